@@ -21,7 +21,7 @@ from pages import publish
 from races import filters, gaussian, growth, inference, simulation
 
 import rn_ssm as rn
-from rn_ssm.kernels.machine import host
+from rn_ssm.codegen.jit import host
 
 RACES = {
     "ssa": simulation.many_paths,

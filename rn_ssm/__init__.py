@@ -8,20 +8,20 @@ if TYPE_CHECKING:
     from rn_ssm.comparison.compare import compare
     from rn_ssm.comparison.study import study
     from rn_ssm.errors import FilterError, FilterWarning, InputError
-    from rn_ssm.filters.drop_ins import GPF, LNA, PPF, QPF, Bridge, Exact, Gamma, GammaClosure
-    from rn_ssm.filters.estimate import Estimate
-    from rn_ssm.filters.feynman_kac import Deterministic
-    from rn_ssm.filters.run import filter, smooth
-    from rn_ssm.filters.tracker import Tracker
-    from rn_ssm.formats.model_text import load, parse
-    from rn_ssm.formats.tables import read_data
+    from rn_ssm.estimation.estimate import Estimate
+    from rn_ssm.estimation.run import filter, smooth
+    from rn_ssm.estimation.tracker import Tracker
+    from rn_ssm.formats.rn.reader import load, parse
+    from rn_ssm.formats.tables.reader import read_data
     from rn_ssm.inference.check import check
     from rn_ssm.inference.fit import fit
     from rn_ssm.inference.forecast import forecast
     from rn_ssm.inference.sample import sample
     from rn_ssm.model.model import Model
     from rn_ssm.simulation.simulate import simulate
-    from rn_ssm.simulation.state_space import StateSpace
+    from rn_ssm.smc.adapter import Deterministic
+    from rn_ssm.smc.drop_ins import GPF, LNA, PPF, QPF, Bridge, Exact, Gamma, GammaClosure
+    from rn_ssm.smc.state_space import StateSpace
 
 __all__ = [
     "GPF", "LNA", "PPF", "QPF", "Bridge", "Deterministic", "Estimate", "Exact", "FilterError",
@@ -35,20 +35,20 @@ _MODULES = {
     "comparison.compare": "compare",
     "comparison.study": "study",
     "errors": "FilterError FilterWarning InputError",
-    "filters.drop_ins": "Bridge Exact GPF Gamma GammaClosure LNA PPF QPF",
-    "filters.estimate": "Estimate",
-    "filters.feynman_kac": "Deterministic",
-    "filters.run": "filter smooth",
-    "filters.tracker": "Tracker",
-    "formats.model_text": "load parse",
-    "formats.tables": "read_data",
+    "smc.drop_ins": "Bridge Exact GPF Gamma GammaClosure LNA PPF QPF",
+    "estimation.estimate": "Estimate",
+    "smc.adapter": "Deterministic",
+    "estimation.run": "filter smooth",
+    "estimation.tracker": "Tracker",
+    "formats.rn.reader": "load parse",
+    "formats.tables.reader": "read_data",
     "inference.check": "check",
     "inference.fit": "fit",
     "inference.forecast": "forecast",
     "inference.sample": "sample",
     "model.model": "Model",
     "simulation.simulate": "simulate",
-    "simulation.state_space": "StateSpace",
+    "smc.state_space": "StateSpace",
 }
 
 

@@ -14,7 +14,7 @@ import rn_ssm as rn
 from rn_ssm.cli.main import main
 from rn_ssm.comparison import study as studies
 from rn_ssm.jobs import Workers
-from rn_ssm.kernels.threads import thread_count
+from rn_ssm.numerics.threads import thread_count
 
 pytestmark = pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
 

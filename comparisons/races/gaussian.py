@@ -9,11 +9,11 @@ import rn_ssm as rn
 from races.networks import ring
 from races.timing import race, require
 from rn_ssm.filters.methods import parse_method
-from rn_ssm.formats.series import read_panel
-from rn_ssm.inference.likelihood import Likelihood
-from rn_ssm.inference.unknowns import unknowns_of
-from rn_ssm.kernels.dormand_prince import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
+from rn_ssm.formats.tables.series import read_panel
+from rn_ssm.inference.log_density import Likelihood
+from rn_ssm.inference.parameters import unknowns_of
 from rn_ssm.model.model import network_of
+from rn_ssm.numerics.dormand_prince import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 
 TOLERANCES = {"rtol": RELATIVE_TOLERANCE, "atol": ABSOLUTE_TOLERANCE}
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rn_ssm import catalog
 from rn_ssm.cli import outputs
-from rn_ssm.filters.run import filter
+from rn_ssm.estimation.run import filter
 
 _METHODS = ("lna", "gpf", "bootstrap:5000")
 

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from rn_ssm.cli import inputs, outputs
-from rn_ssm.filters import run as filters
-from rn_ssm.filters.estimate import Estimate
+from rn_ssm.estimation import run as filters
+from rn_ssm.estimation.estimate import Estimate
 
 
 def run(options: Namespace) -> None:

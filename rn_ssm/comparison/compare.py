@@ -8,11 +8,11 @@ from rn_ssm.comparison.runs import Task
 from rn_ssm.comparison.trials import YARDSTICK_TRIALS, parse_methods, trial
 from rn_ssm.errors import whole_number
 from rn_ssm.filters.base import Schedule
-from rn_ssm.formats.series import Data, read_panel
+from rn_ssm.formats.tables.series import Data, read_panel
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model, instance_of
+from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.simulation.paths import MAX_EVENTS
-from rn_ssm.simulation.sampling import Seed, seed_number
 
 # In SSA events: about ten seconds.
 _REFERENCE_BUDGET = 4e9

@@ -10,9 +10,10 @@ from scipy import special
 from rn_ssm.arrays import Floats
 from rn_ssm.comparison.runs import Task, run
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.exact import ExactFilter
+from rn_ssm.filters.master_equation.filter import ExactFilter
 from rn_ssm.filters.methods import Method, parse_method
-from rn_ssm.simulation.paths import propensities, whole_paths
+from rn_ssm.process.propensities import propensities
+from rn_ssm.simulation.paths import whole_paths
 
 # An error counts against at least this many molecules, since a known count has no sd.
 LEAST_SD = 0.1

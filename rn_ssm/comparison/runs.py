@@ -9,8 +9,8 @@ from rn_ssm.arrays import Floats
 from rn_ssm.filters.base import Filter, Schedule
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.filters.methods import Method
-from rn_ssm.kernels.threads import one_thread
 from rn_ssm.model.model import Instance
+from rn_ssm.numerics.threads import one_thread
 
 # A shorter run is timed again, since its first time mostly measures cold caches.
 _BRIEF_SECONDS = 0.05

@@ -16,12 +16,12 @@ from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.filters.base import Schedule
 from rn_ssm.filters.methods import Method
 from rn_ssm.formats.files import PathLike
-from rn_ssm.formats.series import Series, model_times, require_observations
+from rn_ssm.formats.tables.series import Series, model_times, require_observations
 from rn_ssm.jobs import Workers, progress_bar
 from rn_ssm.model.model import Model, instance_of
-from rn_ssm.simulation.measurement import draw_rows
+from rn_ssm.numerics.seeds import Seed, seed_number
+from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import MAX_EVENTS, whole_paths
-from rn_ssm.simulation.sampling import Seed, seed_number
 
 # In SSA events for each replicate: a few seconds.
 _REFERENCE_BUDGET = 1e9

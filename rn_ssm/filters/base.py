@@ -9,9 +9,9 @@ import numpy as np
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import InputError
 from rn_ssm.filters.marginals import Marginals
-from rn_ssm.formats.series import Series
+from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Instance
-from rn_ssm.simulation.paths import pace
+from rn_ssm.numerics.pace import pace
 
 Belief = TypeVar("Belief")
 

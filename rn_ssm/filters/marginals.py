@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
-from rn_ssm.kernels.tallies import add_to_bins, moments_and_range
+from rn_ssm.numerics.tallies import add_to_bins, moments_and_range
 
 MAX_BINS = 1024
 _MAX_EXACT_BINS = 2**20

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError, suggest, whole_number
 from rn_ssm.filters.base import Filter
-from rn_ssm.filters.bootstrap import BootstrapFilter
-from rn_ssm.filters.bridge import BridgeFilter
-from rn_ssm.filters.exact import ExactFilter
-from rn_ssm.filters.gamma import GammaClosure, GammaProjection
-from rn_ssm.filters.gaussian import GaussianProjection, LinearNoise
-from rn_ssm.filters.polynomial import DEGREES, PolynomialFilter
+from rn_ssm.filters.gamma.filter import GammaClosure, GammaProjection
+from rn_ssm.filters.gaussian.filter import GaussianProjection, LinearNoise
+from rn_ssm.filters.master_equation.filter import ExactFilter
+from rn_ssm.filters.particle.bootstrap import BootstrapFilter
+from rn_ssm.filters.particle.bridge import BridgeFilter
+from rn_ssm.filters.polynomial.filter import DEGREES, PolynomialFilter
 from rn_ssm.model.model import Instance
+from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.simulation.paths import MAX_EVENTS
-from rn_ssm.simulation.sampling import Seed, generator
 
 
 class _Entry(NamedTuple):

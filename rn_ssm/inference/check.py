@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from rn_ssm.estimation.run import gathered, warn_of, within
 from rn_ssm.filters.base import Filter, Schedule
 from rn_ssm.filters.methods import parse_method
-from rn_ssm.filters.run import gathered, warn_of, within
-from rn_ssm.formats.series import Data, Series, read_panel
+from rn_ssm.formats.tables.series import Data, Series, read_panel
 from rn_ssm.inference.predictions import DRAWS, predicted_row
 from rn_ssm.model.model import Model, instance_of
+from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.reports.tables import html_table
 from rn_ssm.simulation.paths import MAX_EVENTS
-from rn_ssm.simulation.sampling import Seed, generator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest, whole_number
+from rn_ssm.estimation.run import warn_of
 from rn_ssm.filters.methods import parse_method
-from rn_ssm.filters.run import warn_of
-from rn_ssm.formats.series import Data, read_panel
-from rn_ssm.inference.climbing import Peak
-from rn_ssm.inference.likelihood import Likelihood
-from rn_ssm.inference.search import Search
-from rn_ssm.inference.unknowns import unknowns_of
+from rn_ssm.formats.tables.series import Data, read_panel
+from rn_ssm.inference.log_density import Likelihood
+from rn_ssm.inference.optimise.maximise import Peak
+from rn_ssm.inference.optimise.search import Search
+from rn_ssm.inference.parameters import unknowns_of
 from rn_ssm.jobs import progress_bar
 from rn_ssm.model.model import Model, instance_of, network_of
+from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.reports.tables import html_table
-from rn_ssm.simulation.sampling import Seed, generator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,19 +8,19 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError, whole_number
+from rn_ssm.estimation.estimate import Estimate, Track
+from rn_ssm.estimation.run import gathered, warn_of, within
 from rn_ssm.filters.base import Schedule
-from rn_ssm.filters.estimate import Estimate, Track
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method, parse_method
-from rn_ssm.filters.run import gathered, warn_of, within
-from rn_ssm.formats.series import Data, Series, model_times, read_panel
+from rn_ssm.formats.tables.series import Data, Series, model_times, read_panel
 from rn_ssm.inference.posterior_file import read_draws
 from rn_ssm.inference.predictions import DRAWS, mixture, over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model, instance_of, loosened, network_of
+from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
 from rn_ssm.simulation.paths import MAX_EVENTS
-from rn_ssm.simulation.sampling import Seed, seed_number
 
 
 class Observations(Estimate):

@@ -12,8 +12,8 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
-from rn_ssm.inference.correction import Correction
-from rn_ssm.inference.likelihood import Likelihood
+from rn_ssm.inference.log_density import Likelihood
+from rn_ssm.inference.mcmc.correction import Correction
 from rn_ssm.model.laws import COUNT
 from rn_ssm.model.model import Model, network_of
 

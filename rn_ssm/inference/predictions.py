@@ -8,8 +8,8 @@ import numpy as np
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.marginals import Samples
-from rn_ssm.simulation.measurement import draw_rows, measurable, row_moments
-from rn_ssm.simulation.sampling import randomly_rounded
+from rn_ssm.numerics.resampling import randomly_rounded
+from rn_ssm.process.observations import draw_rows, measurable, row_moments
 
 DRAWS = 4000
 

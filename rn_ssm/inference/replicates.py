@@ -6,13 +6,13 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.gaussian import LinearNoise
-from rn_ssm.filters.moments import Moments
-from rn_ssm.inference.likelihood import Likelihood
+from rn_ssm.filters.gaussian.filter import LinearNoise
+from rn_ssm.filters.moments.flow import Moments
+from rn_ssm.inference.log_density import Likelihood
 from rn_ssm.model.model import Instance, instance_of
-from rn_ssm.simulation.measurement import draw_rows
+from rn_ssm.numerics.resampling import randomly_rounded
+from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
-from rn_ssm.simulation.sampling import randomly_rounded
 
 # A path that needs more events than about this is drawn from the LNA, where that can take it.
 _EVENTS_PER_PATH = 1_000_000

@@ -12,20 +12,20 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, whole_number
+from rn_ssm.estimation.run import warn_of
 from rn_ssm.filters.methods import parse_method
-from rn_ssm.filters.run import warn_of
-from rn_ssm.formats.series import Data, read_panel
+from rn_ssm.formats.tables.series import Data, read_panel
 from rn_ssm.inference import posterior_file
-from rn_ssm.inference.chain import STATISTICS, Chain
-from rn_ssm.inference.correction import correction
-from rn_ssm.inference.launch import launch
-from rn_ssm.inference.likelihood import Likelihood
+from rn_ssm.inference.log_density import Likelihood
+from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
+from rn_ssm.inference.mcmc.correction import correction
+from rn_ssm.inference.mcmc.initialise import launch
+from rn_ssm.inference.parameters import unknowns_of
 from rn_ssm.inference.replicates import replicate
-from rn_ssm.inference.unknowns import unknowns_of
 from rn_ssm.jobs import Workers, progress_bar
 from rn_ssm.model.model import Model, network_of
+from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.arviz_calls import convergence, inference_data
-from rn_ssm.simulation.sampling import Seed, seed_number
 
 if TYPE_CHECKING:
     from arviz import InferenceData

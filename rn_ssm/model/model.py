@@ -53,7 +53,7 @@ class Model:
     @property
     def prior(self) -> StructDist:
         """The priors as a `particles` distribution, with fields in the order of the file."""
-        from rn_ssm.model.priors import joint_prior  # particles is slow to import
+        from rn_ssm.smc.priors import joint_prior  # particles is slow to import
 
         return joint_prior(self._valuation.network, self._values)
 

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Floats
-from rn_ssm.formats.series import Series
+from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.expressions import Floor, evaluator, names_in, symbol
 from rn_ssm.model.model import Model, instance_of
 

@@ -1,24 +1,18 @@
 """Exact paths of the jump process, with failures put into words."""
 
-import time as clock
-import warnings
-from collections.abc import Callable
-
 import numpy as np
 
-from rn_ssm.arrays import Floats, Numeric
-from rn_ssm.errors import FilterError, FilterWarning, InputError
-from rn_ssm.kernels.pieces import Pieces, pieces
-from rn_ssm.kernels.ssa_lanes import Halt, run_paths
-from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.laws import NOT_NEGATIVE
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError, InputError
 from rn_ssm.model.model import Instance
-from rn_ssm.simulation.events import after_events, opening_events, timetable
-from rn_ssm.simulation.sampling import draw_starts
+from rn_ssm.numerics.pace import pace
+from rn_ssm.process.events import after_events, opening_events, timetable
+from rn_ssm.process.propensities import propensities
+from rn_ssm.process.segments import Pieces, pieces
+from rn_ssm.process.starts import draw_starts
+from rn_ssm.simulation.ssa.lanes import Halt, run_paths
 
 MAX_EVENTS = 100_000_000
-SLOW_SECONDS = 600
-_SPELL_SECONDS = 2.0
 
 
 def start_states(instance: Instance, size: int, rng: np.random.Generator) -> Floats:
@@ -75,50 +69,6 @@ def follow(
     if isinstance(result, Halt):
         raise _stopped(instance, result, len(starts), max_events)
     return result
-
-
-def pace(work: str) -> Callable[[float], None]:
-    """A function to call with the share done. It warns once if the rest will take very long.
-
-    That takes two slow spells in a row, since one may be compilation.
-    """
-    since, done_then, slow_spells = clock.perf_counter(), 0.0, 0
-
-    def watch(done: float) -> None:
-        nonlocal since, done_then, slow_spells
-        elapsed = clock.perf_counter() - since
-        if slow_spells == 2 or elapsed < _SPELL_SECONDS:
-            return
-        left = elapsed * (1 - done) / max(done - done_then, 1e-300)
-        since, done_then = since + elapsed, done
-        slow_spells = slow_spells + 1 if left > SLOW_SECONDS else 0
-        if slow_spells == 2:
-            warnings.warn(
-                f"{work} will take about {left / 3600:.2g} hours at the present pace. Use fewer "
-                "paths or particles, or filter with 'lna' or 'gpf', whose cost does not grow with "
-                "counts.",
-                FilterWarning,
-                stacklevel=2,
-            )
-
-    return watch
-
-
-def propensities(instance: Instance, states: Floats, time: Numeric, when: str) -> Floats:
-    """h over (reaction, state). One that is negative or not finite is a mistake in the model."""
-    states = np.atleast_2d(states)
-    values = instance.at(states, time)
-    rates = np.empty((len(instance.network.reactions), len(states)))
-    for rate, reaction in zip(rates, instance.network.reactions, strict=True):
-        with np.errstate(all="ignore"):
-            rate[:] = evaluator(reaction.guarded_propensity)(values)
-        for i in np.flatnonzero(~NOT_NEGATIVE.holds(rate))[:1]:
-            raise InputError(
-                f"{reaction.where}: the propensity of {reaction.label} must be "
-                f"{NOT_NEGATIVE.words}, but is {rate[i]:g} at {instance.describe(states[i])}, "
-                f"{when}."
-            )
-    return rates
 
 
 def _stopped(instance: Instance, halt: Halt, paths: int, max_events: int) -> Exception:

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, whole_number
-from rn_ssm.formats.series import model_times
+from rn_ssm.formats.tables.series import model_times
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.laws import COUNT
 from rn_ssm.model.model import Model, instance_of
-from rn_ssm.simulation.measurement import draw_rows
+from rn_ssm.numerics.seeds import Seed, generator
+from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import MAX_EVENTS, whole_paths
-from rn_ssm.simulation.sampling import Seed, generator
 
 
 class Simulation:

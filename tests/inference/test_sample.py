@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rn_ssm as rn
-from rn_ssm.inference.chain import Chain
+from rn_ssm.inference.mcmc.chain import Chain
 from rn_ssm.reports.arviz_calls import quiet_arviz
 from tests.oracles import table
 

@@ -1,0 +1,1 @@
+"""The compiler: formulas to machine code. There is no filtering in it."""

@@ -1,0 +1,204 @@
+"""A thin layer over llvmlite, so that generated code can be written as ordinary formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from rn_ssm.codegen.jit import ENTRY, Kernel, assemble
+
+REAL = ir.DoubleType()
+WORD = ir.IntType(64)
+
+
+def _operator(on_reals: str, on_words: str, swap: bool = False) -> Callable[[Value, Any], Value]:
+    def method(self: Value, other: Any) -> Value:
+        operands = self.raw, self.like(other).raw
+        build = getattr(self.code.ir, on_reals if self.is_real else on_words)
+        return Value(self.code, build(*(operands[::-1] if swap else operands)))
+
+    return method
+
+
+def _comparison(sign: str) -> Callable[[Value, Any], Value]:
+    def method(self: Value, other: Any) -> Value:
+        build = self.code.ir.fcmp_ordered if self.is_real else self.code.ir.icmp_signed
+        return Value(self.code, build(sign, self.raw, self.like(other).raw))
+
+    return method
+
+
+class Value:
+    """A double, a 64-bit word or a flag, or a vector of them. Comparisons with NaN are false."""
+
+    def __init__(self, code: Code, raw: ir.Value) -> None:
+        self.code, self.raw = code, raw
+        self.is_real = getattr(raw.type, "element", raw.type) == REAL
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
+    __truediv__, __rtruediv__ = _operator("fdiv", "udiv"), _operator("fdiv", "udiv", swap=True)
+    __and__, __or__, __xor__ = (_operator(name, name) for name in ("and_", "or_", "xor"))
+    __lshift__, __rshift__ = _operator("shl", "shl"), _operator("lshr", "lshr")
+    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+
+    def __invert__(self) -> Value:
+        return Value(self.code, self.code.ir.not_(self.raw))
+
+    def __bool__(self) -> bool:
+        raise TypeError("A generated value is not known yet; use .choose().")
+
+    def like(self, other: Any) -> Value:
+        """`other` with this value's type, if it is still a Python number."""
+        return other if isinstance(other, Value) else self.code.constant(other, self.raw.type)
+
+    def choose(self, then: Any, otherwise: Any) -> Value:
+        """Per lane, `then` where this flag is set, else `otherwise`."""
+        real = self.code.real
+        return Value(self.code, self.code.ir.select(self.raw, real(then).raw, real(otherwise).raw))
+
+    def at_least(self, floor: Any) -> Value:
+        """max(self, floor), which keeps a NaN."""
+        return (self < floor).choose(floor, self)
+
+    def reinterpret(self) -> Value:
+        """The bits of a double as a word, or the reverse."""
+        kind = self.code.lanes_of(WORD if self.is_real else REAL)
+        return Value(self.code, self.code.ir.bitcast(self.raw, kind))
+
+
+class Array:
+    """Memory behind a pointer. An item is one number, or a row of one number per lane."""
+
+    def __init__(self, code: Code, pointer: ir.Value, item: ir.Type) -> None:
+        self.code, self.item = code, item
+        self.pointer = code.ir.bitcast(pointer, item.as_pointer())
+
+    def _address(self, index: int | Value) -> ir.Value:
+        return self.code.ir.gep(self.pointer, [self.code.word(index).raw], inbounds=True)
+
+    def __getitem__(self, index: int | Value) -> Value:
+        return Value(self.code, self.code.ir.load(self._address(index), align=8))
+
+    def __setitem__(self, index: int | Value, value: Any) -> None:
+        value = value if isinstance(value, Value) else self.code.constant(value, self.item)
+        self.code.ir.store(value.raw, self._address(index), align=8)
+
+    def shifted(self, offset: int | Value) -> Array:
+        return Array(self.code, self._address(offset), self.item)
+
+
+class Code:
+    """One function under construction, which works on `width` lanes at once and returns a word.
+
+    `signature` has a word per argument: "real", "word", "reals" for an array, or "real-rows" and
+    "word-rows" for arrays with a number per lane. Arrays must not overlap.
+    """
+
+    def __init__(self, signature: str, width: int = 1) -> None:
+        self.width = width
+        scalars = {"real": REAL, "word": WORD}
+        items = {"reals": REAL, "real-rows": self.lanes_of(REAL), "word-rows": self.lanes_of(WORD)}
+        kinds = signature.split()
+        types = [scalars.get(kind, REAL.as_pointer()) for kind in kinds]
+        self.module = ir.Module()
+        function = ir.Function(self.module, ir.FunctionType(WORD, types), ENTRY)
+        self.ir = ir.IRBuilder(function.append_basic_block())
+        self.arguments: list[Any] = []
+        for kind, argument in zip(kinds, function.args, strict=True):
+            if kind in items:
+                argument.add_attribute("noalias")
+                self.arguments.append(Array(self, argument, items[kind]))
+            else:
+                self.arguments.append(Value(self, argument))
+
+    def lanes_of(self, element: ir.Type) -> ir.Type:
+        return element if self.width == 1 else ir.VectorType(element, self.width)
+
+    def constant(self, number: Any, kind: ir.Type) -> Value:
+        element = getattr(kind, "element", kind)
+        scalar = ir.Constant(element, float(number) if element == REAL else int(number))
+        return Value(self, scalar if element is kind else ir.Constant(kind, [scalar] * kind.count))
+
+    def real(self, number: Any) -> Value:
+        return number if isinstance(number, Value) else self.constant(number, self.lanes_of(REAL))
+
+    def word(self, number: int | Value) -> Value:
+        return number if isinstance(number, Value) else self.constant(number, WORD)
+
+    def broadcast(self, scalar: Value) -> Value:
+        if self.width == 1:
+            return scalar
+        empty = ir.Constant(self.lanes_of(scalar.raw.type), ir.Undefined)
+        first = self.ir.insert_element(empty, scalar.raw, WORD(0))
+        zeros = ir.Constant(self.lanes_of(ir.IntType(32)), None)
+        return Value(self, self.ir.shuffle_vector(first, empty, zeros))
+
+    def bits(self, flags: Value) -> Value:
+        """A word whose bit i is the flag of lane i."""
+        return Value(self, self.ir.zext(self.ir.bitcast(flags.raw, ir.IntType(self.width)), WORD))
+
+    def call(self, intrinsic: str, *operands: Any) -> Value:
+        """One of LLVM's portable maths functions, such as "sqrt" or "fmuladd"."""
+        kind = self.lanes_of(REAL)
+        name = f"llvm.{intrinsic}.{'' if self.width == 1 else f'v{self.width}'}f64"
+        function = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(kind, [kind] * len(operands)), name
+        )
+        return Value(self, self.ir.call(function, [self.real(each).raw for each in operands]))
+
+    def call_kernel(self, address: Value, *arguments: Value | Array) -> None:
+        passed = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
+        prototype = ir.FunctionType(WORD, [each.type for each in passed])
+        self.ir.call(self.ir.inttoptr(address.raw, prototype.as_pointer()), passed)
+
+    def variable(self, start: Value) -> Array:
+        """A mutable cell, read and written at index 0. LLVM keeps it in registers."""
+        here = self.ir.block
+        self.ir.position_at_start(self.ir.function.entry_basic_block)
+        memory = self.ir.alloca(start.raw.type)
+        self.ir.position_at_end(here)
+        cell = Array(self, memory, start.raw.type)
+        cell[0] = start
+        return cell
+
+    def table(self, words: list[int]) -> Array:
+        kind = ir.ArrayType(WORD, len(words))
+        table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
+        table.initializer, table.global_constant = ir.Constant(kind, words), True
+        table.linkage = "private"
+        return Array(self, table, WORD)
+
+    @contextmanager
+    def loop(self) -> Iterator[Callable[[Value], None]]:
+        """An endless loop. It yields a function that leaves it unless a flag is set."""
+        top, done = self.ir.append_basic_block(), self.ir.append_basic_block()
+
+        def go_on_if(flag: Value) -> None:
+            rest = self.ir.append_basic_block()
+            self.ir.cbranch(flag.raw, rest, done)
+            self.ir.position_at_end(rest)
+
+        self.ir.branch(top)
+        self.ir.position_at_end(top)
+        yield go_on_if
+        self.ir.branch(top)
+        self.ir.position_at_end(done)
+
+    @contextmanager
+    def counting(self, start: int | Value, stop: int | Value) -> Iterator[Value]:
+        """for index in range(start, stop)."""
+        counter = self.variable(self.word(start))
+        with self.loop() as go_on_if:
+            index = counter[0]
+            go_on_if(index < stop)
+            yield index
+            counter[0] = index + 1
+
+    def finish(self, result: int | Value = 0) -> Kernel:
+        self.ir.ret(self.word(result).raw)
+        return assemble(str(self.module))

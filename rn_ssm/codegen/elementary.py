@@ -1,0 +1,74 @@
+"""log, exp, sin and powers as plain arithmetic, accurate to about 1e-15.
+
+libm's would go lane by lane. These give the same bits at any vector width.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rn_ssm.codegen.builder import Value
+
+ONE_BITS = 0x3FF0_0000_0000_0000
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_MANTISSA = 2**52 - 1
+_TWO_TO_52 = 0x4330_0000_0000_0000
+# Adding this rounds to a whole number, and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    total = x.code.real(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = x.code.call("fmuladd", total, x, coefficient)
+    return total
+
+
+def _minus_multiple(x: Value, k: Value, constant: float, remainder: float) -> Value:
+    """x − k·c, with c in two parts, the first so short that k times it is exact."""
+    head = float(np.float32(constant))
+    return (x - k * head) - k * (constant - head + remainder)
+
+
+def logarithm(u: Value) -> Value:
+    """log u for a positive normal number.
+
+    With u = 2ᵉ m, √½ ≤ m < √2 and s = (m − 1)/(m + 1),  log u = e log 2 + 2 Σ s²ᵏ⁺¹/(2k + 1).
+    """
+    shifted = u.reinterpret() + (ONE_BITS - _ROOT_HALF)
+    m = ((shifted & _MANTISSA) + _ROOT_HALF).reinterpret()
+    e = ((shifted >> 52) | _TWO_TO_52).reinterpret() - (2.0**52 + 1023)
+    s = (m - 1) / (m + 1)
+    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
+    return u.code.call("fmuladd", e, math.log(2), s * series)
+
+
+def exponential(x: Value) -> Value:
+    """eˣ = 2ᵏ eʳ, with |r| ≤ ½ log 2. It is 0 below −708, and infinite above 709."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    r = _minus_multiple(x, rounded - _ROUNDER, math.log(2), 2.3190468138462996e-17)
+    scale = ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret()
+    value = scale * _polynomial(r, [1 / math.factorial(k) for k in range(13)])
+    return (x < -708).choose(0, (x > 709).choose(math.inf, value))
+
+
+def sine(x: Value, quarter_turns: int = 0) -> Value:
+    """sin(x + quarter_turns · π/2) = (−1)ᵏ sin r, with |r| ≤ π/2."""
+    rounded = x * (1 / math.pi) + quarter_turns / 2 + _ROUNDER
+    k = rounded - _ROUNDER - quarter_turns / 2
+    r = _minus_multiple(x, k, math.pi, 1.2246467991473532e-16)
+    value = r * _polynomial(r * r, [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)])
+    value = (value > 1).choose(1, value.at_least(-1))
+    return (value.reinterpret() ^ (rounded.reinterpret() << 63)).reinterpret()
+
+
+def power(base: Value, exponent: Value) -> Value:
+    """A negative base needs a whole exponent."""
+    code = base.code
+    size = code.call("fabs", base)
+    at_zero = (exponent > 0).choose(0, (exponent < 0).choose(math.inf, 1))
+    value = (size > 0).choose(exponential(exponent * logarithm(size)), at_zero + size)
+    parity = exponent - 2 * code.call("floor", exponent * 0.5)
+    sign = parity.equals(0).choose(1, parity.equals(1).choose(-1, math.nan))
+    return (base < 0).choose(sign * value, value)

@@ -1,0 +1,1 @@
+"""`filter`, `smooth` and `Tracker`, and their result."""

@@ -1,0 +1,1 @@
+"""The gamma projection filter, and gamma moment closure."""

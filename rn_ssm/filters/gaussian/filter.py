@@ -1,0 +1,213 @@
+"""The linear noise approximation and the Gaussian projection filter."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.base import Filter, Pass, Schedule
+from rn_ssm.filters.gaussian import series
+from rn_ssm.filters.gaussian.readouts import NotOneCombination, Readouts, readouts
+from rn_ssm.filters.gaussian.update import forget, update_workspace
+from rn_ssm.filters.marginals import Normals
+from rn_ssm.filters.moments.equations import Closure, MomentEquations, moment_equations
+from rn_ssm.filters.moments.expectations import at_mean, averaged
+from rn_ssm.filters.moments.flow import MomentFlow, Moments, positions, watched_reactions
+from rn_ssm.model.model import Instance
+from rn_ssm.model.network import Network
+from rn_ssm.process.events import refuse_triggers, timetable
+from rn_ssm.process.segments import pieces
+
+MAX_VARIABLES = 300
+# SMC2 keeps this many numbers for each of its own particles.
+_MOST_AHEAD = 5000
+_REMEDY = "Check the rates, or try 'bootstrap', which makes no Gaussian approximation."
+
+
+class _Compiled(NamedTuple):
+    equations: MomentEquations
+    readouts: Readouts
+    watched: Ints
+    conserved: Ints
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(network: Network, closure: Closure) -> _Compiled:
+    if len(network.variables) > MAX_VARIABLES:
+        raise InputError(
+            f"A Gaussian filter takes at most {MAX_VARIABLES} species, not "
+            f"{len(network.variables)}. Use 'bootstrap'."
+        )
+    A = network.stoichiometry
+    # A species is in a conserved total unless the reactions can change it on its own.
+    conserved = np.abs(np.diag(A @ np.linalg.pinv(A, 1e-12)) - 1) > 1e-9
+    return _Compiled(
+        moment_equations(network, closure),
+        readouts(network),
+        watched_reactions(network),
+        conserved.astype(np.int64),
+    )
+
+
+class GaussianFilter(Filter[Moments]):
+    closure: ClassVar[Closure]
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance)
+        network = instance.network
+        refuse_triggers(instance, "a Gaussian filter")
+        try:
+            self._compiled = code = _compile(network, type(self).closure)
+        except NotOneCombination as error:
+            _, law, where = network.observations[error.args[0]]
+            raise InputError(
+                f"{where}: a Gaussian filter cannot use {law.text}. It needs a law that depends "
+                "on one linear combination of species, and a linear mean under Exactly or "
+                "MultivariateNormal. 'bootstrap', 'bridge' and 'exact' take any."
+            ) from None
+        self._size, self._species = len(network.variables), len(network.species)
+        self._flow = flow = MomentFlow(instance, code.equations, self._size, _REMEDY)
+        system = series.System(
+            flow.stepper.address, flow.equations.address, code.readouts.kernel.address,
+            self._species, code.watched, code.conserved, code.readouts.families,
+            code.readouts.curved, instance.theta, flow.scratch, flow.stages,
+            update_workspace(self._size, len(network.columns)),
+        )  # fmt: skip
+        self._system = tuple(system)
+
+    def start(self) -> Moments:
+        return self._flow.start()
+
+    def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
+        return self._flow.predict(belief, t0, t1)
+
+    def update(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
+        belief, loglik = self._observe(belief, time, row)
+        if self._size > self._species:
+            forget(belief.moments, self._size, self._species, self._size)
+        return belief, loglik
+
+    def summarise(self, belief: Moments) -> Floats:
+        variances = belief.moments[positions(self._size).diagonal()]
+        return np.concatenate([belief.moments[: self._species], variances[: self._species]])
+
+    def marginals(self, summaries: Sequence[Floats] | Floats) -> Normals:
+        table = np.asarray(summaries)
+        return Normals(table[:, : self._species], table[:, self._species :])
+
+    def draw(self, belief: Moments, size: int, rng: np.random.Generator) -> Floats:
+        """Many draws get exactly the belief's mean and covariance, before clipping at 0."""
+        noise = rng.standard_normal((size, self._size))
+        if size > 10 * self._size:
+            noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
+        return np.maximum(belief.mean + noise @ belief.root(), 0)
+
+    def doubts(self, belief: Moments) -> list[str]:
+        return self._flow.doubts(belief)
+
+    def run(self, schedule: Schedule) -> Pass:
+        results, belief = self._through(schedule, np.empty((len(schedule.times), 0)))
+        kept = results if len(schedule.wanted) == len(results) else results[list(schedule.wanted)]
+        return Pass(results[:, 0], self.marginals(kept[:, 1:]), belief)
+
+    def ahead(self, schedule: Schedule) -> list[tuple[Moments, float]]:
+        count = self._flow.stages.shape[1]
+        if len(schedule.times) * count > _MOST_AHEAD:
+            return []
+        history = np.empty((len(schedule.times), count + series.LOG_SIZE))
+        logliks = self._through(schedule, history)[0][:, 0].tolist()
+        return list(zip(map(Moments, history[:, :count], history[:, count:]), logliks, strict=True))
+
+    def _through(self, schedule: Schedule, history: Floats) -> tuple[Floats, Moments]:
+        """Routine stops go by in compiled code, and the others through the methods above."""
+        times, rows, is_row, _ = schedule
+        network, count = self.instance.network, len(times)
+        grid = np.empty(count + 1)
+        grid[0], grid[1:] = network.start_time, times
+        legs = pieces(network, self.instance.theta, grid)
+        eventful = (
+            np.searchsorted(times, list(timetable(self.instance))) if network.timed_events else ()
+        )
+
+        belief, r = self.start(), 0
+        results = np.empty((count, 1 + 2 * self._species))
+        while r < count:
+            stop = int(next((each for each in eventful if each >= r), count))
+            r = series.run_series(
+                self._system, *belief, r, stop, *legs, times, rows, is_row, results, history,
+                self._flow.steps_per_call,
+            )  # fmt: skip
+            if r < count:
+                row = rows[r] if is_row[r] else None
+                belief, results[r, 0] = self.step(belief, grid[r], times[r], row)
+                results[r, 1:] = self.summarise(belief)
+                history[r] = np.concatenate(belief)[: history.shape[1]]
+                r += 1
+        return results, belief
+
+    def smooth(self, schedule: Schedule) -> Pass:
+        """Rauch–Tung–Striebel. A still copy of the state carries the cross-covariance C.
+
+        With the gain K = C (Q⁻)⁺,  μ += K (μˢ − μ⁻)  and  Q += K (Qˢ − Q⁻) Kᵀ.
+        """
+        network, n = self.instance.network, self._size
+        doubled = moment_equations(network, type(self).closure, n)
+        flow = MomentFlow(self.instance, doubled, 2 * n, _REMEDY)
+        belief, logliks, history = self.start(), np.zeros(len(schedule.times)), []
+        after_row = False
+        for r, (t0, t1, row) in enumerate(schedule.stops(network.start_time)):
+            pair = Moments.of(
+                np.tile(belief.mean, 2), np.tile(belief.covariance, (2, 2)), belief.log
+            )
+            if after_row:
+                forget(pair.moments, 2 * n, self._species, n)
+            pair = flow.predict(pair, t0, t1)
+            joint, after_row = pair.covariance, row is not None
+            predicted = Moments.of(pair.mean[:n], joint[:n, :n], pair.log)
+            history.append((belief, predicted, joint[n:, :n] @ _pseudo_inverse(joint[:n, :n])))
+            belief, logliks[r] = (
+                (predicted, 0) if row is None else self._observe(predicted, t1, row)
+            )
+
+        mean, Q, summaries = belief.mean, belief.covariance, []
+        for earlier, predicted, gain in reversed(history):
+            summaries.append(self.summarise(Moments.of(mean, Q, belief.log)))
+            mean = earlier.mean + gain @ (mean - predicted.mean)
+            Q = earlier.covariance + gain @ (Q - predicted.covariance) @ gain.T
+        return Pass(logliks, self.marginals(np.array(summaries[::-1])[schedule.wanted]), belief)
+
+    def _observe(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
+        moments, log = belief.moments.copy(), belief.log.copy()
+        loglik, column = series.observe_parts(self._system, moments, log, float(time), row)
+        if not math.isfinite(loglik):
+            verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
+            raise FilterError(
+                f"At time {time:g}, {self.instance.network.columns[column]} = {row[column]:g} "
+                f"{verdict}, given the prediction {self.instance.describe(belief.mean)}. Check "
+                "that row, the starting counts and the observation law."
+            )
+        return Moments(moments, log), loglik
+
+
+def _pseudo_inverse(Q: Floats) -> Floats:
+    """Through the correlations, so that a rare species beside an abundant one is not lost."""
+    sds = np.sqrt(Q.diagonal().clip(0))
+    scales: Floats = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 1e-8)
+    both: Floats = np.outer(scales, scales)
+    return np.linalg.pinv(Q * both, 1e-10, hermitian=True) * both
+
+
+class LinearNoise(GaussianFilter):
+    """μ' = A h(μ), with the covariance linearised about μ, which restarts at each row."""
+
+    closure = at_mean
+
+
+class GaussianProjection(GaussianFilter):
+    """μ' = A E[h], with expectations under the belief. This equals normal moment closure."""
+
+    closure = averaged

@@ -1,0 +1,200 @@
+"""Bayes' rule for a Gaussian belief, one cell of a row at a time."""
+
+import math
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import call_kernel, compiled
+from rn_ssm.filters.gaussian.quadrature import Cell, posterior
+from rn_ssm.filters.gaussian.readouts import COEFFICIENTS, KALMAN
+from rn_ssm.filters.moments.equations import packed_index
+from rn_ssm.process.densities import LOG_ROOT_TWO_PI
+
+# A variance this small, relative to its terms, is what rounding leaves of an exact 0.
+_ROUNDING = 1e-11
+
+
+def update_workspace(species: int, columns: int) -> Floats:
+    """Rows for Q, then for the coefficients, then three vectors."""
+    return np.empty((species + columns + 3, species + 1 + columns))
+
+
+@compiled
+def condition(
+    moments: Floats,
+    time: float,
+    row: Floats,
+    families: Ints,
+    curved: Ints,
+    kernel: int,
+    theta: Floats,
+    work: Floats,
+) -> tuple[float, int, float]:
+    """Update the moments in place, on the cells that are not NaN.
+
+    The result is the log-likelihood, the most surprising column, and its distance from the
+    prediction in sds. If the log-likelihood is not finite, that column is the cause.
+    """
+    count = len(row)
+    n = work.shape[1] - 1 - count
+    mean, Q, cells = moments, work, work[n:]
+    Qg, spare, sds = work[n + count], work[n + count + 1], work[n + count + 2]
+    _repack(moments, Q, n, False)
+    for a in range(n):
+        sds[a] = math.sqrt(max(Q[a, a], 0.0))
+    for c in range(count):
+        for i in range(n + 1 + count):
+            cells[c, i] = 0.0
+    call_kernel(kernel, (COEFFICIENTS, time, 0.0, theta, cells))
+    for c in range(count):
+        cells[c, n] = row[c] - cells[c, n]
+
+    total, worst, surprise = 0.0, 0, 0.0
+    # The exact updates go first, so that the approximate ones start from the better belief.
+    for turn in range(2 * count):
+        c = turn % count
+        if math.isnan(row[c]) or (families[c] == KALMAN) != (turn < count):
+            continue
+        g = cells[c]
+        m, variance, size = _project(mean, Q, sds, g, Qg, n)
+        if families[c] == KALMAN:
+            _decorrelate(cells, c, n, count)
+            loglik, z = _kalman(mean, Q, g, Qg, spare, n, g[n] - m, variance, g[n + 1 + c], size)
+        else:
+            cell = Cell(kernel, c, families[c], curved[c], time, row[c], m, math.sqrt(variance))
+            loglik, z, narrowing = posterior(cell, theta, spare)
+            if variance > 0:
+                _rescale(mean, Q, Qg, n, z / cell.s, (1 - narrowing) / variance)
+        if not abs(loglik) < math.inf:
+            return loglik, c, z
+        total += loglik
+        if abs(z) > surprise:
+            worst, surprise = c, abs(z)
+    _repack(moments, Q, n, True)
+    return total, worst, surprise
+
+
+@compiled
+def _repack(moments: Floats, Q: Floats, n: int, into_moments: bool) -> None:
+    index = n
+    for a in range(n):
+        for b in range(a, n):
+            if into_moments:
+                moments[index] = (Q[a, b] + Q[b, a]) / 2
+            else:
+                Q[a, b] = Q[b, a] = moments[index]
+            index += 1
+
+
+@compiled
+def _project(
+    mean: Floats, Q: Floats, sds: Floats, g: Floats, Qg: Floats, n: int
+) -> tuple[float, float, float]:
+    """Fill in Qg, and return gᵀμ, gᵀQg, and the size of the terms in gᵀμ."""
+    m = variance = spread = size = 0.0
+    for a in range(n):
+        Qg[a] = 0.0
+    for a in range(n):
+        if g[a] != 0:
+            for b in range(n):
+                Qg[b] += g[a] * Q[a, b]
+    for a in range(n):
+        m += g[a] * mean[a]
+        variance += g[a] * Qg[a]
+        spread += abs(g[a]) * sds[a]
+        size += abs(g[a]) * (1 + abs(mean[a]))
+    if variance > _ROUNDING * spread**2 + (_ROUNDING * size) ** 2:
+        return m, variance, size
+    for a in range(n):
+        Qg[a] = 0.0
+    return m, 0.0, size
+
+
+@compiled
+def _decorrelate(cells: Floats, c: int, n: int, count: int) -> None:
+    """Take from each later cell the share of its noise that cell c explains."""
+    for later in range(c + 1, count):
+        if cells[later, n + 1 + c] != 0:
+            share = cells[later, n + 1 + c] / cells[c, n + 1 + c]
+            for i in range(n + 1 + count):
+                cells[later, i] -= share * cells[c, i]
+
+
+@compiled
+def _kalman(
+    mean: Floats,
+    Q: Floats,
+    g: Floats,
+    Qg: Floats,
+    gain: Floats,
+    n: int,
+    innovation: float,
+    variance: float,
+    noise: float,
+    size: float,
+) -> tuple[float, float]:
+    """Joseph's form, Q ← (I − k gᵀ) Q (I − k gᵀ)ᵀ + v k kᵀ. Returns log p(y) and the z-score."""
+    total = variance + noise
+    if total == 0:  # what is already known decides this cell
+        return (0.0 if abs(innovation) <= 1e-9 * size else -math.inf), 0.0
+    for a in range(n):
+        gain[a] = Qg[a] / total
+        mean[a] += gain[a] * innovation
+    for a in range(n):
+        left = 0.0
+        for b in range(n):
+            Q[a, b] -= gain[a] * Qg[b]
+            left += Q[a, b] * g[b]
+        for b in range(n):
+            Q[a, b] += (noise * gain[a] - left) * gain[b]
+    z = innovation / math.sqrt(total)
+    return -(z * z + math.log(total)) / 2 - LOG_ROOT_TWO_PI, z
+
+
+@compiled
+def _rescale(mean: Floats, Q: Floats, Qg: Floats, n: int, shift: float, shrink: float) -> None:
+    """μ += Qg (m⁺ − m)/s²  and  Q −= Qg (Qg)ᵀ (s² − v⁺)/s⁴."""
+    for a in range(n):
+        mean[a] += Qg[a] * shift
+        for b in range(n):
+            Q[a, b] -= Qg[a] * Qg[b] * shrink
+
+
+@compiled
+def clip_mean(moments: Floats, conserved: Ints) -> None:
+    """Raise negative means to 0.
+
+    A species in a conserved total moves along its column of Q, which keeps the total. Plain
+    clipping would add molecules that no later row could take away.
+    """
+    n = len(conserved)
+    for _ in range(50):
+        a = 0
+        for b in range(n):
+            if conserved[b] and (not conserved[a] or moments[b] < moments[a]):
+                a = b
+        if not (conserved[a] and moments[a] < -1e-12 and covariance(moments, n, a, a) > 0):
+            break
+        shift = moments[a] / covariance(moments, n, a, a)
+        for b in range(n):
+            moments[b] -= shift * covariance(moments, n, a, b)
+    for a in range(n):
+        moments[a] = max(moments[a], 0.0)
+
+
+@compiled
+def forget(moments: Floats, n: int, first: int, stop: int) -> None:
+    """Set the variables first…stop − 1 to exactly 0."""
+    for a in range(first, stop):
+        moments[a] = 0.0
+        for b in range(n):
+            moments[_packed_index(min(a, b), max(a, b), n)] = 0.0
+
+
+@compiled
+def covariance(moments: Floats, n: int, a: int, b: int) -> float:
+    return moments[_packed_index(min(a, b), max(a, b), n)]
+
+
+_packed_index = compiled(packed_index)

@@ -1,0 +1,1 @@
+"""The exact filter: finite state projection of the master equation."""

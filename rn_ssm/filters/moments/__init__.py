@@ -1,0 +1,1 @@
+"""Moment equations and their solution, which the Gaussian and gamma filters share."""

@@ -1,0 +1,176 @@
+"""Beliefs that are a mean and a covariance, and how they move between rows."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.gaussian import series
+from rn_ssm.filters.moments.equations import MomentEquations, packed_index, unknowns
+from rn_ssm.model.model import Instance
+from rn_ssm.model.network import Event, Network
+from rn_ssm.numerics.dormand_prince import step_kernel
+from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, integrate
+from rn_ssm.numerics.stiff import integrate_stiff
+from rn_ssm.process.events import calm_spans, new_values, opening_events, stretches
+from rn_ssm.process.propensities import propensities
+from rn_ssm.process.starts import start_moments
+
+MAX_STEPS = 2_000_000
+# Python handles Ctrl-C between calls, so a call takes about this many steps times unknowns.
+_WORK_PER_CALL = 2_000_000
+# The implicit solver holds a dense Jacobian.
+_MAX_IMPLICIT_UNKNOWNS = 3000
+
+
+class Moments(NamedTuple):
+    """μ and the upper triangle of Q, with a log of how they were reached."""
+
+    moments: Floats
+    log: Floats
+
+    @classmethod
+    def of(cls, mean: Floats, covariance: Floats, log: Floats) -> "Moments":
+        return cls(np.concatenate([mean, covariance[np.triu_indices(len(mean))]]), log)
+
+    @property
+    def mean(self) -> Floats:
+        return self.moments[: (math.isqrt(9 + 8 * len(self.moments)) - 3) // 2]
+
+    @property
+    def covariance(self) -> Floats:
+        return self.moments[positions(len(self.mean))]
+
+    def root(self) -> Floats:
+        """A matrix whose rows rᵢ have Σ rᵢ rᵢᵀ = Q, which may be singular."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        return (vectors * np.sqrt(values.clip(0))).T
+
+
+@functools.lru_cache(maxsize=16)
+def positions(size: int) -> Ints:
+    """Where each entry of Q stands among the moments."""
+    a, b = np.ogrid[:size, :size]
+    return packed_index(np.minimum(a, b), np.maximum(a, b), size)
+
+
+@functools.lru_cache(maxsize=128)
+def watched_reactions(network: Network) -> Ints:
+    """1 for each rate law that the user wrote, since it may turn negative."""
+    return np.array([not network.is_plain(each) for each in network.reactions], dtype=np.int64)
+
+
+class MomentFlow:
+    """Solves moment equations of `size` variables, through switches and timed events."""
+
+    def __init__(
+        self, instance: Instance, equations: MomentEquations, size: int, remedy: str
+    ) -> None:
+        self.instance, self.size, self.remedy = instance, size, remedy
+        count = unknowns(size)
+        self.stepper, self.equations = step_kernel(count), equations.kernel
+        self.scratch = np.empty(equations.scratch_size)
+        self.stages = np.empty((series.WORK_ROWS, count))
+        self.steps_per_call = _WORK_PER_CALL // count + 20
+
+    def start(self) -> Moments:
+        instance, moments = self.instance, np.zeros(unknowns(self.size))
+        moments[: self.size], moments[positions(self.size).diagonal()] = start_moments(instance)
+        belief = Moments(moments, np.zeros(series.LOG_SIZE))
+        return self._jump(belief, instance.network.start_time, opening_events(instance))
+
+    def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
+        instance, after = self.instance, Moments(belief.moments.copy(), belief.log.copy())
+        for begin, end, events in stretches(instance, float(t0), float(t1)):
+            for now, stop in calm_spans(instance, begin, end):
+                self._solve(after, belief, now, stop)
+            after = self._jump(after, end, events)
+        series.note_negative_mean(after.moments, self.size, after.log, float(t1))
+        return after
+
+    def doubts(self, belief: Moments) -> list[str]:
+        network, log, doubts = self.instance.network, belief.log.tolist(), []
+        for doubt in (series.NEGATIVE_MEAN, series.NEGATIVE_RATE, series.SURPRISE):
+            count, time, index = log[doubt : doubt + 3]
+            if not count:
+                continue
+            if doubt == series.NEGATIVE_MEAN:
+                name = network.variables[int(index) % len(network.variables)]
+                what = f"the mean of {name} fell below 0 and was clipped"
+            elif doubt == series.NEGATIVE_RATE:
+                reaction = network.reactions[int(index)]
+                what = f"the propensity of {reaction.label} ({reaction.where}) was negative"
+            else:
+                column = network.columns[int(index)]
+                what = f"{column} was over {series.SURPRISING_SDS:g} sds from its prediction"
+            again = f" (first of {count:.0f} such cases)" if count > 1 else ""
+            doubts.append(
+                f"At time {time:g}{again}, {what}. The model or the approximation is poor there: "
+                "compare with 'bootstrap'."
+            )
+        return doubts
+
+    def _solve(self, belief: Moments, origin: Moments, now: float, end: float) -> None:
+        """Move the belief in place."""
+        moments, log = belief
+        problem = self.equations.address, moments, self.instance.theta, self.scratch
+        status, steps = PAUSED, 0
+        while status == PAUSED and steps < MAX_STEPS:
+            status, now, log[series.STEP], taken = integrate(
+                self.stepper.address, *problem, self.stages, now, end, log[series.STEP],
+                self.steps_per_call,
+            )  # fmt: skip
+            steps += taken
+            if status == STIFF:
+                small = len(moments) <= _MAX_IMPLICIT_UNKNOWNS
+                status = integrate_stiff(*problem, now, end) if small else PAUSED
+
+        if status != ARRIVED or not moments[: self.size].max() < series.EXPLODED:
+            raise self._breakdown(belief, status, now, end)
+        reaction = series.negative_rate(self.scratch, watched_reactions(self.instance.network))
+        if reaction >= 0:
+            self._blame_model(origin.mean, belief.mean, end)
+            series.note(log, series.NEGATIVE_RATE, end, reaction)
+
+    def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
+        """The moments after events, by the cubature rule, which is exact for affine ones."""
+        if not events:
+            return belief
+        offsets = belief.root() * math.sqrt(self.size)
+        points = belief.mean + np.concatenate([offsets, -offsets])
+        moved = new_values(self.instance, points, time, events)
+        if not np.isfinite(moved).all():
+            raise FilterError(
+                f"At time {time:g}, the event ({events[0].where}) is undefined for counts that the "
+                f"belief reaches. {self.remedy}"
+            )
+        covariance = np.atleast_2d(np.cov(moved, rowvar=False, bias=True))
+        return Moments.of(moved.mean(axis=0), covariance, belief.log)
+
+    def _blame_model(self, before: Floats, after: Floats, time: float) -> None:
+        """Raise if the dynamics, and not a noisy row, have led to counts with an invalid rate."""
+        when = f"which the mean reaches by time {time:g}"
+        try:
+            propensities(self.instance, np.rint(np.maximum(before, 0)), time, when)
+        except InputError:
+            return
+        propensities(self.instance, np.rint(np.maximum(after, 0)), time, when)
+
+    def _breakdown(self, belief: Moments, status: int, now: float, end: float) -> FilterError:
+        mean, variances = belief.mean, belief.covariance.diagonal()
+        cause = {ARRIVED: "exploded", PAUSED: f"took more than {MAX_STEPS:,} steps"}
+        message = (
+            f"The moment equations {cause.get(status, 'exploded or became undefined')} at time "
+            f"{now:g}, on the way to {end:g}, with means {self.instance.describe(mean)}."
+        )
+        if np.abs(mean).max() < 1e12:
+            reach = np.diag(1 + 2 * np.sqrt(np.abs(variances)))
+            nearby = np.rint(np.vstack([mean, mean + reach, mean - reach]).clip(0))
+            try:
+                propensities(self.instance, nearby, now, "which the belief reaches")
+            except InputError as error:
+                message += f" {error}"
+        return FilterError(f"{message} {self.remedy}")

@@ -1,0 +1,1 @@
+"""The `.rn` model format."""

@@ -1,0 +1,160 @@
+"""The lines of a model file, split into their parts. Formulas stay text here."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from rn_ssm.errors import InputError
+from rn_ssm.formats.files import split_lines
+from rn_ssm.formats.rn.expression_text import NAME, comma_separated
+from rn_ssm.model.network import Side
+
+MAX_LINE = 200_000
+
+_COLUMN = r'"(?:[^"]|"")+"' + r"|'[^']+'|[^\s,~\"']+"
+_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#])*+""")
+_OBSERVE = re.compile(rf"observe\s+((?:{_COLUMN})(?:\s*,\s*(?:{_COLUMN}))*)\s*~(.*)")
+_DEFINITION = re.compile(rf"({NAME})\s*(:=|=|~)(.*)")
+_IMPORT = re.compile(r"""import\s+("[^"]+"|'[^']+')""")
+_SPECIES = re.compile(rf"species\s+({NAME}(?:\s*,\s*{NAME})*+)")
+_EVENT = re.compile(r"(at|when)\s(.+):([^:]*)")
+_CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
+_REACTION = re.compile(rf"(?:({NAME})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
+_TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({NAME})")
+# What word processors and papers make of the signs.
+_TYPOGRAPHY = str.maketrans({"−": "-", "→": "->", "↔": "<->", "⇌": "<->", "∅": "0", "×": "*"})
+
+
+class ReactionLine(NamedTuple):
+    name: str | None
+    reactants: Side
+    products: Side
+    reversible: bool
+    mass_action: bool
+    formula: str
+    where: str
+
+
+class DefinitionLine(NamedTuple):
+    """`sign` is "=" for a value, "~" for a law and ":=" for a formula.
+
+    An imported name that has no value has an empty formula.
+    """
+
+    name: str
+    sign: str
+    formula: str
+    where: str
+
+
+class EventLine(NamedTuple):
+    timed: bool
+    trigger: str
+    changes: tuple[tuple[str, str], ...]
+    where: str
+
+
+class SpeciesLine(NamedTuple):
+    names: tuple[str, ...]
+    where: str
+
+
+class ImportLine(NamedTuple):
+    path: str
+    where: str
+
+
+class ObserveLine(NamedTuple):
+    columns: tuple[str, ...]
+    formula: str
+    where: str
+
+
+Line = ReactionLine | DefinitionLine | ObserveLine | EventLine | SpeciesLine | ImportLine
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put the file and line before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def read_lines(text: str, source: str) -> Iterator[Line]:
+    for number, raw in enumerate(split_lines(text), start=1):
+        code = _BEFORE_COMMENT.findall(raw)[0].strip()
+        where = f"{source}, line {number}"
+        if code:
+            with located(where):
+                if len(code) > MAX_LINE:
+                    raise InputError(f"is longer than the limit of {MAX_LINE:,} characters.")
+                yield _line(code, where)
+
+
+def _line(code: str, where: str) -> Line:
+    if match := _OBSERVE.fullmatch(code):
+        columns = tuple(map(_unquote, re.findall(_COLUMN, match[1])))
+        return ObserveLine(columns, match[2].translate(_TYPOGRAPHY), where)
+    if match := _IMPORT.fullmatch(code):
+        return ImportLine(match[1][1:-1], where)
+    code = code.translate(_TYPOGRAPHY)
+    if match := _SPECIES.fullmatch(code):
+        return SpeciesLine(tuple(re.findall(NAME, match[1])), where)
+    if match := _DEFINITION.fullmatch(code):
+        if not match[3].strip():
+            raise InputError(f"{match[1]!r} has nothing after {match[2]!r}.")
+        return DefinitionLine(match[1], match[2], match[3].strip(), where)
+    if match := _REACTION.fullmatch(code):
+        name, left, arrow, right, sign, formula = match.groups()
+        if not (formula or "").strip():
+            raise InputError(
+                "the reaction has no rate. End it with '@ k' for mass action, "
+                "or with '; expression' for the propensity itself."
+            )
+        reactants, products = _side(left), _side(right)
+        if not reactants and not products:
+            raise InputError("the reaction has no species.")
+        return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
+    if match := _EVENT.fullmatch(code):
+        return EventLine(match[1] == "at", match[2].strip(), _changes(match[3]), where)
+    if re.match(r"import\b", code):
+        raise InputError('write import "model.xml", with the quotes.')
+    if re.match(r"observe\b", code):
+        raise InputError("write 'observe column ~ Law(...)', and quote a name that has spaces.")
+    raise InputError(
+        f"cannot read {code[:60]!r}. A line is a reaction (A + B -> C @ k), a value (k = 2), "
+        "a distribution (k ~ Gamma(2, 1)), an event (at 5: A = 0) or an observation "
+        "(observe y ~ Poisson(A))."
+    )
+
+
+def _changes(text: str) -> tuple[tuple[str, str], ...]:
+    matches = [_CHANGE.fullmatch(part) for part in comma_separated(text)]
+    if not all(matches):
+        raise InputError("an event sets values, as in 'at 5: A = A + 10, B = 0'.")
+    return tuple((match[1], match[2].strip()) for match in matches if match)
+
+
+def _unquote(column: str) -> str:
+    if column[0] == '"':
+        return column[1:-1].replace('""', '"')
+    return column[1:-1] if column[0] == "'" else column
+
+
+def _side(text: str) -> Side:
+    counts: dict[str, int] = {}
+    for term in [] if text.strip() in ("", "0") else text.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if not match:
+            raise InputError(f"cannot read {text.strip()[:60]!r} as species, such as A + 2 B.")
+        digits = match[1] or "1"
+        if not re.fullmatch(r"0*[1-9][0-9]{0,8}", digits):
+            raise InputError(
+                f"{digits[:20]} {match[2]}: the number of molecules must be whole, "
+                "from 1 to 999999999."
+            )
+        counts[match[2]] = counts.get(match[2], 0) + int(digits[-9:])
+    return tuple(counts.items())

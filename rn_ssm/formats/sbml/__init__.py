@@ -1,0 +1,1 @@
+"""SBML, read as the lines of a `.rn` file."""

@@ -1,0 +1,1 @@
+"""Maximising a log-density."""

@@ -1,1 +1,0 @@
-"""A network as machine code, and the compiled loops that drive it."""

@@ -1,0 +1,1 @@
+"""General numerics: the ODE stepper, linear algebra, resampling and threads."""

@@ -1,0 +1,74 @@
+"""One step of the Dormand–Prince 5(4) method, generated for a given number of unknowns."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+from rn_ssm.codegen.builder import Code, Value
+from rn_ssm.codegen.jit import Kernel
+
+RELATIVE_TOLERANCE = 1e-7
+ABSOLUTE_TOLERANCE = 1e-8
+
+# The rows of the work array: seven slopes, the new point, the sixth stage's point, the error.
+FIRST_SLOPE, SIXTH_SLOPE, LAST_SLOPE, NEW_POINT, SIXTH_POINT, ERROR, STAGE_ROWS = 0, *range(5, 11)
+
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# For few unknowns, a loop's overhead and its vector loads of fresh scalars outweigh the work.
+_MAX_UNROLLED = 14
+
+
+@functools.lru_cache(maxsize=64)
+def step_kernel(size: int) -> Kernel:
+    """kernel(equations, t, h, y, theta, scratch, work) tries a step of h from (t, y).
+
+    It needs the first slope in `work`, and fills in the rest. The first entry of the ERROR row is
+    the mean squared error, in units of the tolerance.
+    """
+    code = Code("word real real reals reals reals reals")
+    equations, t, h, y, theta, scratch, work = code.arguments
+    rows = [work.shifted(row * size) for row in range(STAGE_ROWS)]
+
+    def for_each(body: Callable[[int | Value], None]) -> None:
+        if size <= _MAX_UNROLLED:
+            for i in range(size):
+                body(i)
+        else:
+            with code.counting(0, size) as index:
+                body(index)
+
+    def combine(total: Value, weights: Sequence[float], i: int | Value) -> Value:
+        """total + h Σ w k, with the newest slope last, since everything waits for it."""
+        for weight, slope in zip(weights, rows, strict=False):
+            total = code.call("fmuladd", h * weight, slope[i], total) if weight else total
+        return total
+
+    def move(weights: Sequence[float], row: int, i: int | Value) -> None:
+        rows[row][i] = combine(y[i], weights, i)
+
+    for stage, (weights, node) in enumerate(zip(_TABLEAU, _NODES, strict=True), start=1):
+        row = SIXTH_POINT if stage == SIXTH_SLOPE else NEW_POINT
+        for_each(functools.partial(move, weights, row))
+        code.call_kernel(equations, t + h * node, rows[row], theta, rows[stage], scratch)
+
+    def measure(i: int | Value) -> None:
+        scale = code.call("fabs", y[i]).at_least(code.call("fabs", rows[NEW_POINT][i]))
+        error = combine(code.real(0), _ERROR_WEIGHTS, i)
+        rows[ERROR][i] = error * (1 / (scale * RELATIVE_TOLERANCE + ABSOLUTE_TOLERANCE))
+
+    def accumulate(i: int | Value) -> None:
+        total[0] = code.call("fmuladd", rows[ERROR][i], rows[ERROR][i], total[0])
+
+    total = code.variable(code.real(0))
+    for_each(measure)
+    for_each(accumulate)
+    rows[ERROR][0] = total[0] * (1 / size)
+    return code.finish()

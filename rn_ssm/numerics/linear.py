@@ -1,0 +1,22 @@
+"""Small linear systems, inside compiled code."""
+
+from rn_ssm.arrays import Floats
+from rn_ssm.codegen.jit import compiled
+
+
+@compiled
+def solve_in_place(matrix: Floats, vector: Floats, size: int) -> None:
+    """Gaussian elimination for a covariance, with a floor on pivots that rounding has spoilt."""
+    for a in range(size):
+        matrix[a, a] *= 1 + 1e-13
+    for a in range(size):
+        matrix[a, a] = max(matrix[a, a], 1e-9)
+        for b in range(a + 1, size):
+            factor = matrix[b, a] / matrix[a, a]
+            vector[b] -= factor * vector[a]
+            for c in range(a + 1, size):
+                matrix[b, c] -= factor * matrix[a, c]
+    for a in range(size - 1, -1, -1):
+        for b in range(a + 1, size):
+            vector[a] -= matrix[a, b] * vector[b]
+        vector[a] /= matrix[a, a]

@@ -1,0 +1,1 @@
+"""What any simulator or filter needs: propensities, segments, events, starts and observations."""

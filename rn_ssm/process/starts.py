@@ -1,0 +1,59 @@
+"""The counts at the start time: draws, moments and masses."""
+
+import math
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import InputError
+from rn_ssm.model.expressions import Values
+from rn_ssm.model.laws import LARGEST_COUNT, Law
+from rn_ssm.model.model import Instance
+from rn_ssm.process.draws import arguments_of, draw, moments_of, scipy_law
+
+
+def draw_starts(instance: Instance, size: int, rng: np.random.Generator) -> Floats:
+    """Counts before any event at the start time, over (path, variable), rounded to whole ones."""
+    starts = np.tile(fixed_starts(instance), (size, 1))
+    for i, law, where in instance.random_starts():
+        starts[:, i] = draw(law, instance.values, size, rng)
+        if not starts[:, i].max() <= LARGEST_COUNT:
+            raise InputError(f"{where}: {law.text} gives counts above {LARGEST_COUNT:g}.")
+    return np.rint(np.maximum(starts, 0))
+
+
+def start_moments(instance: Instance) -> tuple[Floats, Floats]:
+    """Each variable's mean and variance at the start time, before any rounding."""
+    means = fixed_starts(instance)
+    variances = np.zeros(len(means))
+    for i, law, where in instance.random_starts():
+        means[i], variances[i] = moments_of(law, instance.values)
+        if not (0 <= means[i] <= LARGEST_COUNT and variances[i] <= LARGEST_COUNT**2):
+            raise InputError(f"{where}: the mean and sd of {law.text} must be between 0 and 1e15.")
+    return means, variances
+
+
+def start_masses(
+    law: Law, values: Values, cutoff: float, most: int
+) -> tuple[Floats, Floats] | None:
+    """The counts that a random start rounds to, and their chances; None if there are too many."""
+    arguments = [float(each) for each in arguments_of(law, values)]
+    mean, variance = moments_of(law, values)
+    if variance == 0:
+        return np.array([max(np.rint(mean), 0.0)]), np.ones(1)
+    frozen = scipy_law(law.family, arguments)
+    reach = 8 * math.sqrt(variance) + 1
+    while reach < most:
+        low, high = max(math.floor(mean - reach), 0), max(math.ceil(mean + reach), 0)
+        if frozen.sf(high) < cutoff and (low == 0 or frozen.cdf(low) < cutoff):
+            counts = np.arange(low, high + 1.0)
+            edges = np.append(-np.inf, counts + 0.5)
+            below, above = np.diff(frozen.cdf(edges)), -np.diff(frozen.sf(edges))
+            chances = np.where(counts < mean, below, above)
+            return counts[chances > cutoff], chances[chances > cutoff]
+        reach *= 1.5
+    return None
+
+
+def fixed_starts(instance: Instance) -> Floats:
+    return np.array([instance.values.get(name, 0.0) for name in instance.network.variables])

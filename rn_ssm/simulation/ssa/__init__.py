@@ -1,0 +1,1 @@
+"""Gillespie's stochastic simulation algorithm, in vector lanes."""

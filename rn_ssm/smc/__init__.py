@@ -1,0 +1,1 @@
+"""The plugin for the `particles` library. Nothing else imports it."""

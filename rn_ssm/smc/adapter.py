@@ -1,0 +1,127 @@
+"""The adapter that makes a filter a `particles` Feynman–Kac model."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+import particles
+from numpy.typing import NDArray
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.formats.tables.reader import Table
+from rn_ssm.formats.tables.series import observed_columns
+from rn_ssm.model.model import network_of
+from rn_ssm.smc.state_space import LOG_FLOOR, StateSpace, rows_for
+
+
+class Particle(NamedTuple):
+    """A belief after a row, and that row's log-likelihood; or the reason why there is none."""
+
+    belief: Any
+    loglik: float
+    failure: str | None = None
+
+
+class OnStateSpace(particles.FeynmanKac):
+    """Nothing about a run is kept here, since SMC2 shares and copies these objects."""
+
+    # The inherited test calls `dir`, which takes longer than a step of these filters.
+    isAPF = False
+
+    def __init__(self, ssm: StateSpace, data: Any) -> None:
+        if not isinstance(ssm, StateSpace):
+            raise InputError(f"ssm must be an rn_ssm.StateSpace, not a {type(ssm).__name__}.")
+        network = network_of(ssm.model)
+        if isinstance(data, pd.DataFrame):
+            data = observed_columns(network, Table(data), data.columns.tolist())
+        ssm.interval(len(data) - 1)
+        self.ssm, self.du, self.T = ssm, len(network.species), len(data)
+        self.data = rows_for(ssm, data)
+
+    def Gamma0(self, u: Floats) -> NoReturn:
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot take quasi-random points: drop qmc=True."
+        )
+
+    def logpt(self, t: int, xp: Any, x: Any) -> NoReturn:
+        raise NotImplementedError(
+            f"Backward sampling needs a transition density, which {type(self).__name__} does not "
+            "have. Use rn_ssm.smooth."
+        )
+
+    def upper_bound_trans(self, t: int) -> NoReturn:
+        self.logpt(t, None, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code is not pickled; it is generated again where it is needed."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_engine", "_ahead")
+        }
+
+    def __deepcopy__(self, memo: object) -> OnStateSpace:
+        return self
+
+
+class Deterministic(OnStateSpace):
+    """The adapter from a filter to `particles`: its one particle is the filter's whole belief.
+
+    It takes the arguments of `Bootstrap`. M_t predicts and updates, and G_t is the row's
+    likelihood, so `logLt` is the filter's log-likelihood with no Monte Carlo error. N = 1 is
+    enough; a larger N repeats the particle.
+
+    For a filter of your own, write `start`, `predict`, `update` and `moments` in a subclass. The
+    model is `self.ssm.model`. Never change a belief in place, and raise FilterError to give up.
+    """
+
+    def start(self) -> Any:
+        """The belief at the model's start time."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method start().")
+
+    def predict(self, belief: Any, t0: float, t1: float) -> Any:
+        """The belief at t1, given the belief at t0."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method predict(belief, t0, t1).")
+
+    def update(self, belief: Any, time: float, row: Floats) -> tuple[Any, float]:
+        """The belief given one more row, whose empty cells are NaN, and its log-likelihood."""
+        raise NotImplementedError(
+            f"{type(self).__name__} needs a method update(belief, time, row)."
+        )
+
+    def moments(self, belief: Any) -> tuple[Floats, Floats]:
+        """Each species' mean and variance."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method moments(belief).")
+
+    def M0(self, N: int) -> NDArray[np.object_]:
+        return self._step(0, None, N)
+
+    def M(self, t: int, xp: NDArray[np.object_]) -> NDArray[np.object_]:
+        return self._step(t, xp[0], len(xp))
+
+    def logG(self, t: int, xp: NDArray[np.object_] | None, x: NDArray[np.object_]) -> Floats:
+        return np.array([x[0].loglik] * len(x))
+
+    def default_moments(self, W: Floats, X: NDArray[np.object_]) -> dict[str, Floats]:
+        unknown = np.full(self.du, np.nan)
+        mean, variance = (unknown, unknown) if X[0].failure else self.moments(X[0].belief)
+        return {"mean": mean, "var": variance}
+
+    def _step(self, t: int, previous: Particle | None, count: int) -> NDArray[np.object_]:
+        cloud = np.empty(count, dtype=object)
+        if previous and previous.failure:
+            cloud.fill(previous._replace(loglik=LOG_FLOOR))
+            return cloud
+        t0, t1 = self.ssm.interval(t)
+        try:
+            belief = self.predict(previous.belief if previous else self.start(), t0, t1)
+            belief, loglik = self.update(belief, t1, self.data[t])
+            if loglik != loglik:
+                raise FilterError(f"At time {t1:g}, the log-likelihood is NaN.")
+        except (InputError, FilterError) as error:
+            self.ssm.report(str(error))
+            cloud.fill(Particle(None, LOG_FLOOR, str(error)))
+            return cloud
+        cloud.fill(Particle(belief, max(loglik, LOG_FLOOR)))
+        return cloud

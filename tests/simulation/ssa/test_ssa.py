@@ -1,0 +1,80 @@
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import rn_ssm as rn
+from rn_ssm.model.model import instance_of
+from rn_ssm.process.segments import pieces
+from rn_ssm.simulation.ssa import lanes as ssa_lanes
+
+
+def paths(name, width):
+    instance = instance_of(rn.catalog.model(name))
+    starts = np.full((45, len(instance.network.species)), 60.0)
+    times = pieces(instance.network, instance.theta, np.array([0, 0, 0.05, 0.3]))
+    return ssa_lanes.run_paths(instance.network, instance.theta, starts, times, 7, 10**8, width)
+
+
+@pytest.mark.parametrize("name", ["sir", "bistable", "gene_expression"])
+def test_one_seed_gives_one_answer_at_any_width(name):
+    scalar = paths(name, 1)
+    assert len(np.unique(scalar[:, -1], axis=0)) > 10
+    for width in (2, 8, 32):
+        np.testing.assert_array_equal(paths(name, width), scalar)
+
+
+def test_pauses_change_nothing(monkeypatch):
+    whole = paths("sir", 8)
+    monkeypatch.setattr(ssa_lanes, "_WORK_PER_CALL", 500)
+    np.testing.assert_array_equal(paths("sir", 8), whole)
+
+
+def test_one_seed_gives_one_answer_in_another_process(sir):
+    script = (
+        "import pickle, sys, rn_ssm as rn; model = pickle.load(sys.stdin.buffer);"
+        "pickle.dump(rn.simulate(model, [3, 6], n=50, seed=5).states.values, sys.stdout.buffer)"
+    )
+    environment = os.environ | {"PYTHONHASHSEED": "123"}
+    child = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(sir), env=environment,
+        capture_output=True, check=True,
+    )  # fmt: skip
+    here = rn.simulate(sir, [3, 6], n=50, seed=5).states
+    np.testing.assert_array_equal(pickle.loads(child.stdout), here)
+
+
+ENDLESS = {
+    "ssa": "rn.simulate(model, [end], n=8, max_events=10**15)",
+    "moments": "rn.filter(model, pd.DataFrame({'time': range(1, end + 1), 'y': None}), 'lna')",
+}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("work", ENDLESS.values(), ids=list(ENDLESS))
+def test_ctrl_c_interrupts_compiled_loops(work):
+    script = f"""
+import signal, pandas as pd, rn_ssm as rn
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = rn.catalog.model("limit_cycle").with_params(k1=3100, k2=0.01, k3=1000, k4=1000, k5=1000)
+model = model.with_params(X1=445000, X2=210000, X3=315000)
+for end in (1, 10**6):
+    print(end, flush=True)
+    {work.replace("[end]", "[end / 1000]")}
+"""
+    command = [sys.executable, "-c", script]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert [child.stdout.readline(), child.stdout.readline()] == ["1\n", "1000000\n"]
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
