@@ -1,18 +1,13 @@
-import hashlib
 import os
 from pathlib import Path
 
 import pytest
 
+import rn_ssm as rn
+
 ROOT = Path(__file__).parent.parent
 
-# numba keeps a cached function when only a function that it calls has changed. So the tests get
-# a cache of their own for each state of the kernels.
-_sources = b"".join(path.read_bytes() for path in sorted(ROOT.glob("rn_ssm/**/*.py")))
-os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / hashlib.sha1(_sources).hexdigest()[:12])
 os.environ["MPLBACKEND"] = "agg"
-
-import rn_ssm as rn  # noqa: E402
 
 
 @pytest.fixture(scope="session")

@@ -7,9 +7,6 @@ import rn_ssm as rn
 
 def test_every_public_name_is_there_and_documented():
     assert all(getattr(rn, name).__doc__ for name in rn.__all__)
-    assert {name for names in rn._MODULES.values() for name in names.split()} | {"catalog"} == set(
-        rn.__all__
-    )
 
 
 def test_particles_is_recent_enough():

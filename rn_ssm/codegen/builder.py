@@ -9,6 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from rn_ssm.codegen.jit import ENTRY, Kernel, assemble
+from rn_ssm.codegen.signature import Kind, Signature
 
 REAL = ir.DoubleType()
 WORD = ir.IntType(64)
@@ -95,26 +96,30 @@ class Array:
 class Code:
     """One function under construction, which works on `width` lanes at once and returns a word.
 
-    `signature` has a word per argument: "real", "word", "reals" for an array, or "real-rows" and
-    "word-rows" for arrays with a number per lane. Arrays must not overlap.
+    `arguments` is a named tuple, with a Value or an Array for each argument of the signature.
     """
 
-    def __init__(self, signature: str, width: int = 1) -> None:
+    def __init__(self, signature: Signature, width: int = 1) -> None:
         self.width = width
-        scalars = {"real": REAL, "word": WORD}
-        items = {"reals": REAL, "real-rows": self.lanes_of(REAL), "word-rows": self.lanes_of(WORD)}
-        kinds = signature.split()
+        scalars = {Kind.REAL: REAL, Kind.WORD: WORD}
+        items = {
+            Kind.REALS: REAL,
+            Kind.REAL_ROWS: self.lanes_of(REAL),
+            Kind.WORD_ROWS: self.lanes_of(WORD),
+        }
+        kinds = signature.kinds.values()
         types = [scalars.get(kind, REAL.as_pointer()) for kind in kinds]
         self.module = ir.Module()
         function = ir.Function(self.module, ir.FunctionType(WORD, types), ENTRY)
         self.ir = ir.IRBuilder(function.append_basic_block())
-        self.arguments: list[Any] = []
+        arguments: list[Value | Array] = []
         for kind, argument in zip(kinds, function.args, strict=True):
             if kind in items:
                 argument.add_attribute("noalias")
-                self.arguments.append(Array(self, argument, items[kind]))
+                arguments.append(Array(self, argument, items[kind]))
             else:
-                self.arguments.append(Value(self, argument))
+                arguments.append(Value(self, argument))
+        self.arguments: Any = signature.arguments(*arguments)
 
     def lanes_of(self, element: ir.Type) -> ir.Type:
         return element if self.width == 1 else ir.VectorType(element, self.width)
@@ -151,8 +156,11 @@ class Code:
         )
         return Value(self, self.ir.call(function, [self.real(each).raw for each in operands]))
 
-    def call_kernel(self, address: Value, *arguments: Value | Array) -> None:
-        passed = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
+    def call_kernel(self, signature: Signature, address: Value, **arguments: Value | Array) -> None:
+        """Call another kernel, which has this signature."""
+        if list(arguments) != list(signature.kinds):
+            raise TypeError(f"The kernel takes {list(signature.kinds)}, not {list(arguments)}.")
+        passed = [x.pointer if isinstance(x, Array) else x.raw for x in arguments.values()]
         prototype = ir.FunctionType(WORD, [each.type for each in passed])
         self.ir.call(self.ir.inttoptr(address.raw, prototype.as_pointer()), passed)
 

@@ -1,5 +1,6 @@
 """LLVM IR to machine code for this CPU, and the numba side of calling it."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,10 +9,10 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rn_ssm.arrays import Floats
+from rn_ssm.codegen.cache import SourceKeyedCache
 
 ENTRY = "kernel"
 
@@ -74,25 +75,11 @@ def summing(function: Callable[..., Any]) -> Any:
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(function, **options)
-
-
-def _call_kernel(typing_context: Any, address: Any, arguments: Any) -> tuple[Any, Any]:
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        passed = [
-            context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, numba.types.Array)
-            else value
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        ]
-        prototype = ir.FunctionType(ir.IntType(64), [value.type for value in passed])
-        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
-
-    return numba.int64(numba.int64, arguments), generate
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    # Where no folder is writable, or the source is in an archive, each process compiles again.
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = SourceKeyedCache(function)
+    return dispatcher
 
 
 def _take_number(typing_context: Any, counter: Any) -> tuple[Any, Any]:
@@ -105,5 +92,3 @@ def _take_number(typing_context: Any, counter: Any) -> tuple[Any, Any]:
 
 # take_number(counter) in compiled code: counter[0], which goes up by 1 safely between threads.
 take_number: Any = intrinsic(_take_number)
-# call_kernel(address, (a, b, ...)) in compiled code. Arrays are passed as pointers to their data.
-call_kernel: Any = intrinsic(_call_kernel)

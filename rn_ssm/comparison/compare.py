@@ -7,12 +7,13 @@ from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
 from rn_ssm.comparison.trials import YARDSTICK_TRIALS, parse_methods, trial
 from rn_ssm.errors import whole_number
-from rn_ssm.filters.base import Schedule
-from rn_ssm.formats.tables.series import Data, read_panel
+from rn_ssm.filters.methods import MethodLike
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import Model, instance_of
+from rn_ssm.model.model import MAX_EVENTS, Model, limited
 from rn_ssm.numerics.seeds import Seed, seed_number
-from rn_ssm.simulation.paths import MAX_EVENTS
 
 # In SSA events: about ten seconds.
 _REFERENCE_BUDGET = 4e9
@@ -23,12 +24,12 @@ _TIMINGS = 3
 def compare(
     model: Model,
     data: Data,
-    methods: Sequence[str] = ("lna", "gpf", "bootstrap:1000"),
+    methods: Sequence[MethodLike] = ("lna", "gpf", "bootstrap:1000"),
     repeats: int = 20,
     seed: Seed = None,
     workers: int | None = None,
     *,
-    reference: str | None = "auto",
+    reference: MethodLike | None = "auto",
     max_events: int = MAX_EVENTS,
 ) -> Comparison:
     """Measure each method's accuracy and run time on these data, over `repeats` runs.
@@ -36,14 +37,11 @@ def compare(
     The reference is 'exact' where that takes seconds, and otherwise as many particles as do. To
     choose, pass 'exact', 'bootstrap:N' or 'bridge:N'.
     """
-    chosen, instance, count = (
-        parse_methods(methods),
-        instance_of(model),
-        whole_number(repeats, "repeats"),
-    )
+    chosen = parse_methods(methods)
+    count = whole_number(repeats, "repeats")
     check_reference(reference)
-    schedules = [Schedule.of(each) for each in read_panel(instance.network, data).series.values()]
-    task = Task(instance, schedules, whole_number(max_events, "max_events"))
+    with_data, panel = bind_data(limited(model, max_events), data)
+    task = Task(with_data, {label: Schedule.of(each) for label, each in panel.series.items()})
     pool, number = Workers(workers), seed_number(seed)
     search = task, reference, _REFERENCE_BUDGET, [number]
     [(_, standard)] = Workers(1).map(find_reference, {0: search})

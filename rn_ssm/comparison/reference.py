@@ -10,8 +10,9 @@ from scipy import special
 from rn_ssm.arrays import Floats
 from rn_ssm.comparison.runs import Task, run
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.master_equation.filter import ExactFilter
-from rn_ssm.filters.methods import Method, parse_method
+from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.filters.methods import method as with_options
+from rn_ssm.model.model import bind
 from rn_ssm.process.propensities import propensities
 from rn_ssm.simulation.paths import whole_paths
 
@@ -39,8 +40,8 @@ def distance(mean: Floats, centre: Floats, sd: Floats) -> float:
     return float(np.sqrt(np.mean(((mean - centre) / np.maximum(sd, LEAST_SD)) ** 2)))
 
 
-def check_reference(reference: str | None) -> None:
-    if reference not in (None, "auto") and not parse_method(reference).is_unbiased:
+def check_reference(reference: MethodLike | None) -> None:
+    if reference not in (None, "auto") and not as_method(reference).is_unbiased:
         raise InputError(
             "reference must be 'auto', 'exact', 'bootstrap:N', 'bridge:N' or None, "
             f"not {reference!r}."
@@ -48,18 +49,21 @@ def check_reference(reference: str | None) -> None:
 
 
 def find_reference(
-    task: Task, wanted: str | None, budget: float, key: list[int]
+    task: Task, wanted: MethodLike | None, budget: float, key: list[int]
 ) -> Reference | None:
     """'auto' takes the first that works within a budget of SSA events, or none."""
     if wanted != "auto":
-        return None if wanted is None else _by(task, parse_method(wanted), key)
+        return None if wanted is None else _by(task, as_method(wanted), key)
     with contextlib.suppress(InputError, FilterError):
-        rows = sum(len(each.times) for each in task.schedules)
+        rows = sum(len(each.times) for each in task.schedules.values())
         return _exact(task, budget / _EVENTS_PER_MULTIPLICATION / rows * min(rows, 4))
     with contextlib.suppress(FilterError):
         affordable = min(budget / _events_per_particle(task, key), _MOST)
         size = int(float(f"{affordable:.0e}"))
-        for method in (Method("bootstrap", size), Method("bridge", size // 4)):
+        for method in (
+            as_method(f"bootstrap:{max(size, 1)}"),
+            as_method(f"bridge:{max(size // 4, 1)}"),
+        ):
             with contextlib.suppress(InputError, FilterError):
                 if size >= _FEWEST:
                     return _by(task, method, key)
@@ -70,8 +74,8 @@ def _by(task: Task, method: Method, key: list[int]) -> Reference:
     """The particles run as independent islands, whose scatter gives the reference's own error."""
     if method.size is None:
         return _exact(task, None)
-    island = method._replace(size=math.ceil(method.size / _ISLANDS))
-    runs = [run(task.engine(island, [*key, 0, i]), task.schedules) for i in range(_ISLANDS)]
+    island = as_method(f"{method.name}:{math.ceil(method.size / _ISLANDS)}")
+    runs = [run(task, island, [*key, 0, i]) for i in range(_ISLANDS)]
     means, logliks = np.array([x.read("mean") for x in runs]), np.array([x.loglik for x in runs])
     mean = means.mean(axis=0)
     sd = np.sqrt(np.mean([each.read("variance") for each in runs], axis=0) + means.var(axis=0))
@@ -86,19 +90,22 @@ def _by(task: Task, method: Method, key: list[int]) -> Reference:
 
 
 def _exact(task: Task, work_per_row: float | None) -> Reference:
-    engine = ExactFilter(task.instance)
-    engine.solver.max_work = work_per_row or engine.solver.max_work
-    found = run(engine, task.schedules)
-    sd, error = np.sqrt(found.read("variance")), found.diagnostics["truncation_error"]
+    options = {"max_work": work_per_row} if work_per_row else {}
+    found = run(task, with_options("exact", None, **options), [])
+    sd, error = (
+        np.sqrt(found.read("variance")),
+        sum(x["truncation_error"] for x in found.diagnostics),
+    )
     return Reference("exact", found.read("mean"), sd, found.loglik, 0.0, error)
 
 
 def _events_per_particle(task: Task, key: list[int]) -> float:
-    instance, rng, total = task.instance, np.random.default_rng(key), 0.0
-    for times, *_ in task.schedules:
-        paths = whole_paths(instance, times, 8, rng, task.max_events)
+    rng, total = np.random.default_rng(key), 0.0
+    for label, (times, *_) in task.schedules.items():
+        bound = bind(task.model.for_series(label))
+        paths = whole_paths(bound, times, 8, rng)
         states, clock = paths.reshape(-1, paths.shape[-1]), np.tile(times, len(paths))
-        rates = propensities(instance, states, clock, "on a simulated path").sum(axis=0)
-        spans = np.diff(times, prepend=instance.network.start_time)
+        rates = propensities(bound, states, clock, "on a simulated path").sum(axis=0)
+        spans = np.diff(times, prepend=bound.network.start_time)
         total += rates.reshape(len(paths), -1).mean(axis=0) @ spans + _EVENTS_PER_ROW * len(times)
     return total

@@ -13,15 +13,15 @@ from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
 from rn_ssm.comparison.trials import YARDSTICK_TRIALS, Trial, parse_methods, trial
 from rn_ssm.errors import FilterError, InputError, whole_number
-from rn_ssm.filters.base import Schedule
-from rn_ssm.filters.methods import Method
+from rn_ssm.filters.methods import Method, MethodLike
+from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.files import PathLike
 from rn_ssm.formats.tables.series import Series, model_times, require_observations
 from rn_ssm.jobs import Workers, progress_bar
-from rn_ssm.model.model import Model, instance_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited
 from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.process.observations import draw_rows
-from rn_ssm.simulation.paths import MAX_EVENTS, whole_paths
+from rn_ssm.simulation.paths import whole_paths
 
 # In SSA events for each replicate: a few seconds.
 _REFERENCE_BUDGET = 1e9
@@ -33,21 +33,21 @@ class _Design(NamedTuple):
     times: Floats
     at: Floats | None
     methods: list[Method]
-    reference: str | None
+    reference: MethodLike | None
     max_events: int
 
 
 def study(
     model: Model,
     times: ArrayLike,
-    methods: Sequence[str] = ("lna", "gpf", "bootstrap:1000"),
+    methods: Sequence[MethodLike] = ("lna", "gpf", "bootstrap:1000"),
     replicates: int = 20,
     seed: Seed = None,
     workers: int | None = None,
     *,
     at: ArrayLike | None = None,
     truth: Model | None = None,
-    reference: str | None = "auto",
+    reference: MethodLike | None = "auto",
     checkpoint: PathLike | None = None,
     max_events: int = MAX_EVENTS,
 ) -> Comparison:
@@ -57,15 +57,15 @@ def study(
     from. `reference` is as in `compare`; None skips it, and with it most of the cost and the
     verdict. A `checkpoint` file saves each replicate as it ends, and a later call resumes from it.
     """
-    network, truth = instance_of(model).network, truth or model
+    network, truth = bind(model).network, truth or model
     require_observations(network)
-    instance_of(truth)
+    bind(truth)
     if (truth.species, truth.observed) != (model.species, model.observed):
         raise InputError("truth must have the same species and data columns as the model.")
     check_reference(reference)
     design = _Design(
-        model,
-        truth,
+        limited(model, max_events),
+        limited(truth, max_events),
         model_times(network, times, "times"),
         None if at is None else model_times(network, at, "at", sort=True),
         parse_methods(methods),
@@ -101,10 +101,10 @@ def _settings(design: _Design) -> dict[str, object]:
 def _replicate(design: _Design, key: list[int]) -> Trial:
     empty = np.full((len(design.times), len(design.model.observed)), np.nan)
     schedule = Schedule.of(Series(design.times, empty), design.at)
-    source, species = instance_of(design.truth), len(design.model.species)
+    source, species = bind(design.truth), len(design.model.species)
     rng, is_row = np.random.default_rng(key), schedule.is_row
     try:
-        path = whole_paths(source, schedule.times, 1, rng, design.max_events)[0]
+        path = whole_paths(source, schedule.times, 1, rng)[0]
     except FilterError as error:
         runs = {
             str(each): {"failure": f"No data were simulated. {error}"} for each in design.methods
@@ -115,7 +115,7 @@ def _replicate(design: _Design, key: list[int]) -> Trial:
     measured[:, species:] = np.diff(path[:, species:].cumsum(axis=0)[is_row], axis=0, prepend=0)
     schedule.rows[is_row] = draw_rows(source, measured, design.times, rng)
 
-    task = Task(instance_of(design.model), [schedule], design.max_events)
+    task = Task(design.model, {None: schedule})
     try:
         reference = find_reference(task, design.reference, _REFERENCE_BUDGET, key)
     except FilterError:

@@ -9,18 +9,18 @@ from rn_ssm.arrays import Floats
 from rn_ssm.comparison.reference import Reference, distance
 from rn_ssm.comparison.runs import Task, timed_run
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.methods import Method, parse_method
+from rn_ssm.filters.methods import Method, MethodLike, as_method
 
 # {"reference": {method, error, loglik_error} or None, "runs": {method: its scores},
 #  "yardstick": error × √N of a bootstrap filter with N particles, or None}
 Trial = dict[str, Any]
 
-_YARDSTICK, YARDSTICK_TRIALS = Method("bootstrap", 200), 5
+_YARDSTICK, YARDSTICK_TRIALS = as_method("bootstrap:200"), 5
 
 
-def parse_methods(methods: str | Sequence[str]) -> list[Method]:
+def parse_methods(methods: str | Sequence[MethodLike]) -> list[Method]:
     names = methods.split(",") if isinstance(methods, str) else methods
-    if not (chosen := list(dict.fromkeys(map(parse_method, names)))):
+    if not (chosen := list(dict.fromkeys(map(as_method, names)))):
         raise InputError("Name at least one method, as in ['lna', 'gpf', 'bootstrap:1000'].")
     return chosen
 
@@ -37,7 +37,11 @@ def trial(
     runs = {str(method): _scores(task, method, reference, truth, key) for method in methods}
     if reference is None:
         return {"reference": None, "runs": runs, "yardstick": None}
-    particles = max((each for each in methods if each.name == "bootstrap"), default=_YARDSTICK)
+    particles = max(
+        (each for each in methods if each.name == "bootstrap"),
+        key=lambda each: each.size or 0,
+        default=_YARDSTICK,
+    )
     scores = runs.get(str(particles), {})
     if with_yardstick and not scores:
         scores = _scores(task, particles, reference, None, key)
@@ -58,8 +62,8 @@ def _scores(
         return {"failure": str(error)}
     mean = run.read("mean")
     scores: dict[str, Any] = {"loglik": run.loglik, "seconds": run.seconds}
-    if run.doubts:
-        scores["warning"] = run.doubts[0]
+    if run.warnings:
+        scores["warning"] = run.warnings[0]
     if reference is not None:
         scores["error"] = distance(mean, reference.mean, reference.sd)
         scores["loglik_error"] = run.loglik - reference.loglik

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.errors import FilterError, FilterWarning, listing
 from rn_ssm.estimation.estimate import Estimate, Track
-from rn_ssm.filters.base import Filter, Pass, Schedule
-from rn_ssm.filters.methods import parse_method
-from rn_ssm.formats.tables.series import Data, Panel, model_times, read_panel
-from rn_ssm.model.model import Model, instance_of
-from rn_ssm.numerics.seeds import Seed
-from rn_ssm.simulation.paths import MAX_EVENTS
+from rn_ssm.filters.base import Filter, Pass
+from rn_ssm.filters.methods import MethodLike, as_method
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data, Panel, model_times
+from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
+from rn_ssm.numerics.seeds import Random, Seed
 
 _SERIES_SHOWN = 2
 
@@ -22,7 +23,7 @@ _SERIES_SHOWN = 2
 def filter(
     model: Model,
     data: Data,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
@@ -38,13 +39,13 @@ def filter(
     Raises InputError for a bad model, data or argument, and FilterError if the method cannot go
     on. A doubtful result comes with a FilterWarning.
     """
-    return _estimate(lambda engine: engine.run, model, data, method, at, seed, max_events)
+    return _estimate(lambda engine: engine.filter_series, model, data, method, at, seed, max_events)
 
 
 def smooth(
     model: Model,
     data: Data,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
@@ -55,7 +56,7 @@ def smooth(
     Every method has a smoother but the two gamma filters. A particle filter's is its ancestry,
     and `diagnostics["ancestors"]` says how many particles of the first time survive in it.
     """
-    return _estimate(lambda engine: engine.smooth, model, data, method, at, seed, max_events)
+    return _estimate(lambda engine: engine.smooth_series, model, data, method, at, seed, max_events)
 
 
 @contextmanager
@@ -85,28 +86,29 @@ def warn_of(doubts: list[str], method: object, stacklevel: int = 3) -> None:
 
 
 def _estimate(
-    work_of: Callable[[Filter[Any]], Callable[[Schedule], Pass]],
+    work_of: Callable[[Filter[Any]], Callable[[Schedule, Random], Pass]],
     model: Model,
     data: Data,
-    method: str,
+    method: MethodLike,
     at: ArrayLike | None,
     seed: Seed,
     max_events: int,
 ) -> Estimate:
-    chosen, instance = parse_method(method), instance_of(model)
-    panel = read_panel(instance.network, data)
-    grid = None if at is None else model_times(instance.network, at, "at", sort=True)
-    engine = chosen.build(instance, seed, max_events)
+    chosen = as_method(method)
+    model, panel = bind_data(limited(model, max_events), data)
+    grid = None if at is None else model_times(network_of(model), at, "at", sort=True)
+    rng = chosen.generator(seed)
 
     tracks: dict[Any, Track] = {}
     found = {}
-    for label, series in panel.series.items():
+    for label, engine in chosen.build_each(model, panel.series):
+        series = panel.series[label]
         with within(panel, label):
-            logliks, marginals, belief = work_of(engine)(Schedule.of(series, grid))
+            logliks, marginals, belief = work_of(engine)(Schedule.of(series, grid), rng)
         times = series.times if grid is None else grid
         figures = engine.diagnostics(belief)
         tracks[label] = Track(times, marginals, float(logliks.sum()), series, figures)
-        found[label] = engine.doubts(belief)
+        found[label] = engine.warnings(belief)
     doubts = gathered(panel, found)
     warn_of(doubts, chosen, stacklevel=4)
     return Estimate(model, str(chosen), panel.by, tracks, doubts)

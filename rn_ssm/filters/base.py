@@ -1,56 +1,22 @@
-"""What every method provides."""
+"""`Filter`: the one protocol, which our methods and users' share."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+import math
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Flags, Floats
-from rn_ssm.errors import InputError
-from rn_ssm.filters.marginals import Marginals
-from rn_ssm.formats.tables.series import Series
-from rn_ssm.model.model import Instance
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.distributions import Distribution, Ensemble, Normal
+from rn_ssm.filters.marginals import Marginals, OverTime
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.numerics.pace import pace
+from rn_ssm.numerics.seeds import Random
 
 Belief = TypeVar("Belief")
-
-
-class Schedule(NamedTuple):
-    """The times at which a filter stops, and the positions of those that are to be reported.
-
-    A stop that is not a row of data has empty cells, and does not reset the counters of firings.
-    """
-
-    times: Floats
-    rows: Floats
-    is_row: Flags
-    wanted: Sequence[int]
-
-    @classmethod
-    def of(cls, series: Series, grid: Floats | None = None) -> "Schedule":
-        """The rows of a series, reported at its own times or at those of a grid."""
-        count = len(series.times)
-        if grid is None:
-            return cls(*series, np.ones(count, dtype=bool), range(count))
-        # 3 × 0.1 is not 0.3, but whoever asks for it means the estimate that has seen that row.
-        after = np.minimum(np.searchsorted(series.times, grid), count - 1)
-        slack = 1e-9 * np.diff(grid).min(initial=1.0) + 1e-13 * np.abs(grid)
-        near = np.abs(series.times[after] - grid) <= slack
-        near[:-1] &= grid[1:] > series.times[after][:-1]
-        grid = np.where(near, series.times[after], grid)
-
-        times = np.union1d(series.times, grid)
-        is_row = np.isin(times, series.times)
-        rows = np.full((len(times), series.rows.shape[1]), np.nan)
-        rows[is_row] = series.rows
-        return cls(times, rows, is_row, np.searchsorted(times, grid).tolist())
-
-    def stops(self, start: float) -> Iterator[tuple[float, float, Floats | None]]:
-        """Each interval, and the row at its end if there is one."""
-        for time, row, is_row in zip(self.times.tolist(), self.rows, self.is_row, strict=True):
-            yield start, time, row if is_row else None
-            start = time
 
 
 class Pass(NamedTuple):
@@ -61,77 +27,186 @@ class Pass(NamedTuple):
     belief: Any
 
 
-class Filter(ABC, Generic[Belief]):
-    """Three functions over an immutable belief about the counts, and ways to read that belief.
+class Filter(Generic[Belief]):
+    """The base of every method. Write `start`, `predict`, `update` and `distribution`.
 
-    A step that cannot go on raises FilterError, saying when, why and what to try.
+    A belief is any picklable value. It holds all that is known about a run, so never change one
+    in place, and keep nothing about a run on `self`. Take all randomness from `rng`. Raise
+    FilterError to give up, saying when, why and what to try.
+
+    Args:
+        model: The model of one series. Further arguments of a subclass are the method's options.
+
+    Attributes:
+        honours: The names of the model features that it honours, or "all". A model with any other
+            is refused by name.
+        is_random: Whether it uses `rng`.
+        is_unbiased: Whether its likelihood is exact or unbiased, so that it can serve as
+            `correct=` or `reference=`.
     """
 
-    def __init__(self, instance: Instance) -> None:
-        self.instance = instance
+    honours: ClassVar[Collection[str]] = ()
+    is_random: ClassVar[bool] = False
+    is_unbiased: ClassVar[bool] = False
 
-    @abstractmethod
-    def start(self) -> Belief:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def start(self, rng: Random) -> Belief:
         """The belief at the model's start time."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def predict(self, belief: Belief, t0: float, t1: float) -> Belief:
-        """The belief at t1, given the belief at t0."""
+    def predict(self, belief: Belief, t0: float, t1: float, rng: Random) -> Belief:
+        """The belief at t1, given the belief at t0. It may be called many times between rows."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def update(self, belief: Belief, time: float, row: Floats) -> tuple[Belief, float]:
-        """The belief given one more row, whose empty cells are NaN, and its log-likelihood.
+    def update(self, belief: Belief, time: float, row: Floats, rng: Random) -> tuple[Belief, float]:
+        """The belief given one more row, and that row's log-likelihood.
 
-        The counters of firings start again from 0.
+        `row` has a value for each of `model.observed`, with NaN for an empty cell. Any counters
+        of firings start again from 0, even if all cells are empty.
         """
+        raise NotImplementedError
 
-    @abstractmethod
-    def summarise(self, belief: Belief) -> Any:
-        """As much of a belief as is worth keeping for every time."""
+    def distribution(self, belief: Belief) -> Distribution:
+        """The belief as `self.normal(...)` or `self.ensemble(...)`."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def marginals(self, summaries: Sequence[Any]) -> Marginals:
-        """Each species' distribution at a sequence of times."""
-
-    @abstractmethod
-    def draw(self, belief: Belief, size: int, rng: np.random.Generator) -> Floats:
-        """States from the belief, over (draw, variable)."""
-
-    @abstractmethod
-    def doubts(self, belief: Belief) -> list[str]:
-        """Reasons to distrust the steps that have led to this belief."""
+    def warnings(self, belief: Belief) -> list[str]:
+        """Reasons to distrust the steps that have led to this belief. By default, none."""
+        return []
 
     def diagnostics(self, belief: Belief) -> dict[str, float]:
-        """Figures that say how accurate those steps were."""
+        """Figures that say how accurate those steps were. By default, none."""
         return {}
 
     def step(
-        self, belief: Belief, t0: float, t1: float, row: Floats | None
+        self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:
-        """Predict, and update if there is a row. A method that looks ahead overrides this."""
-        belief = self.predict(belief, t0, t1)
-        return (belief, 0.0) if row is None else self.update(belief, t1, row)
+        """`predict`, then `update`. A method that looks ahead to the row overrides this."""
+        return self.update(self.predict(belief, t0, t1, rng), t1, row, rng)
 
-    def steps(self, schedule: Schedule) -> Iterator[tuple[Belief, float]]:
-        belief, watch = self.start(), pace("This filter")
-        for done, stop in enumerate(schedule.stops(self.instance.network.start_time), 1):
-            belief, loglik = self.step(belief, *stop)
+    def normal(self, mean: ArrayLike, covariance: ArrayLike) -> Distribution:
+        """A normal distribution, for `distribution` to return.
+
+        Args:
+            mean: Over the columns of `model.initial`.
+            covariance: Over those columns twice.
+        """
+        network = network_of(self.model)
+        size = len(network.variables)
+        return Normal(
+            network,
+            self._checked("mean", np.atleast_1d(mean), (size,)),
+            self._checked("covariance", np.atleast_2d(covariance), (size, size)),
+        )
+
+    def ensemble(self, states: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
+        """A distribution on some states, for `distribution` to return.
+
+        Args:
+            states: Over (member, column of `model.initial`). They may be fractional.
+            weights: One for each member, in any scale. By default they are equal.
+        """
+        network = network_of(self.model)
+        size = len(np.atleast_1d(states))
+        members = self._checked("states", states, (size, len(network.variables)))
+        shares = np.ones(size) if weights is None else self._checked("weights", weights, (size,))
+        if not shares.sum() > 0 or shares.min() < 0:
+            raise FilterError(f"{type(self).__name__} gave weights that are negative, or all 0.")
+        return Ensemble(network, members, shares / shares.sum())
+
+    def _checked(self, what: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+        array = np.array(values, dtype=float)
+        if array.shape != shape:
+            variables = ", ".join(network_of(self.model).variables)
+            raise InputError(
+                f"{type(self).__name__}.distribution: {what} must have the shape {shape}, not "
+                f"{array.shape}. A state has the columns {variables}."
+            )
+        if not np.isfinite(array).all():
+            raise FilterError(f"{type(self).__name__} gave {what} with NaN or infinity in it.")
+        return array
+
+    # The rest is how the package runs a filter. A built-in method may override it for speed.
+
+    def start_series(self, schedule: Schedule, rng: Random) -> Belief:
+        """`start`, when the whole series is known beforehand."""
+        return self.start(rng)
+
+    def take_stop(
+        self, belief: Belief, t0: float, t1: float, row: Floats | None, rng: Random
+    ) -> tuple[Belief, float]:
+        """Move to a stop, which may have no row. The log-likelihood is a finite number."""
+        if row is None:
+            return self.predict(belief, t0, t1, rng), 0.0
+        result = self.step(belief, t0, t1, row.copy(), rng)
+        try:
+            belief, loglik = result
+            loglik = float(loglik)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{type(self).__name__}.update must return a belief and one log-likelihood."
+            ) from None
+        if not math.isfinite(loglik):
+            raise FilterError(
+                f"At time {t1:g}, the log-likelihood is {'NaN' if math.isnan(loglik) else loglik}. "
+                "Check that row and the parameters, or try another method."
+            )
+        return belief, loglik
+
+    def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[Belief, float]]:
+        """The belief and the log-likelihood at each stop."""
+        belief = self.start_series(schedule, rng)
+        watch = pace("This filter")
+        stops = schedule.stops(network_of(self.model).start_time)
+        for done, (t0, t1, row) in enumerate(stops, 1):
+            belief, loglik = self.take_stop(belief, t0, t1, row, rng)
             watch(done / len(schedule.times))
             yield belief, loglik
 
-    def ahead(self, schedule: Schedule) -> list[tuple[Belief, float]]:
-        """What `steps` yields, if it is much cheaper to work out all at once; else nothing."""
+    def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Belief, float]]:
+        """What `take_stops` yields, if it is much cheaper to work out together; else nothing."""
         return []
 
-    def run(self, schedule: Schedule) -> Pass:
-        """Filter a series."""
-        logliks, keep, summaries = np.zeros(len(schedule.times)), set(schedule.wanted), []
-        for r, (belief, loglik) in enumerate(self.steps(schedule)):
-            logliks[r] = loglik
-            if r in keep:
-                summaries.append(self.summarise(belief))
-        return Pass(logliks, self.marginals(summaries), belief)
+    def marginals_at(self, belief: Belief, time: float) -> Marginals:
+        """The marginals of `distribution`, with the time in any error."""
+        try:
+            distribution = self.distribution(belief)
+        except FilterError as error:
+            raise FilterError(f"At time {time:g}: {error}") from None
+        if not hasattr(distribution, "marginals"):
+            raise InputError(
+                f"{type(self).__name__}.distribution must return self.normal(mean, covariance) "
+                "or self.ensemble(states, weights)."
+            )
+        return distribution.marginals()
 
-    def smooth(self, schedule: Schedule) -> Pass:
+    def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
+        """Filter a whole series."""
+        logliks = np.zeros(len(schedule.times))
+        wanted = set(schedule.wanted)
+        marginals = []
+        for stop, (belief, loglik) in enumerate(self.take_stops(schedule, rng)):
+            logliks[stop] = loglik
+            if stop in wanted:
+                marginals.append(self.marginals_at(belief, schedule.times[stop]))
+        return Pass(logliks, OverTime(marginals), belief)
+
+    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
         """The same with marginals that are given all the rows."""
         raise InputError("This method has no smoother. Try 'gpf', 'qpf' or 'exact'.")
+
+
+class BuiltInFilter(Filter[Belief]):
+    """One of the package's own methods, which work on the bound model and its kernels."""
+
+    # The option that the number in a name such as 'ppf:6' sets, and the values that it may take.
+    size_option: ClassVar[str | None] = None
+    sizes: ClassVar[range] = range(1, 10**9)
+    # It follows only moments: fast, and smooth in the starting counts.
+    is_cheap: ClassVar[bool] = False
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.bound = bind(model)

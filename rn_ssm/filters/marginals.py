@@ -22,6 +22,29 @@ class Marginals(Protocol):
         """P(count ≤ point), for points over (time, species)."""
 
 
+class OverTime:
+    """Marginals of any kinds, each at one time, laid end to end."""
+
+    def __init__(self, parts: Sequence[Marginals]) -> None:
+        self.parts = parts
+
+    def mean(self) -> Floats:
+        return np.concatenate([part.mean() for part in self.parts])
+
+    def variance(self) -> Floats:
+        return np.concatenate([part.variance() for part in self.parts])
+
+    def mode(self) -> Floats:
+        return np.concatenate([part.mode() for part in self.parts])
+
+    def quantile(self, q: float) -> Floats:
+        return np.concatenate([part.quantile(q) for part in self.parts])
+
+    def cdf(self, points: Floats) -> Floats:
+        pairs = zip(self.parts, points[:, None], strict=True)
+        return np.concatenate([part.cdf(point) for part, point in pairs])
+
+
 class Normals(NamedTuple):
     """Normal distributions, read as counts: whatever falls below 0 is reported as 0."""
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.estimation.run import gathered, warn_of, within
-from rn_ssm.filters.base import Filter, Schedule
-from rn_ssm.filters.methods import parse_method
-from rn_ssm.formats.tables.series import Data, Series, read_panel
+from rn_ssm.filters.base import Filter
+from rn_ssm.filters.methods import MethodLike, as_method
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data, Series
 from rn_ssm.inference.predictions import DRAWS, predicted_row
-from rn_ssm.model.model import Model, instance_of
-from rn_ssm.numerics.seeds import Seed, generator
+from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
+from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.reports.tables import html_table
-from rn_ssm.simulation.paths import MAX_EVENTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,22 +69,23 @@ class Check:
 def check(
     model: Model,
     data: Data,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     seed: Seed = None,
     *,
     max_events: int = MAX_EVENTS,
 ) -> Check:
     """Compare each row with its prediction from the rows before, which takes 4,000 draws."""
-    chosen, instance = parse_method(method), instance_of(model)
-    panel, rng = read_panel(instance.network, data), generator(seed)
+    chosen = as_method(method)
+    model, panel = bind_data(limited(model, max_events), data)
+    rng = generator(seed)
     # Predictions have their own generator, so the likelihoods are those of `filter`.
     spare = rng.spawn(1)[0]
-    engine, predictor = (chosen.build(instance, each, max_events) for each in (rng, spare))
     cells, logliks, doubts = {}, {}, {}
-    for label, series in panel.series.items():
+    for label, engine in chosen.build_each(model, panel.series):
         with within(panel, label):
-            cells[label], logliks[label], belief = _series(engine, predictor, series, spare)
-        doubts[label] = engine.doubts(belief)
+            found = _series(engine, panel.series[label], chosen.generator(rng), spare)
+        cells[label], logliks[label], belief = found
+        doubts[label] = engine.warnings(belief)
     warn_of(gathered(panel, doubts), chosen)
     if panel.by is None:
         return Check(str(chosen), cells[None], logliks[None])
@@ -91,18 +93,19 @@ def check(
 
 
 def _series(
-    engine: Filter[Any], predictor: Filter[Any], series: Series, rng: np.random.Generator
+    engine: Filter[Any], series: Series, own: Random, rng: Random
 ) -> tuple[pd.DataFrame, pd.Series, Any]:
-    network, belief = engine.instance.network, engine.start()
+    network = network_of(engine.model)
+    belief = engine.start_series(Schedule.of(series), own)
     logliks, figures = [], []
     for (t0, t1, _), row in zip(
         Schedule.of(series).stops(network.start_time), series.rows, strict=True
     ):
-        ahead = predicted_row(predictor, predictor.predict(belief, t0, t1), t1, DRAWS, rng)
+        ahead = predicted_row(engine, engine.predict(belief, t0, t1, rng), t1, DRAWS, rng)
         below, ties = (ahead.draws < row).sum(axis=0), (ahead.draws == row).sum(axis=0)
         pit = (below + rng.random(len(ties)) * (ties + 1)) / (DRAWS + 1)
         figures.append([ahead.means, np.sqrt(ahead.variances), pit])
-        belief, loglik = engine.step(belief, t0, t1, row)
+        belief, loglik = engine.take_stop(belief, t0, t1, row, own)
         logliks.append(loglik)
 
     index = pd.MultiIndex.from_product([series.times, network.columns], names=["time", "column"])

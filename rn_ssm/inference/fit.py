@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest, whole_number
 from rn_ssm.estimation.run import warn_of
-from rn_ssm.filters.methods import parse_method
-from rn_ssm.formats.tables.series import Data, read_panel
+from rn_ssm.filters.methods import MethodLike, as_method
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data
 from rn_ssm.inference.log_density import Likelihood
 from rn_ssm.inference.optimise.maximise import Peak
 from rn_ssm.inference.optimise.search import Search
 from rn_ssm.inference.parameters import unknowns_of
 from rn_ssm.jobs import progress_bar
-from rn_ssm.model.model import Model, instance_of, network_of
+from rn_ssm.model.model import Model, bind
 from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.reports.tables import html_table
 
@@ -54,7 +55,7 @@ class Fit:
         self.se: dict[str, float] = dict(zip(likelihood.names, errors, strict=True))
         self.model = likelihood.model.with_params(**self.params)
         with contextlib.suppress(InputError):  # where no one value makes every start whole
-            instance_of(plain := model.with_params(**self.params))
+            bind(plain := model.with_params(**self.params))
             self.model = plain
 
         self.warnings: list[str] = []
@@ -123,7 +124,7 @@ class Fit:
 def fit(
     model: Model,
     data: Data,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     free: Sequence[str] | None = None,
     *,
     starts: int = 5,
@@ -135,14 +136,14 @@ def fit(
     that have priors. Priors only bound the search and scatter its `starts`, of which the first is
     the model's own values. Independent series share all the values.
     """
-    chosen = parse_method(method)
+    chosen = as_method(method)
     if chosen.is_random:
         raise InputError(
             f"The likelihood of {chosen} is random, so it has no maximum to find. Fit with 'gpf' "
             "or 'exact', or use sample."
         )
-    panel = read_panel(network_of(model), data)
-    likelihood = Likelihood(model, panel, chosen, unknowns_of(model, free))
+    with_data, panel = bind_data(model, data)
+    likelihood = Likelihood(with_data, panel, chosen, unknowns_of(model, free))
     with progress_bar(None, f"fitting by {chosen}, likelihoods") as bar:
         likelihood.on_call, search = bar.update, Search(likelihood)
         result = Fit(model, search, search.maximum(whole_number(starts, "starts"), generator(seed)))

@@ -10,17 +10,17 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.estimation.estimate import Estimate, Track
 from rn_ssm.estimation.run import gathered, warn_of, within
-from rn_ssm.filters.base import Schedule
-from rn_ssm.filters.marginals import Marginals, Samples
-from rn_ssm.filters.methods import Method, parse_method
-from rn_ssm.formats.tables.series import Data, Series, model_times, read_panel
+from rn_ssm.filters.marginals import Marginals, OverTime, Samples
+from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data, Series, model_times
 from rn_ssm.inference.posterior_file import read_draws
 from rn_ssm.inference.predictions import DRAWS, mixture, over_time, predicted_row
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import Model, instance_of, loosened, network_of
+from rn_ssm.model.model import MAX_EVENTS, Model, limited, loosened, network_of
 from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
-from rn_ssm.simulation.paths import MAX_EVENTS
 
 
 class Observations(Estimate):
@@ -59,7 +59,7 @@ def forecast(
     model: Model,
     data: Data,
     times: ArrayLike,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     posterior: Any = None,
     seed: Seed = None,
     workers: int | None = None,
@@ -73,8 +73,9 @@ def forecast(
     result of `sample` or its file, the forecast is a mixture over `draws` of its draws, and
     `loglik` is their mean. The observations' quantiles come from 4,000 random rows.
     """
-    chosen, network = parse_method(method), network_of(model)
-    panel, grid = read_panel(network, data), model_times(network, times, "times", sort=True)
+    chosen, network = as_method(method), network_of(model)
+    model, panel = bind_data(limited(model, max_events), data)
+    grid = model_times(network, times, "times", sort=True)
     last = max(series.times[-1] for series in panel.series.values())
     if grid[0] < last:
         raise InputError(
@@ -87,7 +88,7 @@ def forecast(
     states, rows, notes = {}, {}, {}
     for place, (label, series) in enumerate(panel.series.items()):
         jobs = [
-            (each, chosen, series, grid, size, [number, place, i], max_events)
+            (each.for_series(label), chosen, series, grid, size, [number, place, i])
             for i, each in enumerate(models)
         ]
         results = pool.collect(_attempt, jobs, "forecasting")
@@ -144,25 +145,24 @@ def _outlook(
     grid: Floats,
     size: int,
     key: list[int],
-    max_events: int,
 ) -> _Outlook:
     rng, species = np.random.default_rng(key), len(model.species)
-    engine = method.build(instance_of(model), rng, max_events)
-    logliks, _, belief = engine.run(Schedule.of(series)._replace(wanted=()))
+    engine = method.build(model)
+    logliks, _, belief = engine.filter_series(Schedule.of(series)._replace(wanted=()), rng)
     now, empty = float(series.times[-1]), np.full(len(model.observed), np.nan)
     summaries, states, rows = [], [], []
     for time in grid.tolist():
-        belief, now = engine.predict(belief, now, time), time
-        summaries.append(engine.summarise(belief))
-        states.append(engine.draw(belief, size, rng)[:, :species])
+        belief, now = engine.predict(belief, now, time, rng), time
+        summaries.append(engine.marginals_at(belief, time))
+        states.append(engine.distribution(belief).draw(size, rng)[:, :species])
         rows.append(predicted_row(engine, belief, time, size, rng))
-        belief = engine.update(belief, time, empty)[0]
-    marginals = engine.marginals(summaries)
+        belief = engine.update(belief, time, empty.copy(), rng)[0]
+    marginals = OverTime(summaries)
     return _Outlook(
         float(logliks.sum()),
         marginals,
         Samples(marginals.mean(), marginals.variance(), np.stack(states, axis=1)),
         over_time(rows),
         engine.diagnostics(belief),
-        engine.doubts(belief),
+        engine.warnings(belief),
     )

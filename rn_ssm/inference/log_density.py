@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.estimation.run import gathered, within
-from rn_ssm.filters.base import Schedule
-from rn_ssm.filters.methods import Method, parse_method
+from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.series import Panel
 from rn_ssm.inference.parameters import Unknown
-from rn_ssm.model.model import Model, instance_of, loosened
+from rn_ssm.model.model import Model, loosened
 from rn_ssm.numerics.seeds import Seed
-from rn_ssm.simulation.paths import MAX_EVENTS
 
 
 class Likelihood:
@@ -24,25 +23,23 @@ class Likelihood:
         panel: Panel,
         method: Method,
         unknowns: Sequence[Unknown],
-        max_events: int = MAX_EVENTS,
         on_call: Callable[[], object] | None = None,
     ) -> None:
         self.names = [each.name for each in unknowns]
         self.model = loosened(model, self.names)
         self.panel, self.method, self.unknowns = panel, method, unknowns
-        self.max_events, self.on_call = max_events, on_call
+        self.on_call = on_call
         self.failure: InputError | FilterError | None = None
         self._schedules = {
             label: Schedule.of(series)._replace(wanted=()) for label, series in panel.series.items()
         }
 
-    def by(self, method: str) -> "Likelihood":
+    def by(self, method: MethodLike) -> "Likelihood":
         return Likelihood(
             self.model,
             self.panel,
-            parse_method(method),
+            as_method(method),
             self.unknowns,
-            self.max_events,
             self.on_call,
         )
 
@@ -69,13 +66,13 @@ class Likelihood:
         model = self.model_with(values)
         total, found = 0.0, {}
         try:
-            engine = self.method.build(instance_of(model), seed, self.max_events)
-            for label, schedule in self._schedules.items():
+            rng = self.method.generator(seed)
+            for label, engine in self.method.build_each(model, self._schedules):
                 with within(self.panel, label):
-                    logliks, _, belief = engine.run(schedule)
+                    logliks, _, belief = engine.filter_series(self._schedules[label], rng)
                 total += float(logliks.sum())
                 if doubts is not None:
-                    found[label] = engine.doubts(belief)
+                    found[label] = engine.warnings(belief)
         except (InputError, FilterError) as error:
             self.failure = error.with_traceback(None)
             return -math.inf

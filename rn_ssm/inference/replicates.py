@@ -6,10 +6,10 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.gaussian.filter import LinearNoise
+from rn_ssm.filters.methods import as_method
 from rn_ssm.filters.moments.flow import Moments
 from rn_ssm.inference.log_density import Likelihood
-from rn_ssm.model.model import Instance, instance_of
+from rn_ssm.model.model import BoundModel, bind, limited
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
@@ -20,30 +20,31 @@ _EVENTS_PER_PATH = 1_000_000
 
 def replicate(likelihood: Likelihood, values: list[float], key: list[int]) -> list[Floats]:
     """Rows for each series, from a new path from the start; NaN if none can be simulated."""
-    rng, instance = np.random.default_rng(key), instance_of(likelihood.model_with(values))
+    rng, bound = np.random.default_rng(key), bind(likelihood.model_with(values))
     tables = []
     for times, rows in likelihood.panel.series.values():
         tables.append(np.full(rows.shape, np.nan))
         with contextlib.suppress(InputError, FilterError):
-            path = _path(instance, times, rng, likelihood.max_events)
-            tables[-1] = draw_rows(instance, path, times, rng)
+            path = _path(bound, times, rng)
+            tables[-1] = draw_rows(bound, path, times, rng)
     return tables
 
 
-def _path(instance: Instance, times: Floats, rng: np.random.Generator, max_events: int) -> Floats:
+def _path(bound: BoundModel, times: Floats, rng: np.random.Generator) -> Floats:
     with contextlib.suppress(FilterError):
-        return whole_paths(instance, times, 1, rng, max(_EVENTS_PER_PATH // len(times), 1000))[0]
+        brief = limited(bound.model, max(_EVENTS_PER_PATH // len(times), 1000))
+        return whole_paths(bind(brief), times, 1, rng)[0]
     with contextlib.suppress(InputError, FilterError):
-        return _gaussian_path(instance, times, rng)
-    return whole_paths(instance, times, 1, rng, max_events)[0]
+        return _gaussian_path(bound, times, rng)
+    return whole_paths(bound, times, 1, rng)[0]
 
 
-def _gaussian_path(instance: Instance, times: Floats, rng: np.random.Generator) -> Floats:
-    engine, network = LinearNoise(instance), instance.network
-    belief, now, size = engine.start(), network.start_time, len(network.variables)
+def _gaussian_path(bound: BoundModel, times: Floats, rng: np.random.Generator) -> Floats:
+    engine, network = as_method("lna").build(bound.model), bound.network
+    belief, now, size = engine.start(rng), network.start_time, len(network.variables)
     is_species, path = np.arange(size) < len(network.species), np.empty((len(times), size))
     for state, time in zip(path, times.tolist(), strict=True):
-        belief, now = engine.predict(belief, now, time), time
-        state[:] = engine.draw(belief, 1, rng)[0]
+        belief, now = engine.predict(belief, now, time, rng), time
+        state[:] = engine.distribution(belief).draw(1, rng)[0]
         belief = Moments.of(state * is_species, np.zeros((size, size)), belief.log)
     return randomly_rounded(path, rng)

@@ -13,8 +13,9 @@ import xarray as xr
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.estimation.run import warn_of
-from rn_ssm.filters.methods import parse_method
-from rn_ssm.formats.tables.series import Data, read_panel
+from rn_ssm.filters.methods import MethodLike, as_method
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import Data
 from rn_ssm.inference import posterior_file
 from rn_ssm.inference.log_density import Likelihood
 from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
@@ -23,7 +24,7 @@ from rn_ssm.inference.mcmc.initialise import launch
 from rn_ssm.inference.parameters import unknowns_of
 from rn_ssm.inference.replicates import replicate
 from rn_ssm.jobs import Workers, progress_bar
-from rn_ssm.model.model import Model, network_of
+from rn_ssm.model.model import Model, limited
 from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.arviz_calls import convergence, inference_data
 
@@ -43,10 +44,10 @@ _CHAINS, _WEIGHTS, _PREDICTIONS = range(3)
 def sample(
     model: Model,
     data: Data,
-    method: str = "gpf",
+    method: MethodLike = "gpf",
     draws: int = 1000,
     chains: int = 4,
-    correct: str | None = None,
+    correct: MethodLike | None = None,
     seed: Seed = None,
     workers: int | None = None,
     *,
@@ -64,7 +65,7 @@ def sample(
     `posterior.attrs` has the model's text, the settings, the warnings and the correction's figures.
     Ctrl-C returns the draws so far.
     """
-    chosen, unknowns = parse_method(method), unknowns_of(model)
+    chosen, unknowns = as_method(method), unknowns_of(model)
     if correct is not None:
         _check_correction(method, correct)
     draws, count = whole_number(draws, "draws"), whole_number(chains, "chains")
@@ -72,8 +73,8 @@ def sample(
     weighted = whole_number(
         max(draws * count // 4, 500) if weighted is None else weighted, "weighted"
     )
-    panel, limit = read_panel(network_of(model), data), whole_number(max_events, "max_events")
-    likelihood = Likelihood(model, panel, chosen, unknowns, limit)
+    with_data, panel = bind_data(limited(model, max_events), data)
+    likelihood = Likelihood(with_data, panel, chosen, unknowns)
     pool, number, size = Workers(workers), seed_number(seed), len(unknowns)
 
     started = launch(likelihood, count, tune, np.random.default_rng([number, _CHAINS]))
@@ -114,10 +115,10 @@ def sample(
     return inference_data(groups, attrs)
 
 
-def _check_correction(method: str, correct: str) -> None:
-    if parse_method(method).is_random:
+def _check_correction(method: MethodLike, correct: MethodLike) -> None:
+    if as_method(method).is_random:
         raise InputError(f"Sampling with {method} is already exact, so it takes no correction.")
-    if not parse_method(correct).is_unbiased:
+    if not as_method(correct).is_unbiased:
         raise InputError(f"correct must be 'bridge:N', 'bootstrap:N' or 'exact', not {correct!r}.")
 
 

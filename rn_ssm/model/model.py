@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Floats, Numeric
-from rn_ssm.errors import InputError, listing
+from rn_ssm.arrays import Floats, Ints, Numeric
+from rn_ssm.errors import InputError, listing, whole_number
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import Law
 from rn_ssm.model.linear_gaussian import linear_gaussian
@@ -21,6 +22,10 @@ from rn_ssm.model.values import Valuation
 
 if TYPE_CHECKING:
     from particles.distributions import StructDist
+
+    from rn_ssm.numerics.seeds import Seed
+
+MAX_EVENTS = 100_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +38,8 @@ class Model:
 
     _valuation: Valuation
     _overrides: Mapping[str, float]
+    # The most events on one simulated path between two times; see `limited`.
+    _max_events: int = MAX_EVENTS
 
     @property
     def species(self) -> list[str]:
@@ -57,6 +64,65 @@ class Model:
 
         return joint_prior(self._valuation.network, self._values)
 
+    @property
+    def reactions(self) -> list[str]:
+        """Each reaction's name, or its equation if it has none."""
+        return [each.name or each.equation for each in self._valuation.network.reactions]
+
+    @property
+    def stoichiometry(self) -> Ints:
+        """What one firing adds to each count, over (species, reaction)."""
+        network = self._valuation.network
+        return network.stoichiometry[: len(network.species)].copy()
+
+    def propensities(self, states: ArrayLike, time: float | None = None) -> Floats:
+        """The rate at which each reaction fires, over (state, reaction).
+
+        Args:
+            states: Over (state, species). Counts may be fractional, and negative ones count as 0.
+            time: On the model's clock. It is needed only if the rates depend on it.
+        """
+        return _toolkit().propensities(bind(self), states, time)
+
+    def initial(self, n: int, seed: Seed = None) -> Floats:
+        """Draws of the state at the start time, over (state, column).
+
+        The columns are the species, then a counter for each reaction whose firings are observed.
+
+        Args:
+            n: How many states.
+            seed: A number or a numpy Generator.
+        """
+        return _toolkit().initial(bind(self), n, seed)
+
+    def advance(self, states: ArrayLike, t0: float, t1: float, seed: Seed = None) -> Floats:
+        """The states at t1, each by one simulated path, through any events after t0.
+
+        Counters of firings go on adding up. A filter sets them to 0 after each row.
+
+        Args:
+            states: As from `initial`. Negative counts are raised to 0, and fractional ones are
+                rounded at random, which keeps their means.
+            t0: The time of these states, on the model's clock.
+            t1: The time to move them to.
+            seed: A number or a numpy Generator.
+        """
+        return _toolkit().advance(bind(self), states, t0, t1, seed)
+
+    def observation_logpdf(self, states: ArrayLike, time: float, row: ArrayLike) -> Floats:
+        """log p(row | state) for each state. It is −∞ where a state cannot produce the row.
+
+        Args:
+            states: As from `initial`. Counts may be fractional, and negative ones count as 0.
+            time: The row's time, on the model's clock.
+            row: A value for each of `observed`, with NaN for an empty cell.
+        """
+        return _toolkit().observation_logpdf(bind(self), states, time, row)
+
+    def for_series(self, label: Any) -> Model:
+        """The model of one of several series. It is this one, if they all share it."""
+        return self
+
     def with_params(self, /, **values: float) -> Model:
         """A copy with other values for parameters, or for species' counts at the start.
 
@@ -71,7 +137,7 @@ class Model:
                 overrides[name] = float(value)
             except (TypeError, ValueError, OverflowError):
                 raise InputError(f"{name!r} must be a number, not {value!r}.") from None
-        return Model(self._valuation, overrides)
+        return dataclasses.replace(self, _overrides=overrides)
 
     def with_observations(
         self, G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None = None
@@ -91,8 +157,8 @@ class Model:
         return self._valuation.values(self._overrides)
 
     @functools.cached_property
-    def _instance(self) -> Instance:
-        return Instance(self)
+    def _bound(self) -> BoundModel:
+        return BoundModel(self)
 
     def __str__(self) -> str:
         return self._valuation.network.text(self._overrides)
@@ -113,10 +179,17 @@ class Model:
         return tuple(self.species), tuple(self.observed), frozenset(str(self).splitlines())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._valuation.network, self._overrides, self._valuation.free)
+        valuation = self._valuation
+        return _restore, (valuation.network, self._overrides, valuation.free, self._max_events)
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
+
+
+def _toolkit() -> ModuleType:
+    from rn_ssm.simulation import toolkit  # it compiles, and it imports this module
+
+    return toolkit
 
 
 def from_network(network: Network) -> Model:
@@ -126,13 +199,26 @@ def from_network(network: Network) -> Model:
     return model
 
 
-def _restore(network: Network, overrides: Mapping[str, float], free: tuple[str, ...] = ()) -> Model:
-    return Model(Valuation(network, free), overrides)
+def _restore(
+    network: Network,
+    overrides: Mapping[str, float],
+    free: tuple[str, ...] = (),
+    max_events: int = MAX_EVENTS,
+) -> Model:
+    """Stored pickles call this by name, so its place and its arguments must stay."""
+    return Model(Valuation(network, free), overrides, max_events)
+
+
+def limited(model: Model, max_events: int) -> Model:
+    """The model with a limit on a path's events, which then holds for whoever simulates it."""
+    network_of(model)
+    limit = whole_number(max_events, "max_events")
+    return model if limit == model._max_events else dataclasses.replace(model, _max_events=limit)
 
 
 def loosened(model: Model, free: Sequence[str]) -> Model:
     """A copy whose starts may lie between whole numbers where they depend on these names."""
-    return _restore(network_of(model), model._overrides, tuple(free))
+    return _restore(network_of(model), model._overrides, tuple(free), model._max_events)
 
 
 def network_of(model: Model) -> Network:
@@ -147,13 +233,13 @@ def values_of(model: Model) -> Values:
     return model._values
 
 
-def instance_of(model: Model) -> Instance:
+def bind(model: Model) -> BoundModel:
     """The model ready to run. This is where its values are judged."""
     network_of(model)
-    return model._instance
+    return model._bound
 
 
-class Instance:
+class BoundModel:
     """A model that is ready to run: every parameter has a value, and every value is valid.
 
     `values` holds the parameters and the starts that are fixed. `theta` holds the parameters in
@@ -161,6 +247,8 @@ class Instance:
     """
 
     def __init__(self, model: Model) -> None:
+        self.model = model
+        self.max_events = model._max_events
         self.network = network = network_of(model)
         self.values = values = model._values
         for name, _, where in network.draws:

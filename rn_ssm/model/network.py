@@ -155,9 +155,14 @@ class Network:
         return tuple(each.name for each in self.reactions if each.name and each.name in used)
 
     @functools.cached_property
+    def reported(self) -> tuple[str, ...]:
+        """The variables that results report."""
+        return self.species
+
+    @functools.cached_property
     def variables(self) -> tuple[str, ...]:
-        """What a state holds: the species, then the counters."""
-        return self.species + self.counters
+        """What a state holds: the reported variables, then the counters."""
+        return self.reported + self.counters
 
     @functools.cached_property
     def timed_events(self) -> tuple[Event, ...]:

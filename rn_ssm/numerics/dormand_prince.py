@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from rn_ssm.codegen.builder import Code, Value
 from rn_ssm.codegen.jit import Kernel
+from rn_ssm.codegen.signature import Kind, Signature, caller
 
 RELATIVE_TOLERANCE = 1e-7
 ABSOLUTE_TOLERANCE = 1e-8
@@ -25,6 +26,22 @@ _ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 # For few unknowns, a loop's overhead and its vector loads of fresh scalars outweigh the work.
 _MAX_UNROLLED = 14
 
+# The right-hand side of a system of differential equations.
+EQUATIONS = Signature(
+    time=Kind.REAL, y=Kind.REALS, theta=Kind.REALS, slopes=Kind.REALS, scratch=Kind.REALS
+)
+call_equations = caller(EQUATIONS)
+_STEP = Signature(
+    equations=Kind.WORD,
+    time=Kind.REAL,
+    step=Kind.REAL,
+    y=Kind.REALS,
+    theta=Kind.REALS,
+    scratch=Kind.REALS,
+    work=Kind.REALS,
+)
+call_step = caller(_STEP)
+
 
 @functools.lru_cache(maxsize=64)
 def step_kernel(size: int) -> Kernel:
@@ -33,7 +50,7 @@ def step_kernel(size: int) -> Kernel:
     It needs the first slope in `work`, and fills in the rest. The first entry of the ERROR row is
     the mean squared error, in units of the tolerance.
     """
-    code = Code("word real real reals reals reals reals")
+    code = Code(_STEP)
     equations, t, h, y, theta, scratch, work = code.arguments
     rows = [work.shifted(row * size) for row in range(STAGE_ROWS)]
 
@@ -57,7 +74,15 @@ def step_kernel(size: int) -> Kernel:
     for stage, (weights, node) in enumerate(zip(_TABLEAU, _NODES, strict=True), start=1):
         row = SIXTH_POINT if stage == SIXTH_SLOPE else NEW_POINT
         for_each(functools.partial(move, weights, row))
-        code.call_kernel(equations, t + h * node, rows[row], theta, rows[stage], scratch)
+        code.call_kernel(
+            EQUATIONS,
+            equations,
+            time=t + h * node,
+            y=rows[row],
+            theta=theta,
+            slopes=rows[stage],
+            scratch=scratch,
+        )
 
     def measure(i: int | Value) -> None:
         scale = code.call("fabs", y[i]).at_least(code.call("fabs", rows[NEW_POINT][i]))

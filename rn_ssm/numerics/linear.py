@@ -1,7 +1,15 @@
-"""Small linear systems, inside compiled code."""
+"""Linear algebra on small covariances."""
+
+import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """A matrix whose rows rᵢ have Σ rᵢ rᵢᵀ = Q, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))).T
 
 
 @compiled

@@ -3,7 +3,7 @@
 import math
 
 from rn_ssm.arrays import Floats
-from rn_ssm.codegen.jit import call_kernel, compiled
+from rn_ssm.codegen.jit import compiled
 from rn_ssm.numerics.dormand_prince import (
     ERROR,
     FIRST_SLOPE,
@@ -11,6 +11,8 @@ from rn_ssm.numerics.dormand_prince import (
     NEW_POINT,
     SIXTH_POINT,
     SIXTH_SLOPE,
+    call_equations,
+    call_step,
 )
 
 ARRIVED, PAUSED, STIFF, STUCK = range(4)
@@ -43,7 +45,7 @@ def integrate(
     size = len(y)
     # An implicit solver costs about this many of our steps, since it is called through Python.
     worth_switching = 2000 + 10 * size
-    call_kernel(kernel, (t, y, theta, k[FIRST_SLOPE], scratch))
+    call_equations(kernel, time=t, y=y, theta=theta, slopes=k[FIRST_SLOPE], scratch=scratch)
     step = step or (end - t) / 100
     stiff_steps = calm_steps = 0
     for count in range(most_steps):
@@ -51,7 +53,9 @@ def integrate(
             return ARRIVED, t, step, count
         last = t + 1.01 * step >= end
         h = end - t if last else step
-        call_kernel(stepper, (kernel, t, h, y, theta, scratch, k))
+        call_step(
+            stepper, equations=kernel, time=t, step=h, y=y, theta=theta, scratch=scratch, work=k
+        )
         error = k[ERROR, 0]
         if not error <= 1:
             step = h * (max(0.2, 0.9 * error**-0.1) if error < math.inf else 0.2)

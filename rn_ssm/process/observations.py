@@ -9,14 +9,14 @@ from rn_ssm.arrays import Flags, Floats, Numeric
 from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.model.expressions import Values, evaluator
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Observation
 from rn_ssm.process.densities import FAMILY_CODES, LOG_ROOT_TWO_PI, add_log_densities
 from rn_ssm.process.draws import arguments_of, draw, moments_of
 
 
 def log_likelihoods(
-    instance: Instance, states: Floats, time: float, row: Floats, strict: bool = True
+    bound: BoundModel, states: Floats, time: float, row: Floats, strict: bool = True
 ) -> Floats:
     """log p(row | state) for each state. An empty cell, NaN, is unobserved.
 
@@ -24,15 +24,15 @@ def log_likelihoods(
     it is one that only an approximation reaches, and it has no likelihood.
     """
     totals = np.zeros(len(states))
-    values = instance.at(states, time)
-    for observation, span in _spans(instance):
+    values = bound.at(states, time)
+    for observation, span in _spans(bound):
         cells, law = row[span], observation.law
         present = cells == cells
         if not present.any():
             continue
         arguments = arguments_of(law, values)
         if strict:
-            _check_arguments(instance, observation, states, arguments)
+            _check_arguments(bound, observation, states, arguments)
         if law.family == JOINT_NORMAL:
             means, covariance = _joint_normal(observation, values, len(states))
             root = np.linalg.cholesky(covariance[np.ix_(present, present)])
@@ -46,31 +46,29 @@ def log_likelihoods(
     return totals if strict else np.where(totals < np.inf, totals, -np.inf)
 
 
-def unexplained_cells(instance: Instance, states: Floats, time: float, row: Floats) -> str:
+def unexplained_cells(bound: BoundModel, states: Floats, time: float, row: Floats) -> str:
     """The cells of a row that no state explains, in words: single ones where those are enough."""
     present = np.flatnonzero(~np.isnan(row))
     alone = (np.where(np.arange(len(row)) == i, row, np.nan) for i in present)
-    best = np.array([log_likelihoods(instance, states, time, each, False).max() for each in alone])
+    best = np.array([log_likelihoods(bound, states, time, each, False).max() for each in alone])
     culprits = present[best == -np.inf] if (best == -np.inf).any() else present
-    return listing(f"{instance.network.columns[i]} = {row[i]:g}" for i in culprits)
+    return listing(f"{bound.network.columns[i]} = {row[i]:g}" for i in culprits)
 
 
-def no_survivor(instance: Instance, states: Floats, time: float, row: Floats) -> FilterError:
+def no_survivor(bound: BoundModel, states: Floats, time: float, row: Floats) -> FilterError:
     return FilterError(
         f"At time {time:g}, none of the {len(states)} particles can produce "
-        f"{unexplained_cells(instance, states, time, row)}. Check that row and the parameters, or "
+        f"{unexplained_cells(bound, states, time, row)}. Check that row and the parameters, or "
         "try more particles, 'bridge', 'exact' or a noisier observation law."
     )
 
 
-def draw_rows(
-    instance: Instance, states: Floats, time: Numeric, rng: np.random.Generator
-) -> Floats:
+def draw_rows(bound: BoundModel, states: Floats, time: Numeric, rng: np.random.Generator) -> Floats:
     """One row of data for each state."""
-    rows = np.empty((len(states), len(instance.network.columns)))
-    values = instance.at(states, time)
-    for observation, span in _spans(instance):
-        _check_arguments(instance, observation, states, arguments_of(observation.law, values))
+    rows = np.empty((len(states), len(bound.network.columns)))
+    values = bound.at(states, time)
+    for observation, span in _spans(bound):
+        _check_arguments(bound, observation, states, arguments_of(observation.law, values))
         if observation.law.family == JOINT_NORMAL:
             means, covariance = _joint_normal(observation, values, len(states))
             noise = rng.standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
@@ -80,11 +78,11 @@ def draw_rows(
     return rows
 
 
-def row_moments(instance: Instance, states: Floats, time: float) -> Floats:
+def row_moments(bound: BoundModel, states: Floats, time: float) -> Floats:
     """Each column's mean and variance given each state, over (moment, state, column)."""
-    moments = np.empty((2, len(states), len(instance.network.columns)))
-    values = instance.at(states, time)
-    for observation, span in _spans(instance):
+    moments = np.empty((2, len(states), len(bound.network.columns)))
+    values = bound.at(states, time)
+    for observation, span in _spans(bound):
         if observation.law.family == JOINT_NORMAL:
             moments[0, :, span], covariance = _joint_normal(observation, values, len(states))
             moments[1, :, span] = covariance.diagonal()
@@ -94,19 +92,19 @@ def row_moments(instance: Instance, states: Floats, time: float) -> Floats:
     return moments
 
 
-def measurable(instance: Instance, states: Floats, time: float) -> Flags:
+def measurable(bound: BoundModel, states: Floats, time: float) -> Flags:
     """Whether the arguments of every observation law are valid at each state."""
-    valid, values = np.ones(len(states), dtype=bool), instance.at(states, time)
+    valid, values = np.ones(len(states), dtype=bool), bound.at(states, time)
     with np.errstate(all="ignore"):
-        for observation in instance.network.observations:
+        for observation in bound.network.observations:
             for _, tree, domain in observation.law.requirements():
                 valid &= domain.holds(evaluator(tree)(values))
     return valid
 
 
-def _spans(instance: Instance) -> Iterator[tuple[Observation, slice]]:
+def _spans(bound: BoundModel) -> Iterator[tuple[Observation, slice]]:
     first = 0
-    for observation in instance.network.observations:
+    for observation in bound.network.observations:
         yield observation, slice(first, first + len(observation.columns))
         first += len(observation.columns)
 
@@ -119,7 +117,7 @@ def _joint_normal(observation: Observation, values: Values, states: int) -> tupl
 
 
 def _check_arguments(
-    instance: Instance, observation: Observation, states: Floats, arguments: list[Numeric]
+    bound: BoundModel, observation: Observation, states: Floats, arguments: list[Numeric]
 ) -> None:
     for (what, _, domain), argument in zip(observation.law.requirements(), arguments, strict=True):
         with np.errstate(all="ignore"):
@@ -128,5 +126,5 @@ def _check_arguments(
             i = np.argmin(valid)
             raise InputError(
                 f"{observation.where}: {what} must be {domain.words}, but is "
-                f"{np.ravel(argument)[i]:g} at {instance.describe(states[i])}."
+                f"{np.ravel(argument)[i]:g} at {bound.describe(states[i])}."
             )

@@ -16,7 +16,8 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.intervals import Intervals
-from rn_ssm.codegen.jit import Kernel, call_kernel, compiled
+from rn_ssm.codegen.jit import Kernel, compiled
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.errors import FilterError
 from rn_ssm.model.expressions import TIME, Floor, names_in
 from rn_ssm.model.network import Network
@@ -24,28 +25,31 @@ from rn_ssm.model.network import Network
 MAX_PIECES_PER_INTERVAL = 100_000
 _GAP = 1e-12
 
+_BOUNDS = Signature(start=Kind.REAL, end=Kind.REAL, theta=Kind.REALS, out=Kind.REALS)
+_call_bounds = caller(_BOUNDS)
 
-class Pieces(NamedTuple):
+
+class Segments(NamedTuple):
     """`spans` has a row (start, end) per piece. Interval i has the pieces first[i]:first[i + 1]."""
 
     spans: Floats
     first: Ints
 
 
-def pieces(network: Network, theta: Floats, times: Floats) -> Pieces:
+def segments_of(network: Network, theta: Floats, times: Floats) -> Segments:
     """The pieces of each interval between `times`: just one each, unless rates vary in time."""
     first = np.arange(len(times))
     kernel, count = _watcher(network) if network.varies_in_time else (None, 0)
     if not (kernel and count):
         spans = np.empty((len(times) - 1, 2))
         spans[:, 0], spans[:, 1] = times[:-1], times[1:]
-        return Pieces(spans, first)
+        return Segments(spans, first)
     room, work = 4 * len(times) + 64, np.empty((2, 2 * count))
     while True:
         spans = np.empty((room, 2))
         done = _cut(kernel.address, theta, times, spans, first, work)
         if done == len(times) - 1:
-            return Pieces(spans[: first[-1]], first)
+            return Segments(spans[: first[-1]], first)
         if room - first[done] > MAX_PIECES_PER_INTERVAL:
             raise FilterError(
                 f"Between times {times[done]:g} and {times[done + 1]:g}, the rates switch or swing "
@@ -61,7 +65,7 @@ def _watcher(network: Network) -> tuple[Kernel, int]:
     kinds = sp.Function, sp.Pow, sp.Min, sp.Max, sp.core.relational.Relational
     found = set().union(*(each.rate.tree.atoms(*kinds) for each in network.reactions))
     watched = [x for x in found if TIME in x.free_symbols and names_in(x) <= allowed]
-    code = Code("real real reals reals")
+    code = Code(_BOUNDS)
     start, end, theta, out = code.arguments
     bounds = Intervals(Formulas.of_parameters(code, network, theta), start, end)
     for i, tree in enumerate(sorted(watched, key=sp.default_sort_key)):
@@ -83,7 +87,7 @@ def _cut(
     for i in range(len(times) - 1):
         first[i], start, stop = count, times[i], times[i + 1]
         gap = _GAP * max(abs(start), abs(stop))
-        call_kernel(kernel, (start, stop, theta, work[1]))
+        _call_bounds(kernel, start=start, end=stop, theta=theta, out=work[1])
         while start < stop or count == first[i]:
             if count == len(spans):
                 return i
@@ -106,7 +110,7 @@ def _cut(
 def _is_calm(kernel: int, theta: Floats, start: float, end: float, work: Floats) -> bool:
     """Whether each function moves by at most half its size. work[1] has its bounds overall."""
     here, overall = work[0], work[1]
-    call_kernel(kernel, (start, end, theta, here))
+    _call_bounds(kernel, start=start, end=end, theta=theta, out=here)
     for i in range(0, len(here), 2):
         size = max(abs(here[i]), abs(here[i + 1]))
         largest = max(abs(overall[i]), abs(overall[i + 1]))

@@ -8,26 +8,26 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import LARGEST_COUNT, Law
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel
 from rn_ssm.process.draws import arguments_of, draw, moments_of, scipy_law
 
 
-def draw_starts(instance: Instance, size: int, rng: np.random.Generator) -> Floats:
+def draw_starts(bound: BoundModel, size: int, rng: np.random.Generator) -> Floats:
     """Counts before any event at the start time, over (path, variable), rounded to whole ones."""
-    starts = np.tile(fixed_starts(instance), (size, 1))
-    for i, law, where in instance.random_starts():
-        starts[:, i] = draw(law, instance.values, size, rng)
+    starts = np.tile(fixed_starts(bound), (size, 1))
+    for i, law, where in bound.random_starts():
+        starts[:, i] = draw(law, bound.values, size, rng)
         if not starts[:, i].max() <= LARGEST_COUNT:
             raise InputError(f"{where}: {law.text} gives counts above {LARGEST_COUNT:g}.")
     return np.rint(np.maximum(starts, 0))
 
 
-def start_moments(instance: Instance) -> tuple[Floats, Floats]:
+def start_moments(bound: BoundModel) -> tuple[Floats, Floats]:
     """Each variable's mean and variance at the start time, before any rounding."""
-    means = fixed_starts(instance)
+    means = fixed_starts(bound)
     variances = np.zeros(len(means))
-    for i, law, where in instance.random_starts():
-        means[i], variances[i] = moments_of(law, instance.values)
+    for i, law, where in bound.random_starts():
+        means[i], variances[i] = moments_of(law, bound.values)
         if not (0 <= means[i] <= LARGEST_COUNT and variances[i] <= LARGEST_COUNT**2):
             raise InputError(f"{where}: the mean and sd of {law.text} must be between 0 and 1e15.")
     return means, variances
@@ -55,5 +55,5 @@ def start_masses(
     return None
 
 
-def fixed_starts(instance: Instance) -> Floats:
-    return np.array([instance.values.get(name, 0.0) for name in instance.network.variables])
+def fixed_starts(bound: BoundModel) -> Floats:
+    return np.array([bound.values.get(name, 0.0) for name in bound.network.variables])

@@ -9,7 +9,7 @@ import sympy as sp
 from rn_ssm.arrays import Floats
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.expressions import Floor, evaluator, names_in, symbol
-from rn_ssm.model.model import Model, instance_of
+from rn_ssm.model.model import Model, bind
 
 
 class Overlay(NamedTuple):
@@ -24,8 +24,8 @@ class Overlay(NamedTuple):
 
 def overlays(model: Model, data: Sequence[Series]) -> list[Overlay]:
     """A column that measures one species is rescaled to counts; the others keep their scale."""
-    instance = instance_of(model)
-    network = instance.network
+    bound = bind(model)
+    network = bound.network
     times = np.concatenate([series.times for series in data])
     rows = np.concatenate([series.rows for series in data])
     laws = [(each.law, i) for each in network.observations for i in range(len(each.columns))]
@@ -46,7 +46,7 @@ def overlays(model: Model, data: Sequence[Series]) -> list[Overlay]:
         ):
             result.append(Overlay(column, times, values, None, 0.0))
             continue
-        origin = instance.at(np.zeros(len(network.variables)), 0)
+        origin = bound.at(np.zeros(len(network.variables)), 0)
         offset, *gains = (float(evaluator(tree)(origin)) for tree in (typical, *slopes))
         weights = {name: gain for name, gain in zip(used, gains, strict=True) if gain}
         if len(weights) == 1 and (offset, *weights.values()) != (0, 1):

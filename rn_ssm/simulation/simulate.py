@@ -12,10 +12,10 @@ from rn_ssm.errors import InputError, whole_number
 from rn_ssm.formats.tables.series import model_times
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.laws import COUNT
-from rn_ssm.model.model import Model, instance_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited
 from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.process.observations import draw_rows
-from rn_ssm.simulation.paths import MAX_EVENTS, whole_paths
+from rn_ssm.simulation.paths import whole_paths
 
 
 class Simulation:
@@ -29,8 +29,8 @@ class Simulation:
 
     @functools.cached_property
     def states(self) -> xr.DataArray:
-        instance = instance_of(self._model)
-        network, values = instance.network, instance.at(self._paths, self._times)
+        bound = bind(self._model)
+        network, values = bound.network, bound.at(self._paths, self._times)
         derived = [each for each in network.formulas if each.name in network.declared]
         names = [*network.species, *(each.name for each in derived)]
         counts = np.empty((*self._paths.shape[:2], len(names)))
@@ -45,11 +45,11 @@ class Simulation:
         """The observations of replicate i, indexed by time. They are the same at every call."""
         if whole_number(i, "The replicate", least=0) >= len(self._paths):
             raise InputError(f"There is no replicate {i}: the last is {len(self._paths) - 1}.")
-        instance = instance_of(self._model)
+        bound = bind(self._model)
         rng = np.random.default_rng([self._noise_key, int(i)])
-        rows = draw_rows(instance, self._paths[int(i)], self._times, rng)
+        rows = draw_rows(bound, self._paths[int(i)], self._times, rng)
         frame = pd.DataFrame(rows, pd.Index(self._times, name="time"), self._model.observed)
-        counts = [each for each in instance.network.observations if each.law.outcomes is COUNT]
+        counts = [each for each in bound.network.observations if each.law.outcomes is COUNT]
         return frame.astype({each.columns[0]: np.int64 for each in counts})
 
     def __repr__(self) -> str:
@@ -63,9 +63,8 @@ def simulate(
 
     A path that needs more than `max_events` events from one time to the next raises FilterError.
     """
-    instance = instance_of(model)
-    grid = model_times(instance.network, times, "times")
+    bound = bind(limited(model, max_events))
+    grid = model_times(bound.network, times, "times")
     rng = generator(seed)
-    limit = whole_number(max_events, "max_events")
-    states = whole_paths(instance, grid, whole_number(n, "n"), rng, limit)
+    states = whole_paths(bound, grid, whole_number(n, "n"), rng)
     return Simulation(model, grid, states, int(rng.integers(2**63)))

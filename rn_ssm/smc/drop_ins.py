@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.base import Filter, Schedule
-from rn_ssm.filters.methods import parse_method
+from rn_ssm.filters.base import Filter
+from rn_ssm.filters.methods import as_method
 from rn_ssm.filters.particle.steering import Steering
+from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.series import Series
-from rn_ssm.model.model import instance_of, network_of
+from rn_ssm.model.model import bind, network_of
+from rn_ssm.numerics.seeds import NO_RANDOMNESS
 from rn_ssm.smc.adapter import Deterministic, OnStateSpace, Particle
 from rn_ssm.smc.state_space import LOG_FLOOR, StateSpace, moved
 
@@ -26,7 +28,7 @@ class _Named(Deterministic):
 
     @functools.cached_property
     def _engine(self) -> Filter[Any]:
-        return parse_method(self.method).build(instance_of(self.ssm.model))
+        return as_method(self.method).build(self.ssm.model)
 
     @functools.cached_property
     def _ahead(self) -> NDArray[np.object_] | None:
@@ -34,7 +36,9 @@ class _Named(Deterministic):
         if type(self).__module__ != __name__:  # a subclass may have changed the steps
             return None
         try:
-            steps = self._engine.ahead(Schedule.of(Series(self.ssm.times[: self.T], self.data)))
+            steps = self._engine.take_stops_at_once(
+                Schedule.of(Series(self.ssm.times[: self.T], self.data))
+            )
         except (InputError, FilterError):
             return None
         every = (Particle(belief, max(loglik, LOG_FLOOR)) for belief, loglik in steps)
@@ -46,21 +50,21 @@ class _Named(Deterministic):
         else:
             cloud = self._ahead[t].repeat(count)
         if t == self.T - 1 and not cloud[0].failure:
-            for doubt in self._engine.doubts(cloud[0].belief):
+            for doubt in self._engine.warnings(cloud[0].belief):
                 self.ssm.report(doubt)
         return cloud
 
     def start(self) -> Any:
-        return self._engine.start()
+        return self._engine.start(NO_RANDOMNESS)
 
     def predict(self, belief: Any, t0: float, t1: float) -> Any:
-        return self._engine.predict(belief, t0, t1)
+        return self._engine.predict(belief, t0, t1, NO_RANDOMNESS)
 
     def update(self, belief: Any, time: float, row: Floats) -> tuple[Any, float]:
-        return self._engine.update(belief, time, row)
+        return self._engine.update(belief, time, row, NO_RANDOMNESS)
 
     def moments(self, belief: Any) -> tuple[Floats, Floats]:
-        marginals = self._engine.marginals([self._engine.summarise(belief)])
+        marginals = self._engine.distribution(belief).marginals()
         return marginals.mean()[0], marginals.variance()[0]
 
 
@@ -90,7 +94,7 @@ class PPF(_Named):
 
     def __init__(self, ssm: StateSpace, data: Any, degree: int = 6) -> None:
         super().__init__(ssm, data)
-        self.degree = parse_method(f"ppf:{degree}").size
+        self.degree = as_method(f"ppf:{degree}").size
         self.method = f"ppf:{self.degree}"
 
 
@@ -120,7 +124,7 @@ class Bridge(OnStateSpace):
 
     @functools.cached_property
     def _engine(self) -> Steering:
-        return Steering(instance_of(self.ssm.model))
+        return Steering(bind(self.ssm.model))
 
     def M0(self, N: int) -> Floats:
         return self._move(0, None, N)
@@ -139,8 +143,6 @@ class Bridge(OnStateSpace):
 
         def steered(starts: Floats, rng: np.random.Generator) -> Floats:
             even, interval = np.full(size, 1 / size), ssm.interval(t)
-            return np.column_stack(
-                self._engine.move(starts, even, interval, self.data[t], rng, ssm.max_events)
-            )
+            return np.column_stack(self._engine.move(starts, even, interval, self.data[t], rng))
 
         return moved(ssm, steered, previous, size, len(network_of(ssm.model).variables) + 1)

@@ -15,9 +15,9 @@ from particles import distributions, state_space_models
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, FilterWarning, InputError, whole_number
 from rn_ssm.formats.tables.series import checked_rows, model_times
-from rn_ssm.model.model import Model, instance_of, network_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor
-from rn_ssm.simulation.paths import MAX_EVENTS, advance, start_states, whole_paths
+from rn_ssm.simulation.paths import advance, start_states, whole_paths
 
 # Stands for log 0. If every weight were −∞, `logLt` would be NaN, and PMMH would freeze.
 LOG_FLOOR = -1e100
@@ -40,7 +40,7 @@ class StateSpace(state_space_models.StateSpaceModel):
     """
 
     def __init__(self, model: Model, times: ArrayLike, *, max_events: int = MAX_EVENTS) -> None:
-        self.model = model
+        self.model = limited(model, max_events)
         self.times = model_times(network_of(model), times, "times")
         self.max_events = whole_number(max_events, "max_events")
         self.problems: collections.deque[str] = collections.deque(maxlen=_PROBLEMS_KEPT)
@@ -66,9 +66,9 @@ class StateSpace(state_space_models.StateSpaceModel):
         """States and data at the first T times (by default all), as lists of one-row arrays."""
         steps = len(self.times) if T is None else whole_number(T, "T")
         self.interval(steps - 1)
-        instance, rng = instance_of(self.model), fresh_generator()
-        states = whole_paths(instance, self.times[:steps], 1, rng, self.max_events)[0]
-        rows = draw_rows(instance, states, self.times[:steps], rng)
+        bound, rng = bind(self.model), fresh_generator()
+        states = whole_paths(bound, self.times[:steps], 1, rng)[0]
+        rows = draw_rows(bound, states, self.times[:steps], rng)
         return list(states[:, None]), list(rows[:, None])
 
     def interval(self, t: int) -> tuple[float, float]:
@@ -140,12 +140,12 @@ def moved(
     rng = fresh_generator()
     if previous is None or not np.isnan(previous).any():
         try:
-            instance = instance_of(ssm.model)
+            bound = bind(ssm.model)
             if previous is None:
-                starts = start_states(instance, size, rng)
+                starts = start_states(bound, size, rng)
             else:
                 starts = np.full((size, previous.shape[1]), previous, dtype=float)
-            starts[:, len(instance.network.species) :] = 0
+            starts[:, len(bound.network.species) :] = 0
             return move(starts, rng)
         except (InputError, FilterError) as error:
             ssm.report(str(error))
@@ -162,7 +162,7 @@ class _Transition(distributions.ProbDist):
         previous = None if self.previous is None else np.reshape(self.previous, (-1, self.dim))
 
         def simulated(starts: Floats, rng: np.random.Generator) -> Floats:
-            return advance(instance_of(ssm.model), starts, times, rng, ssm.max_events)[:, 0]
+            return advance(bind(ssm.model), starts, times, rng)[:, 0]
 
         size = size or (1 if previous is None else len(previous))
         return moved(ssm, simulated, previous, size, self.dim)
@@ -184,18 +184,18 @@ class _Measurement(distributions.ProbDist):
     def rvs(self, size: int | None = None) -> Floats:
         states = np.broadcast_to(self.states, (size or len(self.states), self.states.shape[1]))
         time = self.ssm.times[self.t]
-        return draw_rows(instance_of(self.ssm.model), states, time, fresh_generator())
+        return draw_rows(bind(self.ssm.model), states, time, fresh_generator())
 
     def logpdf(self, y: ArrayLike) -> Floats:
         ssm, times = self.ssm, self.ssm.times[self.t : self.t + 1]
         row = checked_rows(network_of(ssm.model), times, [y])[0]
         if not np.isnan(self.states).any():
             try:
-                instance = instance_of(ssm.model)
-                scores = log_likelihoods(instance, self.states, times[0], row)
+                bound = bind(ssm.model)
+                scores = log_likelihoods(bound, self.states, times[0], row)
                 if scores.max() > LOG_FLOOR:
                     return np.maximum(scores, LOG_FLOOR)
-                raise no_survivor(instance, self.states, times[0], row)
+                raise no_survivor(bound, self.states, times[0], row)
             except (InputError, FilterError) as error:
                 ssm.report(str(error))
         return np.full(len(self.states), LOG_FLOOR)

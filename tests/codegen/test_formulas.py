@@ -5,6 +5,7 @@ import pytest
 
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas, LaneFormulas
+from rn_ssm.codegen.signature import Kind, Signature
 from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.model.expressions import evaluator, symbol
 
@@ -25,7 +26,7 @@ CASES = {
 
 
 def by_machine_code(kind, tree, x):
-    code = Code("real-rows", 8)
+    code = Code(Signature(row=Kind.REAL_ROWS), 8)
     [row] = code.arguments
     row[0] = kind(code, {symbol("x"): row[0]})(tree)
     kernel, found = code.finish(), x.copy()

@@ -6,6 +6,7 @@ from scipy import stats
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.elementary import logarithm
 from rn_ssm.codegen.random import seed_stream, uniform
+from rn_ssm.codegen.signature import Kind, Signature
 
 
 def call(kernel, *arrays):
@@ -14,7 +15,7 @@ def call(kernel, *arrays):
 
 
 def uniforms(streams, count):
-    code = Code("word-rows real-rows", streams.shape[1])
+    code = Code(Signature(words=Kind.WORD_ROWS, out=Kind.REAL_ROWS), streams.shape[1])
     words, out = code.arguments
     stream = [code.variable(words[i]) for i in range(4)]
     with code.counting(0, count) as i:
@@ -29,7 +30,7 @@ def test_logarithm_is_accurate_to_rounding():
     u = np.concatenate(
         [rng.random(4000), 2 ** -rng.uniform(0, 53, 3996), [2**-53, 1 - 2**-53, 0.5, 0.5**0.5]]
     )
-    code = Code("real-rows", 8)
+    code = Code(Signature(row=Kind.REAL_ROWS), 8)
     with code.counting(0, len(u) // 8) as i:
         code.arguments[0][i] = logarithm(code.arguments[0][i])
     result = u.copy()

@@ -19,6 +19,7 @@ from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
+from rn_ssm.numerics.dormand_prince import EQUATIONS
 
 _SHIFT = 10
 
@@ -26,7 +27,7 @@ _SHIFT = 10
 @functools.lru_cache(maxsize=64)
 def gamma_equations(network: Network, projected: bool) -> MomentEquations:
     """The network has one species, and polynomial rates."""
-    code = Code("real reals reals reals reals")
+    code = Code(EQUATIONS)
     time, moments, theta, slopes, scratch = code.arguments
     formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
     mean, variance, zero = moments[0], moments[1], code.real(0)

@@ -1,23 +1,22 @@
 """Filters with a gamma belief about one species: by projection, and by moment closure."""
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.base import Filter
+from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.gamma.equations import gamma_equations
 from rn_ssm.filters.gaussian import series
 from rn_ssm.filters.marginals import Gammas
 from rn_ssm.filters.moments.flow import MomentFlow, Moments
 from rn_ssm.model.expressions import symbol
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import Model
 from rn_ssm.model.polynomials import degree
-from rn_ssm.process.events import refuse_triggers
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 
 _MAX_DEGREE = 20
@@ -25,16 +24,34 @@ _POINTS = 600
 _NEGLIGIBLE = 30.0
 
 
-class GammaFilter(Filter[Moments]):
+class Gamma(NamedTuple):
+    """The gamma distribution of one count."""
+
+    mean: float
+    variance: float
+
+    def marginals(self) -> Gammas:
+        return Gammas(np.array([[self.mean]]), np.array([[self.variance]]))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        mean, variance = self
+        if mean <= 0 or variance <= 0:
+            return np.full((size, 1), max(mean, 0))
+        return rng.gamma(mean**2 / variance, variance / mean, (size, 1))
+
+
+class GammaFilter(BuiltInFilter[Moments]):
+    honours = frozenset({"varying rates", "timed events"})
+    is_cheap = True
     projected: ClassVar[bool]
 
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
-        network = instance.network
-        refuse_triggers(instance, "a gamma filter")
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        bound = self.bound
+        network = bound.network
         if len(network.variables) > 1:
             raise InputError(
-                "A gamma filter needs a network of one species, with no observed firings. Use "
+                "A gamma filter needs a network of one species. Use "
                 "'lna', 'gpf', 'exact', 'bootstrap' or 'bridge'."
             )
         for reaction in network.reactions:
@@ -49,25 +66,29 @@ class GammaFilter(Filter[Moments]):
                 "The gamma projection needs a shape above 1, or above 2 with immigration, which "
                 "counts near 0 do not have. Try 'gamma-closure', 'qpf' or 'exact'."
             )
-        self._flow = MomentFlow(instance, gamma_equations(network, self.projected), 1, remedy)
+        self._flow = MomentFlow(bound, gamma_equations(network, self.projected), 1, remedy)
 
-    def start(self) -> Moments:
+    def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
         return self._flow.start()
 
-    def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
+    def predict(
+        self, belief: Moments, t0: float, t1: float, rng: Random = NO_RANDOMNESS
+    ) -> Moments:
         return self._flow.predict(belief, t0, t1)
 
-    def update(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
+    def update(
+        self, belief: Moments, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[Moments, float]:
         """Bayes' rule by quadrature. Projection keeps E[x] and E[log x]; closure, the variance."""
         if np.isnan(row).all():
             return belief, 0.0
         mean, variance = belief.moments
         x, scores = self._posterior(max(mean, 0), variance, time, row)
         if (top := scores.max()) == -np.inf:
-            cells = unexplained_cells(self.instance, x[:, None], time, row)
+            cells = unexplained_cells(self.bound, x[:, None], time, row)
             raise FilterError(
                 f"At time {time:g}, {cells} is impossible, given the prediction "
-                f"{self.instance.describe(belief.mean)}. Check that row and the observation law."
+                f"{self.bound.describe(belief.mean)}. Check that row and the observation law."
             )
         weights = np.exp(scores - top)
         loglik = top + math.log(weights.sum())
@@ -81,21 +102,11 @@ class GammaFilter(Filter[Moments]):
             series.note(log, series.SURPRISE, float(time), int(np.isnan(row).argmin()))
         return Moments(moments, log), loglik
 
-    def summarise(self, belief: Moments) -> Floats:
-        return belief.moments
+    def distribution(self, belief: Moments) -> Gamma:
+        return Gamma(*belief.moments)
 
-    def marginals(self, summaries: Sequence[Floats]) -> Gammas:
-        table = np.reshape(summaries, (-1, 2))
-        return Gammas(table[:, :1], table[:, 1:])
-
-    def draw(self, belief: Moments, size: int, rng: np.random.Generator) -> Floats:
-        mean, variance = belief.moments
-        if mean <= 0 or variance <= 0:
-            return np.full((size, 1), max(mean, 0))
-        return rng.gamma(mean**2 / variance, variance / mean, (size, 1))
-
-    def doubts(self, belief: Moments) -> list[str]:
-        return self._flow.doubts(belief)
+    def warnings(self, belief: Moments) -> list[str]:
+        return self._flow.warnings(belief)
 
     def _posterior(
         self, mean: float, variance: float, time: float, row: Floats
@@ -103,12 +114,12 @@ class GammaFilter(Filter[Moments]):
         """Points, and the log of prior mass times likelihood at each."""
 
         def likelihood(x: Floats) -> Floats:
-            return log_likelihoods(self.instance, x[:, None], time, row, strict=False)
+            return log_likelihoods(self.bound, x[:, None], time, row, strict=False)
 
         if mean == 0 or variance <= 1e-14 * mean**2:
             return np.array([mean]), likelihood(np.array([mean]))
         shape = mean**2 / variance
-        network = self.instance.network
+        network = self.bound.network
         exactly = {each.columns[0] for each in network.observations if each.law.family == "Exactly"}
         if not exactly.isdisjoint(np.compress(~np.isnan(row), network.columns)):
             reach = 40 * (math.sqrt(variance) + variance / mean)

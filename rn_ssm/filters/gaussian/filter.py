@@ -9,7 +9,8 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.base import Filter, Pass, Schedule
+from rn_ssm.filters.base import BuiltInFilter, Pass
+from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.gaussian import series
 from rn_ssm.filters.gaussian.readouts import NotOneCombination, Readouts, readouts
 from rn_ssm.filters.gaussian.update import forget, update_workspace
@@ -17,10 +18,12 @@ from rn_ssm.filters.marginals import Normals
 from rn_ssm.filters.moments.equations import Closure, MomentEquations, moment_equations
 from rn_ssm.filters.moments.expectations import at_mean, averaged
 from rn_ssm.filters.moments.flow import MomentFlow, Moments, positions, watched_reactions
-from rn_ssm.model.model import Instance
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import Model
 from rn_ssm.model.network import Network
-from rn_ssm.process.events import refuse_triggers, timetable
-from rn_ssm.process.segments import pieces
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
+from rn_ssm.process.events import timetable
+from rn_ssm.process.segments import segments_of
 
 MAX_VARIABLES = 300
 # SMC2 keeps this many numbers for each of its own particles.
@@ -53,13 +56,15 @@ def _compile(network: Network, closure: Closure) -> _Compiled:
     )
 
 
-class GaussianFilter(Filter[Moments]):
+class GaussianFilter(BuiltInFilter[Moments]):
+    honours = frozenset({"varying rates", "timed events", "incidence"})
+    is_cheap = True
     closure: ClassVar[Closure]
 
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
-        network = instance.network
-        refuse_triggers(instance, "a Gaussian filter")
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        bound = self.bound
+        network = bound.network
         try:
             self._compiled = code = _compile(network, type(self).closure)
         except NotOneCombination as error:
@@ -70,51 +75,51 @@ class GaussianFilter(Filter[Moments]):
                 "MultivariateNormal. 'bootstrap', 'bridge' and 'exact' take any."
             ) from None
         self._size, self._species = len(network.variables), len(network.species)
-        self._flow = flow = MomentFlow(instance, code.equations, self._size, _REMEDY)
+        self._flow = flow = MomentFlow(bound, code.equations, self._size, _REMEDY)
         system = series.System(
             flow.stepper.address, flow.equations.address, code.readouts.kernel.address,
             self._species, code.watched, code.conserved, code.readouts.families,
-            code.readouts.curved, instance.theta, flow.scratch, flow.stages,
+            code.readouts.curved, bound.theta, flow.scratch, flow.stages,
             update_workspace(self._size, len(network.columns)),
         )  # fmt: skip
         self._system = tuple(system)
 
-    def start(self) -> Moments:
+    def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
         return self._flow.start()
 
-    def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
+    def predict(
+        self, belief: Moments, t0: float, t1: float, rng: Random = NO_RANDOMNESS
+    ) -> Moments:
         return self._flow.predict(belief, t0, t1)
 
-    def update(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
+    def update(
+        self, belief: Moments, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[Moments, float]:
         belief, loglik = self._observe(belief, time, row)
         if self._size > self._species:
             forget(belief.moments, self._size, self._species, self._size)
         return belief, loglik
 
-    def summarise(self, belief: Moments) -> Floats:
+    def _summary(self, belief: Moments) -> Floats:
         variances = belief.moments[positions(self._size).diagonal()]
         return np.concatenate([belief.moments[: self._species], variances[: self._species]])
 
-    def marginals(self, summaries: Sequence[Floats] | Floats) -> Normals:
+    def _marginals(self, summaries: Sequence[Floats] | Floats) -> Normals:
         table = np.asarray(summaries)
         return Normals(table[:, : self._species], table[:, self._species :])
 
-    def draw(self, belief: Moments, size: int, rng: np.random.Generator) -> Floats:
-        """Many draws get exactly the belief's mean and covariance, before clipping at 0."""
-        noise = rng.standard_normal((size, self._size))
-        if size > 10 * self._size:
-            noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
-        return np.maximum(belief.mean + noise @ belief.root(), 0)
+    def distribution(self, belief: Moments) -> Normal:
+        return Normal(self.bound.network, belief.mean, belief.covariance)
 
-    def doubts(self, belief: Moments) -> list[str]:
-        return self._flow.doubts(belief)
+    def warnings(self, belief: Moments) -> list[str]:
+        return self._flow.warnings(belief)
 
-    def run(self, schedule: Schedule) -> Pass:
+    def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
         results, belief = self._through(schedule, np.empty((len(schedule.times), 0)))
         kept = results if len(schedule.wanted) == len(results) else results[list(schedule.wanted)]
-        return Pass(results[:, 0], self.marginals(kept[:, 1:]), belief)
+        return Pass(results[:, 0], self._marginals(kept[:, 1:]), belief)
 
-    def ahead(self, schedule: Schedule) -> list[tuple[Moments, float]]:
+    def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Moments, float]]:
         count = self._flow.stages.shape[1]
         if len(schedule.times) * count > _MOST_AHEAD:
             return []
@@ -125,12 +130,12 @@ class GaussianFilter(Filter[Moments]):
     def _through(self, schedule: Schedule, history: Floats) -> tuple[Floats, Moments]:
         """Routine stops go by in compiled code, and the others through the methods above."""
         times, rows, is_row, _ = schedule
-        network, count = self.instance.network, len(times)
+        network, count = self.bound.network, len(times)
         grid = np.empty(count + 1)
         grid[0], grid[1:] = network.start_time, times
-        legs = pieces(network, self.instance.theta, grid)
+        legs = segments_of(network, self.bound.theta, grid)
         eventful = (
-            np.searchsorted(times, list(timetable(self.instance))) if network.timed_events else ()
+            np.searchsorted(times, list(timetable(self.bound))) if network.timed_events else ()
         )
 
         belief, r = self.start(), 0
@@ -143,20 +148,22 @@ class GaussianFilter(Filter[Moments]):
             )  # fmt: skip
             if r < count:
                 row = rows[r] if is_row[r] else None
-                belief, results[r, 0] = self.step(belief, grid[r], times[r], row)
-                results[r, 1:] = self.summarise(belief)
+                belief, results[r, 0] = self.take_stop(
+                    belief, grid[r], times[r], row, NO_RANDOMNESS
+                )
+                results[r, 1:] = self._summary(belief)
                 history[r] = np.concatenate(belief)[: history.shape[1]]
                 r += 1
         return results, belief
 
-    def smooth(self, schedule: Schedule) -> Pass:
+    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
         """Rauch–Tung–Striebel. A still copy of the state carries the cross-covariance C.
 
         With the gain K = C (Q⁻)⁺,  μ += K (μˢ − μ⁻)  and  Q += K (Qˢ − Q⁻) Kᵀ.
         """
-        network, n = self.instance.network, self._size
+        network, n = self.bound.network, self._size
         doubled = moment_equations(network, type(self).closure, n)
-        flow = MomentFlow(self.instance, doubled, 2 * n, _REMEDY)
+        flow = MomentFlow(self.bound, doubled, 2 * n, _REMEDY)
         belief, logliks, history = self.start(), np.zeros(len(schedule.times)), []
         after_row = False
         for r, (t0, t1, row) in enumerate(schedule.stops(network.start_time)):
@@ -175,10 +182,10 @@ class GaussianFilter(Filter[Moments]):
 
         mean, Q, summaries = belief.mean, belief.covariance, []
         for earlier, predicted, gain in reversed(history):
-            summaries.append(self.summarise(Moments.of(mean, Q, belief.log)))
+            summaries.append(self._summary(Moments.of(mean, Q, belief.log)))
             mean = earlier.mean + gain @ (mean - predicted.mean)
             Q = earlier.covariance + gain @ (Q - predicted.covariance) @ gain.T
-        return Pass(logliks, self.marginals(np.array(summaries[::-1])[schedule.wanted]), belief)
+        return Pass(logliks, self._marginals(np.array(summaries[::-1])[schedule.wanted]), belief)
 
     def _observe(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
         moments, log = belief.moments.copy(), belief.log.copy()
@@ -186,8 +193,8 @@ class GaussianFilter(Filter[Moments]):
         if not math.isfinite(loglik):
             verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
             raise FilterError(
-                f"At time {time:g}, {self.instance.network.columns[column]} = {row[column]:g} "
-                f"{verdict}, given the prediction {self.instance.describe(belief.mean)}. Check "
+                f"At time {time:g}, {self.bound.network.columns[column]} = {row[column]:g} "
+                f"{verdict}, given the prediction {self.bound.describe(belief.mean)}. Check "
                 "that row, the starting counts and the observation law."
             )
         return Moments(moments, log), loglik

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.codegen.jit import call_kernel, compiled
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.process import densities
 
 
@@ -36,6 +37,9 @@ _SPACING, _MAX_POINTS = 0.45, 100
 _POOR_FIT = 8.0
 # The value of `curved` for a law that evenly spaced points could alias.
 PERIODIC = 2
+
+READOUT = Signature(column=Kind.WORD, time=Kind.REAL, u=Kind.REAL, theta=Kind.REALS, out=Kind.REALS)
+call_readout = caller(READOUT)
 
 
 class Cell(NamedTuple):
@@ -159,7 +163,8 @@ def _by_panels(cell: Cell, theta: Floats, out: Floats) -> tuple[float, float, fl
 @compiled
 def _log_density(cell: Cell, theta: Floats, out: Floats, z: float) -> float:
     """Up to a constant. The belief reaches below zero counts, where arguments are clipped."""
-    call_kernel(cell.kernel, (cell.column, cell.time, cell.m + cell.s * z, theta, out))
+    u = cell.m + cell.s * z
+    call_readout(cell.kernel, column=cell.column, time=cell.time, u=u, theta=theta, out=out)
     a, b = out[0], out[1]
     if cell.family not in (densities.NORMAL, densities.LOG_NORMAL) and a < 0:
         a = 0.0

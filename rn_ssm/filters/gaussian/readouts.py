@@ -15,7 +15,7 @@ from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.errors import InputError
-from rn_ssm.filters.gaussian.quadrature import PERIODIC
+from rn_ssm.filters.gaussian.quadrature import PERIODIC, READOUT
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
@@ -128,7 +128,7 @@ def _in_one_combination(
 
 
 def _kernel(network: Network, outputs: dict[int, dict[int, sp.Expr]]) -> Kernel:
-    code = Code("word real real reals reals")
+    code = Code(READOUT)
     column, time, u, theta, out = code.arguments
     parameters = Formulas.of_parameters(code, network, theta)
     for row, trees in outputs.items():

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import call_kernel, compiled
-from rn_ssm.filters.gaussian.quadrature import Cell, posterior
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.gaussian.quadrature import Cell, call_readout, posterior
 from rn_ssm.filters.gaussian.readouts import COEFFICIENTS, KALMAN
 from rn_ssm.filters.moments.equations import packed_index
 from rn_ssm.process.densities import LOG_ROOT_TWO_PI
@@ -46,7 +46,7 @@ def condition(
     for c in range(count):
         for i in range(n + 1 + count):
             cells[c, i] = 0.0
-    call_kernel(kernel, (COEFFICIENTS, time, 0.0, theta, cells))
+    call_readout(kernel, column=COEFFICIENTS, time=time, u=0.0, theta=theta, out=cells)
     for c in range(count):
         cells[c, n] = row[c] - cells[c, n]
 

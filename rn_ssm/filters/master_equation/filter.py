@@ -17,11 +17,12 @@ from rn_ssm.filters.master_equation.lattice import (
     Tape,
     start_distribution,
 )
-from rn_ssm.filters.master_equation.solver import MasterEquation, Spread
+from rn_ssm.filters.master_equation.solver import MAX_WORK, MasterEquation, Spread
 from rn_ssm.filters.master_equation.state_sets import merged
 from rn_ssm.filters.master_equation.uniformisation import COARSER
-from rn_ssm.model.model import Instance
-from rn_ssm.process.events import after_events, refuse_triggers, stretches
+from rn_ssm.model.model import Model
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
+from rn_ssm.process.events import after_events, event_segments
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 
 # A row that draws on the fringe of the set makes the filter start again with the next of these.
@@ -35,7 +36,7 @@ _ROWS_REMEMBERED = 256
 Stage = tuple[tuple[float, ...], Floats]
 
 
-class Distribution(NamedTuple):
+class ExactBelief(NamedTuple):
     """Probabilities of states. `pairs` has each one's fine and coarse mass; see uniformisation."""
 
     states: Floats
@@ -45,7 +46,7 @@ class Distribution(NamedTuple):
     error: float = 0.0
     tape: Tape = ()
     # How to get here again: from the anchor, or the start, through the stages and then `times`.
-    anchor: Distribution | None = None
+    anchor: ExactBelief | None = None
     stages: tuple[Stage, ...] = ()
     times: tuple[float, ...] = ()
 
@@ -54,35 +55,43 @@ class Distribution(NamedTuple):
         return self.pairs[:, 0]
 
 
-class ExactFilter(LatticeFilter[Distribution]):
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
-        refuse_triggers(instance, "'exact'")
-        self.solver = MasterEquation(instance)
+class ExactFilter(LatticeFilter[ExactBelief]):
+    honours = frozenset({"varying rates", "timed events", "incidence"})
+    is_unbiased = True
 
-    def start(self, cutoff: float = CUTOFFS[0]) -> Distribution:
-        states, masses = start_distribution(self.instance, cutoff)
+    def __init__(self, model: Model, max_work: float = MAX_WORK) -> None:
+        super().__init__(model)
+        bound = self.bound
+        self.solver = MasterEquation(bound)
+        self.solver.max_work = max_work
+
+    def start(self, rng: Random = NO_RANDOMNESS, cutoff: float = CUTOFFS[0]) -> ExactBelief:
+        states, masses = start_distribution(self.bound, cutoff)
         pairs = np.column_stack([masses, masses * (masses > COARSER * cutoff)])
-        return Distribution(states, pairs, cutoff)
+        return ExactBelief(states, pairs, cutoff)
 
-    def predict(self, belief: Distribution, t0: float, t1: float) -> Distribution:
+    def predict(
+        self, belief: ExactBelief, t0: float, t1: float, rng: Random = NO_RANDOMNESS
+    ) -> ExactBelief:
         states, pairs, tape = belief.states, belief.pairs, belief.tape
         self.solver.recording = self.recording
-        for begin, end, events in stretches(self.instance, float(t0), float(t1)):
+        for begin, end, events in event_segments(self.bound, float(t0), float(t1)):
             states, pairs, drifts = self.solver.solve(
                 Spread(states, pairs), begin, end, belief.cutoff
             )
             for drift in drifts:
                 tape = self.record(tape, drift)
             if events:
-                moved = after_events(self.instance, states, end, events)
+                moved = after_events(self.bound, states, end, events)
                 tape = self.record(tape, Move(states, moved, 0.0))
                 states, pairs = merged(moved, pairs)
         tape = self.record(tape, Prediction(states, pairs[:, 0]))
         times = (*(belief.times or (t0,)), t1)
         return belief._replace(states=states, pairs=pairs, tape=tape, times=times)
 
-    def update(self, belief: Distribution, time: float, row: Floats) -> tuple[Distribution, float]:
+    def update(
+        self, belief: ExactBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[ExactBelief, float]:
         predicted, best = belief, self._condition(belief, time, row)
         for cutoff in (each for each in CUTOFFS if each < belief.cutoff):
             if best and best.error - predicted.error <= _ROW_TOLERANCE:
@@ -96,7 +105,7 @@ class ExactFilter(LatticeFilter[Distribution]):
                 ) from None
             best = self._condition(predicted, time, row)
         if best is None:
-            cells = unexplained_cells(self.instance, predicted.states, time, row)
+            cells = unexplained_cells(self.bound, predicted.states, time, row)
             raise FilterError(
                 f"At time {time:g}, {cells} is impossible, or has a probability below "
                 f"{CUTOFFS[-1]:g}. Check that row, the starting counts and the observation law."
@@ -106,7 +115,7 @@ class ExactFilter(LatticeFilter[Distribution]):
             best = best._replace(anchor=best)
         return best, best.loglik - belief.loglik
 
-    def doubts(self, belief: Distribution) -> list[str]:
+    def warnings(self, belief: ExactBelief) -> list[str]:
         if belief.error < _DOUBTFUL:
             return []
         return [
@@ -114,13 +123,13 @@ class ExactFilter(LatticeFilter[Distribution]):
             "The data are very surprising: check them and the parameters."
         ]
 
-    def diagnostics(self, belief: Distribution) -> dict[str, float]:
+    def diagnostics(self, belief: ExactBelief) -> dict[str, float]:
         return {"truncation_error": belief.error}
 
-    def _condition(self, belief: Distribution, time: float, row: Floats) -> Distribution | None:
+    def _condition(self, belief: ExactBelief, time: float, row: Floats) -> ExactBelief | None:
         """Bayes' rule, or None if no state can produce the row."""
-        network, states = self.instance.network, belief.states
-        scores = log_likelihoods(self.instance, states, time, row)
+        network, states = self.bound.network, belief.states
+        scores = log_likelihoods(self.bound, states, time, row)
         if (top := scores.max()) == -np.inf:
             return None
         pairs = belief.pairs * np.exp(scores - top)[:, None]
@@ -144,10 +153,12 @@ class ExactFilter(LatticeFilter[Distribution]):
             times=(),
         )
 
-    def _again(self, belief: Distribution, cutoff: float) -> Distribution:
+    def _again(self, belief: ExactBelief, cutoff: float) -> ExactBelief:
         """The same prediction with a smaller cut-off."""
         anchor = belief.anchor
-        again = anchor._replace(cutoff=cutoff, anchor=anchor) if anchor else self.start(cutoff)
+        again = (
+            anchor._replace(cutoff=cutoff, anchor=anchor) if anchor else self.start(cutoff=cutoff)
+        )
         for times, row in (*belief.stages, (belief.times, None)):
             for t0, t1 in itertools.pairwise(times):
                 again = self.predict(again, t0, t1)

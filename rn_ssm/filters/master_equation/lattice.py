@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
@@ -11,8 +11,8 @@ from scipy import sparse
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import Filter, Pass, Schedule
-from rn_ssm.filters.marginals import Histogram, Histograms
+from rn_ssm.filters.base import BuiltInFilter, Pass
+from rn_ssm.filters.marginals import Histogram, Histograms, OverTime
 from rn_ssm.filters.master_equation.state_sets import (
     MISSING,
     Clock,
@@ -22,8 +22,11 @@ from rn_ssm.filters.master_equation.state_sets import (
     rate_kernel,
 )
 from rn_ssm.filters.master_equation.uniformisation import carry, poisson_weights
-from rn_ssm.model.model import Instance
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, opening_events
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import fixed_starts, start_masses
@@ -42,12 +45,12 @@ def too_many_states(time: float) -> FilterError:
     )
 
 
-def start_distribution(instance: Instance, cutoff: float) -> tuple[Floats, Floats]:
+def start_distribution(bound: BoundModel, cutoff: float) -> tuple[Floats, Floats]:
     """The distinct states at the start, and their probabilities down to about the cut-off."""
-    time = instance.network.start_time
-    states, masses = np.rint(fixed_starts(instance))[None] + 0.0, np.ones(1)
-    for i, law, _ in instance.random_starts():
-        found = start_masses(law, instance.values, cutoff, MAX_STATES // len(states))
+    time = bound.network.start_time
+    states, masses = np.rint(fixed_starts(bound))[None] + 0.0, np.ones(1)
+    for i, law, _ in bound.random_starts():
+        found = start_masses(law, bound.values, cutoff, MAX_STATES // len(states))
         if found is None:
             raise too_many_states(time)
         counts, chances = found
@@ -55,25 +58,25 @@ def start_distribution(instance: Instance, cutoff: float) -> tuple[Floats, Float
         states[:, i] = np.resize(counts, len(states))
         states, masses = states[masses > cutoff], masses[masses > cutoff]
     states, column = merged(
-        after_events(instance, states, time, opening_events(instance)), masses[:, None]
+        after_events(bound, states, time, opening_events(bound)), masses[:, None]
     )
     return states, column[:, 0]
 
 
-def rates_on(instance: Instance, states: Floats, clock: Clock) -> Floats:
+def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
     """h over (state, reaction)."""
-    rates = np.empty((len(states), len(instance.network.reactions)))
-    kernel = rate_kernel(instance.network)
-    culprit = fill_rates(kernel.address, tuple(clock), states, instance.theta, rates)
+    rates = np.empty((len(states), len(bound.network.reactions)))
+    kernel = rate_kernel(bound.network)
+    culprit = fill_rates(kernel.address, tuple(clock), states, bound.theta, rates)
     if culprit != MISSING:
-        refuse_rates(instance, states[culprit], clock)
+        refuse_rates(bound, states[culprit], clock)
     return rates
 
 
-def refuse_rates(instance: Instance, state: Floats, clock: Clock) -> NoReturn:
+def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
     for time in (clock.early, clock.late):
-        propensities(instance, state, time, f"which the belief reaches by time {time:g}")
-    raise FilterError(f"At time {clock.late:g}, a rate is invalid at {instance.describe(state)}.")
+        propensities(bound, state, time, f"which the belief reaches by time {time:g}")
+    raise FilterError(f"At time {clock.late:g}, a rate is invalid at {bound.describe(state)}.")
 
 
 class Propagator:
@@ -83,18 +86,18 @@ class Propagator:
     square of the last, and takes τ apart in binary. `unit` is the span that it suits best.
     """
 
-    def __init__(self, instance: Instance, states: Floats, clock: Clock, unit: float) -> None:
+    def __init__(self, bound: BoundModel, states: Floats, clock: Clock, unit: float) -> None:
         self.states, size = states, len(states)
-        rates = rates_on(instance, states, clock)
+        rates = rates_on(bound, states, clock)
         sources, reactions = np.nonzero(rates)
-        targets = locate(states[sources] + instance.network.stoichiometry.T[reactions], states)
+        targets = locate(states[sources] + bound.network.stoichiometry.T[reactions], states)
         exits = np.append(rates.sum(axis=1), 0)
-        self._bound = bound = max(exits.max(), 1e-100)
-        jumps = (rates[sources, reactions] / bound, (sources, targets % (size + 1)))
+        self._max_rate = max_rate = max(exits.max(), 1e-100)
+        jumps = (rates[sources, reactions] / max_rate, (sources, targets % (size + 1)))
         self._step = sparse.csr_array(jumps, (size + 1,) * 2) + sparse.diags_array(
-            1 - exits / bound
+            1 - exits / max_rate
         )
-        self._base = unit / 2 ** max(math.ceil(math.log2(bound * unit + 1e-9)), 0)
+        self._base = unit / 2 ** max(math.ceil(math.log2(max_rate * unit + 1e-9)), 0)
         self._ladder: list[Any] = []
         self._spent = 0.0
 
@@ -105,7 +108,7 @@ class Propagator:
 
     def apply(self, vectors: Floats, span: float, cutoff: float, forward: bool) -> Floats:
         """Pairs of masses, moved forward; or a function of the state, pulled back."""
-        self._spent += span * self._bound * (self._step.nnz + 10_000)
+        self._spent += span * self._max_rate * (self._step.nnz + 10_000)
         if self._spent > self.ladder_cost(len(self.states)) and cutoff > 1e20 * DENSE_FLOOR:
             whole = math.floor(span / self._base * (1 + 1e-10)) >> _LOWEST_RUNG << _LOWEST_RUNG
             span = 0 if abs(whole * self._base - span) < 1e-10 * span else span - whole * self._base
@@ -120,13 +123,13 @@ class Propagator:
         if not span:
             return vectors
         step = self._step.T if forward else self._step
-        return _series(step, vectors, self._bound * span, cutoff)
+        return _series(step, vectors, self._max_rate * span, cutoff)
 
     def _rung(self, k: int) -> Floats:
         if not self._ladder:
             identity = sparse.eye_array(len(self.states) + 1, format="csr")
             self._ladder = [
-                _series(self._step, identity, self._bound * self._base, 1e-22).toarray()
+                _series(self._step, identity, self._max_rate * self._base, 1e-22).toarray()
             ]
         while len(self._ladder) <= k:
             square = self._ladder[-1] @ self._ladder[-1]
@@ -174,7 +177,25 @@ Tape = tuple[Any, ...]
 Belief = TypeVar("Belief", bound=Any)
 
 
-class LatticeFilter(Filter[Belief]):
+class StateMasses(NamedTuple):
+    """A distribution on distinct states."""
+
+    network: Network
+    states: Floats
+    masses: Floats
+
+    def marginals(self) -> Histograms:
+        network, states, masses = self
+        if network.counters:
+            states, column = merged(states[:, : len(network.species)], masses[:, None])
+            masses = column[:, 0]
+        return Histograms([Histogram.of_states(states, masses)])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        return self.states[systematic(self.masses, size, rng)]
+
+
+class LatticeFilter(BuiltInFilter[Belief]):
     """A belief has `states`, their `masses`, and a `tape` that is empty unless it is smoothed."""
 
     recording = False
@@ -182,26 +203,20 @@ class LatticeFilter(Filter[Belief]):
     def record(self, tape: Tape, entry: Drift | Move | Prediction) -> Tape:
         return (entry, tape) if self.recording else tape
 
-    def summarise(self, belief: Belief) -> list[Histogram]:
-        return self._histograms(belief.states, belief.masses)
+    def distribution(self, belief: Belief) -> StateMasses:
+        return StateMasses(self.bound.network, belief.states, belief.masses)
 
-    def marginals(self, summaries: Sequence[list[Histogram]]) -> Histograms:
-        return Histograms(summaries)
-
-    def draw(self, belief: Belief, size: int, rng: np.random.Generator) -> Floats:
-        return belief.states[systematic(belief.masses, size, rng)]
-
-    def smooth(self, schedule: Schedule) -> Pass:
+    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
         """Each prediction times β(x) = p(this row and the later ones | x), where −β' = L β."""
         self.recording = True
         try:
-            logliks, _, belief = self.run(schedule._replace(wanted=()))
+            logliks, _, belief = self.filter_series(schedule._replace(wanted=()), rng)
         finally:
             self.recording = False
         summaries = list(self._backward(belief.states, belief.tape))[::-1]
-        return Pass(logliks, self.marginals([summaries[r] for r in schedule.wanted]), belief)
+        return Pass(logliks, OverTime([summaries[r] for r in schedule.wanted]), belief)
 
-    def _backward(self, states: Floats, tape: Tape) -> Iterator[list[Histogram]]:
+    def _backward(self, states: Floats, tape: Tape) -> Iterator[Histograms]:
         beta, propagator = np.ones(len(states)), None
 
         def beta_at(wanted: Floats) -> Floats:
@@ -214,25 +229,18 @@ class LatticeFilter(Filter[Belief]):
                     raise FilterError(
                         "The smoothed probabilities underflow. Try 'gpf' or 'bridge'."
                     )
-                yield self._histograms(entry.states, weights)
+                yield StateMasses(self.bound.network, entry.states, weights).marginals()
             elif isinstance(entry, Move):
                 beta, states = beta_at(entry.after) * np.exp(entry.scores), entry.before
             else:
-                reusable = propagator and not self.instance.network.varies_in_time
+                reusable = propagator and not self.bound.network.varies_in_time
                 if not (
                     propagator and reusable and np.array_equal(propagator.states, entry.states)
                 ):
-                    propagator = Propagator(self.instance, *entry)
+                    propagator = Propagator(self.bound, *entry)
                 column = np.append(beta_at(entry.states), 0)[:, None]
                 beta, states = (
                     propagator.apply(column, entry.span, 1e-30, False)[:-1, 0],
                     entry.states,
                 )
             beta = beta / max(beta.max(), 1e-300)
-
-    def _histograms(self, states: Floats, masses: Floats) -> list[Histogram]:
-        network = self.instance.network
-        if network.counters:
-            states, column = merged(states[:, : len(network.species)], masses[:, None])
-            masses = column[:, 0]
-        return Histogram.of_states(states, masses)

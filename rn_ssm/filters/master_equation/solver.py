@@ -26,8 +26,8 @@ from rn_ssm.filters.master_equation.state_sets import (
     merged,
     rate_kernel,
 )
-from rn_ssm.model.model import Instance
-from rn_ssm.process.events import calm_spans
+from rn_ssm.model.model import BoundModel
+from rn_ssm.process.events import smooth_segments
 
 # Multiplications between two rows: a minute or two.
 MAX_WORK = 5e10
@@ -47,19 +47,19 @@ class Spread(NamedTuple):
 
 
 class MasterEquation:
-    def __init__(self, instance: Instance) -> None:
-        self.instance, self.recording, self.max_work = instance, False, MAX_WORK
-        self._changes = np.ascontiguousarray(instance.network.stoichiometry.T, dtype=float)
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound, self.recording, self.max_work = bound, False, MAX_WORK
+        self._changes = np.ascontiguousarray(bound.network.stoichiometry.T, dtype=float)
         self._dense: Propagator | None = None
-        self._may_be_dense = not instance.network.varies_in_time
+        self._may_be_dense = not bound.network.varies_in_time
         self._work = 0.0
         self._unjudged: tuple[Spread, tuple[float, float]] | None = None
 
     def solve(self, spread: Spread, t0: float, t1: float, cutoff: float) -> Spread:
-        network, self._unjudged = self.instance.network, (spread, (t0, t1))
+        network, self._unjudged = self.bound.network, (spread, (t0, t1))
         if not network.varies_in_time:
             return self._frozen(spread, Clock(t1, t1), t1 - t0, cutoff)
-        for now, end in calm_spans(self.instance, t0, t1):
+        for now, end in smooth_segments(self.bound, t0, t1):
             step = end - now
             while now < end:
                 step = min(step, end - now)
@@ -78,7 +78,7 @@ class MasterEquation:
         """Once for each span that turns out large: refuse now what would be refused later."""
         if self._unjudged:
             (start, (t0, t1)), self._unjudged = self._unjudged, None
-            size, rate = outlook(self.instance, start.states, start.masses[:, 0], (t0, t1), cutoff)
+            size, rate = outlook(self.bound, start.states, start.masses[:, 0], (t0, t1), cutoff)
             if size > lattice.MAX_STATES:
                 raise too_many_states(t1)
             if size * rate * (t1 - t0) * (len(self._changes) + 1) > self.max_work:
@@ -103,33 +103,37 @@ class MasterEquation:
         while span > 0:
             if self._dense and (result := self._densely(spread, clock, span, whole, cutoff)):
                 return result
-            bound = 1.25 * rates_on(self.instance, spread.states, clock).sum(axis=1).max()
-            if bound == 0:
+            max_rate = 1.25 * rates_on(self.bound, spread.states, clock).sum(axis=1).max()
+            if max_rate == 0:
                 return self._after(spread, spread.states, spread.masses, clock, span, cutoff)
             size = len(spread.states)
-            work = self._work + bound * span * size * (len(self._changes) + 1)
+            work = self._work + max_rate * span * size * (len(self._changes) + 1)
             worth_it = work > 2 * Propagator.ladder_cost(size) + 2e7 and size > 20
             if self._may_be_dense and worth_it and self._widen(spread.states, clock, whole):
                 continue
             if work - work_before > self.max_work:
-                raise self._too_slow(clock.late, size, bound)
-            spread, taken = self._substep(spread, clock, span, bound, cutoff)
+                raise self._too_slow(clock.late, size, max_rate)
+            spread, taken = self._substep(spread, clock, span, max_rate, cutoff)
             span -= taken
         return spread
 
     def _substep(
-        self, spread: Spread, clock: Clock, span: float, bound: float, cutoff: float
+        self, spread: Spread, clock: Clock, span: float, max_rate: float, cutoff: float
     ) -> tuple[Spread, float]:
         """It starts again if the set outgrows its room, or meets too fast a state."""
-        instance, (size, width), reactions = self.instance, spread.states.shape, len(self._changes)
+        bound, (size, width), reactions = self.bound, spread.states.shape, len(self._changes)
         # Wide states take more memory, so fewer of them fit.
         limit = min(lattice.MAX_STATES, 100_000_000 // (width + 2 * reactions + 10))
-        room, kernel = min(4 * size + 5000, limit), rate_kernel(instance.network)
+        room, kernel = min(4 * size + 5000, limit), rate_kernel(bound.network)
         while size < room:
             if room > _WORTH_JUDGING:
                 self._judge(cutoff)
-            taken = span if bound * span < 1.3 * _JUMPS_PER_SUBSTEP else _JUMPS_PER_SUBSTEP / bound
-            weights = series.poisson_weights(bound * taken, cutoff)
+            taken = (
+                span
+                if max_rate * span < 1.3 * _JUMPS_PER_SUBSTEP
+                else _JUMPS_PER_SUBSTEP / max_rate
+            )
+            weights = series.poisson_weights(max_rate * taken, cutoff)
             table, states, masses = (
                 empty_table(room),
                 np.empty((room, width)),
@@ -144,8 +148,8 @@ class MasterEquation:
             progress, status = np.array([size, 0, 0]), series.PAUSED
             while status == series.PAUSED:
                 status = series.spread(
-                    kernel.address, tuple(clock), instance.theta, self._changes, table, states,
-                    targets, chances, masses, bound, weights, cutoff, progress,
+                    kernel.address, tuple(clock), bound.theta, self._changes, table, states,
+                    targets, chances, masses, max_rate, weights, cutoff, progress,
                 )  # fmt: skip
             count, culprit = progress[series.COUNT], progress[series.CULPRIT]
             if status == series.DONE:
@@ -154,9 +158,9 @@ class MasterEquation:
                 found = states[:count][opened], masses[2, :count][opened]
                 return self._after(spread, *found, clock, taken, cutoff), taken
             if status == series.INVALID:
-                refuse_rates(instance, states[culprit], clock)
+                refuse_rates(bound, states[culprit], clock)
             if status == series.TOO_FAST:
-                bound = 1.4 * chances[culprit, -1]
+                max_rate = 1.4 * chances[culprit, -1]
             elif room == limit:
                 break
             else:
@@ -184,12 +188,12 @@ class MasterEquation:
         wanted, rim, self._dense = math.ceil(1.33 * len(states)) + 20, states, None
         try:
             while len(rim) and len(states) < wanted:
-                sources, reactions = np.nonzero(rates_on(self.instance, rim, clock))
+                sources, reactions = np.nonzero(rates_on(self.bound, rim, clock))
                 rim = np.unique(rim[sources] + self._changes[reactions], axis=0)
                 rim = rim[locate(rim, states) == MISSING]
                 states = np.concatenate([states, rim])
             if len(states) <= lattice.MAX_DENSE:
-                self._dense = Propagator(self.instance, states, clock, unit)
+                self._dense = Propagator(self.bound, states, clock, unit)
         except InputError:
             pass  # An invalid rate is an error only where mass reaches it.
         self._may_be_dense = self._dense is not None

@@ -7,10 +7,10 @@ from scipy import linalg, special
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel, bind, limited
 from rn_ssm.numerics.resampling import systematic
 from rn_ssm.process.propensities import propensities
-from rn_ssm.process.segments import pieces
+from rn_ssm.process.segments import segments_of
 from rn_ssm.simulation.paths import follow
 
 _PATHS, _MAX_EVENTS = 256, 1_000_000
@@ -18,20 +18,20 @@ _NEIGHBOUR = 3
 
 
 def outlook(
-    instance: Instance, states: Floats, masses: Floats, span: tuple[float, float], cutoff: float
+    bound: BoundModel, states: Floats, masses: Floats, span: tuple[float, float], cutoff: float
 ) -> tuple[float, float]:
     """The number of states above the cut-off at the end of the span, and their typical total rate.
 
     Both are 0 if the paths are too long to simulate.
     """
     rng = np.random.default_rng(0)
-    legs = pieces(instance.network, instance.theta, np.array(span))
+    legs = segments_of(bound.network, bound.theta, np.array(span))
     try:
         starts = states[systematic(masses, _PATHS, rng)]
-        ends = follow(instance, starts, legs, rng, _MAX_EVENTS)[:, 0]
+        ends = follow(bind(limited(bound.model, _MAX_EVENTS)), starts, legs, rng)[:, 0]
     except FilterError:
         return 0.0, 0.0
-    rate = propensities(instance, ends, span[1], "on a simulated path").sum(axis=0).mean()
+    rate = propensities(bound, ends, span[1], "on a simulated path").sum(axis=0).mean()
     return _volume(ends, cutoff, rng), float(rate)
 
 

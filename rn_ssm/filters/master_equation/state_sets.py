@@ -8,12 +8,23 @@ import numpy as np
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
-from rn_ssm.codegen.jit import Kernel, call_kernel, compiled
+from rn_ssm.codegen.jit import Kernel, compiled
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
 
 MISSING = -1
 _MULTIPLIER = np.uint64(0x9E37_79B9_7F4A_7C15)
+
+RATES = Signature(
+    early=Kind.REAL,
+    late=Kind.REAL,
+    lean=Kind.REAL,
+    state=Kind.REALS,
+    theta=Kind.REALS,
+    out=Kind.REALS,
+)
+call_rates = caller(RATES)
 
 
 class Clock(NamedTuple):
@@ -30,7 +41,7 @@ def rate_kernel(network: Network) -> Kernel:
 
     It returns 1 if all are valid. A reaction that changes nothing is left at 0.
     """
-    code = Code("real real real reals reals reals")
+    code = Code(RATES)
     early, late, lean, state, theta, out = code.arguments
     formulas = Formulas.of_parameters(code, network, theta)
     formulas = formulas.given((symbol(x), state[i]) for i, x in enumerate(network.species))
@@ -105,6 +116,14 @@ def fill_rates(
 ) -> int:
     """Write the rates over (state, reaction). Returns a state with an invalid one, or MISSING."""
     for i in range(len(states)):
-        if not call_kernel(kernel, (clock[0], clock[1], clock[2], states[i], theta, rates[i])):
+        if not call_rates(
+            kernel,
+            early=clock[0],
+            late=clock[1],
+            lean=clock[2],
+            state=states[i],
+            theta=theta,
+            out=rates[i],
+        ):
             return i
     return MISSING

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import call_kernel, compiled, summing
-from rn_ssm.filters.master_equation.state_sets import MISSING, slot_of
+from rn_ssm.codegen.jit import compiled, summing
+from rn_ssm.filters.master_equation.state_sets import MISSING, call_rates, slot_of
 
 COARSER = 1000.0
 DONE, PAUSED, FULL, TOO_FAST, INVALID = range(5)
@@ -112,7 +112,15 @@ def _open(
     progress: Ints,
 ) -> int:
     """Work out the rates of state i, and add its neighbours to the set."""
-    if not call_kernel(kernel, (clock[0], clock[1], clock[2], states[i], theta, chances[i])):
+    if not call_rates(
+        kernel,
+        early=clock[0],
+        late=clock[1],
+        lean=clock[2],
+        state=states[i],
+        theta=theta,
+        out=chances[i],
+    ):
         return INVALID
     reactions, total = len(changes), 1e-300
     for j in range(reactions):

@@ -20,6 +20,7 @@ from rn_ssm.codegen.jit import Kernel
 from rn_ssm.filters.moments.expectations import Covariance, Linearisation
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
+from rn_ssm.numerics.dormand_prince import EQUATIONS
 
 Closure = Callable[[Formulas, sp.Expr, list[sp.Symbol], Covariance], Linearisation]
 
@@ -46,7 +47,7 @@ def packed_index(a: Any, b: Any, size: int) -> Any:
 @functools.lru_cache(maxsize=128)
 def moment_equations(network: Network, closure: Closure, still: int = 0) -> MomentEquations:
     """`still` more variables, which never change, carry covariances with an earlier time."""
-    code = Code("real reals reals reals reals")
+    code = Code(EQUATIONS)
     time, moments, theta, slopes, scratch = code.arguments
     size, reactions = len(network.variables) + still, len(network.reactions)
     position = {symbol(name): i for i, name in enumerate(network.species)}

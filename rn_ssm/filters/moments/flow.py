@@ -10,12 +10,13 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.gaussian import series
 from rn_ssm.filters.moments.equations import MomentEquations, packed_index, unknowns
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Event, Network
 from rn_ssm.numerics.dormand_prince import step_kernel
+from rn_ssm.numerics.linear import covariance_root
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, integrate
 from rn_ssm.numerics.stiff import integrate_stiff
-from rn_ssm.process.events import calm_spans, new_values, opening_events, stretches
+from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_moments
 
@@ -44,11 +45,6 @@ class Moments(NamedTuple):
     def covariance(self) -> Floats:
         return self.moments[positions(len(self.mean))]
 
-    def root(self) -> Floats:
-        """A matrix whose rows rᵢ have Σ rᵢ rᵢᵀ = Q, which may be singular."""
-        values, vectors = np.linalg.eigh(self.covariance)
-        return (vectors * np.sqrt(values.clip(0))).T
-
 
 @functools.lru_cache(maxsize=16)
 def positions(size: int) -> Ints:
@@ -67,9 +63,9 @@ class MomentFlow:
     """Solves moment equations of `size` variables, through switches and timed events."""
 
     def __init__(
-        self, instance: Instance, equations: MomentEquations, size: int, remedy: str
+        self, bound: BoundModel, equations: MomentEquations, size: int, remedy: str
     ) -> None:
-        self.instance, self.size, self.remedy = instance, size, remedy
+        self.bound, self.size, self.remedy = bound, size, remedy
         count = unknowns(size)
         self.stepper, self.equations = step_kernel(count), equations.kernel
         self.scratch = np.empty(equations.scratch_size)
@@ -77,22 +73,22 @@ class MomentFlow:
         self.steps_per_call = _WORK_PER_CALL // count + 20
 
     def start(self) -> Moments:
-        instance, moments = self.instance, np.zeros(unknowns(self.size))
-        moments[: self.size], moments[positions(self.size).diagonal()] = start_moments(instance)
+        bound, moments = self.bound, np.zeros(unknowns(self.size))
+        moments[: self.size], moments[positions(self.size).diagonal()] = start_moments(bound)
         belief = Moments(moments, np.zeros(series.LOG_SIZE))
-        return self._jump(belief, instance.network.start_time, opening_events(instance))
+        return self._jump(belief, bound.network.start_time, opening_events(bound))
 
     def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
-        instance, after = self.instance, Moments(belief.moments.copy(), belief.log.copy())
-        for begin, end, events in stretches(instance, float(t0), float(t1)):
-            for now, stop in calm_spans(instance, begin, end):
+        bound, after = self.bound, Moments(belief.moments.copy(), belief.log.copy())
+        for begin, end, events in event_segments(bound, float(t0), float(t1)):
+            for now, stop in smooth_segments(bound, begin, end):
                 self._solve(after, belief, now, stop)
             after = self._jump(after, end, events)
         series.note_negative_mean(after.moments, self.size, after.log, float(t1))
         return after
 
-    def doubts(self, belief: Moments) -> list[str]:
-        network, log, doubts = self.instance.network, belief.log.tolist(), []
+    def warnings(self, belief: Moments) -> list[str]:
+        network, log, doubts = self.bound.network, belief.log.tolist(), []
         for doubt in (series.NEGATIVE_MEAN, series.NEGATIVE_RATE, series.SURPRISE):
             count, time, index = log[doubt : doubt + 3]
             if not count:
@@ -116,7 +112,7 @@ class MomentFlow:
     def _solve(self, belief: Moments, origin: Moments, now: float, end: float) -> None:
         """Move the belief in place."""
         moments, log = belief
-        problem = self.equations.address, moments, self.instance.theta, self.scratch
+        problem = self.equations.address, moments, self.bound.theta, self.scratch
         status, steps = PAUSED, 0
         while status == PAUSED and steps < MAX_STEPS:
             status, now, log[series.STEP], taken = integrate(
@@ -130,7 +126,7 @@ class MomentFlow:
 
         if status != ARRIVED or not moments[: self.size].max() < series.EXPLODED:
             raise self._breakdown(belief, status, now, end)
-        reaction = series.negative_rate(self.scratch, watched_reactions(self.instance.network))
+        reaction = series.negative_rate(self.scratch, watched_reactions(self.bound.network))
         if reaction >= 0:
             self._blame_model(origin.mean, belief.mean, end)
             series.note(log, series.NEGATIVE_RATE, end, reaction)
@@ -139,9 +135,9 @@ class MomentFlow:
         """The moments after events, by the cubature rule, which is exact for affine ones."""
         if not events:
             return belief
-        offsets = belief.root() * math.sqrt(self.size)
+        offsets = covariance_root(belief.covariance) * math.sqrt(self.size)
         points = belief.mean + np.concatenate([offsets, -offsets])
-        moved = new_values(self.instance, points, time, events)
+        moved = new_values(self.bound, points, time, events)
         if not np.isfinite(moved).all():
             raise FilterError(
                 f"At time {time:g}, the event ({events[0].where}) is undefined for counts that the "
@@ -154,23 +150,23 @@ class MomentFlow:
         """Raise if the dynamics, and not a noisy row, have led to counts with an invalid rate."""
         when = f"which the mean reaches by time {time:g}"
         try:
-            propensities(self.instance, np.rint(np.maximum(before, 0)), time, when)
+            propensities(self.bound, np.rint(np.maximum(before, 0)), time, when)
         except InputError:
             return
-        propensities(self.instance, np.rint(np.maximum(after, 0)), time, when)
+        propensities(self.bound, np.rint(np.maximum(after, 0)), time, when)
 
     def _breakdown(self, belief: Moments, status: int, now: float, end: float) -> FilterError:
         mean, variances = belief.mean, belief.covariance.diagonal()
         cause = {ARRIVED: "exploded", PAUSED: f"took more than {MAX_STEPS:,} steps"}
         message = (
             f"The moment equations {cause.get(status, 'exploded or became undefined')} at time "
-            f"{now:g}, on the way to {end:g}, with means {self.instance.describe(mean)}."
+            f"{now:g}, on the way to {end:g}, with means {self.bound.describe(mean)}."
         )
         if np.abs(mean).max() < 1e12:
             reach = np.diag(1 + 2 * np.sqrt(np.abs(variances)))
             nearby = np.rint(np.vstack([mean, mean + reach, mean - reach]).clip(0))
             try:
-                propensities(self.instance, nearby, now, "which the belief reaches")
+                propensities(self.bound, nearby, now, "which the belief reaches")
             except InputError as error:
                 message += f" {error}"
         return FilterError(f"{message} {self.remedy}")

@@ -5,16 +5,18 @@ that `rn_ssm.filter` can take a seed without touching `np.random`, and can raise
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.filters.base import Filter, Pass, Schedule
-from rn_ssm.filters.marginals import Histogram, Histograms
-from rn_ssm.model.model import Instance
+from rn_ssm.filters.base import BuiltInFilter, Pass
+from rn_ssm.filters.distributions import Ensemble
+from rn_ssm.filters.marginals import OverTime
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import Model
 from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import log_likelihoods, no_survivor
 from rn_ssm.simulation.paths import advance, start_states
 
@@ -39,38 +41,35 @@ class Cloud(NamedTuple):
         return float(1 / (self.weights @ self.weights))
 
 
-class BootstrapFilter(Filter[Cloud]):
-    def __init__(
-        self, instance: Instance, size: int, rng: np.random.Generator, max_events: int
-    ) -> None:
-        super().__init__(instance)
-        self.size, self.rng, self.max_events = size, rng, max_events
-        self._species = len(instance.network.species)
+class BootstrapFilter(BuiltInFilter[Cloud]):
+    honours = frozenset({"varying rates", "timed events", "when events", "incidence"})
+    is_random = True
+    is_unbiased = True
+    size_option = "size"
 
-    def start(self) -> Cloud:
-        states = start_states(self.instance, self.size, self.rng)
+    def __init__(self, model: Model, size: int = 1000) -> None:
+        super().__init__(model)
+        self.size = size
+        self._species = len(self.bound.network.species)
+
+    def start(self, rng: Random) -> Cloud:
+        states = start_states(self.bound, self.size, rng)
         return Cloud(states, np.full(self.size, 1 / self.size), (np.inf, np.nan))
 
-    def predict(self, belief: Cloud, t0: float, t1: float) -> Cloud:
-        cloud = self._resampled(belief)
-        moved = advance(self.instance, cloud.states, np.array([t0, t1]), self.rng, self.max_events)
+    def predict(self, belief: Cloud, t0: float, t1: float, rng: Random) -> Cloud:
+        cloud = self._resampled(belief, rng)
+        moved = advance(self.bound, cloud.states, np.array([t0, t1]), rng)
         return cloud._replace(states=moved[:, 0])
 
-    def update(self, belief: Cloud, time: float, row: Floats) -> tuple[Cloud, float]:
+    def update(self, belief: Cloud, time: float, row: Floats, rng: Random) -> tuple[Cloud, float]:
         return self._weighed(belief, time, row, 0.0)
 
-    def summarise(self, belief: Cloud) -> list[Histogram]:
-        return self._histograms(belief.states, belief.weights, belief.effective_size)
+    def distribution(self, belief: Cloud) -> Ensemble:
+        return Ensemble(self.bound.network, belief.states, belief.weights)
 
-    def marginals(self, summaries: Sequence[list[Histogram]]) -> Histograms:
-        return Histograms(summaries)
-
-    def draw(self, belief: Cloud, size: int, rng: np.random.Generator) -> Floats:
-        return belief.states[systematic(belief.weights, size, rng)]
-
-    def smooth(self, schedule: Schedule) -> Pass:
+    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
         """The last particles' own ancestors. Few survive far back, and their number is reported."""
-        clouds, logliks = zip(*self.steps(schedule), strict=True)
+        clouds, logliks = zip(*self.take_stops(schedule, rng), strict=True)
         last, lineage, wanted, summaries = (
             clouds[-1],
             np.arange(self.size),
@@ -80,14 +79,12 @@ class BootstrapFilter(Filter[Cloud]):
         for r, cloud in reversed(list(enumerate(clouds))):
             weights = np.bincount(lineage, last.weights, self.size).astype(float)
             if r in wanted:
-                summaries.append(
-                    self._histograms(cloud.states, weights, float(1 / (weights @ weights)))
-                )
+                summaries.append(Ensemble(self.bound.network, cloud.states, weights).marginals())
             lineage = lineage if cloud.parents is None else cloud.parents[lineage]
         last = last._replace(ancestors=np.count_nonzero(weights))
-        return Pass(np.array(logliks), self.marginals(summaries[::-1]), last)
+        return Pass(np.array(logliks), OverTime(summaries[::-1]), last)
 
-    def doubts(self, belief: Cloud) -> list[str]:
+    def warnings(self, belief: Cloud) -> list[str]:
         (effective, time), doubts = belief.thinnest, []
         if effective < _TOO_FEW:
             doubts.append(
@@ -107,10 +104,10 @@ class BootstrapFilter(Filter[Cloud]):
         figures = {"least_effective_size": min(belief.thinnest[0], self.size)}
         return figures | ({} if belief.ancestors is None else {"ancestors": belief.ancestors})
 
-    def _resampled(self, belief: Cloud) -> Cloud:
+    def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
         if belief.effective_size >= _RESAMPLE_BELOW * self.size:
             return Cloud(belief.states, belief.weights, belief.thinnest)
-        parents = systematic(belief.weights, self.size, self.rng)
+        parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)
         return Cloud(belief.states.take(parents, axis=0), even, belief.thinnest, parents)
 
@@ -122,10 +119,10 @@ class BootstrapFilter(Filter[Cloud]):
         if not np.isnan(row).all():
             with np.errstate(divide="ignore"):
                 scores = (
-                    np.log(weights) + log_ratios + log_likelihoods(self.instance, states, time, row)
+                    np.log(weights) + log_ratios + log_likelihoods(self.bound, states, time, row)
                 )
             if not (top := scores.max()) > -np.inf:
-                raise no_survivor(self.instance, states, time, row)
+                raise no_survivor(self.bound, states, time, row)
             weights = np.exp(scores - top)
             total = weights.sum()
             weights /= total
@@ -134,7 +131,3 @@ class BootstrapFilter(Filter[Cloud]):
             states = states.copy()
             states[:, self._species :] = 0
         return Cloud(states, weights, thinnest, parents), loglik
-
-    def _histograms(self, states: Floats, weights: Floats, samples: float) -> list[Histogram]:
-        columns = np.ascontiguousarray(states.T[: self._species])
-        return [Histogram.of(counts, weights, samples) for counts in columns]

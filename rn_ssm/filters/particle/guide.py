@@ -15,7 +15,8 @@ import sympy as sp
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
-from rn_ssm.codegen.jit import Kernel, call_kernel, compiled
+from rn_ssm.codegen.jit import Kernel, compiled
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.gaussian.update import covariance
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
@@ -25,11 +26,16 @@ from rn_ssm.numerics.stepper import ARRIVED, integrate
 
 _STEPS_PER_LEG = 2000
 
+_LINEARISE = Signature(
+    time=Kind.REAL, z=Kind.REALS, row=Kind.REALS, theta=Kind.REALS, out=Kind.REALS
+)
+_call_linearise = caller(_LINEARISE)
+
 
 @functools.lru_cache(maxsize=128)
 def linearised_rows(network: Network) -> Kernel:
     """kernel(time, z, row, theta, out) writes [∇u | y − u | noise variance] for each column."""
-    code = Code("real reals reals reals reals")
+    code = Code(_LINEARISE)
     time, z, row, theta, out = code.arguments
     xs, y = list(map(symbol, network.variables)), sp.Dummy(real=True)
     formulas = Formulas.of_parameters(code, network, theta)
@@ -95,7 +101,7 @@ def fill_guide(
         for a in range(n):
             path[k + 1, a] = moments[a]
 
-    call_kernel(linearise, (legs[-1, 1], path[len(legs)], row, theta, lines))
+    _call_linearise(linearise, time=legs[-1, 1], z=path[len(legs)], row=row, theta=theta, out=lines)
     F, S, earlier, middle, matrix, column = lines, work[0], work[1], work[2], work[3], work[4, 0]
     for c in range(columns):
         total = 0.0

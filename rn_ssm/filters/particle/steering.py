@@ -7,10 +7,10 @@ from rn_ssm.errors import InputError
 from rn_ssm.filters.moments.equations import moment_equations, unknowns
 from rn_ssm.filters.moments.expectations import at_mean
 from rn_ssm.filters.particle.guide import fill_guide, linearised_rows
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
-from rn_ssm.process.events import stretches
-from rn_ssm.process.segments import Pieces, pieces
+from rn_ssm.process.events import event_segments
+from rn_ssm.process.segments import Segments, segments_of
 from rn_ssm.simulation.paths import advance, follow
 from rn_ssm.simulation.ssa.step import guide_size
 
@@ -22,8 +22,8 @@ _EXACT = np.array([1, 0.8, 0.62, 0.46, 0.32, 0.2, 0.12, 0.07, 0.035, 0.016, 0.00
 
 
 class Steering:
-    def __init__(self, instance: Instance) -> None:
-        self.instance, network = instance, instance.network
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound, network = bound, bound.network
         n, columns = len(network.variables), len(network.columns)
         if n > MAX_VARIABLES or guide_size(network) > MAX_GUIDE:
             raise InputError(
@@ -50,34 +50,33 @@ class Steering:
         interval: tuple[float, float],
         row: Floats,
         rng: np.random.Generator,
-        max_events: int,
     ) -> tuple[Floats, Floats]:
         """The states at the end of the interval, and the log of each path's likelihood ratio.
 
         Steering starts after the last timed event. The guide starts from the weighted mean.
         """
-        instance, (begin, end) = self.instance, interval
-        *_, (last, _, closing) = stretches(instance, begin, end)
+        bound, (begin, end) = self.bound, interval
+        *_, (last, _, closing) = event_segments(bound, begin, end)
         if last > begin and not closing:
             states, begin = (
-                advance(instance, states, np.array([begin, last]), rng, max_events)[:, 0],
+                advance(bound, states, np.array([begin, last]), rng)[:, 0],
                 last,
             )
         idle = closing or begin == end or np.isnan(row).all()
         legs = None if idle else self._guided_legs(weights @ states, begin, end, row)
         if legs is None:
-            moved = advance(instance, states, np.array([begin, end]), rng, max_events)
+            moved = advance(bound, states, np.array([begin, end]), rng)
             return moved[:, 0], np.zeros(len(states))
         starts = np.zeros((len(states), states.shape[1] + 1))
         starts[:, :-1] = states
-        moved = follow(instance, starts, Pieces(legs, np.array([0, len(legs)])), rng, max_events)
+        moved = follow(bound, starts, Segments(legs, np.array([0, len(legs)])), rng)
         return moved[:, 0, :-1].copy(), moved[:, 0, -1]
 
     def _guided_legs(self, centre: Floats, begin: float, end: float, row: Floats) -> Floats | None:
-        network, theta, n = self.instance.network, self.instance.theta, len(centre)
+        network, theta, n = self.bound.network, self.bound.theta, len(centre)
         knots = end - (end - begin) * self._shares
         knots[0] = begin
-        spans = pieces(network, theta, knots).spans
+        spans = segments_of(network, theta, knots).spans
         legs = np.empty((len(spans), 2 + guide_size(network)))
         legs[:, :2] = spans
         path, solved = np.empty((len(legs) + 1, n)), np.empty((len(legs), unknowns(2 * n)))

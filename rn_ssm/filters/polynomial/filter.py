@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,11 @@ from rn_ssm.filters.master_equation.lattice import (
 from rn_ssm.filters.master_equation.state_sets import Clock, rate_kernel
 from rn_ssm.filters.polynomial import line_flow, matching
 from rn_ssm.filters.polynomial.line import Line, direction_of
-from rn_ssm.model.model import Instance
-from rn_ssm.process.events import after_events, calm_spans, refuse_triggers, stretches
+from rn_ssm.model.model import Model
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
+from rn_ssm.process.events import after_events, event_segments, smooth_segments
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 
-DEGREES = range(2, 13, 2)
 MAX_STEPS = 2_000_000
 _STEPS_PER_PIECE = 16
 # The divergence, in nats, of a normal belief from one that is 6 sds away.
@@ -58,27 +58,31 @@ class Shape(NamedTuple):
 
 
 class PolynomialFilter(LatticeFilter[Shape]):
-    def __init__(self, instance: Instance, degree: int = 4) -> None:
-        super().__init__(instance)
-        refuse_triggers(instance, "a projection filter")
+    honours = frozenset({"varying rates", "timed events"})
+    size_option: ClassVar[str | None] = "degree"
+    sizes = range(2, 13, 2)
+
+    def __init__(self, model: Model, degree: int = 6) -> None:
+        super().__init__(model)
+        bound = self.bound
         self.degree = degree
-        self._kernels = rate_kernel(instance.network), *matching.matching_kernels(degree)
+        self._kernels = rate_kernel(bound.network), *matching.matching_kernels(degree)
         self._addresses = tuple(kernel.address for kernel in self._kernels)
         self._room: tuple[Line, Floats, Floats, Floats, Floats] | None = None
         self._factorised = 0.0
-        direction_of(instance.network.stoichiometry.T)
+        direction_of(bound.network.stoichiometry.T)
 
-    def start(self) -> Shape:
-        time = self.instance.network.start_time
-        states, masses = start_distribution(self.instance, 1e-18)
+    def start(self, rng: Random = NO_RANDOMNESS) -> Shape:
+        time = self.bound.network.start_time
+        states, masses = start_distribution(self.bound, 1e-18)
         return self._placed(states, masses, time, np.zeros(line_flow.LOG_SIZE))
 
-    def predict(self, belief: Shape, t0: float, t1: float) -> Shape:
-        instance, origin, tape = self.instance, belief.origin or belief, belief.tape
-        varies = instance.network.varies_in_time
+    def predict(self, belief: Shape, t0: float, t1: float, rng: Random = NO_RANDOMNESS) -> Shape:
+        bound, origin, tape = self.bound, belief.origin or belief, belief.tape
+        varies = bound.network.varies_in_time
         times = (*(belief.times or (t0,)), t1)
-        for begin, end, events in stretches(instance, float(t0), float(t1)):
-            spans = calm_spans(instance, begin, end)
+        for begin, end, events in event_segments(bound, float(t0), float(t1)):
+            spans = smooth_segments(bound, begin, end)
             for now, stop in (span for span in spans if span[0] < span[1]):
                 (low, high), jumps = belief.bounds, belief.line.jumps
                 bounds = 0 if jumps.min() < 0 else low, math.inf if jumps.max() > 0 else high
@@ -90,17 +94,19 @@ class PolynomialFilter(LatticeFilter[Shape]):
                     tape = self.record(tape, drift)
             if events:
                 held = belief.masses > 1e-18
-                moved = after_events(instance, belief.states[held], end, events)
+                moved = after_events(bound, belief.states[held], end, events)
                 tape = self.record(tape, Move(belief.states[held], moved, 0.0))
                 belief = self._placed(moved, belief.masses[held], end, belief.log)
         tape = self.record(tape, Prediction(belief.states, belief.masses))
         return belief._replace(surprises=origin.surprises, tape=tape, origin=origin, times=times)
 
-    def update(self, belief: Shape, time: float, row: Floats) -> tuple[Shape, float]:
+    def update(
+        self, belief: Shape, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[Shape, float]:
         if np.isnan(row).all():
             return belief._replace(origin=None, times=()), 0.0
         for attempt in range(1000):
-            scores = log_likelihoods(self.instance, belief.states, time, row)
+            scores = log_likelihoods(self.bound, belief.states, time, row)
             points = np.arange(len(scores))
             scores[(points < belief.bounds[0]) | (points > belief.bounds[1])] = -np.inf
             with np.errstate(divide="ignore"):
@@ -108,7 +114,7 @@ class PolynomialFilter(LatticeFilter[Shape]):
             levels = prior + scores
             masses = np.exp(levels - top) if (top := levels.max()) > -np.inf else None
             if masses is None and not (belief.line.is_open and attempt < 10):
-                cells = unexplained_cells(self.instance, belief.states, time, row)
+                cells = unexplained_cells(self.bound, belief.states, time, row)
                 raise FilterError(
                     f"At time {time:g}, {cells}"
                     " is impossible, or far beyond the belief. Check that row, or try 'exact'."
@@ -133,7 +139,7 @@ class PolynomialFilter(LatticeFilter[Shape]):
         bounds = low, belief.bounds[1] if high == len(scores) - 1 else high
         return after._replace(surprises=(count, first), tape=tape, bounds=bounds), loglik
 
-    def doubts(self, belief: Shape) -> list[str]:
+    def warnings(self, belief: Shape) -> list[str]:
         count, time = belief.surprises
         again = f" (first of {count} such cases)" if count > 1 else ""
         doubt = (
@@ -146,14 +152,14 @@ class PolynomialFilter(LatticeFilter[Shape]):
         return {"unmatched_steps": belief.log[line_flow.UNMATCHED]}
 
     def _placed(self, states: Floats, masses: Floats, time: float, log: Floats) -> Shape:
-        line, places = Line.through(self.instance, states, time)
+        line, places = Line.through(self.bound, states, time)
         spread = np.bincount(places, masses / masses.sum(), len(line.states)).astype(float)
         # A random start has tails beyond the states that were kept.
         bounds = (places[0], places[0]) if len(places) == 1 else (0, math.inf)
         return self._extended(Shape(line, spread, spread, log, bounds=bounds), time)
 
     def _extended(self, belief: Shape, time: float) -> Shape:
-        line = belief.line.grown(self.instance, time) if belief.line.is_open else belief.line
+        line = belief.line.grown(self.bound, time) if belief.line.is_open else belief.line
         masses, log = np.zeros(len(line.states)), belief.log.copy()
         masses[: len(belief.masses)], log[line_flow.FITTED] = belief.masses, False
         return self._projected(belief._replace(line=line, masses=masses, levels=masses, log=log))
@@ -163,7 +169,7 @@ class PolynomialFilter(LatticeFilter[Shape]):
         origin, times = belief.origin, belief.times
         if origin is None or not origin.line.is_open or times[0] == times[-1]:
             return self._extended(belief, time)
-        if any(events for *_, events in stretches(self.instance, times[0], times[-1])):
+        if any(events for *_, events in event_segments(self.bound, times[0], times[-1])):
             return self._extended(belief, time)
         again = self._extended(origin, time)
         while len(again.states) <= len(belief.states) and again.line.is_open:
@@ -191,14 +197,14 @@ class PolynomialFilter(LatticeFilter[Shape]):
         return _read(belief, work, log)
 
     def _flow(self, belief: Shape, now: float, end: float) -> Shape:
-        instance, budget = self.instance, belief.log[line_flow.STEPS] + MAX_STEPS
-        longest = (end - now) / _STEPS_PER_PIECE if instance.network.varies_in_time else math.inf
+        bound, budget = self.bound, belief.log[line_flow.STEPS] + MAX_STEPS
+        longest = (end - now) / _STEPS_PER_PIECE if bound.network.varies_in_time else math.inf
         while now < end:
             line, log = belief.line, belief.log.copy()
             rates, band, work, small = self._workspace(belief)
             log[line_flow.FACTORISED] = self._factorised
             status, now = line_flow.flow(
-                self._addresses[0], self._addresses[1:], instance.theta, line.states, rates,
+                self._addresses[0], self._addresses[1:], bound.theta, line.states, rates,
                 line.jumps, band, work, small, log, line.is_open, longest, now, end,
             )  # fmt: skip
             self._factorised = log[line_flow.FACTORISED]
@@ -208,13 +214,22 @@ class PolynomialFilter(LatticeFilter[Shape]):
             if status == line_flow.CRAMPED:
                 belief = self._extended(belief, now)
             elif status == line_flow.INVALID:
-                rates_on(instance, line.states, Clock(now, now))
+                rates_on(bound, line.states, Clock(now, now))
             if log[line_flow.STEPS] > budget or not belief.masses.sum() > 0.5:
                 raise FilterError(
                     f"At time {now:g}, the projection filter broke down or took more than "
                     f"{MAX_STEPS:,} steps on the way to {end:g}. Check the rates, or try 'gpf'."
                 )
         return belief
+
+
+class QuarticFilter(PolynomialFilter):
+    """The quartic projection filter of Koyama (2016)."""
+
+    size_option = None
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, degree=4)
 
 
 def _read(belief: Shape, work: Floats, log: Floats) -> Shape:

@@ -11,7 +11,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.master_equation.lattice import rates_on
 from rn_ssm.filters.master_equation.state_sets import Clock
-from rn_ssm.model.model import Instance
+from rn_ssm.model.model import BoundModel
 
 MAX_POINTS = 500_000
 _MAX_BAND = 50_000_000
@@ -41,9 +41,9 @@ class Line(NamedTuple):
     is_open: bool
 
     @classmethod
-    def through(cls, instance: Instance, states: Floats, time: float) -> tuple[Line, Ints]:
+    def through(cls, bound: BoundModel, states: Floats, time: float) -> tuple[Line, Ints]:
         """The line on which these states lie, with some room above them, and their places."""
-        A = instance.network.stoichiometry.T
+        A = bound.network.stoichiometry.T
         moves = np.concatenate([A, (states - states[0]).astype(np.int64)])
         direction = direction_of(moves)
         pivot = np.flatnonzero(direction)[0]
@@ -52,13 +52,13 @@ class Line(NamedTuple):
         origin = states[0] - below * direction
         places = ((states[:, pivot] - origin[pivot]) // spacing).astype(np.int64)
         seed = cls(origin[None], direction.astype(float), A[:, pivot] // spacing, np.empty(0), True)
-        return seed._resized(instance, places.max() + 1, time), places
+        return seed._resized(bound, places.max() + 1, time), places
 
-    def grown(self, instance: Instance, time: float) -> Line:
+    def grown(self, bound: BoundModel, time: float) -> Line:
         size = len(self.states)
-        return self._resized(instance, math.ceil(1.2 * size) + 8 * int(self.jumps.max()), time)
+        return self._resized(bound, math.ceil(1.2 * size) + 8 * int(self.jumps.max()), time)
 
-    def _resized(self, instance: Instance, size: int, time: float) -> Line:
+    def _resized(self, bound: BoundModel, size: int, time: float) -> Line:
         """As many points as asked for, or up to the last that the reactions can reach."""
         origin, falling = self.states[0], self.direction < 0
         most = (origin[falling] // -self.direction[falling]).min(initial=np.inf) + 1
@@ -78,15 +78,15 @@ class Line(NamedTuple):
         # A rate such as 100 − X closes the line by itself, and is invalid beyond that.
         known = len(self.states) if len(self.rates) else size
         try:
-            rates = rates_on(instance, states, clock)
+            rates = rates_on(bound, states, clock)
         except InputError:
             for known in range(known + 1, size + 1):  # noqa: B020
-                top = rates_on(instance, states[max(known - reach, 0) : known], clock)
+                top = rates_on(bound, states[max(known - reach, 0) : known], clock)
                 if not escapes(top, known):
                     break
             states = states[:known]
-            rates, most = rates_on(instance, states, clock), known
-        may_rise = rising.any() if instance.network.varies_in_time else escapes(rates, len(states))
+            rates, most = rates_on(bound, states, clock), known
+        may_rise = rising.any() if bound.network.varies_in_time else escapes(rates, len(states))
         return self._replace(
             states=states, rates=rates, is_open=bool(may_rise and len(states) < most)
         )

@@ -14,7 +14,8 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.elementary import exponential, logarithm
-from rn_ssm.codegen.jit import Kernel, aligned, call_kernel, compiled, summing
+from rn_ssm.codegen.jit import Kernel, aligned, compiled, summing
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.numerics.linear import solve_in_place
 
 LANES = 8
@@ -23,6 +24,23 @@ MASS, LOG_MASS, TARGET, CHANGE, SPARE, POINTS, BASIS = range(7)
 _TOLERANCE = 1e-5
 _FLOOR = -600.0
 _MAX_ITERATIONS = 150
+
+_RECUR = Signature(
+    work=Kind.REAL_ROWS,
+    vectors=Kind.WORD,
+    k=Kind.WORD,
+    alpha=Kind.REAL,
+    beta=Kind.REAL,
+    scale=Kind.REAL,
+    sums=Kind.REAL_ROWS,
+)
+_call_recur = caller(_RECUR)
+_WEIGH = Signature(
+    work=Kind.REAL_ROWS, vectors=Kind.WORD, length=Kind.REAL, shift=Kind.REAL, sums=Kind.REAL_ROWS
+)
+_call_weigh = caller(_WEIGH)
+_AIM = Signature(work=Kind.REAL_ROWS, vectors=Kind.WORD, direction=Kind.REALS, out=Kind.REAL_ROWS)
+_call_aim = caller(_AIM)
 
 
 def workspaces(size: int, degree: int) -> tuple[Floats, Floats]:
@@ -41,7 +59,7 @@ def _recur_kernel() -> Kernel:
 
     `sums` gets each lane's Σ q ψ² and Σ q ψ² x.
     """
-    code = Code("real-rows word word real real real real-rows", LANES)
+    code = Code(_RECUR, LANES)
     work, vectors, k, *scalars, sums = code.arguments
     alpha, beta, scale = map(code.broadcast, scalars)
     norm, moment = code.variable(code.real(0)), code.variable(code.real(0))
@@ -61,7 +79,7 @@ def _weigh_kernel(degree: int) -> Kernel:
 
     It then writes p, and each lane's Σ p φ_k φ_l for k ≤ l. φ_0 is 1, and 0 on the padding.
     """
-    code = Code("real-rows word real real real-rows", LANES)
+    code = Code(_WEIGH, LANES)
     work, vectors, length, shift, sums = code.arguments
     pairs = list(itertools.combinations_with_replacement(range(degree + 1), 2))
     totals = [code.variable(code.real(0)) for _ in pairs]
@@ -84,7 +102,7 @@ def _aim_kernel(degree: int) -> Kernel:
     A far tail has no say in the Hessian, so a full step could lift it without bound. A point may
     rise by 2, or to where it starts to count. Its strain is Δ over that allowance.
     """
-    code = Code("real-rows word reals real-rows", LANES)
+    code = Code(_AIM, LANES)
     work, vectors, direction, out = code.arguments
     strain = code.variable(code.real(0))
     with code.counting(0, vectors) as i:
@@ -130,7 +148,16 @@ def _orthonormalise(recur: int, work: Floats, sums: Floats, size: int, degree: i
             ones[i], x[i] = 1.0, i
     alpha, beta, scale = _dot(q, x), 0.0, 1.0
     for k in range(degree + 1):
-        call_kernel(recur, (work, work.shape[1] // LANES, k, alpha, beta, scale, sums))
+        _call_recur(
+            recur,
+            work=work,
+            vectors=work.shape[1] // LANES,
+            k=k,
+            alpha=alpha,
+            beta=beta,
+            scale=scale,
+            sums=sums,
+        )
         # β² is k·σ² for a normal, and falls to 0 when there are only k points.
         norm = _lane_sum(sums, 0)
         if k < degree and not norm > 0.5:
@@ -153,7 +180,7 @@ def _newton(weigh: int, aim: int, work: Floats, small: Floats, degree: int) -> i
     vectors, sums, direction, hessian = work.shape[1] // LANES, small[0], small[1], small[2:]
     length = shift = 0.0
     for iteration in range(1, _MAX_ITERATIONS):
-        call_kernel(weigh, (work, vectors, length, shift, sums))
+        _call_weigh(weigh, work=work, vectors=vectors, length=length, shift=shift, sums=sums)
         total = _lane_sum(sums, 0)
         if not 0 < total < math.inf:
             return -1
@@ -176,7 +203,7 @@ def _newton(weigh: int, aim: int, work: Floats, small: Floats, degree: int) -> i
         if iteration == 1:
             _normalise(work, total)
             shift = 0.0
-        call_kernel(aim, (work, vectors, direction, sums))
+        _call_aim(aim, work=work, vectors=vectors, direction=direction, out=sums)
         length = 1.0
         for lane in range(LANES):
             length = min(length, 1 / sums[lane]) if sums[lane] > 1 else length

@@ -9,12 +9,12 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import aligned, call_kernel, compiled, host, take_number
+from rn_ssm.codegen.jit import aligned, compiled, host, take_number
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import share, thread_count
-from rn_ssm.process.segments import Pieces
-from rn_ssm.simulation.ssa.step import MAX_LANES, ssa_kernel
+from rn_ssm.process.segments import Segments
+from rn_ssm.simulation.ssa.step import MAX_LANES, call_ssa, ssa_kernel
 
 _DONE, _PAUSED, _INVALID, _OVER_BUDGET = range(4)
 # The rows of `jobs`, and the entries of `progress`.
@@ -50,7 +50,7 @@ def run_paths(
     network: Network,
     theta: Floats,
     starts: Floats,
-    legs: Pieces,
+    legs: Segments,
     key: int,
     max_events: int,
     width: int | None = None,
@@ -164,7 +164,9 @@ def _drive(
             return _DONE
         if steps >= pause_at:
             break
-        result = call_kernel(kernel, (rows, streams, theta, busy, pause_at - steps))
+        result = call_ssa(
+            kernel, rows=rows, streams=streams, theta=theta, busy=busy, most=pause_at - steps
+        )
         steps += result >> MAX_LANES
         waiting = result & ((1 << MAX_LANES) - 1)
 

@@ -18,6 +18,7 @@ from rn_ssm.codegen.formulas import Formulas, LaneFormulas
 from rn_ssm.codegen.intervals import Intervals
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.random import STREAM_WORDS, uniform
+from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.network import Network, Reaction
@@ -27,6 +28,11 @@ MAX_LANES = 32
 _STEPS_BETWEEN_CHECKS = 4
 # A steered propensity must stay positive wherever the true one is, or the estimate is biased.
 LEAST_TILT = 0.1
+
+_SSA = Signature(
+    rows=Kind.REAL_ROWS, streams=Kind.WORD_ROWS, theta=Kind.REALS, busy=Kind.WORD, most=Kind.WORD
+)
+call_ssa = caller(_SSA)
 
 
 def guide_size(network: Network) -> int:
@@ -44,7 +50,7 @@ def ssa_kernel(network: Network, width: int, steered: bool = False) -> Kernel:
     marks lane i. After `most` steps the kernel returns regardless. The result is
     (steps << MAX_LANES) | (the busy lanes that have finished).
     """
-    code = Code("real-rows word-rows reals word word", width)
+    code = Code(_SSA, width)
     rows, streams, theta, busy, most = code.arguments
     parameters = LaneFormulas.of_parameters(code, network, theta)
     size = len(network.variables)

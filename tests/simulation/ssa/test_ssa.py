@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 import rn_ssm as rn
-from rn_ssm.model.model import instance_of
-from rn_ssm.process.segments import pieces
+from rn_ssm.model.model import bind
+from rn_ssm.process.segments import segments_of
 from rn_ssm.simulation.ssa import lanes as ssa_lanes
 
 
 def paths(name, width):
-    instance = instance_of(rn.catalog.model(name))
-    starts = np.full((45, len(instance.network.species)), 60.0)
-    times = pieces(instance.network, instance.theta, np.array([0, 0, 0.05, 0.3]))
-    return ssa_lanes.run_paths(instance.network, instance.theta, starts, times, 7, 10**8, width)
+    bound = bind(rn.catalog.model(name))
+    starts = np.full((45, len(bound.network.species)), 60.0)
+    times = segments_of(bound.network, bound.theta, np.array([0, 0, 0.05, 0.3]))
+    return ssa_lanes.run_paths(bound.network, bound.theta, starts, times, 7, 10**8, width)
 
 
 @pytest.mark.parametrize("name", ["sir", "bistable", "gene_expression"])

@@ -1,0 +1,60 @@
+"""The joint distribution of the state at one time, which is how everything reads a belief."""
+
+import math
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.marginals import Histogram, Histograms, Marginals, Normals
+from rn_ssm.model.network import Network
+from rn_ssm.numerics.linear import covariance_root
+from rn_ssm.numerics.resampling import systematic
+
+# With this many draws for each variable, their moments are matched to the distribution's.
+_DRAWS_TO_MATCH = 10
+
+
+@runtime_checkable
+class Distribution(Protocol):
+    def marginals(self) -> Marginals:
+        """That of each reported variable, at one time. It is kept, so it must be small."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """States, over (draw, variable)."""
+
+
+class Normal(NamedTuple):
+    """N(mean, covariance) over the network's variables."""
+
+    network: Network
+    mean: Floats
+    covariance: Floats
+
+    def marginals(self) -> Normals:
+        reported = len(self.network.reported)
+        variances = self.covariance.diagonal()[:reported]
+        return Normals(self.mean[None, :reported].copy(), variances[None].copy())
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Many draws get exactly this mean and covariance, before counts are clipped at 0."""
+        noise = rng.standard_normal((size, len(self.mean)))
+        if size > _DRAWS_TO_MATCH * len(self.mean):
+            noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
+        return np.maximum(self.mean + noise @ covariance_root(self.covariance), 0)
+
+
+class Ensemble(NamedTuple):
+    """States over (member, variable), with weights that sum to 1."""
+
+    network: Network
+    states: Floats
+    weights: Floats
+
+    def marginals(self) -> Histograms:
+        effective_size = float(1 / (self.weights @ self.weights))
+        columns = np.ascontiguousarray(self.states.T[: len(self.network.reported)])
+        return Histograms([[Histogram.of(each, self.weights, effective_size) for each in columns]])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        return self.states[systematic(self.weights, size, rng)]

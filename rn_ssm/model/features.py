@@ -1,0 +1,44 @@
+"""The features of a model that a method must honour, or else refuse by name."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.network import Network
+
+
+class Feature(NamedTuple):
+    """`words` describe it in a refusal. `lines` gives the places where a network has it."""
+
+    words: str
+    lines: Callable[[Network], Iterable[str]]
+
+
+def _incidence(network: Network) -> Iterable[str]:
+    for observation in network.observations:
+        if not names_in(*observation.law.arguments).isdisjoint(network.counters):
+            yield observation.where
+
+
+def _varying_rates(network: Network) -> Iterable[str]:
+    return (each.where for each in network.reactions if "time" in names_in(each.rate.tree))
+
+
+# The keys are public: a filter lists those that it honours.
+FEATURES = {
+    "varying rates": Feature("a rate that depends on time", _varying_rates),
+    "timed events": Feature(
+        "a timed event that changes counts", lambda network: (x.where for x in network.timed_events)
+    ),
+    "when events": Feature(
+        "an event that the counts trigger", lambda network: (x.where for x in network.triggers)
+    ),
+    "incidence": Feature("observed firings of a reaction", _incidence),
+}
+
+
+@functools.lru_cache(maxsize=128)
+def features_of(network: Network) -> frozenset[str]:
+    """The names of the features that a network has."""
+    return frozenset(name for name, feature in FEATURES.items() if any(feature.lines(network)))
