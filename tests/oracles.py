@@ -127,8 +127,15 @@ def assert_follows(sample, pmf):
     assert statistic < stats.chi2.isf(1e-4, len(observed) - 1)
 
 
-def assert_mean_is(sample, expected, slack=0.0):
-    """Within four standard errors, along the first axis."""
+def assert_mean_is(sample, expected, slack=0.0, within=None):
+    """Within four standard errors, along the first axis.
+
+    Noise must not make that easy, so four standard errors must themselves be below `within`: the
+    bias that the test is meant to catch. By default it is a tenth of the expected value, or of 1.
+    """
     sample = np.asarray(sample, dtype=float)
-    error = sample.std(axis=0, ddof=1) / np.sqrt(len(sample))
-    np.testing.assert_array_less(np.abs(sample.mean(axis=0) - expected), 4 * error + slack + 1e-12)
+    reach = 4 * sample.std(axis=0, ddof=1) / np.sqrt(len(sample))
+    if within is None:
+        within = 0.1 * np.maximum(np.abs(expected), 1)
+    assert np.all(reach <= within), f"too noisy to show a bias of {within}: 4 errors are {reach}"
+    np.testing.assert_array_less(np.abs(sample.mean(axis=0) - expected), reach + slack + 1e-12)

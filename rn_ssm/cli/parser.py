@@ -4,10 +4,12 @@ import argparse
 from importlib import metadata
 from typing import Any
 
+from rn_ssm.filters.registry import BUILT_IN
+
 Parser = argparse.ArgumentParser
 
 _TIMES = "START:STOP[:STEP], both ends included, or a list such as 1,2,5"
-_METHODS = "lna, gpf, qpf, ppf:D, gamma, gamma-closure, exact, bootstrap:N or bridge:N"
+_METHODS = f"{', '.join(BUILT_IN)}, with a size as in bootstrap:1000; or your own, as module:Name"
 
 
 def build_parser() -> Parser:
@@ -96,6 +98,7 @@ def _list(parser: Parser, flag: str, value: str, words: str) -> None:
 def _add_model(parser: Parser, simulates: bool = True) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file, or a name in the catalog")
     _list(parser, "--set", "NAME=VALUE", "other values for parameters or starting counts")
+    _option(parser, "--molecules", "N", "for SBML: molecules in a unit of substance, or 'units'")
     _option(parser, "--seed", "N", "makes random results repeatable", None, int)
     if simulates:
         _option(parser, "--max-events", "N", "the most on a path between two times", 1e8, float)
@@ -103,7 +106,18 @@ def _add_model(parser: Parser, simulates: bool = True) -> None:
 
 def _add_data(parser: Parser) -> None:
     parser.add_argument("data", metavar="DATA", help="a data file, or a name in the catalog")
-    _option(parser, "--time", "COL", "the time column (default: 'time', else the first)")
+    parser.add_argument(
+        "--time",
+        action="append",
+        metavar="COL",
+        help="the time column, or several such as year,week (default: the one named like a time)",
+    )
+    _option(parser, "--time-format", "FORMAT", "how the times are written, where that is unclear")
+    _option(parser, "--names-from", "COL", "in a long table, the column of what was measured")
+    _option(parser, "--values-from", "COL", "in a long table, the column of the measurements")
+    parser.add_argument(
+        "--replicates", action="store_true", help="rows at one time are readings of the same state"
+    )
     _option(parser, "--by", "COL", "the column that tells series apart")
     _option(parser, "--sheet", "NAME", "the sheet of a workbook that has several tables")
 

@@ -1,7 +1,7 @@
 """`Filter`: the one protocol, which our methods and users' share."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +17,12 @@ from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.seeds import Random
 
 Belief = TypeVar("Belief")
+# What to keep of the joint distribution at a stop, which is given by its position in the schedule.
+Reader = Callable[[Distribution, int], Marginals]
+
+
+def read_marginals(distribution: Distribution, stop: int) -> Marginals:
+    return distribution.marginals()
 
 
 class Pass(NamedTuple):
@@ -193,8 +199,8 @@ class Filter(Generic[Belief]):
                 marginals.append(self.marginals_at(belief, schedule.times[stop]))
         return Pass(logliks, OverTime(marginals), belief)
 
-    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
-        """The same with marginals that are given all the rows."""
+    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+        """The same given all the rows. `read` sees a row's counters before they are reset."""
         raise InputError("This method has no smoother. Try 'gpf', 'qpf' or 'exact'.")
 
 
@@ -210,3 +216,12 @@ class BuiltInFilter(Filter[Belief]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.bound = bind(model)
+
+    def step_keeping_counters(
+        self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[Belief, float]:
+        """`step`, but with the counters of firings not yet reset. An empty row then resets them.
+
+        A method that honours incidence overrides this.
+        """
+        return self.step(belief, t0, t1, row, rng)
