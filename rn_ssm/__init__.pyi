@@ -31,3 +31,5 @@ from .smc.drop_ins import Exact as Exact
 from .smc.drop_ins import Gamma as Gamma
 from .smc.drop_ins import GammaClosure as GammaClosure
 from .smc.state_space import StateSpace as StateSpace
+
+__version__: str

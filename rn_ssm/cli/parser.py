@@ -1,9 +1,9 @@
 """The commands and their flags. Each names the module whose `run` carries it out."""
 
 import argparse
-from importlib import metadata
 from typing import Any
 
+from rn_ssm import __version__
 from rn_ssm.filters.registry import BUILT_IN
 
 Parser = argparse.ArgumentParser
@@ -18,7 +18,7 @@ def build_parser() -> Parser:
         description="Infer the hidden counts of a stochastic reaction network from noisy data.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=metadata.version("rn-ssm"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, module: str, summary: str) -> Parser:

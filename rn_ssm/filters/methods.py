@@ -31,6 +31,7 @@ class Method:
     It can also stand for a class of `particles`: `method(ssm=ssm, data=y)` is a Feynman–Kac model.
     """
 
+    # A subclass of Filter, or one of Deterministic, which declares the same traits.
     filter_class: type[Filter[Any]]
     options: Mapping[str, Any]
     label: str
@@ -64,12 +65,16 @@ class Method:
         honours = self.filter_class.honours
         return [] if honours == "all" else sorted(features_of(network).difference(honours))
 
-    def build(self, model: Model) -> Filter[Any]:
-        """The filter for a model. This is the one place that refuses a model's features."""
-        network = bind(model).network
+    def require_honoured(self, network: Network) -> None:
+        """This is the one place that refuses a model's features."""
         if unhonoured := self.unhonoured(network):
             raise self._refusal(network, unhonoured[0])
-        engine = self.filter_class(model, **self.options)
+
+    def build(self, model: Model) -> Filter[Any]:
+        """The filter for a model."""
+        self.require_honoured(bind(model).network)
+        construct = getattr(self.filter_class, "_as_filter", self.filter_class)
+        engine: Filter[Any] = construct(model, **self.options)
         if not hasattr(engine, "model"):  # a user's __init__ need not call ours
             engine.model = model
         return engine
@@ -162,11 +167,15 @@ def _resolved(what: Any) -> tuple[type[Filter[Any]], str | None, Mapping[str, An
         filter_class, name, options = _resolved(what.func)
         return filter_class, name, {**options, **what.keywords}
     if isinstance(what, type) and issubclass(what, Filter):
-        _check_class(what)
+        _check_methods(what)
+        _check_honours(what)
         return what, None, {}
     # The classes for `particles` know their own method, so this module need not import them.
-    if isinstance(what, type) and hasattr(what, "_as_method"):
+    if isinstance(what, type) and hasattr(what, "_as_method") and what._as_method():
         return _resolved(what._as_method())
+    if isinstance(what, type) and hasattr(what, "_as_filter"):
+        _check_honours(what)
+        return what, None, {}
     raise InputError(
         "A method is a string, such as 'gpf' or 'bootstrap:1000', a subclass of Filter or of "
         f"Deterministic, or a result of rn_ssm.method, not {what!r}."
@@ -190,7 +199,7 @@ def _parsed(text: str) -> tuple[type[Filter[Any]], str, dict[str, int]]:
     return filter_class, name, {filter_class.size_option: int(size)}
 
 
-def _check_class(filter_class: type[Filter[Any]]) -> None:
+def _check_methods(filter_class: type[Filter[Any]]) -> None:
     title = filter_class.__name__
     missing = [x for x in _REQUIRED if getattr(filter_class, x) is getattr(Filter, x)]
     if missing:
@@ -201,6 +210,10 @@ def _check_class(filter_class: type[Filter[Any]]) -> None:
             inspect.signature(getattr(filter_class, name)).bind(*wanted)
         except TypeError:
             raise InputError(f"{title} must define {name}({', '.join(wanted)}).") from None
+
+
+def _check_honours(filter_class: type[Filter[Any]]) -> None:
+    title = filter_class.__name__
     honours = filter_class.honours
     if honours == "all":
         return
@@ -217,11 +230,13 @@ def _checked_options(
 ) -> dict[str, Any]:
     """The options, with a built-in method's size filled in."""
     title = repr(name or filter_class.__name__)
-    signature = inspect.signature(filter_class)
+    signature = inspect.signature(filter_class.__init__)
+    # Before the options come self, and then the model, or else ssm and data.
+    leading = 2 if issubclass(filter_class, Filter) else 3
     try:
-        signature.bind(None, **options)
+        signature.bind(*[None] * leading, **options)
     except TypeError as error:
-        known = listing(list(signature.parameters)[1:]) or "none"
+        known = listing(list(signature.parameters)[leading:]) or "none"
         raise InputError(f"The method {title}: {error}. Its options are: {known}.") from None
     if name is None or not issubclass(filter_class, BuiltInFilter) or not filter_class.size_option:
         return options

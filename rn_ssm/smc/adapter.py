@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, NoReturn
+import math
+from collections.abc import Collection
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
-import particles
 from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.formats.tables.reader import Table
 from rn_ssm.formats.tables.series import observed_columns
-from rn_ssm.model.model import network_of
-from rn_ssm.smc.state_space import LOG_FLOOR, StateSpace, rows_for
+from rn_ssm.model.model import Model, network_of
+from rn_ssm.smc.as_filter import DeterministicAsFilter
+from rn_ssm.smc.library import FeynmanKac
+from rn_ssm.smc.state_space import StateSpace, rows_for
+from rn_ssm.smc.transitions import LOG_FLOOR
+from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
 
 
 class Particle(NamedTuple):
@@ -25,7 +30,7 @@ class Particle(NamedTuple):
     failure: str | None = None
 
 
-class OnStateSpace(particles.FeynmanKac):
+class OnStateSpace(FeynmanKac):
     """Nothing about a run is kept here, since SMC2 shares and copies these objects."""
 
     # The inherited test calls `dir`, which takes longer than a step of these filters.
@@ -38,22 +43,34 @@ class OnStateSpace(particles.FeynmanKac):
         if isinstance(data, pd.DataFrame):
             data = observed_columns(network, Table(data), data.columns.tolist())
         ssm.interval(len(data) - 1)
-        self.ssm, self.du, self.T = ssm, len(network.species), len(data)
+        self.ssm = ssm
+        self.du = len(network.reported)
+        self.T = len(data)
         self.data = rows_for(ssm, data)
 
+    def done(self, smc: Any) -> bool:
+        # This is the one method of ours that is shown the algorithm.
+        if smc.t == 0:
+            self._refuse_unsupported(smc)
+        return bool(smc.t >= self.T)
+
     def Gamma0(self, u: Floats) -> NoReturn:
-        raise NotImplementedError(
-            f"{type(self).__name__} cannot take quasi-random points: drop qmc=True."
-        )
+        raise unsupported("needs moves that take quasi-random points", "SQMC")
 
     def logpt(self, t: int, xp: Any, x: Any) -> NoReturn:
-        raise NotImplementedError(
-            f"Backward sampling needs a transition density, which {type(self).__name__} does not "
-            "have. Use rn_ssm.smooth."
-        )
+        raise unsupported(NO_DENSITY)
 
     def upper_bound_trans(self, t: int) -> NoReturn:
-        self.logpt(t, None, None)
+        raise unsupported(NO_DENSITY)
+
+    def add_func(self, t: int, xp: Any, x: Any) -> NoReturn:
+        raise unsupported(f"needs plain states as particles, which {type(self).__name__} lacks")
+
+    def _refuse_unsupported(self, smc: Any) -> None:
+        # Conditional SMC would keep a belief or a weight that was made under other parameters.
+        if hasattr(smc, "xstar"):
+            why = f"cannot keep a path of {type(self).__name__} when the parameters change"
+            raise unsupported(why, "ParticleGibbs")
 
     def __getstate__(self) -> dict[str, Any]:
         """Machine code is not pickled; it is generated again where it is needed."""
@@ -74,7 +91,23 @@ class Deterministic(OnStateSpace):
 
     For a filter of your own, write `start`, `predict`, `update` and `moments` in a subclass. The
     model is `self.ssm.model`. Never change a belief in place, and raise FilterError to give up.
+    Such a class also works as any `method` argument. `Filter` can do more, such as give quantiles.
+
+    Args:
+        ssm: The StateSpace.
+        data: A row for each step: an array over (step, column), or a DataFrame.
     """
+
+    # As on Filter. The default is what a model could have before these were declared.
+    honours: ClassVar[Collection[str]] = frozenset(
+        {"varying rates", "timed events", "when events", "incidence"}
+    )
+    is_random: ClassVar[bool] = False
+    is_unbiased: ClassVar[bool] = False
+
+    @classmethod
+    def _as_filter(cls, model: Model, **options: Any) -> DeterministicAsFilter:
+        return DeterministicAsFilter(model, cls, options)
 
     def start(self) -> Any:
         """The belief at the model's start time."""
@@ -108,6 +141,14 @@ class Deterministic(OnStateSpace):
         mean, variance = (unknown, unknown) if X[0].failure else self.moments(X[0].belief)
         return {"mean": mean, "var": variance}
 
+    def _refuse_unsupported(self, smc: Any) -> None:
+        super()._refuse_unsupported(smc)
+        if hasattr(smc.summaries, "fixed_lag_smooths"):
+            raise unsupported("cannot average whole beliefs", "Fixed_lag_smooth")
+
+    def _advance(self, belief: Any, t0: float, t1: float, row: Floats) -> tuple[Any, float]:
+        return self.update(self.predict(belief, t0, t1), t1, row)
+
     def _step(self, t: int, previous: Particle | None, count: int) -> NDArray[np.object_]:
         cloud = np.empty(count, dtype=object)
         if previous and previous.failure:
@@ -115,9 +156,9 @@ class Deterministic(OnStateSpace):
             return cloud
         t0, t1 = self.ssm.interval(t)
         try:
-            belief = self.predict(previous.belief if previous else self.start(), t0, t1)
-            belief, loglik = self.update(belief, t1, self.data[t])
-            if loglik != loglik:
+            before = previous.belief if previous else self.start()
+            belief, loglik = self._advance(before, t0, t1, self.data[t])
+            if math.isnan(loglik):
                 raise FilterError(f"At time {t1:g}, the log-likelihood is NaN.")
         except (InputError, FilterError) as error:
             self.ssm.report(str(error))

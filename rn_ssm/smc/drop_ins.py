@@ -11,38 +11,70 @@ from numpy.typing import NDArray
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.base import Filter
-from rn_ssm.filters.methods import as_method
+from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.particle.steering import Steering
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import bind, network_of
 from rn_ssm.numerics.seeds import NO_RANDOMNESS
 from rn_ssm.smc.adapter import Deterministic, OnStateSpace, Particle
-from rn_ssm.smc.state_space import LOG_FLOOR, StateSpace, moved
+from rn_ssm.smc.state_space import StateSpace
+from rn_ssm.smc.transitions import LOG_FLOOR, Measurement, fresh_generator, moved
 
 
-class _Named(Deterministic):
-    """One of the package's own methods."""
+class OnMethod(Deterministic):
+    """Any method inside `particles`. A random one takes its randomness from `np.random`."""
 
-    method: str
+    method: MethodLike
+
+    @classmethod
+    def _as_method(cls) -> MethodLike | None:
+        """The method that this class is, unless a user's subclass may have changed its steps."""
+        return cls.method if cls.__module__ == __name__ else None
 
     @functools.cached_property
     def _engine(self) -> Filter[Any]:
         return as_method(self.method).build(self.ssm.model)
 
     @functools.cached_property
+    def _is_ours(self) -> bool:
+        return type(self).__module__ == __name__
+
+    @functools.cached_property
     def _ahead(self) -> NDArray[np.object_] | None:
         """Every step's particle, where that is cheap. A failure is left to its own step."""
-        if type(self).__module__ != __name__:  # a subclass may have changed the steps
+        if not self._is_ours:
             return None
         try:
-            steps = self._engine.take_stops_at_once(
-                Schedule.of(Series(self.ssm.times[: self.T], self.data))
-            )
+            steps = self._engine.take_stops_at_once(self._schedule())
         except (InputError, FilterError):
             return None
         every = (Particle(belief, max(loglik, LOG_FLOOR)) for belief, loglik in steps)
         return np.fromiter(every, object)[:, None] if steps else None
+
+    def start(self) -> Any:
+        return self._engine.start_series(self._schedule(), self._rng())
+
+    def predict(self, belief: Any, t0: float, t1: float) -> Any:
+        return self._engine.predict(belief, t0, t1, self._rng())
+
+    def update(self, belief: Any, time: float, row: Floats) -> tuple[Any, float]:
+        return self._engine.update(belief, time, row, self._rng())
+
+    def moments(self, belief: Any) -> tuple[Floats, Floats]:
+        marginals = self._engine.distribution(belief).marginals()
+        return marginals.mean()[0], marginals.variance()[0]
+
+    def _schedule(self) -> Schedule:
+        return Schedule.of(Series(self.ssm.times[: self.T], self.data))
+
+    def _rng(self) -> Random:
+        return fresh_generator() if self._engine.is_random else NO_RANDOMNESS
+
+    def _advance(self, belief: Any, t0: float, t1: float, row: Floats) -> tuple[Any, float]:
+        if self._is_ours:
+            return self._engine.take_stop(belief, t0, t1, row, self._rng())
+        return super()._advance(belief, t0, t1, row)
 
     def _step(self, t: int, previous: Particle | None, count: int) -> NDArray[np.object_]:
         if self._ahead is None:
@@ -50,47 +82,43 @@ class _Named(Deterministic):
         else:
             cloud = self._ahead[t].repeat(count)
         if t == self.T - 1 and not cloud[0].failure:
-            for doubt in self._engine.warnings(cloud[0].belief):
-                self.ssm.report(doubt)
+            for warning in self._engine.warnings(cloud[0].belief):
+                self.ssm.report(warning)
         return cloud
 
-    def start(self) -> Any:
-        return self._engine.start(NO_RANDOMNESS)
 
-    def predict(self, belief: Any, t0: float, t1: float) -> Any:
-        return self._engine.predict(belief, t0, t1, NO_RANDOMNESS)
-
-    def update(self, belief: Any, time: float, row: Floats) -> tuple[Any, float]:
-        return self._engine.update(belief, time, row, NO_RANDOMNESS)
-
-    def moments(self, belief: Any) -> tuple[Floats, Floats]:
-        marginals = self._engine.distribution(belief).marginals()
-        return marginals.mean()[0], marginals.variance()[0]
+def feynman_kac(chosen: Method, ssm: StateSpace, data: Any) -> OnMethod:
+    """What calling a Method gives."""
+    model = OnMethod(ssm, data)
+    model.method = chosen
+    return model
 
 
-class LNA(_Named):
+class LNA(OnMethod):
     """The linear noise approximation, in place of `Bootstrap`."""
 
     method = "lna"
 
 
-class GPF(_Named):
+class GPF(OnMethod):
     """The Gaussian projection filter, in place of `Bootstrap`."""
 
     method = "gpf"
 
 
-class QPF(_Named):
+class QPF(OnMethod):
     """The quartic projection filter, for one free species, in place of `Bootstrap`."""
 
     method = "qpf"
 
 
-class PPF(_Named):
+class PPF(OnMethod):
     """The polynomial projection filter of an even degree, in place of `Bootstrap`.
 
     As the `fk_cls` of PMMH or SMC2, pass `functools.partial(PPF, degree=8)`.
     """
+
+    method = "ppf"
 
     def __init__(self, ssm: StateSpace, data: Any, degree: int = 6) -> None:
         super().__init__(ssm, data)
@@ -98,19 +126,19 @@ class PPF(_Named):
         self.method = f"ppf:{self.degree}"
 
 
-class Gamma(_Named):
+class Gamma(OnMethod):
     """The gamma projection filter, for one species, in place of `Bootstrap`."""
 
     method = "gamma"
 
 
-class GammaClosure(_Named):
+class GammaClosure(OnMethod):
     """Gamma moment closure, for one species, in place of `Bootstrap`."""
 
     method = "gamma-closure"
 
 
-class Exact(_Named):
+class Exact(OnMethod):
     """The master-equation filter, in place of `Bootstrap`."""
 
     method = "exact"
@@ -122,8 +150,13 @@ class Bridge(OnStateSpace):
     A particle is a state of the StateSpace, and then the log of its last path's likelihood ratio.
     """
 
+    @classmethod
+    def _as_method(cls) -> MethodLike | None:
+        return "bridge" if cls is Bridge else None
+
     @functools.cached_property
     def _engine(self) -> Steering:
+        as_method("bridge").require_honoured(network_of(self.ssm.model))
         return Steering(bind(self.ssm.model))
 
     def M0(self, N: int) -> Floats:
@@ -133,7 +166,7 @@ class Bridge(OnStateSpace):
         return self._move(t, xp[:, :-1], len(xp))
 
     def logG(self, t: int, xp: Floats | None, x: Floats) -> Floats:
-        return self.ssm.PY(t, None, x[:, :-1]).logpdf(self.data[t]) + np.nan_to_num(x[:, -1])
+        return Measurement(self.ssm, t, xp, x).logpdf(self.data[t]) + np.nan_to_num(x[:, -1])
 
     def default_moments(self, W: Floats, X: Floats) -> dict[str, Floats]:
         return super().default_moments(W, X[:, : self.du])

@@ -4,29 +4,54 @@ from __future__ import annotations
 
 import collections
 import copy
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
-from particles import distributions, state_space_models
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError, FilterWarning, InputError, whole_number
+from rn_ssm.errors import FilterWarning, InputError, whole_number
 from rn_ssm.formats.tables.series import checked_rows, model_times
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
-from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor
-from rn_ssm.simulation.paths import advance, start_states, whole_paths
-
-# Stands for log 0. If every weight were −∞, `logLt` would be NaN, and PMMH would freeze.
-LOG_FLOOR = -1e100
+from rn_ssm.process.observations import draw_rows
+from rn_ssm.simulation.paths import whole_paths
+from rn_ssm.smc.library import StateSpaceModel
+from rn_ssm.smc.transitions import Measurement, Transition, fresh_generator
+from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
 
 _WARNINGS_SHOWN = 3
 _PROBLEMS_KEPT = 100
 
 
-class StateSpace(state_space_models.StateSpaceModel):
+class _ModelFamily:
+    """A method that stands for a class of models, whose `state_container` ParticleGibbs wants."""
+
+    def __init__(self, function: Callable[..., StateSpace]) -> None:
+        self._function = function
+
+    def __get__(self, ssm: StateSpace | None, owner: type) -> Callable[..., StateSpace]:
+        if ssm is None:
+            return self._function
+        family = functools.partial(_with_params, ssm)
+        width = len(network_of(ssm.model).variables)
+        vars(family)["state_container"] = functools.partial(_state_container, width)
+        family.__doc__ = self._function.__doc__
+        return family
+
+
+def _with_params(ssm: StateSpace, /, **values: float) -> StateSpace:
+    """A function that pickle can find by its name."""
+    return StateSpace.with_params(ssm, **values)
+
+
+def _state_container(width: int, draws: int, steps: int) -> Floats:
+    return np.empty((draws, steps, width))
+
+
+class StateSpace(StateSpaceModel):
     """The counts of `model` at `times`, which may be irregular: X_t is the state at times[t].
 
     Particles are float arrays over (particle, species), with a further column for each reaction
@@ -37,6 +62,11 @@ class StateSpace(state_space_models.StateSpaceModel):
     not raise. Its log-likelihood drops to −1e100, and the reason goes to `problems`, which keeps
     the latest 100 and is shared with the copies from `with_params`. The first few are also
     warnings.
+
+    Args:
+        model: From `load` or `parse`.
+        times: Increasing numbers or dates, from the model's start time on.
+        max_events: The most events on one simulated path between two times.
     """
 
     def __init__(self, model: Model, times: ArrayLike, *, max_events: int = MAX_EVENTS) -> None:
@@ -46,21 +76,22 @@ class StateSpace(state_space_models.StateSpaceModel):
         self.problems: collections.deque[str] = collections.deque(maxlen=_PROBLEMS_KEPT)
         self._last_checked: dict[bytes, Floats] = {}
 
+    @_ModelFamily
     def with_params(self, /, **values: float) -> StateSpace:
-        """A copy with other values. Pass this method as the `ssm_cls` of PMMH or SMC2."""
+        """A copy with other values. Pass this method as the `ssm_cls` of the samplers."""
         changed = copy.copy(self)
         changed.model = self.model.with_params(**values)
         return changed
 
-    def PX0(self) -> distributions.ProbDist:
+    def PX0(self) -> Transition:
         """The state at times[0], which is reached by simulation from the model's start time."""
-        return _Transition(self, 0, None)
+        return Transition(self, 0, None)
 
-    def PX(self, t: int, xp: Floats) -> distributions.ProbDist:
-        return _Transition(self, t, xp)
+    def PX(self, t: int, xp: Floats) -> Transition:
+        return Transition(self, t, xp)
 
-    def PY(self, t: int, xp: Floats | None, x: Floats) -> distributions.ProbDist:
-        return _Measurement(self, t, x)
+    def PY(self, t: int, xp: Floats | None, x: Floats) -> Measurement:
+        return Measurement(self, t, xp, x)
 
     def simulate(self, T: int | None = None) -> tuple[list[Floats], list[Floats]]:
         """States and data at the first T times (by default all), as lists of one-row arrays."""
@@ -89,13 +120,16 @@ class StateSpace(state_space_models.StateSpaceModel):
             warnings.warn(problem, FilterWarning, stacklevel=2)
 
     def proposal0(self, data: Any) -> NoReturn:
-        raise _needs_density("GuidedPF")
+        raise unsupported(NO_DENSITY)
 
     def proposal(self, t: int, xp: Floats, data: Any) -> NoReturn:
-        raise _needs_density("GuidedPF")
+        raise unsupported(NO_DENSITY)
 
     def upper_bound_log_pt(self, t: int) -> NoReturn:
-        raise _needs_density("Backward sampling")
+        raise unsupported(NO_DENSITY)
+
+    def logeta(self, t: int, x: Floats, data: Any) -> NoReturn:
+        raise unsupported("needs the next row's likelihood given a state, which has no closed form")
 
     def __deepcopy__(self, memo: object) -> StateSpace:
         return self
@@ -112,90 +146,3 @@ def rows_for(ssm: StateSpace, data: Any) -> Floats:
         ssm._last_checked.clear()
         ssm._last_checked[key] = rows
     return rows
-
-
-def _needs_density(algorithm: str) -> NotImplementedError:
-    return NotImplementedError(
-        f"{algorithm} needs the transition density, which a jump process does not have in closed "
-        "form. Use Bootstrap without qmc, or a deterministic filter such as rn_ssm.GPF."
-    )
-
-
-def fresh_generator() -> np.random.Generator:
-    """Seeded from `np.random` at each call: a kept one would make multiSMC's runs identical."""
-    return np.random.default_rng(np.random.randint(2**63, dtype=np.int64))
-
-
-def moved(
-    ssm: StateSpace,
-    move: Callable[[Floats, np.random.Generator], Floats],
-    previous: Floats | None,
-    size: int,
-    width: int,
-) -> Floats:
-    """`move` on the previous particles, or else on starting ones, with their counters at 0.
-
-    After a failure all `width` columns are NaN, which `_Measurement` turns into the floor.
-    """
-    rng = fresh_generator()
-    if previous is None or not np.isnan(previous).any():
-        try:
-            bound = bind(ssm.model)
-            if previous is None:
-                starts = start_states(bound, size, rng)
-            else:
-                starts = np.full((size, previous.shape[1]), previous, dtype=float)
-            starts[:, len(bound.network.species) :] = 0
-            return move(starts, rng)
-        except (InputError, FilterError) as error:
-            ssm.report(str(error))
-    return np.full((size, width), np.nan)
-
-
-class _Transition(distributions.ProbDist):
-    def __init__(self, ssm: StateSpace, t: int, previous: Floats | None) -> None:
-        self.ssm, self.t, self.previous = ssm, t, previous
-        self.dim = len(network_of(ssm.model).variables)
-
-    def rvs(self, size: int | None = None) -> Floats:
-        ssm, times = self.ssm, np.array(self.ssm.interval(self.t))
-        previous = None if self.previous is None else np.reshape(self.previous, (-1, self.dim))
-
-        def simulated(starts: Floats, rng: np.random.Generator) -> Floats:
-            return advance(bind(ssm.model), starts, times, rng)[:, 0]
-
-        size = size or (1 if previous is None else len(previous))
-        return moved(ssm, simulated, previous, size, self.dim)
-
-    def logpdf(self, x: Floats) -> NoReturn:
-        raise _needs_density("Backward sampling")
-
-    def ppf(self, u: Floats) -> NoReturn:
-        raise _needs_density("SQMC")
-
-
-class _Measurement(distributions.ProbDist):
-    def __init__(self, ssm: StateSpace, t: int, states: Floats) -> None:
-        self.ssm, self.t = ssm, t
-        size = len(network_of(ssm.model).variables)
-        self.states = np.asarray(states, dtype=float).reshape(-1, size)
-        self.dim = len(ssm.model.observed)
-
-    def rvs(self, size: int | None = None) -> Floats:
-        states = np.broadcast_to(self.states, (size or len(self.states), self.states.shape[1]))
-        time = self.ssm.times[self.t]
-        return draw_rows(bind(self.ssm.model), states, time, fresh_generator())
-
-    def logpdf(self, y: ArrayLike) -> Floats:
-        ssm, times = self.ssm, self.ssm.times[self.t : self.t + 1]
-        row = checked_rows(network_of(ssm.model), times, [y])[0]
-        if not np.isnan(self.states).any():
-            try:
-                bound = bind(ssm.model)
-                scores = log_likelihoods(bound, self.states, times[0], row)
-                if scores.max() > LOG_FLOOR:
-                    return np.maximum(scores, LOG_FLOOR)
-                raise no_survivor(bound, self.states, times[0], row)
-            except (InputError, FilterError) as error:
-                ssm.report(str(error))
-        return np.full(len(self.states), LOG_FLOOR)

@@ -40,8 +40,9 @@ def members(cls):
     found = {}
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("rn_ssm"):
-            for name, member in vars(base).items():
+            for name in vars(base):
                 if not name.startswith("_"):
+                    member = getattr(base, name)
                     found[name] = arguments(member) if inspect.isfunction(member) else None
     return found
 
