@@ -16,7 +16,7 @@ from rn_ssm.filters.particle.steering import Steering
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import bind, network_of
-from rn_ssm.numerics.seeds import NO_RANDOMNESS
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.smc.adapter import Deterministic, OnStateSpace, Particle
 from rn_ssm.smc.state_space import StateSpace
 from rn_ssm.smc.transitions import LOG_FLOOR, Measurement, fresh_generator, moved
