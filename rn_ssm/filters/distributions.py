@@ -34,14 +34,17 @@ class Normal(NamedTuple):
     def marginals(self) -> Normals:
         reported = len(self.network.reported)
         variances = self.covariance.diagonal()[:reported]
-        return Normals(self.mean[None, :reported].copy(), variances[None].copy())
+        reals = reported - len(self.network.species)
+        return Normals(self.mean[None, :reported].copy(), variances[None].copy(), reals)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Many draws get exactly this mean and covariance, before counts are clipped at 0."""
         noise = rng.standard_normal((size, len(self.mean)))
         if size > _DRAWS_TO_MATCH * len(self.mean):
             noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
-        return np.maximum(self.mean + noise @ covariance_root(self.covariance), 0)
+        floors = np.zeros(len(self.mean))
+        floors[len(self.network.species) : len(self.network.reported)] = -np.inf
+        return np.maximum(self.mean + noise @ covariance_root(self.covariance), floors)
 
 
 class Ensemble(NamedTuple):

@@ -46,13 +46,25 @@ class OverTime:
 
 
 class Normals(NamedTuple):
-    """Normal distributions, read as counts: whatever falls below 0 is reported as 0."""
+    """Normal distributions. Whatever falls below 0 is reported as 0, except for hidden reals.
+
+    Attributes:
+        means: Over (time, reported variable).
+        variances: The same.
+        reals: How many of the last columns are hidden reals, and not counts.
+    """
 
     means: Floats
     variances: Floats
+    reals: int = 0
+
+    def _floors(self) -> Floats:
+        floors = np.zeros(self.means.shape[-1])
+        floors[len(floors) - self.reals :] = -np.inf
+        return floors
 
     def mean(self) -> Floats:
-        return np.maximum(self.means, 0)
+        return np.maximum(self.means, self._floors())
 
     def variance(self) -> Floats:
         return np.maximum(self.variances, 0)
@@ -61,11 +73,11 @@ class Normals(NamedTuple):
         return self.mean()
 
     def quantile(self, q: float) -> Floats:
-        return np.maximum(self.means + special.ndtri(q) * np.sqrt(self.variance()), 0)
+        return np.maximum(self.means + special.ndtri(q) * np.sqrt(self.variance()), self._floors())
 
     def cdf(self, points: Floats) -> Floats:
         scores = (points - self.means) / np.sqrt(self.variance() + 1e-30)
-        return np.where(points < 0, 0, special.ndtr(scores))
+        return np.where(points < self._floors(), 0, special.ndtr(scores))
 
 
 class Gammas(Normals):
