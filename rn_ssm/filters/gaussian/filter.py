@@ -12,12 +12,13 @@ from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.base import BuiltInFilter, Pass
 from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.gaussian import series
-from rn_ssm.filters.gaussian.readouts import NotOneCombination, Readouts, readouts
-from rn_ssm.filters.gaussian.update import forget, update_workspace
+from rn_ssm.filters.gaussian.update import conserved_species, row_update
 from rn_ssm.filters.marginals import Normals
+from rn_ssm.filters.moments.belief import Moments, positions, reset_accumulators
+from rn_ssm.filters.moments.checks import SOLVER_STATE_SIZE
 from rn_ssm.filters.moments.equations import Closure, MomentEquations, moment_equations
 from rn_ssm.filters.moments.expectations import at_mean, averaged
-from rn_ssm.filters.moments.flow import MomentFlow, Moments, positions, watched_reactions
+from rn_ssm.filters.moments.flow import MomentFlow, watched_reactions
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.model.network import Network
@@ -33,7 +34,6 @@ _REMEDY = "Check the rates, or try 'bootstrap', which makes no Gaussian approxim
 
 class _Compiled(NamedTuple):
     equations: MomentEquations
-    readouts: Readouts
     watched: Ints
     conserved: Ints
 
@@ -45,14 +45,10 @@ def _compile(network: Network, closure: Closure) -> _Compiled:
             f"A Gaussian filter takes at most {MAX_VARIABLES} species, not "
             f"{len(network.variables)}. Use 'bootstrap'."
         )
-    A = network.stoichiometry
-    # A species is in a conserved total unless the reactions can change it on its own.
-    conserved = np.abs(np.diag(A @ np.linalg.pinv(A, 1e-12)) - 1) > 1e-9
     return _Compiled(
         moment_equations(network, closure),
-        readouts(network),
         watched_reactions(network),
-        conserved.astype(np.int64),
+        conserved_species(network),
     )
 
 
@@ -65,23 +61,16 @@ class GaussianFilter(BuiltInFilter[Moments]):
         super().__init__(model)
         bound = self.bound
         network = bound.network
-        try:
-            self._compiled = code = _compile(network, type(self).closure)
-        except NotOneCombination as error:
-            _, law, where = network.observations[error.args[0]]
-            raise InputError(
-                f"{where}: a Gaussian filter cannot use {law.text}. It needs a law that depends "
-                "on one linear combination of species, and a linear mean under Exactly or "
-                "MultivariateNormal. 'bootstrap', 'bridge' and 'exact' take any."
-            ) from None
+        code = _compile(network, type(self).closure)
         self._size, self._species = len(network.variables), len(network.species)
         self._flow = flow = MomentFlow(bound, code.equations, self._size, _REMEDY)
         system = series.System(
-            flow.stepper.address, flow.equations.address, code.readouts.kernel.address,
-            self._species, code.watched, code.conserved, code.readouts.families,
-            code.readouts.curved, bound.theta, flow.scratch, flow.stages,
-            update_workspace(self._size, len(network.columns)),
-        )  # fmt: skip
+            tuple(flow.system),
+            tuple(row_update(network)),
+            self._species,
+            code.watched,
+            code.conserved,
+        )
         self._system = tuple(system)
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
@@ -97,8 +86,12 @@ class GaussianFilter(BuiltInFilter[Moments]):
     ) -> tuple[Moments, float]:
         belief, loglik = self._observe(belief, time, row)
         if self._size > self._species:
-            forget(belief.moments, self._size, self._species, self._size)
+            reset_accumulators(belief.moments, self._size, self._species, self._size)
         return belief, loglik
+
+    def at_state(self, belief: Moments, state: Floats) -> Moments:
+        """A point mass at `state`, over the network's variables, with the belief's solver state."""
+        return Moments.of(state, np.zeros((self._size, self._size)), belief.solver_state)
 
     def _summary(self, belief: Moments) -> Floats:
         variances = belief.moments[positions(self._size).diagonal()]
@@ -120,10 +113,10 @@ class GaussianFilter(BuiltInFilter[Moments]):
         return Pass(results[:, 0], self._marginals(kept[:, 1:]), belief)
 
     def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Moments, float]]:
-        count = self._flow.stages.shape[1]
+        count = self._flow.system.stages.shape[1]
         if len(schedule.times) * count > _MOST_AHEAD:
             return []
-        history = np.empty((len(schedule.times), count + series.LOG_SIZE))
+        history = np.empty((len(schedule.times), count + SOLVER_STATE_SIZE))
         logliks = self._through(schedule, history)[0][:, 0].tolist()
         return list(zip(map(Moments, history[:, :count], history[:, count:]), logliks, strict=True))
 
@@ -168,13 +161,13 @@ class GaussianFilter(BuiltInFilter[Moments]):
         after_row = False
         for r, (t0, t1, row) in enumerate(schedule.stops(network.start_time)):
             pair = Moments.of(
-                np.tile(belief.mean, 2), np.tile(belief.covariance, (2, 2)), belief.log
+                np.tile(belief.mean, 2), np.tile(belief.covariance, (2, 2)), belief.solver_state
             )
             if after_row:
-                forget(pair.moments, 2 * n, self._species, n)
+                reset_accumulators(pair.moments, 2 * n, self._species, n)
             pair = flow.predict(pair, t0, t1)
             joint, after_row = pair.covariance, row is not None
-            predicted = Moments.of(pair.mean[:n], joint[:n, :n], pair.log)
+            predicted = Moments.of(pair.mean[:n], joint[:n, :n], pair.solver_state)
             history.append((belief, predicted, joint[n:, :n] @ _pseudo_inverse(joint[:n, :n])))
             belief, logliks[r] = (
                 (predicted, 0) if row is None else self._observe(predicted, t1, row)
@@ -182,13 +175,13 @@ class GaussianFilter(BuiltInFilter[Moments]):
 
         mean, Q, summaries = belief.mean, belief.covariance, []
         for earlier, predicted, gain in reversed(history):
-            summaries.append(self._summary(Moments.of(mean, Q, belief.log)))
+            summaries.append(self._summary(Moments.of(mean, Q, belief.solver_state)))
             mean = earlier.mean + gain @ (mean - predicted.mean)
             Q = earlier.covariance + gain @ (Q - predicted.covariance) @ gain.T
         return Pass(logliks, self._marginals(np.array(summaries[::-1])[schedule.wanted]), belief)
 
     def _observe(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
-        moments, log = belief.moments.copy(), belief.log.copy()
+        moments, log = belief.moments.copy(), belief.solver_state.copy()
         loglik, column = series.observe_parts(self._system, moments, log, float(time), row)
         if not math.isfinite(loglik):
             verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"

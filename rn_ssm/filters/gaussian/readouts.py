@@ -43,7 +43,8 @@ class NotOneCombination(InputError):
     """The observation at `args[0]` in the network's list cannot be brought to this form."""
 
 
-@functools.lru_cache(maxsize=128)
+# Never evicted, since compiled code holds the kernel by its address alone.
+@functools.cache
 def readouts(network: Network) -> Readouts:
     xs = list(map(symbol, network.variables))
     size, count = len(xs), len(network.columns)
@@ -52,7 +53,7 @@ def readouts(network: Network) -> Readouts:
     arguments: dict[int, list[sp.Expr]] = {}
 
     first = 0
-    for number, (columns, law, _) in enumerate(network.observations):
+    for columns, law, where in network.observations:
         span = range(first, first := first + len(columns))
         if linear := _linear_gaussian(law, len(columns), xs):
             for row, mean, covariances in zip(span, *linear, strict=True):
@@ -61,7 +62,11 @@ def readouts(network: Network) -> Readouts:
             continue
         reduced = law.family not in (JOINT_NORMAL, "Exactly") and _in_one_combination(law, xs)
         if not reduced:
-            raise NotOneCombination(number)
+            raise InputError(
+                f"{where}: a Gaussian filter cannot use {law.text}. It needs a law that depends "
+                "on one linear combination of species, and a linear mean under Exactly or "
+                "MultivariateNormal. 'bootstrap', 'bridge' and 'exact' take any."
+            )
         row = span[0]
         g, arguments[row] = reduced
         entries |= {(row, i): each for i, each in enumerate(g)}

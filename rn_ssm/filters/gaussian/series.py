@@ -5,63 +5,35 @@ from typing import Any, NamedTuple
 
 from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.gaussian.update import clip_mean, condition, covariance, forget
+from rn_ssm.filters.gaussian.update import RowUpdate, clip_mean, condition
+from rn_ssm.filters.moments.belief import covariance, reset_accumulators
+from rn_ssm.filters.moments.checks import (
+    BELOW_ZERO,
+    EXPLODED,
+    STEP,
+    SURPRISE,
+    SURPRISING_SDS,
+    negative_rate,
+    note,
+    note_negative_mean,
+)
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS
-from rn_ssm.numerics.stepper import ARRIVED, integrate
-
-# A belief's `log` has the next step size, then a (count, first time, index) for each doubt.
-STEP, NEGATIVE_MEAN, NEGATIVE_RATE, SURPRISE, LOG_SIZE = 0, 1, 4, 7, 10
-# The stepper's rows, and one to restore a belief from.
-WORK_ROWS = STAGE_ROWS + 1
-SURPRISING_SDS = 6.0
-EXPLODED = 1e18
-_BELOW_ZERO = -1e-6
+from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, solve
 
 
 class System(NamedTuple):
     """A model in the form that compiled code takes. `watched` marks the user-written rate laws."""
 
-    stepper: int
-    equations: int
-    readouts: int
+    ode: Any
+    update: Any
     species: int
     watched: Ints
     conserved: Ints
-    families: Ints
-    curved: Ints
-    theta: Floats
-    scratch: Floats
-    stages: Floats
-    work: Floats
-
-
-@compiled
-def note(log: Floats, doubt: int, time: float, index: int) -> None:
-    if log[doubt] == 0:
-        log[doubt + 1], log[doubt + 2] = time, index
-    log[doubt] += 1
-
-
-@compiled
-def note_negative_mean(moments: Floats, species: int, log: Floats, time: float) -> None:
-    for a in range(species):
-        if moments[a] < _BELOW_ZERO:
-            note(log, NEGATIVE_MEAN, time, a)
-            return
-
-
-@compiled
-def negative_rate(scratch: Floats, watched: Ints) -> int:
-    """The first watched reaction whose propensity was negative when last evaluated, or −1."""
-    for j in range(len(watched)):
-        if watched[j] and scratch[j] < _BELOW_ZERO:
-            return j
-    return -1
 
 
 @compiled
 def observe(
-    system: System, moments: Floats, log: Floats, time: float, row: Floats
+    system: System, moments: Floats, solver_state: Floats, time: float, row: Floats
 ) -> tuple[float, int]:
     """Condition on a row, in place. Returns its log-likelihood, and the column to blame."""
     empty = True
@@ -69,13 +41,11 @@ def observe(
         empty &= math.isnan(cell)
     if empty:
         return 0.0, 0
-    loglik, column, surprise = condition(
-        moments, time, row, system.families, system.curved, system.readouts, system.theta,
-        system.work,
-    )  # fmt: skip
+    theta = OdeSystem(*system.ode).theta
+    loglik, column, surprise = condition(RowUpdate(*system.update), moments, time, row, theta)
     if surprise > SURPRISING_SDS:
-        note(log, SURPRISE, time, column)
-    note_negative_mean(moments, len(system.conserved), log, time)
+        note(solver_state, SURPRISE, time, column)
+    note_negative_mean(moments, len(system.conserved), solver_state, time)
     clip_mean(moments, system.conserved)
     return loglik, column
 
@@ -84,7 +54,7 @@ def observe(
 def run_series(
     parts: Any,
     moments: Floats,
-    log: Floats,
+    solver_state: Floats,
     begin: int,
     stop: int,
     spans: Floats,
@@ -104,39 +74,43 @@ def run_series(
     a plain tuple, which numba takes in a tenth of the time.
     """
     system = System(*parts)
-    n, species, saved = len(system.conserved), system.species, system.stages[STAGE_ROWS]
+    ode = OdeSystem(*system.ode)
+    n = len(system.conserved)
+    species = system.species
+    saved = ode.stages[STAGE_ROWS]
     for r in range(begin, stop):
         for i in range(len(moments)):
             saved[i] = moments[i]
-        routine, step = True, log[STEP]
+        routine, step = True, solver_state[STEP]
         for piece in range(first[r], first[r + 1]):
             if routine:
-                status, _, step, steps = integrate(
-                    system.stepper, system.equations, moments, system.theta, system.scratch,
-                    system.stages, spans[piece, 0], spans[piece, 1], step, max(most_steps, 0),
-                )  # fmt: skip
-                routine = status == ARRIVED and negative_rate(system.scratch, system.watched) < 0
+                status, _, step, steps = solve(
+                    ode, moments, spans[piece, 0], spans[piece, 1], step, max(most_steps, 0)
+                )
+                routine = status == ARRIVED and negative_rate(ode.scratch, system.watched) < 0
                 most_steps -= steps + 1
         for a in range(n):
-            routine &= _BELOW_ZERO <= moments[a] < EXPLODED
-        loglik = observe(system, moments, log, times[r], rows[r])[0] if routine else math.nan
+            routine &= BELOW_ZERO <= moments[a] < EXPLODED
+        loglik = (
+            observe(system, moments, solver_state, times[r], rows[r])[0] if routine else math.nan
+        )
         if not abs(loglik) < math.inf:
             for i in range(len(moments)):
                 moments[i] = saved[i]
             return r
         if is_row[r]:
-            forget(moments, n, species, n)
-        log[STEP], results[r, 0] = step, loglik
+            reset_accumulators(moments, n, species, n)
+        solver_state[STEP], results[r, 0] = step, loglik
         for a in range(species):
             results[r, 1 + a] = moments[a]
             results[r, 1 + species + a] = covariance(moments, n, a, a)
         for i in range(history.shape[1]):
-            history[r, i] = moments[i] if i < len(moments) else log[i - len(moments)]
+            history[r, i] = moments[i] if i < len(moments) else solver_state[i - len(moments)]
     return stop
 
 
 @compiled
 def observe_parts(
-    parts: Any, moments: Floats, log: Floats, time: float, row: Floats
+    parts: Any, moments: Floats, solver_state: Floats, time: float, row: Floats
 ) -> tuple[float, int]:
-    return observe(System(*parts), moments, log, time, row)
+    return observe(System(*parts), moments, solver_state, time, row)

@@ -1,46 +1,73 @@
 """Bayes' rule for a Gaussian belief, one cell of a row at a time."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.quadrature import Cell, call_readout, posterior
-from rn_ssm.filters.gaussian.readouts import COEFFICIENTS, KALMAN
-from rn_ssm.filters.moments.equations import packed_index
+from rn_ssm.filters.gaussian.readouts import COEFFICIENTS, KALMAN, readouts
+from rn_ssm.filters.moments.belief import covariance, pack, unpack
+from rn_ssm.filters.moments.belief import reset_accumulators as reset_accumulators
+from rn_ssm.model.network import Network
 from rn_ssm.process.densities import LOG_ROOT_TWO_PI
 
 # A variance this small, relative to its terms, is what rounding leaves of an exact 0.
 _ROUNDING = 1e-11
 
 
-def update_workspace(species: int, columns: int) -> Floats:
-    """Rows for Q, then for the coefficients, then three vectors."""
-    return np.empty((species + columns + 3, species + 1 + columns))
+class RowUpdate(NamedTuple):
+    """A network's observation laws, in the form that `condition` takes. One thread may use it."""
+
+    kernel: int
+    families: Ints
+    curved: Ints
+    work: Floats
+
+
+def row_update(network: Network) -> RowUpdate:
+    """What `condition` needs for this network, with a workspace of its own."""
+    laws = readouts(network)
+    size = len(network.variables)
+    columns = len(network.columns)
+    work = np.empty((size + columns + 3, size + 1 + columns))
+    return RowUpdate(laws.kernel.address, laws.families, laws.curved, work)
+
+
+@functools.lru_cache(maxsize=128)
+def conserved_species(network: Network) -> Ints:
+    """1 for each variable in a conserved total: one that the reactions cannot change on its own."""
+    A = network.stoichiometry
+    projection = A @ np.linalg.pinv(A, 1e-12)
+    return (np.abs(projection.diagonal() - 1) > 1e-9).astype(np.int64)
 
 
 @compiled
 def condition(
-    moments: Floats,
-    time: float,
-    row: Floats,
-    families: Ints,
-    curved: Ints,
-    kernel: int,
-    theta: Floats,
-    work: Floats,
+    update: RowUpdate, moments: Floats, time: float, row: Floats, theta: Floats
 ) -> tuple[float, int, float]:
-    """Update the moments in place, on the cells that are not NaN.
+    """Condition one Gaussian on a row, in place, by assumed-density filtering.
 
-    The result is the log-likelihood, the most surprising column, and its distance from the
-    prediction in sds. If the log-likelihood is not finite, that column is the cause.
+    Args:
+        update: From `row_update`.
+        moments: The mean, then the covariance's upper triangle by rows. It may be singular.
+        time: The row's time.
+        row: Of shape (columns,), with NaN for an empty cell.
+        theta: The bound model's parameters.
+
+    Returns:
+        The log normaliser, the most surprising column, and its distance from the prediction in
+        sds. If the first is not finite, that column is the cause, and the moments are spoilt.
     """
+    kernel, families, curved, work = update
     count = len(row)
     n = work.shape[1] - 1 - count
     mean, Q, cells = moments, work, work[n:]
     Qg, spare, sds = work[n + count], work[n + count + 1], work[n + count + 2]
-    _repack(moments, Q, n, False)
+    unpack(moments, Q, n)
     for a in range(n):
         sds[a] = math.sqrt(max(Q[a, a], 0.0))
     for c in range(count):
@@ -71,20 +98,8 @@ def condition(
         total += loglik
         if abs(z) > surprise:
             worst, surprise = c, abs(z)
-    _repack(moments, Q, n, True)
+    pack(moments, Q, n)
     return total, worst, surprise
-
-
-@compiled
-def _repack(moments: Floats, Q: Floats, n: int, into_moments: bool) -> None:
-    index = n
-    for a in range(n):
-        for b in range(a, n):
-            if into_moments:
-                moments[index] = (Q[a, b] + Q[b, a]) / 2
-            else:
-                Q[a, b] = Q[b, a] = moments[index]
-            index += 1
 
 
 @compiled
@@ -181,20 +196,3 @@ def clip_mean(moments: Floats, conserved: Ints) -> None:
             moments[b] -= shift * covariance(moments, n, a, b)
     for a in range(n):
         moments[a] = max(moments[a], 0.0)
-
-
-@compiled
-def forget(moments: Floats, n: int, first: int, stop: int) -> None:
-    """Set the variables first…stop − 1 to exactly 0."""
-    for a in range(first, stop):
-        moments[a] = 0.0
-        for b in range(n):
-            moments[_packed_index(min(a, b), max(a, b), n)] = 0.0
-
-
-@compiled
-def covariance(moments: Floats, n: int, a: int, b: int) -> float:
-    return moments[_packed_index(min(a, b), max(a, b), n)]
-
-
-_packed_index = compiled(packed_index)

@@ -17,6 +17,8 @@ import sympy as sp
 from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
+from rn_ssm.filters.moments.belief import packed_index
+from rn_ssm.filters.moments.belief import unknowns as unknowns
 from rn_ssm.filters.moments.expectations import Covariance, Linearisation
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
@@ -33,15 +35,6 @@ class MomentEquations(NamedTuple):
 
     kernel: Kernel
     scratch_size: int
-
-
-def unknowns(size: int) -> int:
-    return size * (size + 3) // 2
-
-
-def packed_index(a: Any, b: Any, size: int) -> Any:
-    """Where Q_ab, with a ≤ b, stands among the unknowns."""
-    return ((a * (2 * size - 1 - a)) >> 1) + b + size
 
 
 @functools.lru_cache(maxsize=128)

@@ -2,20 +2,20 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.gaussian import series
-from rn_ssm.filters.moments.equations import MomentEquations, packed_index, unknowns
+from rn_ssm.filters.moments import checks
+from rn_ssm.filters.moments.belief import Moments, positions, unknowns
+from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Event, Network
-from rn_ssm.numerics.dormand_prince import step_kernel
+from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import covariance_root
-from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, integrate
-from rn_ssm.numerics.stiff import integrate_stiff
+from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, solve
+from rn_ssm.numerics.stiff import solve_stiff
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_moments
@@ -25,32 +25,6 @@ MAX_STEPS = 2_000_000
 _WORK_PER_CALL = 2_000_000
 # The implicit solver holds a dense Jacobian.
 _MAX_IMPLICIT_UNKNOWNS = 3000
-
-
-class Moments(NamedTuple):
-    """μ and the upper triangle of Q, with a log of how they were reached."""
-
-    moments: Floats
-    log: Floats
-
-    @classmethod
-    def of(cls, mean: Floats, covariance: Floats, log: Floats) -> "Moments":
-        return cls(np.concatenate([mean, covariance[np.triu_indices(len(mean))]]), log)
-
-    @property
-    def mean(self) -> Floats:
-        return self.moments[: (math.isqrt(9 + 8 * len(self.moments)) - 3) // 2]
-
-    @property
-    def covariance(self) -> Floats:
-        return self.moments[positions(len(self.mean))]
-
-
-@functools.lru_cache(maxsize=16)
-def positions(size: int) -> Ints:
-    """Where each entry of Q stands among the moments."""
-    a, b = np.ogrid[:size, :size]
-    return packed_index(np.minimum(a, b), np.maximum(a, b), size)
 
 
 @functools.lru_cache(maxsize=128)
@@ -65,71 +39,61 @@ class MomentFlow:
     def __init__(
         self, bound: BoundModel, equations: MomentEquations, size: int, remedy: str
     ) -> None:
-        self.bound, self.size, self.remedy = bound, size, remedy
+        self.bound = bound
+        self.size = size
+        self.remedy = remedy
         count = unknowns(size)
-        self.stepper, self.equations = step_kernel(count), equations.kernel
-        self.scratch = np.empty(equations.scratch_size)
-        self.stages = np.empty((series.WORK_ROWS, count))
+        # An address is valid only while its kernel is referenced.
+        self._kernels = (step_kernel(count), equations.kernel)
+        self.system = OdeSystem(
+            stepper=self._kernels[0].address,
+            equations=equations.kernel.address,
+            theta=bound.theta,
+            scratch=np.empty(equations.scratch_size),
+            # The last row is for a caller to restore a belief from.
+            stages=np.empty((STAGE_ROWS + 1, count)),
+        )
         self.steps_per_call = _WORK_PER_CALL // count + 20
 
     def start(self) -> Moments:
         bound, moments = self.bound, np.zeros(unknowns(self.size))
         moments[: self.size], moments[positions(self.size).diagonal()] = start_moments(bound)
-        belief = Moments(moments, np.zeros(series.LOG_SIZE))
+        belief = Moments(moments, np.zeros(checks.SOLVER_STATE_SIZE))
         return self._jump(belief, bound.network.start_time, opening_events(bound))
 
     def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
-        bound, after = self.bound, Moments(belief.moments.copy(), belief.log.copy())
+        bound = self.bound
+        after = belief.copy()
         for begin, end, events in event_segments(bound, float(t0), float(t1)):
             for now, stop in smooth_segments(bound, begin, end):
                 self._solve(after, belief, now, stop)
             after = self._jump(after, end, events)
-        series.note_negative_mean(after.moments, self.size, after.log, float(t1))
+        checks.note_negative_mean(after.moments, self.size, after.solver_state, float(t1))
         return after
 
     def warnings(self, belief: Moments) -> list[str]:
-        network, log, doubts = self.bound.network, belief.log.tolist(), []
-        for doubt in (series.NEGATIVE_MEAN, series.NEGATIVE_RATE, series.SURPRISE):
-            count, time, index = log[doubt : doubt + 3]
-            if not count:
-                continue
-            if doubt == series.NEGATIVE_MEAN:
-                name = network.variables[int(index) % len(network.variables)]
-                what = f"the mean of {name} fell below 0 and was clipped"
-            elif doubt == series.NEGATIVE_RATE:
-                reaction = network.reactions[int(index)]
-                what = f"the propensity of {reaction.label} ({reaction.where}) was negative"
-            else:
-                column = network.columns[int(index)]
-                what = f"{column} was over {series.SURPRISING_SDS:g} sds from its prediction"
-            again = f" (first of {count:.0f} such cases)" if count > 1 else ""
-            doubts.append(
-                f"At time {time:g}{again}, {what}. The model or the approximation is poor there: "
-                "compare with 'bootstrap'."
-            )
-        return doubts
+        return checks.warnings_in(belief.solver_state, self.bound.network)
 
     def _solve(self, belief: Moments, origin: Moments, now: float, end: float) -> None:
         """Move the belief in place."""
-        moments, log = belief
-        problem = self.equations.address, moments, self.bound.theta, self.scratch
-        status, steps = PAUSED, 0
+        moments, solver_state = belief
+        status = PAUSED
+        steps = 0
         while status == PAUSED and steps < MAX_STEPS:
-            status, now, log[series.STEP], taken = integrate(
-                self.stepper.address, *problem, self.stages, now, end, log[series.STEP],
-                self.steps_per_call,
-            )  # fmt: skip
+            status, now, solver_state[checks.STEP], taken = solve(
+                self.system, moments, now, end, solver_state[checks.STEP], self.steps_per_call
+            )
             steps += taken
             if status == STIFF:
                 small = len(moments) <= _MAX_IMPLICIT_UNKNOWNS
-                status = integrate_stiff(*problem, now, end) if small else PAUSED
+                status = solve_stiff(self.system, moments, now, end) if small else PAUSED
 
-        if status != ARRIVED or not moments[: self.size].max() < series.EXPLODED:
+        if status != ARRIVED or not moments[: self.size].max() < checks.EXPLODED:
             raise self._breakdown(belief, status, now, end)
-        reaction = series.negative_rate(self.scratch, watched_reactions(self.bound.network))
+        reaction = checks.negative_rate(self.system.scratch, watched_reactions(self.bound.network))
         if reaction >= 0:
             self._blame_model(origin.mean, belief.mean, end)
-            series.note(log, series.NEGATIVE_RATE, end, reaction)
+            checks.note(solver_state, checks.NEGATIVE_RATE, end, reaction)
 
     def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
         """The moments after events, by the cubature rule, which is exact for affine ones."""
@@ -144,7 +108,7 @@ class MomentFlow:
                 f"belief reaches. {self.remedy}"
             )
         covariance = np.atleast_2d(np.cov(moved, rowvar=False, bias=True))
-        return Moments.of(moved.mean(axis=0), covariance, belief.log)
+        return Moments.of(moved.mean(axis=0), covariance, belief.solver_state)
 
     def _blame_model(self, before: Floats, after: Floats, time: float) -> None:
         """Raise if the dynamics, and not a noisy row, have led to counts with an invalid rate."""

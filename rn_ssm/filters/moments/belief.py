@@ -1,0 +1,99 @@
+"""A belief that is a mean μ and a covariance Q, packed as μ and then Q's upper triangle by rows."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import compiled
+
+
+class Moments(NamedTuple):
+    """The belief of a Gaussian or gamma filter.
+
+    Attributes:
+        moments: μ and Q, packed, of shape (unknowns(size),).
+        solver_state: The next step size, and the record of warnings that `checks` lays out.
+    """
+
+    moments: Floats
+    solver_state: Floats
+
+    @classmethod
+    def of(cls, mean: Floats, covariance: Floats, solver_state: Floats) -> "Moments":
+        """From a mean of shape (size,) and a covariance of shape (size, size)."""
+        triangle = covariance[np.triu_indices(len(mean))]
+        return cls(np.concatenate([mean, triangle]), solver_state)
+
+    @property
+    def log(self) -> Floats:
+        return self.solver_state
+
+    @property
+    def mean(self) -> Floats:
+        size = (math.isqrt(9 + 8 * len(self.moments)) - 3) // 2
+        return self.moments[:size]
+
+    @property
+    def covariance(self) -> Floats:
+        return self.moments[positions(len(self.mean))]
+
+    def copy(self) -> "Moments":
+        return Moments(self.moments.copy(), self.solver_state.copy())
+
+
+def unknowns(size: int) -> int:
+    """The length of the packed moments of `size` variables."""
+    return size * (size + 3) // 2
+
+
+def packed_index(a: Any, b: Any, size: int) -> Any:
+    """Where Q_ab, with a ≤ b, stands among the moments. Also for arrays and generated words."""
+    return ((a * (2 * size - 1 - a)) >> 1) + b + size
+
+
+_packed_index = compiled(packed_index)
+
+
+@functools.lru_cache(maxsize=16)
+def positions(size: int) -> Ints:
+    """Where each entry of Q stands among the moments, of shape (size, size)."""
+    a, b = np.ogrid[:size, :size]
+    return packed_index(np.minimum(a, b), np.maximum(a, b), size)
+
+
+@compiled
+def covariance(moments: Floats, size: int, a: int, b: int) -> float:
+    """Q_ab."""
+    return moments[_packed_index(min(a, b), max(a, b), size)]
+
+
+@compiled
+def unpack(moments: Floats, Q: Floats, size: int) -> None:
+    """Write the covariance into the top left corner of the matrix Q."""
+    index = size
+    for a in range(size):
+        for b in range(a, size):
+            Q[a, b] = Q[b, a] = moments[index]
+            index += 1
+
+
+@compiled
+def pack(moments: Floats, Q: Floats, size: int) -> None:
+    """The reverse of `unpack`, which also removes any asymmetry that rounding has left."""
+    index = size
+    for a in range(size):
+        for b in range(a, size):
+            moments[index] = (Q[a, b] + Q[b, a]) / 2
+            index += 1
+
+
+@compiled
+def reset_accumulators(moments: Floats, size: int, first: int, stop: int) -> None:
+    """Set the variables first…stop − 1 to exactly 0."""
+    for a in range(first, stop):
+        moments[a] = 0.0
+        for b in range(size):
+            moments[_packed_index(min(a, b), max(a, b), size)] = 0.0
