@@ -17,6 +17,15 @@ from rn_ssm.model.laws import Law
 
 Side = tuple[tuple[str, int], ...]
 
+TIME_UNITS = {
+    "seconds": datetime.timedelta(seconds=1),
+    "minutes": datetime.timedelta(minutes=1),
+    "hours": datetime.timedelta(hours=1),
+    "days": datetime.timedelta(days=1),
+    "weeks": datetime.timedelta(weeks=1),
+    "years": datetime.timedelta(days=365.25),
+}
+
 
 class Reaction(NamedTuple):
     """`rate` is the rate constant under mass action, and otherwise the propensity itself."""
@@ -140,6 +149,7 @@ class Network:
     declared: tuple[str, ...]
     start: float | datetime.datetime
     source: str
+    time_unit: str | None = None
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -208,6 +218,11 @@ class Network:
     def start_time(self) -> float:
         return 0.0 if isinstance(self.start, datetime.datetime) else self.start
 
+    @property
+    def unit_length(self) -> datetime.timedelta:
+        """One unit of the model's time, for dates."""
+        return TIME_UNITS[self.time_unit or "days"]
+
     def require_settable(self, name: str) -> None:
         if name not in self.parameters and name not in self.species:
             hint = suggest(str(name), self.parameters + self.species)
@@ -239,6 +254,7 @@ class Network:
             values["time"] = number_text(self.start)
         fixed_starts = set(overrides).intersection(self.species)
         blocks = [
+            [f"time in {self.time_unit}"] if self.time_unit else [],
             [f"species {', '.join(self.declared)}"] if self.declared else [],
             [str(each) for each in self.reactions],
             [f"{name} := {value.text}" for name, value, _ in self.formulas],

@@ -14,6 +14,7 @@ from rn_ssm.formats.rn.lines import (
     Line,
     ObserveLine,
     ReactionLine,
+    SettingLine,
     SpeciesLine,
     located,
 )
@@ -28,7 +29,7 @@ from rn_ssm.formats.rn.scope import (
 )
 from rn_ssm.model.expressions import Expression, names_in
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.network import Assignment, Draw, Event, Network, Observation, Reaction
+from rn_ssm.model.network import TIME_UNITS, Assignment, Draw, Event, Network, Observation, Reaction
 
 MAX_ORDER = 20
 LIMITS = {"species": 2000, "reactions": 5000, "events": 2000, "'when' events": 20, "columns": 500}
@@ -64,6 +65,8 @@ class _Assembly:
             if isinstance(line, EventLine)
             for trigger in (comma_separated(line.trigger) if line.timed else [line.trigger])
         ]
+        self.settings = _settings(lines)
+        self.time_unit = self.settings["time in"].text if "time in" in self.settings else None
         self._check_size()
         self._check_names()
         self.start = self._start()
@@ -96,6 +99,7 @@ class _Assembly:
             tuple(self.declared),
             self.start,
             self.source,
+            self.time_unit,
         )
         _check_priors(network)
         return network
@@ -198,8 +202,8 @@ class _Assembly:
                 return self.scope.expression(line.trigger, CONSTANT, "an event's time")
             if not isinstance(self.start, datetime.datetime):
                 raise InputError("an event on a date needs a start date, as in time = 1978-01-21.")
-            days = (_date(line.trigger) - self.start) / datetime.timedelta(days=1)
-            return Expression(sp.Float(days), line.trigger)
+            elapsed = (_date(line.trigger) - self.start) / TIME_UNITS[self.time_unit or "days"]
+            return Expression(sp.Float(elapsed), line.trigger)
 
     def _event(self, line: EventLine, time: Expression | None) -> Event:
         scope, changes = self.scope, {}
@@ -226,6 +230,13 @@ class _Assembly:
                         return float(text)
                     return _date(text if sign == "=" else "")
         return 0.0
+
+
+def _settings(lines: list[Line]) -> dict[str, SettingLine]:
+    """Each file has a setting at most once. Its own come last, and so replace imported ones."""
+    settings = [line for line in lines if isinstance(line, SettingLine)]
+    _once(((x.keyword, x.where.rpartition(", ")[0]), x.keyword, x.where) for x in settings)
+    return {line.keyword: line for line in settings}
 
 
 def _names_of(line: ReactionLine) -> list[str | None]:

@@ -1,5 +1,6 @@
 """The lines of a model file, split into their parts. Formulas stay text here."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from rn_ssm.errors import InputError
 from rn_ssm.formats.files import split_lines
 from rn_ssm.formats.rn.expression_text import NAME, comma_separated
-from rn_ssm.model.network import Side
+from rn_ssm.model.network import TIME_UNITS, Side
 
 MAX_LINE = 200_000
 
@@ -16,7 +17,9 @@ _COLUMN = r'"(?:[^"]|"")+"' + r"|'[^']+'|[^\s,~\"']+"
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#])*+""")
 _OBSERVE = re.compile(rf"observe\s+((?:{_COLUMN})(?:\s*,\s*(?:{_COLUMN}))*)\s*~(.*)")
 _DEFINITION = re.compile(rf"({NAME})\s*(:=|=|~)(.*)")
-_IMPORT = re.compile(r"""import\s+("[^"]+"|'[^']+')""")
+_PATH = r'"[^"]+"' + r"|'[^']+'"
+_IMPORT = re.compile(rf"import\s+({_PATH})(?:\s+with\s+molecules\s*=\s*(.+))?")
+_TIME_UNIT = re.compile(r"time\s+in\s+(\w+)")
 _SPECIES = re.compile(rf"species\s+({NAME}(?:\s*,\s*{NAME})*+)")
 _EVENT = re.compile(r"(at|when)\s(.+):([^:]*)")
 _CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
@@ -61,7 +64,18 @@ class SpeciesLine(NamedTuple):
 
 
 class ImportLine(NamedTuple):
+    """`molecules` is how many there are in an SBML file's unit of substance, or "units"."""
+
     path: str
+    where: str
+    molecules: float | str | None = None
+
+
+class SettingLine(NamedTuple):
+    """A line that a model has at most once, such as `time in hours`."""
+
+    keyword: str
+    text: str
     where: str
 
 
@@ -71,7 +85,9 @@ class ObserveLine(NamedTuple):
     where: str
 
 
-Line = ReactionLine | DefinitionLine | ObserveLine | EventLine | SpeciesLine | ImportLine
+Line = (
+    ReactionLine | DefinitionLine | ObserveLine | EventLine | SpeciesLine | ImportLine | SettingLine
+)
 
 
 @contextmanager
@@ -99,7 +115,7 @@ def _line(code: str, where: str) -> Line:
         columns = tuple(map(_unquote, re.findall(_COLUMN, match[1])))
         return ObserveLine(columns, match[2].translate(_TYPOGRAPHY), where)
     if match := _IMPORT.fullmatch(code):
-        return ImportLine(match[1][1:-1], where)
+        return ImportLine(match[1][1:-1], where, _molecules(match[2]))
     code = code.translate(_TYPOGRAPHY)
     if match := _SPECIES.fullmatch(code):
         return SpeciesLine(tuple(re.findall(NAME, match[1])), where)
@@ -120,8 +136,12 @@ def _line(code: str, where: str) -> Line:
         return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
     if match := _EVENT.fullmatch(code):
         return EventLine(match[1] == "at", match[2].strip(), _changes(match[3]), where)
+    if match := _TIME_UNIT.fullmatch(code):
+        return SettingLine("time in", _time_unit(match[1]), where)
     if re.match(r"import\b", code):
-        raise InputError('write import "model.xml", with the quotes.')
+        raise InputError(
+            'write import "model.xml", with the quotes. It may end in "with molecules = 600".'
+        )
     if re.match(r"observe\b", code):
         raise InputError("write 'observe column ~ Law(...)', and quote a name that has spaces.")
     raise InputError(
@@ -129,6 +149,24 @@ def _line(code: str, where: str) -> Line:
         "a distribution (k ~ Gamma(2, 1)), an event (at 5: A = 0) or an observation "
         "(observe y ~ Poisson(A))."
     )
+
+
+def _molecules(text: str | None) -> float | str | None:
+    if text is None or text == "units":
+        return text
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"molecules must be a number above 0, or 'units', not {text[:60]!r}.")
+    return number
+
+
+def _time_unit(word: str) -> str:
+    if word not in TIME_UNITS:
+        raise InputError(f"the time can be in {', '.join(TIME_UNITS)}, but not in {word[:60]!r}.")
+    return word
 
 
 def _changes(text: str) -> tuple[tuple[str, str], ...]:
