@@ -17,9 +17,11 @@ WORD = ir.IntType(64)
 
 def _operator(on_reals: str, on_words: str, swap: bool = False) -> Callable[[Value, Any], Value]:
     def method(self: Value, other: Any) -> Value:
-        operands = self.raw, self.like(other).raw
+        operands = [self.raw, self.like(other).raw]
+        if swap:
+            operands.reverse()
         build = getattr(self.code.ir, on_reals if self.is_real else on_words)
-        return Value(self.code, build(*(operands[::-1] if swap else operands)))
+        return Value(self.code, build(*operands))
 
     return method
 
@@ -36,16 +38,26 @@ class Value:
     """A double, a 64-bit word or a flag, or a vector of them. Comparisons with NaN are false."""
 
     def __init__(self, code: Code, raw: ir.Value) -> None:
-        self.code, self.raw = code, raw
+        self.code = code
+        self.raw = raw
         self.is_real = getattr(raw.type, "element", raw.type) == REAL
 
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
-    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
-    __truediv__, __rtruediv__ = _operator("fdiv", "udiv"), _operator("fdiv", "udiv", swap=True)
-    __and__, __or__, __xor__ = (_operator(name, name) for name in ("and_", "or_", "xor"))
-    __lshift__, __rshift__ = _operator("shl", "shl"), _operator("lshr", "lshr")
-    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+    __sub__ = _operator("fsub", "sub")
+    __rsub__ = _operator("fsub", "sub", swap=True)
+    __truediv__ = _operator("fdiv", "udiv")
+    __rtruediv__ = _operator("fdiv", "udiv", swap=True)
+    __and__ = _operator("and_", "and_")
+    __or__ = _operator("or_", "or_")
+    __xor__ = _operator("xor", "xor")
+    __lshift__ = _operator("shl", "shl")
+    __rshift__ = _operator("lshr", "lshr")
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+    equals = _comparison("==")
 
     def __invert__(self) -> Value:
         return Value(self.code, self.code.ir.not_(self.raw))
@@ -66,6 +78,14 @@ class Value:
         """max(self, floor), which keeps a NaN."""
         return (self < floor).choose(floor, self)
 
+    def at_most(self, ceiling: Any) -> Value:
+        """min(self, ceiling), which keeps a NaN."""
+        return (self > ceiling).choose(ceiling, self)
+
+    def as_word(self) -> Value:
+        """A flag as 1 or 0."""
+        return Value(self.code, self.code.ir.zext(self.raw, self.code.lanes_of(WORD)))
+
     def reinterpret(self) -> Value:
         """The bits of a double as a word, or the reverse."""
         kind = self.code.lanes_of(WORD if self.is_real else REAL)
@@ -76,7 +96,8 @@ class Array:
     """Memory behind a pointer. An item is one number, or a row of one number per lane."""
 
     def __init__(self, code: Code, pointer: ir.Value, item: ir.Type) -> None:
-        self.code, self.item = code, item
+        self.code = code
+        self.item = item
         self.pointer = code.ir.bitcast(pointer, item.as_pointer())
 
     def _address(self, index: int | Value) -> ir.Value:
@@ -86,11 +107,20 @@ class Array:
         return Value(self.code, self.code.ir.load(self._address(index), align=8))
 
     def __setitem__(self, index: int | Value, value: Any) -> None:
-        value = value if isinstance(value, Value) else self.code.constant(value, self.item)
+        if not isinstance(value, Value):
+            value = self.code.constant(value, self.item)
         self.code.ir.store(value.raw, self._address(index), align=8)
 
     def shifted(self, offset: int | Value) -> Array:
         return Array(self.code, self._address(offset), self.item)
+
+    def load(self, first: int | Value) -> Value:
+        """Single numbers from `first` on, one in each lane."""
+        return Array(self.code, self._address(first), self.code.lanes_of(self.item))[0]
+
+    def store(self, first: int | Value, lanes: Value) -> None:
+        """The reverse of `load`."""
+        Array(self.code, self._address(first), lanes.raw.type)[0] = lanes
 
 
 class Code:
@@ -121,6 +151,16 @@ class Code:
                 arguments.append(Value(self, argument))
         self.arguments: Any = signature.arguments(*arguments)
 
+    @contextmanager
+    def lanes(self, width: int) -> Iterator[None]:
+        """A stretch of code with another number of lanes."""
+        outer = self.width
+        self.width = width
+        try:
+            yield
+        finally:
+            self.width = outer
+
     def lanes_of(self, element: ir.Type) -> ir.Type:
         return element if self.width == 1 else ir.VectorType(element, self.width)
 
@@ -147,10 +187,15 @@ class Code:
         """A word whose bit i is the flag of lane i."""
         return Value(self, self.ir.zext(self.ir.bitcast(flags.raw, ir.IntType(self.width)), WORD))
 
+    def lanes_below(self, count: Value) -> Value:
+        """A word with a bit for each of the first `count` lanes, where count is above 0."""
+        return (self.word(1) << count.at_most(self.word(self.width))) - 1
+
     def call(self, intrinsic: str, *operands: Any) -> Value:
         """One of LLVM's portable maths functions, such as "sqrt" or "fmuladd"."""
         kind = self.lanes_of(REAL)
-        name = f"llvm.{intrinsic}.{'' if self.width == 1 else f'v{self.width}'}f64"
+        suffix = "f64" if self.width == 1 else f"v{self.width}f64"
+        name = f"llvm.{intrinsic}.{suffix}"
         function = self.module.globals.get(name) or ir.Function(
             self.module, ir.FunctionType(kind, [kind] * len(operands)), name
         )
@@ -175,16 +220,19 @@ class Code:
         return cell
 
     def table(self, words: list[int]) -> Array:
+        """Constant words, to look up."""
         kind = ir.ArrayType(WORD, len(words))
         table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
-        table.initializer, table.global_constant = ir.Constant(kind, words), True
+        table.initializer = ir.Constant(kind, words)
+        table.global_constant = True
         table.linkage = "private"
         return Array(self, table, WORD)
 
     @contextmanager
     def loop(self) -> Iterator[Callable[[Value], None]]:
         """An endless loop. It yields a function that leaves it unless a flag is set."""
-        top, done = self.ir.append_basic_block(), self.ir.append_basic_block()
+        top = self.ir.append_basic_block()
+        done = self.ir.append_basic_block()
 
         def go_on_if(flag: Value) -> None:
             rest = self.ir.append_basic_block()
@@ -198,15 +246,16 @@ class Code:
         self.ir.position_at_end(done)
 
     @contextmanager
-    def counting(self, start: int | Value, stop: int | Value) -> Iterator[Value]:
-        """for index in range(start, stop)."""
+    def counting(self, start: int | Value, stop: int | Value, step: int = 1) -> Iterator[Value]:
+        """for index in range(start, stop, step)."""
         counter = self.variable(self.word(start))
         with self.loop() as go_on_if:
             index = counter[0]
             go_on_if(index < stop)
             yield index
-            counter[0] = index + 1
+            counter[0] = index + step
 
     def finish(self, result: int | Value = 0) -> Kernel:
+        """Return this word, and compile the function."""
         self.ir.ret(self.word(result).raw)
         return assemble(str(self.module))

@@ -13,9 +13,12 @@ from rn_ssm.codegen.builder import Value
 ONE_BITS = 0x3FF0_0000_0000_0000
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA = 2**52 - 1
-_TWO_TO_52 = 0x4330_0000_0000_0000
+TWO_TO_52_BITS = 0x4330_0000_0000_0000
 # Adding this rounds to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
+# What rounding to a double leaves out of these constants.
+_LOG_2_REMAINDER = 2.3190468138462996e-17
+_PI_REMAINDER = 1.2246467991473532e-16
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -36,28 +39,66 @@ def logarithm(u: Value) -> Value:
 
     With u = 2ᵉ m, √½ ≤ m < √2 and s = (m − 1)/(m + 1),  log u = e log 2 + 2 Σ s²ᵏ⁺¹/(2k + 1).
     """
+    e, m = _exponent_and_mantissa(u)
+    return _log_series(e, (m - 1) / (m + 1), terms=10)
+
+
+def log_one_plus(x: Value) -> Value:
+    """log(1 + x) for x > −1, with full relative accuracy near 0."""
+    e, m = _exponent_and_mantissa(1 + x)
+    excess = e.equals(0).choose(x, m - 1)
+    return _log_series(e, excess / (excess + 2), terms=10)
+
+
+def log_ratio(a: Value, b: Value) -> Value:
+    """log(a/b) for positive normal numbers, with full relative accuracy where they are close.
+
+    The difference of their bits gives an e for which 2ᵉ b is within a factor of 1.5 of a.
+    """
+    biased = (a.reinterpret() - b.reinterpret() + (ONE_BITS + 2**51)) >> 52
+    near = b * (biased << 52).reinterpret()
+    return _log_series(_unbiased(biased), (a - near) / (a + near), terms=11)
+
+
+def _exponent_and_mantissa(u: Value) -> tuple[Value, Value]:
     shifted = u.reinterpret() + (ONE_BITS - _ROOT_HALF)
-    m = ((shifted & _MANTISSA) + _ROOT_HALF).reinterpret()
-    e = ((shifted >> 52) | _TWO_TO_52).reinterpret() - (2.0**52 + 1023)
-    s = (m - 1) / (m + 1)
-    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    return u.code.call("fmuladd", e, math.log(2), s * series)
+    return _unbiased(shifted >> 52), ((shifted & _MANTISSA) + _ROOT_HALF).reinterpret()
+
+
+def _unbiased(exponent_bits: Value) -> Value:
+    return (exponent_bits | TWO_TO_52_BITS).reinterpret() - (2.0**52 + 1023)
+
+
+def _log_series(e: Value, s: Value, terms: int) -> Value:
+    """e log 2 + log((1 + s)/(1 − s))."""
+    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(terms)])
+    return s.code.call("fmuladd", e, math.log(2), s * series)
 
 
 def exponential(x: Value) -> Value:
     """eˣ = 2ᵏ eʳ, with |r| ≤ ½ log 2. It is 0 below −708, and infinite above 709."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
-    r = _minus_multiple(x, rounded - _ROUNDER, math.log(2), 2.3190468138462996e-17)
+    r = _minus_multiple(x, rounded - _ROUNDER, math.log(2), _LOG_2_REMAINDER)
     scale = ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret()
     value = scale * _polynomial(r, [1 / math.factorial(k) for k in range(13)])
     return (x < -708).choose(0, (x > 709).choose(math.inf, value))
+
+
+def one_minus_exp(x: Value) -> Value:
+    """1 − e⁻ˣ for x ≥ 0, with full relative accuracy near 0."""
+    y = 0 - x.at_most(40)
+    rounded = y * (1 / math.log(2)) + _ROUNDER
+    r = _minus_multiple(y, rounded - _ROUNDER, math.log(2), _LOG_2_REMAINDER)
+    scale = ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret()
+    expm1 = r * _polynomial(r, [1 / math.factorial(k + 1) for k in range(13)])
+    return (1 - scale) - scale * expm1
 
 
 def sine(x: Value, quarter_turns: int = 0) -> Value:
     """sin(x + quarter_turns · π/2) = (−1)ᵏ sin r, with |r| ≤ π/2."""
     rounded = x * (1 / math.pi) + quarter_turns / 2 + _ROUNDER
     k = rounded - _ROUNDER - quarter_turns / 2
-    r = _minus_multiple(x, k, math.pi, 1.2246467991473532e-16)
+    r = _minus_multiple(x, k, math.pi, _PI_REMAINDER)
     value = r * _polynomial(r * r, [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)])
     value = (value > 1).choose(1, value.at_least(-1))
     return (value.reinterpret() ^ (rounded.reinterpret() << 63)).reinterpret()

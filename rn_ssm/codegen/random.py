@@ -16,7 +16,8 @@ def uniform(stream: list[Array]) -> Value:
     """Advance the stream, and return a number strictly between 0 and 1, with 52 random bits."""
     a, b, c, d = (cell[0] for cell in stream)
     output = a + d
-    c, d = c ^ a, d ^ b
+    c ^= a
+    d ^= b
     advanced = a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)
     for cell, word in zip(stream, advanced, strict=True):
         cell[0] = word
@@ -32,9 +33,17 @@ def _mix(word: np.uint64) -> np.uint64:
 
 
 @compiled
-def seed_stream(streams: NDArray[np.uint64], lane: int, key: int, path: int, leg: int) -> None:
-    """Give a lane the stream of one leg of one path, so that no result depends on the lanes."""
-    word = _mix(_mix(np.uint64(key) + _GOLDEN * np.uint64(path)) + _GOLDEN * np.uint64(leg))
+def seed_stream(streams: NDArray[np.uint64], lane: int, key: int, job: int, part: int) -> None:
+    """Give a lane the stream of one part of one job, so that no result depends on who does it.
+
+    Args:
+        streams: Over (STREAM_WORDS, lane).
+        lane: The column to fill.
+        key: The seed of the whole run.
+        job: The number of a path, or of a block of paths.
+        part: The number of the path's segment, or of the block's stream.
+    """
+    word = _mix(_mix(np.uint64(key) + _GOLDEN * np.uint64(job)) + _GOLDEN * np.uint64(part))
     for i in range(STREAM_WORDS):
         word += _GOLDEN
         streams[i, lane] = _mix(word)

@@ -1,0 +1,78 @@
+"""Normal draws (Box and Muller 1958) and gamma draws (Marsaglia and Tsang 2000)."""
+
+import functools
+import math
+
+from rn_ssm.codegen.builder import Array, Code, Value
+from rn_ssm.codegen.elementary import exponential, log_one_plus, logarithm, sine
+from rn_ssm.codegen.jit import Kernel
+from rn_ssm.codegen.samplers.blocks import ROW, Queue, fill_uniforms
+from rn_ssm.codegen.signature import Kind, Signature, caller
+
+# Beyond this shape, rounding would decide the acceptance test. The relative sd is then 1e-12.
+LARGEST_SHAPE = 1e24
+
+_SHARED = {"out": Kind.REALS, "size": Kind.WORD, "streams": Kind.WORD_ROWS, "work": Kind.REALS}
+_NORMAL = Signature(**_SHARED)
+_GAMMA = Signature(shapes=Kind.REALS, **_SHARED)
+call_normal = caller(_NORMAL)
+call_gamma = caller(_GAMMA)
+
+
+@functools.cache
+def normal_kernel(width: int) -> Kernel:
+    """kernel(out, size, streams, work) draws out[i] ~ N(0, 1). Arrays are as for the binomial."""
+    code = Code(_NORMAL, width)
+    _fill_normals(code, code.arguments.size, code.arguments.out)
+    return code.finish()
+
+
+@functools.cache
+def gamma_kernel(width: int) -> Kernel:
+    """kernel(shapes, out, size, streams, work) draws out[i] ~ Gamma(shapes[i], 1).
+
+    With d = shape − ⅓ and x normal, the candidate is d v, where v = (1 + x/√(9d))³. It is accepted
+    if log u < x²/2 + d (1 − v + log v). A shape below 1 is raised by 1, and the result multiplied
+    by exp(−E/shape) for an exponential E. The margin by which the test is passed is such an E,
+    and is independent of x, because the exponential distribution has no memory.
+    """
+    code = Code(_GAMMA, width)
+    shapes, out, size, streams, work = code.arguments
+    uniforms = work
+    normals = work.shifted(2 * ROW)
+    waiting = Queue(code, work.shifted(3 * ROW))
+    with code.counting(0, size, width) as first:
+        waiting.push_range(first, code.lanes_below(size - first))
+    with code.loop() as go_on_if:
+        go_on_if(waiting.count > 0)
+        _fill_normals(code, waiting.count, normals)
+        fill_uniforms(code, streams, waiting.count, uniforms)
+        with waiting.drain() as batch:
+            [shape] = batch.gather(shapes)
+            is_raised = shape < 1
+            d = is_raised.choose(shape + 2 / 3, shape - 1 / 3)
+            x = normals.load(batch.first)
+            w = x / code.call("sqrt", 9 * d)
+            excess = 3 * log_one_plus(w) - w * (3 + w * (3 + w))
+            margin = x * x * 0.5 + d * excess - logarithm(uniforms.load(batch.first))
+            lowering = is_raised.choose(exponential(0 - margin / shape), 1)
+            root = 1 + w
+            batch.scatter(out, d * root * root * root * lowering)
+            rejected = code.bits((root <= 0) | (margin <= 0))
+            waiting.push_each(batch.items(), rejected & batch.live)
+    return code.finish()
+
+
+def _fill_normals(code: Code, count: Value, out: Array) -> None:
+    """Each pair of uniform numbers gives one normal in each half of `out`."""
+    radial = code.arguments.work
+    angular = radial.shifted(ROW)
+    half = (count + 1) >> 1
+    fill_uniforms(code, code.arguments.streams, half, radial, angular)
+    with code.counting(0, half, code.width) as first:
+        radius = code.call("sqrt", -2 * logarithm(radial.load(first)))
+        angle = 2 * math.pi * angular.load(first)
+        out.store(first, radius * sine(angle))
+        angular.store(first, radius * sine(angle, quarter_turns=1))
+    with code.counting(0, half, code.width) as first:
+        out.store(half + first, angular.load(first))
