@@ -1,4 +1,4 @@
-"""Each species' distribution at each time. All results are arrays over (time, species)."""
+"""Each reported variable's distribution at each time, read as arrays over (time, variable)."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -9,8 +9,10 @@ from scipy import special
 from rn_ssm.arrays import Floats
 from rn_ssm.numerics.tallies import add_to_bins, moments_and_range
 
-MAX_BINS = 1024
 _MAX_EXACT_BINS = 2**20
+# The search for the mode of some draws starts with this share of them, and ends with this many.
+_MODAL_SHARE = 0.2
+_DRAWS_AT_MODE = 100
 
 
 class Marginals(Protocol):
@@ -100,11 +102,26 @@ class Gammas(Normals):
         return special.gammainc(shape, np.maximum(points, 0) / scale)
 
 
-class Histogram(NamedTuple):
-    """The distribution of one count. Bin i starts at `lowest + i * width`.
+class Summary(Protocol):
+    """The distribution of one variable at one time."""
 
-    For particles, bins are one count wide unless that would need more than MAX_BINS, so that
-    memory does not grow with their number. The mean and variance are taken before binning.
+    @property
+    def mean(self) -> float: ...
+    @property
+    def variance(self) -> float: ...
+    def mode(self) -> float: ...
+    def quantile(self, q: float) -> float: ...
+    def cdf(self, point: float) -> float: ...
+
+
+class Histogram(NamedTuple):
+    """A Summary in even bins. The mean and variance are taken before binning.
+
+    Attributes:
+        lowest: Bin i starts at `lowest + i * width`.
+        samples: The number of independent draws behind it.
+        peak: The mode, if that is known.
+        is_whole: Whether the values are whole numbers. Then so is the width.
     """
 
     mean: float
@@ -112,58 +129,78 @@ class Histogram(NamedTuple):
     lowest: float
     width: float
     masses: Floats
-    # The number of independent draws behind it, or else the known mode.
     samples: float
     peak: float | None = None
+    is_whole: bool = True
 
     @classmethod
-    def of(cls, counts: Floats, weights: Floats, samples: float) -> "Histogram":
+    def of(
+        cls, values: Floats, weights: Floats, samples: float, most_bins: int = _MAX_EXACT_BINS
+    ) -> "Histogram":
         """`weights` sum to 1, and are worth `samples` independent draws."""
-        mean, variance, lowest, highest = moments_and_range(counts, weights)
-        width = (highest - lowest) // (MAX_BINS if samples < np.inf else _MAX_EXACT_BINS) + 1
+        mean, variance, lowest, highest, is_whole = moments_and_range(values, weights)
+        if is_whole:
+            width = (highest - lowest) // most_bins + 1
+        else:
+            width = max((highest - lowest) / (most_bins - 0.5), 1e-300)
         masses = np.zeros(int((highest - lowest) / width) + 1)
-        add_to_bins(counts, weights, lowest, width, masses)
-        return cls(mean, variance, lowest, width, masses, samples)
+        add_to_bins(values, weights, lowest, width, masses)
+        return cls(mean, variance, lowest, width, masses, samples, None, is_whole)
 
     @classmethod
     def of_states(cls, states: Floats, masses: Floats) -> list["Histogram"]:
         """One for each column of distinct states. The mode is the most probable whole state."""
-        masses, peaks = masses / masses.sum(), states[masses.argmax()]
+        masses = masses / masses.sum()
+        peaks = states[masses.argmax()]
         return [
             cls.of(counts, masses, np.inf)._replace(peak=peak)
             for counts, peak in zip(np.ascontiguousarray(states.T), peaks, strict=True)
         ]
 
-    def centre(self, index: int | np.integer) -> float:
-        return float(self.lowest + index * self.width + self.width // 2)
+    def _within(self, index: int | np.integer, share: float) -> float:
+        """The value that lies this share of the way through a bin."""
+        offset = share * self.width
+        if self.is_whole:
+            offset = min(offset // 1, self.width - 1)
+        return float(self.lowest + index * self.width + offset)
 
     def mode(self) -> float:
         if self.peak is not None:
             return self.peak
-        # A kernel smooths away the sampling noise.
-        smooth, sd = self.masses, np.sqrt(self.variance) * self.samples**-0.2 / self.width
-        if sd > 0.5:
+        # A normal kernel smooths away the sampling noise. Its width is by Silverman's rule.
+        spread = np.sqrt(self.variance)
+        quartile_range = self.quantile(0.75) - self.quantile(0.25)
+        bandwidth = min(spread, quartile_range / 1.34) * self.samples**-0.2 / self.width
+        smooth = self.masses
+        if bandwidth > 0.5:
             from scipy import ndimage  # slow to import
 
-            smooth = ndimage.gaussian_filter1d(smooth, sd, mode="reflect")
-        return self.centre(smooth.argmax())
+            smooth = ndimage.gaussian_filter1d(smooth, bandwidth, mode="reflect")
+        return self._within(smooth.argmax(), 0.5)
 
     def quantile(self, q: float) -> float:
         cumulative = np.cumsum(self.masses)
-        return self.centre(np.searchsorted(cumulative, q * cumulative[-1]))
+        level = q * cumulative[-1]
+        index = np.searchsorted(cumulative, level)
+        share_above = (cumulative[index] - level) / self.masses[index]
+        return self._within(index, max(1 - share_above, 0))
 
     def cdf(self, point: float) -> float:
-        bins = max((np.floor(point) + 1 - self.lowest) / self.width, 0)
-        whole = int(min(bins, len(self.masses)))
-        part = self.masses[whole] * (bins - whole) if whole < len(self.masses) else 0
-        return float(self.masses[:whole].sum() + part)
+        edge = np.floor(point) + 1 if self.is_whole else point
+        bins = max((edge - self.lowest) / self.width, 0)
+        if bins >= len(self.masses):
+            return float(self.masses.sum())
+        whole = int(bins)
+        return float(self.masses[:whole].sum() + self.masses[whole] * (bins - whole))
 
 
 class Histograms:
-    def __init__(self, table: Sequence[Sequence[Histogram]]) -> None:
+    """Marginals from a table of summaries, over (time, variable)."""
+
+    def __init__(self, table: Sequence[Sequence[Summary]]) -> None:
         self.table = table
 
-    def _each(self, read: Callable[[Histogram], float]) -> Floats:
+    def _each(self, read: Callable[[Summary], float]) -> Floats:
         return np.array([[read(each) for each in row] for row in self.table])
 
     def mean(self) -> Floats:
@@ -173,7 +210,7 @@ class Histograms:
         return self._each(lambda each: each.variance)
 
     def mode(self) -> Floats:
-        return self._each(Histogram.mode)
+        return self._each(lambda each: each.mode())
 
     def quantile(self, q: float) -> Floats:
         return self._each(lambda each: each.quantile(q))
@@ -197,10 +234,16 @@ class Samples(NamedTuple):
         return self.variances
 
     def mode(self) -> Floats:
-        """The middle of the shortest span that holds a fifth of the draws."""
-        reach = len(self.draws) // 5
-        first = (self.draws[reach:] - self.draws[:-reach]).argmin(axis=0)
-        return np.take_along_axis(self.draws, first[None] + reach // 2, axis=0)[0]
+        """The half-sample mode: the shortest span of some of the draws, its shortest half ..."""
+        draws = self.draws
+        reach = int(_MODAL_SHARE * len(draws))
+        while True:
+            spans = draws[reach:] - draws[: len(draws) - reach]
+            places = np.add.outer(np.arange(reach + 1), spans.argmin(axis=0))
+            draws = np.take_along_axis(draws, places, axis=0)
+            reach //= 2
+            if reach < _DRAWS_AT_MODE:
+                return draws[len(draws) // 2]
 
     def quantile(self, q: float) -> Floats:
         return self.draws[int(q * len(self.draws))]

@@ -3,6 +3,11 @@
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.numerics.threads import in_slices
+
+# Copying a number takes about a nanosecond, and waking a thread 50,000.
+_NUMBERS_PER_THREAD = 100_000
 
 
 def randomly_rounded(amounts: Floats, rng: np.random.Generator) -> Floats:
@@ -11,8 +16,45 @@ def randomly_rounded(amounts: Floats, rng: np.random.Generator) -> Floats:
 
 
 def systematic(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """Indices drawn in proportion to the weights, in order, by systematic resampling."""
-    cumulative = np.cumsum(weights)
-    return np.searchsorted(
-        cumulative / cumulative[-1], (np.arange(1, size + 1) - rng.random()) / size
-    )
+    """Systematic resampling (Kitagawa 1996): the indices at the levels (k − u)/size, k = 1 … size.
+
+    Args:
+        weights: Over the candidates, in any scale.
+        size: How many indices to draw. They come in order.
+        rng: Gives the one uniform number u.
+    """
+    indices = np.zeros(size + 1, dtype=np.int64)
+    _fill_systematic(np.ascontiguousarray(weights, dtype=float), rng.random(), indices)
+    return indices[:size]
+
+
+@compiled
+def _fill_systematic(weights: Floats, u: float, indices: Ints) -> None:
+    """Marks where each candidate's copies end, and sums the marks, which needs no branch."""
+    size = len(indices) - 1
+    total = 0.0
+    for weight in weights:
+        total += weight
+    last = len(weights) - 1
+    while last > 0 and weights[last] == 0:
+        last -= 1
+    cumulative = 0.0
+    for i in range(last):
+        cumulative += weights[i]
+        copies = cumulative / total * size + u
+        indices[int(copies) if 0 <= copies < size else size] += 1
+    index = 0
+    for k in range(size):
+        index += indices[k]
+        indices[k] = index
+
+
+def rows_at(table: Floats, indices: Ints) -> Floats:
+    """table[indices], for a table over (row, column)."""
+    rows = np.empty((len(indices), table.shape[1]))
+
+    def copy(start: int, stop: int) -> None:
+        table.take(indices[start:stop], axis=0, out=rows[start:stop], mode="clip")
+
+    in_slices(copy, len(indices), _NUMBERS_PER_THREAD // table.shape[1] + 1)
+    return rows

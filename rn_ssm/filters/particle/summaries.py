@@ -1,0 +1,91 @@
+"""The distribution of one variable over weighted particles, in memory that does not grow."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.marginals import Histogram, Summary
+from rn_ssm.numerics.tallies import fill_clusters, is_fine_enough
+
+MAX_BINS = 1024
+# The search for a mode stops at a span that holds about this many draws.
+_DRAWS_AT_MODE = 30
+
+
+def summarise(values: Floats, weights: Floats, samples: float) -> Summary:
+    """Even bins where they resolve the distribution, and else clusters, which need a sort.
+
+    Args:
+        values: Over the particles. They may be fractional or negative.
+        weights: Over the particles, summing to 1.
+        samples: The number of independent draws that they are worth.
+    """
+    histogram = Histogram.of(values, weights, samples, MAX_BINS)
+    if histogram.is_whole and histogram.width == 1:
+        return histogram
+    if len(values) > MAX_BINS // 2 and is_fine_enough(histogram.masses, samples):
+        return histogram
+    order = np.argsort(values)
+    clusters = np.empty((3, MAX_BINS))
+    count = fill_clusters(values[order], weights[order], clusters)
+    lows, highs, masses = clusters[:, :count].copy()
+    mean, variance = histogram.mean, histogram.variance
+    return Digest(mean, variance, lows, highs, masses, samples, histogram.is_whole)
+
+
+class Digest(NamedTuple):
+    """Clusters in rising order. Each spreads its mass evenly from its low to its high.
+
+    They follow the mass, so quantiles are right however long the tails are.
+    """
+
+    mean: float
+    variance: float
+    lows: Floats
+    highs: Floats
+    masses: Floats
+    samples: float
+    is_whole: bool
+
+    def quantile(self, q: float) -> float:
+        cumulative = np.cumsum(self.masses)
+        level = q * cumulative[-1]
+        i = np.searchsorted(cumulative, level)
+        share_above = (cumulative[i] - level) / self.masses[i]
+        value = self.highs[i] - min(share_above, 1) * (self.highs[i] - self.lows[i])
+        return float(np.rint(value) if self.is_whole else value)
+
+    def cdf(self, point: float) -> float:
+        shares = (self.highs <= point).astype(float)
+        inside = (self.lows <= point) & (point < self.highs)
+        lows = self.lows[inside]
+        if self.is_whole:
+            shares[inside] = (np.floor(point) + 1 - lows) / (self.highs[inside] + 1 - lows)
+        else:
+            shares[inside] = (point - lows) / (self.highs[inside] - lows)
+        return float(shares @ self.masses)
+
+    def mode(self) -> float:
+        """The half-sample mode (Bickel and Frühwirth 2006), from a span that narrows with size.
+
+        The densest span that holds some share of the mass is found, then the densest half of it,
+        and so on.
+        """
+        cumulative = np.append(0, np.cumsum(self.masses))
+        share = self.samples**-0.2 / 2
+        first = 0
+        last = len(self.masses) - 1
+        while first < last:
+            starts = np.arange(first, last + 1)
+            ends = np.maximum(np.searchsorted(cumulative, cumulative[starts] + share) - 1, starts)
+            starts, ends = starts[ends <= last], ends[ends <= last]
+            if not len(starts):
+                break
+            widths = self.highs[ends] - self.lows[starts] + (1 if self.is_whole else 1e-300)
+            best = np.argmax((cumulative[ends + 1] - cumulative[starts]) / widths)
+            first, last = starts[best], ends[best]
+            share /= 2
+            if share * self.samples < _DRAWS_AT_MODE:
+                break
+        return self.quantile((cumulative[first] + cumulative[last + 1]) / 2 / cumulative[-1])
