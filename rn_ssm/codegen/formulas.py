@@ -9,14 +9,58 @@ import sympy as sp
 from llvmlite import ir
 
 from rn_ssm.codegen import elementary
-from rn_ssm.codegen.builder import Array, Code, Value
-from rn_ssm.model.expressions import Floor, split_fraction, symbol
+from rn_ssm.codegen.builder import REAL, WORD, Array, Code, Value
+from rn_ssm.model.expressions import split_fraction, symbol
+from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
 from rn_ssm.model.network import Network
 
 _INTRINSICS = {
-    sp.exp: "exp", sp.log: "log", sp.sin: "sin", sp.cos: "cos", sp.Abs: "fabs", Floor: "floor",
-}  # fmt: skip
+    sp.exp: "exp",
+    sp.log: "log",
+    sp.sin: "sin",
+    sp.cos: "cos",
+    sp.Abs: "fabs",
+    Log10: "log10",
+    Log2: "log2",
+    Floor: "floor",
+    Ceil: "ceil",
+    Round: "rint",
+}
+
+
+def call_function(function: type, x: Value) -> Value:
+    """One of the model language's functions of one argument, such as `sympy.exp` or `Floor`."""
+    if function in _INTRINSICS:
+        return x.code.call(_INTRINSICS[function], x)
+    return _UNARY[function](x)
+
+
+def remainder(x: Value, y: Value) -> Value:
+    """x % y with the sign of y. C's, which is exact, has the sign of x."""
+    rest = Value(x.code, x.code.ir.frem(x.raw, y.raw))
+    is_opposed = ((rest < 0) & (y > 0)) | ((rest > 0) & (y < 0))
+    return is_opposed.choose(rest + y, rest)
+
+
+def _from_libm(name: str, x: Value) -> Value:
+    """A function of the C library for which LLVM has no intrinsic, lane by lane."""
+    code = x.code
+    function = code.module.globals.get(name)
+    if function is None:
+        function = ir.Function(code.module, ir.FunctionType(REAL, [REAL]), name)
+    if code.width == 1:
+        return Value(code, code.ir.call(function, [x.raw]))
+    lanes = x.raw
+    for lane in map(WORD, range(code.width)):
+        result = code.ir.call(function, [code.ir.extract_element(x.raw, lane)])
+        lanes = code.ir.insert_element(lanes, result, lane)
+    return Value(code, lanes)
+
+
 _UNARY: dict[type, Callable[[Value], Value]] = {
+    Group: lambda x: x,
+    sp.tanh: functools.partial(_from_libm, "tanh"),
+    sp.erf: functools.partial(_from_libm, "erf"),
     sp.Not: operator.invert,
     # These two arise as derivatives of abs, min and max.
     sp.sign: lambda x: (x > 0).choose(1, (x < 0).choose(-1, 0)),
@@ -24,6 +68,7 @@ _UNARY: dict[type, Callable[[Value], Value]] = {
 }
 _FOLDED: dict[type, Callable[[Value, Value], Value]] = {
     sp.Add: operator.add,
+    Remainder: remainder,
     sp.Min: lambda a, b: a.code.call("minimum", a, b),
     sp.Max: lambda a, b: a.code.call("maximum", a, b),
     sp.And: operator.and_,
@@ -64,7 +109,7 @@ class Formulas:
     def _emit(self, tree: sp.Basic) -> Value:
         if tree is sp.true or tree is sp.false:
             return self.code.constant(bool(tree), self.code.lanes_of(ir.IntType(1)))
-        if tree.is_number:
+        if not tree.args:
             return self.code.real(tree)
         if tree.is_Mul or tree.is_Pow:
             above, below = split_fraction(tree)
@@ -78,10 +123,8 @@ class Formulas:
             return result
         if isinstance(tree, sp.ITE):
             return self(tree.to_nnf(simplify=False))
-        if tree.func in _INTRINSICS:
-            return self.code.call(_INTRINSICS[tree.func], self(tree.args[0]))
-        if tree.func in _UNARY:
-            return _UNARY[tree.func](self(tree.args[0]))
+        if tree.func in _INTRINSICS or tree.func in _UNARY:
+            return call_function(tree.func, self(tree.args[0]))
         return self._fold(_FOLDED[tree.func], tree.args)
 
     def _fold(self, combine: Callable[[Any, Any], Value], trees: Iterable[sp.Basic]) -> Value:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import sympy as sp
 
 from rn_ssm.codegen.builder import Value
-from rn_ssm.codegen.formulas import Formulas
-from rn_ssm.model.expressions import TIME, Floor
+from rn_ssm.codegen.formulas import Formulas, call_function, remainder
+from rn_ssm.model.expressions import TIME
+from rn_ssm.model.functions import Log2, Log10, Remainder
 
 
 class Bounds(NamedTuple):
@@ -50,10 +51,28 @@ class Intervals:
             return self._wave(tree.func.__name__, parts[0])
         if tree.func is sp.Abs:
             return self._magnitude(parts[0])
+        if tree.func is Remainder:
+            return self._remainder(*parts)
+        # Every other function rises.
         low, high = parts[0]
-        rising = {sp.exp: "exp", sp.log: "log", Floor: "floor"}[tree.func]
-        low = low.at_least(0) if tree.func is sp.log else low
-        return Bounds(self._call(rising, low), self._call(rising, high))
+        if tree.func in (sp.log, Log10, Log2):
+            low = low.at_least(0)
+        return Bounds(call_function(tree.func, low), call_function(tree.func, high))
+
+    def _remainder(self, x: Bounds, y: Bounds) -> Bounds:
+        """Within one period it is monotonic in x and in y. Otherwise it lies between 0 and y."""
+        rests = []
+        periods = []
+        for top in x:
+            for bottom in y:
+                rests.append(remainder(top, bottom))
+                periods.append(self._call("rint", (top - rests[-1]) / bottom))
+        is_one_period = (y.low > 0) | (y.high < 0)
+        for period in periods[1:]:
+            is_one_period &= period.equals(periods[0])
+        tight = self._hull(rests)
+        loose = self._hull([*y, self._formulas.code.real(0)])
+        return Bounds(*(is_one_period.choose(*ends) for ends in zip(tight, loose, strict=True)))
 
     def _hull(self, values: list[Value]) -> Bounds:
         """A NaN, as from 0 · ∞ or a branch that is not taken, is left out."""

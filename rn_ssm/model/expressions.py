@@ -9,6 +9,8 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Numeric
+from rn_ssm.model.functions import Ceil, Group, Log2, Log10, Remainder, Round
+from rn_ssm.model.functions import Floor as Floor  # stored pickles look for it here
 
 Values = Mapping[str, Numeric]
 Evaluator = Callable[[Values], Numeric]
@@ -28,18 +30,6 @@ def symbol(name: str) -> sp.Symbol:
 TIME = symbol("time")
 
 
-class Floor(sp.Function):
-    """sympy's own floor has no derivative, which the LNA needs."""
-
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return sp.S.Zero
-
-    def _eval_evalf(self, precision: int) -> sp.Expr:
-        return sp.floor(self.args[0]).evalf()
-
-
 def names_in(*trees: sp.Basic) -> set[str]:
     return {free.name for tree in trees for free in tree.free_symbols}
 
@@ -55,10 +45,12 @@ def split_fraction(product: sp.Expr) -> tuple[list[sp.Expr], list[sp.Expr]]:
     sympy stores x / k as x · k⁻¹. Computed that way, 1 − x / k need not be 0 at x = k, and a
     propensity that should stop there turns negative.
     """
-    above, below = [], []
+    above = []
+    below = []
     for factor in sp.Mul.make_args(product):
         if factor.is_Rational and factor.q != 1:
-            above += [sp.Integer(factor.p)] if factor.p != 1 else []
+            if factor.p != 1:
+                above.append(sp.Integer(factor.p))
             below.append(sp.Integer(factor.q))
         elif factor.is_Pow and factor.exp.is_Number and factor.exp < 0:
             below.append(factor.base**-factor.exp)
@@ -67,12 +59,24 @@ def split_fraction(product: sp.Expr) -> tuple[list[sp.Expr], list[sp.Expr]]:
     return above or [sp.S.One], below
 
 
+def _erf(x: Numeric) -> Numeric:
+    from scipy import special  # slow to import
+
+    return special.erf(x)
+
+
 _UNARY: dict[type, Callable[[Numeric], Numeric]] = {
     sp.exp: np.exp,
     sp.log: np.log,
     sp.sin: np.sin,
     sp.cos: np.cos,
+    sp.tanh: np.tanh,
+    sp.erf: _erf,
     sp.Abs: np.abs,
+    Log10: np.log10,
+    Log2: np.log2,
+    Ceil: np.ceil,
+    Round: np.rint,
     Floor: np.floor,
     sp.Not: np.logical_not,
 }
@@ -80,6 +84,7 @@ _FOLDED: dict[type, Callable[[Numeric, Numeric], Numeric]] = {
     sp.Add: operator.add,
     sp.Mul: operator.mul,
     sp.Pow: operator.pow,
+    Remainder: np.mod,
     sp.Min: np.minimum,
     sp.Max: np.maximum,
     sp.And: np.logical_and,
@@ -98,7 +103,9 @@ def evaluator(tree: sp.Basic) -> Evaluator:
     """The tree as nested closures over numpy. Unlike `lambdify`, this runs no generated text."""
     if tree.is_Symbol:
         return operator.itemgetter(tree.name)
-    if not tree.free_symbols:
+    if isinstance(tree, Group):
+        return evaluator(tree.args[0])
+    if not tree.args:
         constant = np.float64(tree) if isinstance(tree, sp.Expr) else bool(tree)
         return lambda values: constant
     if isinstance(tree, sp.Piecewise):
@@ -108,10 +115,12 @@ def evaluator(tree: sp.Basic) -> Evaluator:
     if tree.is_Mul:
         above, below = split_fraction(tree)
         if below:
-            top, bottom = (_fold(operator.mul, part) for part in (above, below))
+            top = _fold(operator.mul, above)
+            bottom = _fold(operator.mul, below)
             return lambda values: top(values) / bottom(values)
     if tree.func in _UNARY:
-        function, inner = _UNARY[tree.func], evaluator(tree.args[0])
+        function = _UNARY[tree.func]
+        inner = evaluator(tree.args[0])
         return lambda values: function(inner(values))
     return _fold(_FOLDED[tree.func], tree.args)
 
@@ -136,7 +145,8 @@ def _choice(*branches: tuple[sp.Expr, sp.Basic]) -> Evaluator:
         # np.select is the same, and many times slower on single numbers.
         found: Numeric = np.float64(np.nan)
         for test, result in zip(tests[::-1], results[::-1], strict=True):
-            holds, value = test(values), result(values)
+            holds = test(values)
+            value = result(values)
             if np.ndarray in (type(holds), type(value), type(found)):
                 found = np.where(holds, value, found)
             elif holds:

@@ -25,6 +25,15 @@ def _varying_rates(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if "time" in names_in(each.rate.tree))
 
 
+def _setting(network: Network, keyword: str, is_set: object) -> Iterable[str]:
+    if is_set:
+        yield network.setting_places.get(keyword, network.source)
+
+
+def _noisy_reactions(network: Network) -> Iterable[str]:
+    return (each.where for each in network.reactions if each.noise)
+
+
 # The keys are public: a filter lists those that it honours.
 FEATURES = {
     "varying rates": Feature("a rate that depends on time", _varying_rates),
@@ -35,6 +44,11 @@ FEATURES = {
         "an event that the counts trigger", lambda network: (x.where for x in network.triggers)
     ),
     "incidence": Feature("observed firings of a reaction", _incidence),
+    "step": Feature("a step", lambda network: _setting(network, "step", network.step)),
+    "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
+    "hidden reals": Feature(
+        "a hidden real variable", lambda network: (x.where for x in network.reals)
+    ),
 }
 
 

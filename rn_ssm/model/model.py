@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import InputError, listing, whole_number
-from rn_ssm.model.expressions import Values
-from rn_ssm.model.laws import Law
+from rn_ssm.model.arithmetic import number
+from rn_ssm.model.expressions import Expression, Values, evaluator, number_text
+from rn_ssm.model.laws import POSITIVE, Law
 from rn_ssm.model.linear_gaussian import linear_gaussian
 from rn_ssm.model.network import Network
 from rn_ssm.model.typeset import typeset
@@ -87,7 +88,8 @@ class Model:
     def initial(self, n: int, seed: Seed = None) -> Floats:
         """Draws of the state at the start time, over (state, column).
 
-        The columns are the species, then a counter for each reaction whose firings are observed.
+        The columns are the species, the hidden reals, then a counter for each reaction whose
+        firings are observed.
 
         Args:
             n: How many states.
@@ -133,11 +135,18 @@ class Model:
         overrides = dict(self._overrides)
         for name, value in values.items():
             network.require_settable(name)
-            try:
-                overrides[name] = float(value)
-            except (TypeError, ValueError, OverflowError):
-                raise InputError(f"{name!r} must be a number, not {value!r}.") from None
+            overrides[name] = _as_number(repr(name), value)
         return dataclasses.replace(self, _overrides=overrides)
+
+    def with_step(self, dt: float | None) -> Model:
+        """A copy that moves in Euler-multinomial steps of at most `dt`, or exactly for None."""
+        step = None
+        if dt is not None:
+            length = _as_number("The step", dt)
+            if not POSITIVE.holds(length):
+                raise InputError(f"The step must be above 0, or None, but is {length:g}.")
+            step = Expression(number(length), number_text(length))
+        return restructured(self, step=step)
 
     def with_observations(
         self, G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None = None
@@ -147,10 +156,8 @@ class Model:
         `G` has a row per column of data. `V` is one variance, one per row, or a covariance
         matrix. The columns are called `y`, or `y1`, `y2` and so on, unless named.
         """
-        network = self._valuation.network
-        observations = linear_gaussian(network.species, G, V, columns)
-        changed = from_network(dataclasses.replace(network, observations=observations))
-        return changed.with_params(**self._overrides)
+        observations = linear_gaussian(self._valuation.network.species, G, V, columns)
+        return restructured(self, observations=observations)
 
     @functools.cached_property
     def _values(self) -> Values:
@@ -186,6 +193,13 @@ class Model:
         return self
 
 
+def _as_number(what: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a number, not {value!r}.") from None
+
+
 def _toolkit() -> ModuleType:
     from rn_ssm.simulation import toolkit  # it compiles, and it imports this module
 
@@ -197,6 +211,14 @@ def from_network(network: Network) -> Model:
     model = _restore(network, {})
     model._valuation.check(model._values)
     return model
+
+
+def restructured(model: Model, **parts: Any) -> Model:
+    """A copy with other values for some fields of its network."""
+    network = dataclasses.replace(network_of(model), **parts)
+    valuation = Valuation(network, model._valuation.free)
+    valuation.check(valuation.values({}))
+    return dataclasses.replace(model, _valuation=valuation)
 
 
 def _restore(
@@ -243,7 +265,7 @@ class BoundModel:
     """A model that is ready to run: every parameter has a value, and every value is valid.
 
     `values` holds the parameters and the starts that are fixed. `theta` holds the parameters in
-    the order that kernels expect.
+    the order that kernels expect. `step` is the longest Euler-multinomial step, if the model has one.
     """
 
     def __init__(self, model: Model) -> None:
@@ -251,14 +273,17 @@ class BoundModel:
         self.max_events = model._max_events
         self.network = network = network_of(model)
         self.values = values = model._values
-        for name, _, where in network.draws:
-            if name not in values and name not in network.species:
+        for name, _, where in network.priors:
+            if name not in values:
                 raise InputError(
                     f"{where}: {name!r} has a prior but no value. Add a line '{name} = ...', "
                     "or set it with with_params or --set."
                 )
         model._valuation.check(values, tuple(model._overrides))  # the rest was judged on loading
         self.theta: Floats = np.array([values[name] for name in network.parameters], dtype=float)
+        self.step: float | None = None
+        if network.step:
+            self.step = float(evaluator(network.step.tree)(values))
 
     def at(self, states: Floats, time: Numeric) -> Values:
         """The value of every name in these states, whose last axis runs over the variables."""
@@ -266,10 +291,10 @@ class BoundModel:
         return {**self.values, **counts, "time": np.asarray(time, dtype=float)[()]}
 
     def random_starts(self) -> Iterator[tuple[int, Law, str]]:
-        """The index, law and line of each species that has no fixed start."""
-        for name, law, where in self.network.draws:
+        """The index, law and line of each variable that is drawn at the start."""
+        for name, law, where in self.network.start_laws:
             if name not in self.values:
-                yield self.network.species.index(name), law, where
+                yield self.network.variables.index(name), law, where
 
     def describe(self, state: Floats) -> str:
         """A state in words, for messages."""

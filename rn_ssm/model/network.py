@@ -2,20 +2,29 @@
 
 import datetime
 import functools
-import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Ints
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.model.expressions import Expression, names_in, number_text, symbol
-from rn_ssm.model.laws import Law
+from rn_ssm.model.expressions import Expression, names_in, number_text
+from rn_ssm.model.parts import Assignment, Draw, Event, Noise, Observation, Reaction, Real, Side
 
-Side = tuple[tuple[str, int], ...]
+# Stored pickles name these classes as members of this module.
+__all__ = [
+    "TIME_UNITS",
+    "Assignment",
+    "Draw",
+    "Event",
+    "Network",
+    "Observation",
+    "Reaction",
+    "Side",
+]
 
 TIME_UNITS = {
     "seconds": datetime.timedelta(seconds=1),
@@ -27,117 +36,14 @@ TIME_UNITS = {
 }
 
 
-class Reaction(NamedTuple):
-    """`rate` is the rate constant under mass action, and otherwise the propensity itself."""
-
-    name: str | None
-    reactants: Side
-    products: Side
-    rate: Expression
-    mass_action: bool
-    where: str
-
-    @property
-    def propensity(self) -> sp.Expr:
-        """Under mass action, h = k ∏ C(x_i, ν_i), with ν_i the number of species i consumed."""
-        if not self.mass_action:
-            return self.rate.tree
-        falling = [symbol(name) - i for name, count in self.reactants for i in range(count)]
-        orderings = math.prod(math.factorial(count) for _, count in self.reactants)
-        return sp.Mul(self.rate.tree / orderings, *falling)
-
-    @property
-    def change(self) -> dict[str, int]:
-        """What one firing adds to each species that it changes."""
-        net = dict(self.products)
-        for name, count in self.reactants:
-            net[name] = net.get(name, 0) - count
-        return {name: count for name, count in net.items() if count}
-
-    @property
-    def needs(self) -> dict[str, int]:
-        """The least counts at which it can fire. No reaction takes a count below 0."""
-        if self.mass_action:
-            return dict(self.reactants)
-        return {name: -count for name, count in self.change.items() if count < 0}
-
-    @property
-    def guarded_propensity(self) -> sp.Expr:
-        """The propensity, but 0 wherever the reaction cannot fire."""
-        enough = sp.And(*(symbol(name) >= least for name, least in self.needs.items()))
-        return sp.Piecewise((self.propensity, enough), (0, True), evaluate=False)
-
-    @property
-    def equation(self) -> str:
-        left, right = (
-            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
-            for side in (self.reactants, self.products)
-        )
-        return f"{left} -> {right}"
-
-    @property
-    def label(self) -> str:
-        return repr(self.name or self.equation)
-
-    def __str__(self) -> str:
-        name = f"{self.name}: " if self.name else ""
-        return f"{name}{self.equation} {'@' if self.mass_action else ';'} {self.rate.text}"
-
-
-class Assignment(NamedTuple):
-    """`name = value`: a parameter, or a species' count at the start."""
-
-    name: str
-    value: Expression
-    where: str
-
-
-class Draw(NamedTuple):
-    """`name ~ law`: a parameter's prior, or a species' distribution at the start."""
-
-    name: str
-    law: Law
-    where: str
-
-
-class Observation(NamedTuple):
-    """How one data column arises, or several with jointly normal noise."""
-
-    columns: tuple[str, ...]
-    law: Law
-    where: str
-
-    def __str__(self) -> str:
-        names = (
-            name if name.isidentifier() else '"' + name.replace('"', '""') + '"'
-            for name in self.columns
-        )
-        return f"observe {', '.join(names)} ~ {self.law.text}"
-
-
-class Event(NamedTuple):
-    """New values, set at a time (`timed`), or whenever a condition on the counts becomes true.
-
-    All the values are worked out before any is set. A parameter's change is also written into
-    every formula that uses it, so only the changes of species are left to act on.
-    """
-
-    timed: bool
-    trigger: Expression
-    changes: tuple[tuple[str, Expression], ...]
-    where: str
-
-    def __str__(self) -> str:
-        changes = ", ".join(f"{name} = {value.text}" for name, value in self.changes)
-        return f"{'at' if self.timed else 'when'} {self.trigger.text}: {changes}"
-
-
 @dataclass(frozen=True, eq=False)
 class Network:
     """Networks that print alike are equal, so compiled code is shared between their copies.
 
     Each assignment comes after those that it uses. `formulas` are the `:=` lines, which are already
     written out wherever they are used. `declared` are the names on `species` lines.
+    `setting_places` says where each line such as `step` stands. Stored pickles give the fields by
+    position, so a new one goes last and has a default.
     """
 
     reactions: tuple[Reaction, ...]
@@ -150,6 +56,10 @@ class Network:
     start: float | datetime.datetime
     source: str
     time_unit: str | None = None
+    step: Expression | None = None
+    noises: tuple[Noise, ...] = ()
+    reals: tuple[Real, ...] = ()
+    setting_places: Mapping[str, str] = field(default_factory=dict)
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -166,8 +76,28 @@ class Network:
 
     @functools.cached_property
     def reported(self) -> tuple[str, ...]:
-        """The variables that results report."""
-        return self.species
+        """The variables that results report: the species, then the hidden reals."""
+        return self.species + tuple(each.name for each in self.reals)
+
+    @functools.cached_property
+    def drifts(self) -> tuple[Real, ...]:
+        """The reals that move between events: random walks and Ornstein–Uhlenbeck processes."""
+        return tuple(each for each in self.reals if each.text)
+
+    @functools.cached_property
+    def _started(self) -> frozenset[str]:
+        """The names whose value or law is a start, and no parameter's."""
+        return frozenset((*self.species, *(each.name for each in self.drifts)))
+
+    @functools.cached_property
+    def priors(self) -> tuple[Draw, ...]:
+        """The laws of parameters."""
+        return tuple(each for each in self.draws if each.name not in self._started)
+
+    @functools.cached_property
+    def start_laws(self) -> tuple[Draw, ...]:
+        """The laws of variables at the start."""
+        return tuple(each for each in self.draws if each.name in self._started)
 
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
@@ -176,9 +106,9 @@ class Network:
 
     @functools.cached_property
     def timed_events(self) -> tuple[Event, ...]:
-        """Those that change a count."""
+        """Those that change the state."""
         timed = (each for each in self.events if each.timed)
-        return tuple(each for each in timed if any(x in self.species for x, _ in each.changes))
+        return tuple(each for each in timed if any(x in self.reported for x, _ in each.changes))
 
     @functools.cached_property
     def triggers(self) -> tuple[Event, ...]:
@@ -195,8 +125,7 @@ class Network:
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
         names = [each.name for each in self.assignments] + [each.name for each in self.draws]
-        species = set(self.species)
-        return tuple(name for name in dict.fromkeys(names) if name not in species)
+        return tuple(name for name in dict.fromkeys(names) if name not in self._started)
 
     @functools.cached_property
     def columns(self) -> tuple[str, ...]:
@@ -224,8 +153,8 @@ class Network:
         return TIME_UNITS[self.time_unit or "days"]
 
     def require_settable(self, name: str) -> None:
-        if name not in self.parameters and name not in self.species:
-            hint = suggest(str(name), self.parameters + self.species)
+        if name not in self.parameters and name not in self._started:
+            hint = suggest(str(name), self.parameters + self.reported)
             raise InputError(f"{self.source} has no parameter or species {name!r}.{hint}")
 
     def is_constant(self, tree: sp.Basic) -> bool:
@@ -252,12 +181,14 @@ class Network:
             values["time"] = self.start.isoformat().removesuffix("T00:00:00")
         elif self.start:
             values["time"] = number_text(self.start)
-        fixed_starts = set(overrides).intersection(self.species)
+        fixed_starts = set(overrides).intersection(self._started)
         blocks = [
             [f"time in {self.time_unit}"] if self.time_unit else [],
+            [f"step {self.step.text}"] if self.step else [],
             [f"species {', '.join(self.declared)}"] if self.declared else [],
             [str(each) for each in self.reactions],
             [f"{name} := {value.text}" for name, value, _ in self.formulas],
+            [f"{each.name} ~ {each.text}" for each in self.noises + self.drifts],
             [str(each) for each in self.events],
             [f"{name} = {value}" for name, value in values.items()],
             [f"{name} ~ {law.text}" for name, law, _ in self.draws if name not in fixed_starts],
@@ -276,4 +207,4 @@ class Network:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, tuple(getattr(self, field.name) for field in fields(self))
+        return Network, tuple(getattr(self, each.name) for each in fields(self))

@@ -5,7 +5,8 @@ import re
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
-from rn_ssm.model.expressions import Floor, Values
+from rn_ssm.model.expressions import Values
+from rn_ssm.model.functions import Ceil, Floor, Group, Opaque
 from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network, Side
 
@@ -16,7 +17,7 @@ def typeset(network: Network, values: Values) -> str:
     math = _Printer({"mul_symbol": r"\,"}).doprint
     reactions = [
         f"{_text(each.name or '')} & {_side(each.reactants)} \\to {_side(each.products)} "
-        f"& {math(each.propensity)}"
+        f"& {math(each.propensity)} {_text(each.noise or '')}"
         for each in network.reactions[:_MOST_LINES]
     ]
     events = [
@@ -27,6 +28,9 @@ def typeset(network: Network, values: Values) -> str:
     laws = [(name, law) for name, law, _ in network.draws]
     laws += [(", ".join(columns), law) for columns, law, _ in network.observations]
     draws = [f"{_text(name)} & \\sim {_law(law)} &" for name, law in laws[:_MOST_LINES]]
+    draws += [
+        f"{_text(x.name)} & \\sim {_text(x.text or '')} &" for x in network.noises + network.drifts
+    ]
     rows = r" \\ ".join([*reactions, *events, *draws])
     numbers = [f"`{name} = {value:g}`" for name, value in values.items()]
     hidden = any(len(each) > _MOST_LINES for each in (network.reactions, network.events, laws))
@@ -67,4 +71,13 @@ class _Printer(LatexPrinter):
     def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
         if isinstance(call, Floor):
             return self._print_floor(call, exp)
-        return super()._print_Function(call, exp)
+        if isinstance(call, Ceil):
+            return self._print_ceiling(call, exp)
+        if not isinstance(call, Opaque):
+            return super()._print_Function(call, exp)
+        inner = ", ".join(map(self._print, call.args))
+        if not isinstance(call, Group):
+            inner = f"{_text(type(call).__name__.lower())}({inner})"
+        elif exp or call.args[0].is_Add or call.args[0].could_extract_minus_sign():
+            inner = f"\\left({inner}\\right)"
+        return f"{inner}^{{{exp}}}" if exp else inner

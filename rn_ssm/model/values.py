@@ -9,8 +9,9 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.errors import InputError
+from rn_ssm.model.cancellation import zero_if_cancelled
 from rn_ssm.model.expressions import Evaluator, Values, evaluator, names_in, symbol
-from rn_ssm.model.laws import AMOUNT, COUNT, JOINT_NORMAL, NOT_NEGATIVE, REAL, Domain
+from rn_ssm.model.laws import AMOUNT, COUNT, JOINT_NORMAL, NOT_NEGATIVE, POSITIVE, REAL, Domain
 from rn_ssm.model.network import Network, Observation
 
 # A name, how to work out its value, and the names that this needs.
@@ -36,7 +37,7 @@ class Valuation:
         """`free` names what an optimiser moves, besides the parameters that have priors."""
         self.network, self.free = network, free
         given = {each.name for each in network.draws} | {each.name for each in network.assignments}
-        self._own = {name: np.float64(0) for name in network.species if name not in given}
+        self._own = {name: np.float64(0) for name in network.reported if name not in given}
         self._steps = [
             (name, evaluator(value.tree), names_in(value.tree))
             for name, value, _ in network.assignments
@@ -89,7 +90,7 @@ def _requirements(network: Network, free: tuple[str, ...]) -> Iterator[Requireme
         yield Requirement(lines[name], repr(name), symbol(name), REAL)
 
     # A start that a sampler moves has to be allowed between whole numbers.
-    priors = (draw.name for draw in network.draws if draw.name not in network.species)
+    priors = (prior.name for prior in network.priors)
     inferred = network.dependents([*priors, *free])
     for name in network.species:
         domain = AMOUNT if name in inferred else COUNT
@@ -99,17 +100,34 @@ def _requirements(network: Network, free: tuple[str, ...]) -> Iterator[Requireme
     for reaction in network.reactions:
         where, label = reaction.where, reaction.label
         if network.is_constant(reaction.rate.tree):
-            yield Requirement(where, f"the rate of {label}", reaction.rate.tree, NOT_NEGATIVE)
+            rate = reaction.rate.tree
+            if not reaction.mass_action:
+                rate = zero_if_cancelled(rate)
+            yield Requirement(where, f"the rate of {label}", rate, NOT_NEGATIVE)
         elif not any(x in network.species for x in inferred & names_in(reaction.propensity)):
             what = f"the propensity of {label} at the start"
             yield Requirement(where, what, reaction.guarded_propensity, NOT_NEGATIVE)
 
     yield from _event_requirements(network, inferred)
+    yield from _process_requirements(network)
 
     for _, law, where in (*network.draws, *network.observations):
         for what, tree, domain in law.requirements():
             if network.is_constant(tree):
                 yield Requirement(where, what, tree, domain)
+
+
+def _process_requirements(network: Network) -> Iterator[Requirement]:
+    if network.step:
+        where = network.setting_places.get("step", network.source)
+        yield Requirement(where, "the step", network.step.tree, POSITIVE)
+    for noise in network.noises:
+        yield Requirement(noise.where, f"the sigma of {noise.text}", noise.sigma, NOT_NEGATIVE)
+    for real in network.drifts:
+        yield Requirement(real.where, f"the start of {real.name!r}", symbol(real.name), REAL)
+        yield Requirement(real.where, f"the mean of {real.text}", real.mean, REAL)
+        yield Requirement(real.where, f"the rate of {real.text}", real.rate, NOT_NEGATIVE)
+        yield Requirement(real.where, f"the sd of {real.text}", real.sd, NOT_NEGATIVE)
 
 
 def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requirement]:
@@ -119,12 +137,12 @@ def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requir
             what = f"the time from the start to 'at {trigger.text}'"
             yield Requirement(where, what, trigger.tree - network.start_time, NOT_NEGATIVE)
         for name, value in changes:
-            if name not in network.species:
+            if name not in network.reported:
                 if name in last_set:
                     what = f"the time since the line above that sets {name!r}"
                     yield Requirement(where, what, trigger.tree - last_set[name], NOT_NEGATIVE)
                 last_set[name] = trigger.tree
-            elif network.is_constant(value.tree):
+            elif name in network.species and network.is_constant(value.tree):
                 domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
                 yield Requirement(where, f"the new count of {name!r}", value.tree, domain)
 

@@ -11,6 +11,7 @@ from rn_ssm.model.laws import AMOUNT
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Event
 from rn_ssm.process.segments import segments_of
+from rn_ssm.process.starts import whole_counts
 
 EventSegment = tuple[float, float, list[Event]]
 
@@ -91,7 +92,7 @@ def _holding(bound: BoundModel, states: Floats, time: float) -> Flags:
 
 
 def _rounded(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    after = np.rint(new_values(bound, states, time, events)) + 0.0
+    after = whole_counts(bound.network, new_values(bound, states, time, events))
     for path, slot in np.argwhere(~AMOUNT.holds(after[:, : len(bound.network.species)]))[:1]:
         name = bound.network.species[slot]
         where = [event.where for event in events if name in dict(event.changes)][-1]

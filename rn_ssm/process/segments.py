@@ -19,7 +19,8 @@ from rn_ssm.codegen.intervals import Intervals
 from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.errors import FilterError
-from rn_ssm.model.expressions import TIME, Floor, names_in
+from rn_ssm.model.expressions import TIME, names_in
+from rn_ssm.model.functions import Floor, Group, Remainder, Staircase
 from rn_ssm.model.network import Network
 
 MAX_PIECES_PER_INTERVAL = 100_000
@@ -61,10 +62,12 @@ def segments_of(network: Network, theta: Floats, times: Floats) -> Segments:
 @functools.lru_cache(maxsize=128)
 def _watcher(network: Network) -> tuple[Kernel, int]:
     """kernel(start, end, theta, out) bounds each function of time alone within the rates."""
-    allowed = {"time", *network.parameters}
+    allowed = {"time", *network.parameters}.difference(network.variables)
     kinds = sp.Function, sp.Pow, sp.Min, sp.Max, sp.core.relational.Relational
     found = set().union(*(each.rate.tree.atoms(*kinds) for each in network.reactions))
     watched = [x for x in found if TIME in x.free_symbols and names_in(x) <= allowed]
+    watched = [x for x in watched if not isinstance(x, Group)]
+    watched += [Floor(x.args[0] / x.args[1]) for x in watched if isinstance(x, Remainder)]
     code = Code(_BOUNDS)
     start, end, theta, out = code.arguments
     bounds = Intervals(Formulas.of_parameters(code, network, theta), start, end)
@@ -72,7 +75,7 @@ def _watcher(network: Network) -> tuple[Kernel, int]:
         low, high = bounds(tree)
         if not isinstance(tree, sp.Expr):
             low, high = code.real(0), (high & ~low).choose(1, 0)
-        elif isinstance(tree, Floor):
+        elif isinstance(tree, Staircase):
             low, high = code.real(0), (high > low).choose(1, 0)
         out[2 * i], out[2 * i + 1] = low, high
     return code.finish(), len(watched)

@@ -9,6 +9,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import LARGEST_COUNT, Law
 from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
 from rn_ssm.process.draws import arguments_of, draw, moments_of, scipy_law
 
 
@@ -19,7 +20,17 @@ def draw_starts(bound: BoundModel, size: int, rng: np.random.Generator) -> Float
         starts[:, i] = draw(law, bound.values, size, rng)
         if not starts[:, i].max() <= LARGEST_COUNT:
             raise InputError(f"{where}: {law.text} gives counts above {LARGEST_COUNT:g}.")
-    return np.rint(np.maximum(starts, 0))
+    counts = starts[:, : len(bound.network.species)]
+    np.maximum(counts, 0, out=counts)
+    return whole_counts(bound.network, starts)
+
+
+def whole_counts(network: Network, states: Floats) -> Floats:
+    """States with all but the hidden reals rounded to whole numbers."""
+    rounded = np.rint(states) + 0.0  # never −0
+    reals = slice(len(network.species), len(network.reported))
+    rounded[..., reals] = states[..., reals]
+    return rounded
 
 
 def start_moments(bound: BoundModel) -> tuple[Floats, Floats]:
@@ -28,7 +39,8 @@ def start_moments(bound: BoundModel) -> tuple[Floats, Floats]:
     variances = np.zeros(len(means))
     for i, law, where in bound.random_starts():
         means[i], variances[i] = moments_of(law, bound.values)
-        if not (0 <= means[i] <= LARGEST_COUNT and variances[i] <= LARGEST_COUNT**2):
+        lowest = 0 if i < len(bound.network.species) else -LARGEST_COUNT
+        if not (lowest <= means[i] <= LARGEST_COUNT and variances[i] <= LARGEST_COUNT**2):
             raise InputError(f"{where}: the mean and sd of {law.text} must be between 0 and 1e15.")
     return means, variances
 

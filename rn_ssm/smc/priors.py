@@ -40,8 +40,7 @@ _DISTRIBUTIONS: dict[str, Callable[..., dists.ProbDist]] = {
 def joint_prior(network: Network, values: Values) -> dists.StructDist:
     """The fields keep the order of the file: `particles` would sort a plain dict."""
     laws = OrderedDict()
-    for name, law, _ in network.draws:
-        if name not in network.species:
-            arguments = (float(evaluator(tree)(values)) for tree in law.arguments)
-            laws[name] = _DISTRIBUTIONS[law.family](*arguments)
+    for name, law, _ in network.priors:
+        arguments = (float(evaluator(tree)(values)) for tree in law.arguments)
+        laws[name] = _DISTRIBUTIONS[law.family](*arguments)
     return dists.StructDist(laws)

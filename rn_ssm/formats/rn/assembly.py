@@ -1,142 +1,103 @@
 """From the lines of a model file to a Network."""
 
 import datetime
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.expression_text import comma_separated
+from rn_ssm.formats.rn import times
+from rn_ssm.formats.rn.inventory import Inventory, reaction_names
+from rn_ssm.formats.rn.inventory import species_in as species_in
 from rn_ssm.formats.rn.lines import (
     DefinitionLine,
     EventLine,
     Line,
     ObserveLine,
     ReactionLine,
-    SettingLine,
-    SpeciesLine,
     located,
 )
 from rn_ssm.formats.rn.scope import (
     CONSTANT,
     FIRINGS,
     MOVING,
+    NOISE,
     PARAMETER,
     SPECIES,
+    STATE,
+    Change,
     Scope,
     in_order_of_use,
 )
-from rn_ssm.model.expressions import Expression, names_in
+from rn_ssm.formats.rn.syntax import called_name, comma_separated
+from rn_ssm.model.arithmetic import without_factor
+from rn_ssm.model.expressions import Expression, names_in, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.network import TIME_UNITS, Assignment, Draw, Event, Network, Observation, Reaction
+from rn_ssm.model.network import TIME_UNITS, Network
+from rn_ssm.model.parts import (
+    DRIFTS,
+    Assignment,
+    Draw,
+    Event,
+    Noise,
+    Observation,
+    Reaction,
+    Real,
+)
 
 MAX_ORDER = 20
-LIMITS = {"species": 2000, "reactions": 5000, "events": 2000, "'when' events": 20, "columns": 500}
 
 
 def assemble(lines: list[Line], source: str) -> Network:
-    return _Assembly(lines, source).network()
-
-
-def species_in(lines: Iterable[Line]) -> dict[str, str]:
-    """Each name on a `species` line or on a side of a reaction, and where it first stands."""
-    found: dict[str, str] = {}
-    for line in lines:
-        sides = line.reactants + line.products if isinstance(line, ReactionLine) else ()
-        for name in line.names if isinstance(line, SpeciesLine) else dict(sides):
-            found.setdefault(name, line.where)
-    return found
+    """The network that these lines describe. `source` names their file in messages."""
+    return _Assembly(Inventory(lines, source)).network()
 
 
 class _Assembly:
-    """Lines come in any order, so the names are gathered before any formula is read."""
-
-    def __init__(self, lines: list[Line], source: str) -> None:
-        self.source = source
-        self.reactions = [line for line in lines if isinstance(line, ReactionLine)]
-        self.observations = [line for line in lines if isinstance(line, ObserveLine)]
-        self.definitions = [line for line in lines if isinstance(line, DefinitionLine)]
-        self.declared = species_in(line for line in lines if isinstance(line, SpeciesLine))
-        self.species = species_in(lines)
-        self.events = [
-            line._replace(trigger=trigger)
-            for line in lines
-            if isinstance(line, EventLine)
-            for trigger in (comma_separated(line.trigger) if line.timed else [line.trigger])
-        ]
-        self.settings = _settings(lines)
-        self.time_unit = self.settings["time in"].text if "time in" in self.settings else None
-        self._check_size()
-        self._check_names()
-        self.start = self._start()
-        kinds = {line.name: PARAMETER for line in self._defined("=", "~")}
-        kinds |= dict.fromkeys(self.species, SPECIES)
-        kinds |= {line.name: "formulas" for line in self._defined(":=")}
-        kinds |= {name: FIRINGS for line in self.reactions for name in _names_of(line) if name}
-        self.scope = Scope(kinds)
-        self.unfixed = {line.name for line in self._defined("~") if line.name in self.species}
+    def __init__(self, lines: Inventory) -> None:
+        self.lines = lines
+        self.switched = lines.switched()
+        self.scope = Scope(lines.kinds(), self.switched)
+        self.start = times.start_of(lines.clock[0]) if lines.clock else 0.0
+        unit = lines.settings.get("time in")
+        self.time_unit = unit.text if unit else None
 
     def network(self) -> Network:
-        timed = self._timetable()
-        formulas = self.scope.define(self._defined(":="))
+        lines = self.lines
+        timed = self._timed_events()
+        formulas = self._formulas()
         events = [self._event(line, time) for time, line in timed]
-        events += [self._event(line, None) for line in self.events if not line.timed]
-        assignments = [self._assignment(line) for line in self._defined("=")]
+        events += [self._event(line, None) for line in lines.events if not line.timed]
+        reals = [self._drift(line) for line in lines.drifts]
+        reals += [Real(name, where) for name, where in self.switched.items()]
+        assignments = [self._assignment(line) for line in lines.values]
         uses = {each.name: names_in(each.value.tree) for each in assignments}
-        for name, value, where in formulas:
-            with located(where):
-                self.scope.allow(
-                    [value.tree] if name in self.declared else [], MOVING, "a species' formula"
-                )
         network = Network(
-            tuple(each for line in self.reactions for each in self._reactions(line)),
-            in_order_of_use(assignments, uses),
-            tuple(map(self._draw, self._defined("~"))),
-            tuple(map(self._observation, self.observations)),
-            tuple(events),
-            formulas,
-            tuple(self.declared),
-            self.start,
-            self.source,
-            self.time_unit,
+            reactions=tuple(each for line in lines.reactions for each in self._reactions(line)),
+            assignments=in_order_of_use(assignments, uses),
+            draws=tuple(map(self._draw, lines.draws)),
+            observations=tuple(map(self._observation, lines.observations)),
+            events=tuple(events),
+            formulas=formulas,
+            declared=tuple(lines.declared),
+            start=self.start,
+            source=lines.source,
+            time_unit=self.time_unit,
+            step=self._step(),
+            noises=tuple(map(self._noise, lines.noises)),
+            reals=tuple(reals),
+            setting_places={keyword: line.where for keyword, line in lines.settings.items()},
         )
         _check_priors(network)
         return network
 
-    def _defined(self, *signs: str) -> list[DefinitionLine]:
-        return [line for line in self.definitions if line.sign in signs and line.name != "time"]
-
-    def _check_size(self) -> None:
-        if not self.reactions:
-            raise InputError(f"{self.source}: the model has no reactions, such as 'A -> B @ k'.")
-        sizes = (
-            len(self.species),
-            sum(1 + line.reversible for line in self.reactions),
-            len(self.events),
-            sum(not line.timed for line in self.events),
-            sum(len(line.columns) for line in self.observations),
-        )
-        for (what, limit), size in zip(LIMITS.items(), sizes, strict=True):
-            if size > limit:
-                raise InputError(f"{self.source}: has {size:,} {what}; the limit is {limit:,}.")
-
-    def _check_names(self) -> None:
-        firings = [(name, line.where) for line in self.reactions for name in _names_of(line)]
-        for name, where in [*self.species.items(), *firings]:
-            if name == "time":
-                raise InputError(f"{where}: 'time' cannot be the name of a species or a reaction.")
-        # A parameter may have both a value and a prior, but a species has only one start.
-        _once(
-            ((name, sign == "~" and name not in self.species), name, where)
-            for name, sign, _, where in self.definitions
-        )
-        _once((name, name, line.where) for line in self.observations for name in line.columns)
-        taken = {line.name: line.where for line in self.definitions} | self.species
-        _once((name, name, where) for name, where in [*taken.items(), *firings] if name)
-        drawn = {line.name: line.where for line in self._defined("~")} | species_in(self.reactions)
-        formulas = [(line.name, line.where) for line in self._defined(":=")]
-        _once((name, name, where) for name, where in [*drawn.items(), *formulas])
+    def _formulas(self) -> tuple[Assignment, ...]:
+        formulas = self.scope.define(self.lines.formulas)
+        for name, value, where in formulas:
+            if name in self.lines.declared:
+                with located(where):
+                    self.scope.allow([value.tree], MOVING, "a species' formula")
+        return formulas
 
     def _reactions(self, line: ReactionLine) -> Iterator[Reaction]:
         with located(line.where):
@@ -144,11 +105,27 @@ class _Assembly:
             if line.reversible and len(texts) != 2:
                 raise InputError("a reversible reaction takes two rates, as in 'A <-> B @ kf, kr'.")
             sides = [(line.reactants, line.products), (line.products, line.reactants)]
-            for name, text, (used, made) in zip(_names_of(line), texts, sides, strict=False):
-                rate = self.scope.expression(text, MOVING, "a rate")
+            for name, text, (used, made) in zip(reaction_names(line), texts, sides, strict=False):
+                rate, noise = self._rate(text)
                 if line.mass_action and sum(count for _, count in used) > MAX_ORDER:
                     raise InputError(f"mass action takes at most {MAX_ORDER} molecules at once.")
-                yield Reaction(name, used, made, rate, line.mass_action, line.where)
+                yield Reaction(name, used, made, rate, line.mass_action, line.where, noise)
+
+    def _rate(self, text: str) -> tuple[Expression, str | None]:
+        """The rate with its noise taken out, and the name of that noise."""
+        rate = self.scope.expression(text, (*MOVING, NOISE), "a rate")
+        noises = sorted(name for name in names_in(rate.tree) if self.scope.kinds[name] == NOISE)
+        if not noises:
+            return rate, None
+        if len(noises) > 1:
+            raise InputError(f"a rate can have one noise, but this has {' and '.join(noises)}.")
+        tree = without_factor(rate.tree, symbol(noises[0]))
+        if tree is None:
+            raise InputError(
+                f"the noise {noises[0]!r} must multiply the whole rate, once. Give any part "
+                "without noise a reaction of its own."
+            )
+        return Expression(tree, rate.text), noises[0]
 
     def _assignment(self, line: DefinitionLine) -> Assignment:
         with located(line.where):
@@ -156,119 +133,108 @@ class _Assembly:
                 raise InputError(
                     f"{line.name!r} has no value. Give it one in a .rn file that imports this one."
                 )
-            value = self.scope.formula(line.formula, CONSTANT).expression()
-            if line.name not in self.species:
+            value = self.scope.at_start(line.formula).expression()
+            if self.scope.kinds[line.name] == PARAMETER:
                 self.scope.allow([value.tree], CONSTANT, "a value")
-            self.scope.allow([value.tree], (PARAMETER, SPECIES), "a starting count")
-            for name in sorted(names_in(value.tree) & self.unfixed):
-                raise InputError(
-                    f"{name!r} has no fixed start, so that of {line.name!r} cannot use it. Put a "
-                    f"parameter in its place, as in '{name} = {name}0', and give that a prior."
-                )
+            self.scope.allow([value.tree], STATE, "a starting count")
+            drawn = {each.name for each in self.lines.draws}
+            for name in sorted(names_in(value.tree) & drawn):
+                if self.scope.kinds[name] != PARAMETER:
+                    raise InputError(
+                        f"{name!r} has no fixed start, so that of {line.name!r} cannot use it."
+                    )
         return Assignment(line.name, value, line.where)
 
     def _draw(self, line: DefinitionLine) -> Draw:
         with located(line.where):
-            law = self.scope.formula(line.formula, CONSTANT).law()
+            law = self.scope.at_start(line.formula).law()
             if law.family == JOINT_NORMAL:
                 raise InputError(f"{JOINT_NORMAL} is only for observations.")
             self.scope.allow(law.arguments, CONSTANT, "a prior or a start")
         return Draw(line.name, law, line.where)
 
-    def _observation(self, line: ObserveLine) -> Observation:
+    def _drift(self, line: DefinitionLine) -> Real:
+        kind = called_name(line.formula) or ""
         with located(line.where):
-            law = self.scope.formula(line.formula, MOVING).law(len(line.columns))
+            arguments = self.scope.at_start(line.formula).arguments(DRIFTS[kind])
+            self.scope.require_unchanging(arguments, f"an argument of {kind}")
+        named = dict(zip(DRIFTS[kind], arguments, strict=True))
+        return Real(line.name, line.where, line.formula, **named)
+
+    def _noise(self, line: DefinitionLine) -> Noise:
+        with located(line.where):
+            (sigma,) = self.scope.at_start(line.formula).arguments(["sigma"])
+            self.scope.require_unchanging([sigma], "the sigma of a noise")
+        return Noise(line.name, sigma, line.formula, line.where)
+
+    def _step(self) -> Expression | None:
+        line = self.lines.settings.get("step")
+        if line is None:
+            return None
+        with located(line.where):
+            step = self.scope.at_start(line.text).expression()
+            self.scope.require_unchanging([step.tree], "the step")
+        return step
+
+    def _observation(self, line: ObserveLine) -> Observation:
+        size = len(line.columns)
+        with located(line.where):
+            law = self.scope.running(line.formula).law(size)
             if law.outcomes is None:
                 raise InputError(f"{law.family} is for priors and starts, not observations.")
+            self.scope.allow(law.arguments, (*MOVING, FIRINGS), "an observation")
             if law.family == JOINT_NORMAL:
-                self.scope.allow(law.arguments[len(line.columns) :], CONSTANT, "a covariance")
+                self.scope.require_unchanging(law.arguments[size:], "a covariance")
         return Observation(line.columns, law, line.where)
 
-    def _timetable(self) -> list[tuple[Expression, EventLine]]:
-        """The timed events: sorted if all their times are numbers, and otherwise as written."""
-        timed = [(self._time_of(line), line) for line in self.events if line.timed]
+    def _timed_events(self) -> list[tuple[Expression, EventLine]]:
+        """Sorted if all their times are numbers, and otherwise as written.
+
+        Their changes of parameters go into the scope.
+        """
+        timed = [(self._time_of(line), line) for line in self.lines.events if line.timed]
         if all(time.tree.is_Number for time, _ in timed):
             timed.sort(key=lambda pair: float(pair[0].tree))
-        kinds = self.scope.kinds
+        scheduled = {name for name, kind in self.scope.kinds.items() if kind == PARAMETER}
+        scheduled -= self.scope.switched
         self.scope.schedule(
-            (time.tree, {x: text for x, text in changes if kinds.get(x) == PARAMETER}, where)
-            for time, (_, _, changes, where) in timed
+            Change(time.tree, {x: text for x, text in line.changes if x in scheduled}, line.where)
+            for time, line in timed
         )
         return timed
 
     def _time_of(self, line: EventLine) -> Expression:
         with located(line.where):
-            if not re.match(r"\d{4}-\d\d?-\d", line.trigger):
+            if not times.looks_like_date(line.trigger):
                 return self.scope.expression(line.trigger, CONSTANT, "an event's time")
             if not isinstance(self.start, datetime.datetime):
                 raise InputError("an event on a date needs a start date, as in time = 1978-01-21.")
-            elapsed = (_date(line.trigger) - self.start) / TIME_UNITS[self.time_unit or "days"]
-            return Expression(sp.Float(elapsed), line.trigger)
+            elapsed = times.read_date(line.trigger) - self.start
+        return Expression(sp.Float(elapsed / TIME_UNITS[self.time_unit or "days"]), line.trigger)
 
     def _event(self, line: EventLine, time: Expression | None) -> Event:
-        scope, changes = self.scope, {}
-        settable = (SPECIES, PARAMETER) if time else (SPECIES,)
+        scope = self.scope
+        changes: dict[str, Expression] = {}
         with located(line.where):
-            trigger = time or scope.formula(line.trigger, MOVING).condition()
-            scope.allow([trigger.tree], (PARAMETER, SPECIES), "the condition of 'when'")
+            trigger = time or scope.running(line.trigger).condition()
+            scope.allow([trigger.tree], STATE, "the condition of 'when'")
             for name, text in line.changes:
                 if name not in scope.kinds:
                     raise InputError(f"unknown name {name!r}.{suggest(name, scope.kinds)}")
-                if name in changes or scope.kinds[name] not in settable:
-                    what = " and ".join(settable)
-                    raise InputError(f"this event can set {what}, once each, but not {name!r}.")
-                kinds = MOVING if time else (PARAMETER, SPECIES)
-                changes[name] = scope.expression(text, kinds, "this event")
+                if name in changes or scope.kinds[name] not in STATE:
+                    raise InputError(
+                        f"this event can set {SPECIES} and {PARAMETER}, once each, "
+                        f"but not {name!r}."
+                    )
+                changes[name] = scope.expression(text, MOVING if time else STATE, "this event")
         return Event(line.timed, trigger, tuple(changes.items()), line.where)
-
-    def _start(self) -> float | datetime.datetime:
-        for name, sign, text, where in self.definitions:
-            if name == "time":
-                with located(where):
-                    number = r"[-+]?([0-9]{1,99}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?"
-                    if sign == "=" and re.fullmatch(number, text):
-                        return float(text)
-                    return _date(text if sign == "=" else "")
-        return 0.0
-
-
-def _settings(lines: list[Line]) -> dict[str, SettingLine]:
-    """Each file has a setting at most once. Its own come last, and so replace imported ones."""
-    settings = [line for line in lines if isinstance(line, SettingLine)]
-    _once(((x.keyword, x.where.rpartition(", ")[0]), x.keyword, x.where) for x in settings)
-    return {line.keyword: line for line in settings}
-
-
-def _names_of(line: ReactionLine) -> list[str | None]:
-    return [line.name, line.name and f"{line.name}_reverse"][: 1 + line.reversible]
-
-
-def _date(text: str) -> datetime.datetime:
-    problem = InputError("the time must be a number, or a date such as 1978-01-21.")
-    try:
-        date = datetime.datetime.fromisoformat(text)
-    except ValueError:
-        raise problem from None
-    if date.tzinfo:
-        raise problem
-    return date
-
-
-def _once(entries: Iterable[tuple[object, str, str]]) -> None:
-    first: dict[object, str] = {}
-    for key, name, where in entries:
-        if key in first:
-            file, _, line = first[key].rpartition(", ")
-            earlier = line if where.startswith(file) else first[key]
-            raise InputError(f"{where}: {name!r} is defined twice; see also {earlier}.")
-        first[key] = where
 
 
 def _check_priors(network: Network) -> None:
-    priors = [draw for draw in network.draws if draw.name not in network.species]
-    inferred = network.dependents(draw.name for draw in priors)
-    for name, law, where in priors:
-        if used := sorted(names_in(*law.arguments) & inferred):
+    inferred = network.dependents(prior.name for prior in network.priors)
+    for name, law, where in network.priors:
+        used = sorted(names_in(*law.arguments) & inferred)
+        if used:
             raise InputError(
                 f"{where}: the prior of {name!r} uses {used[0]!r}, which is itself inferred. "
                 "Priors must be independent."

@@ -1,41 +1,62 @@
-"""Text to sympy trees, through a whitelist of syntax. Nothing here runs the text."""
+"""Formulas as sympy trees, through a whitelist of syntax."""
 
 import ast
-import itertools
+import enum
 import math
-import operator
-import re
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.model.expressions import Expression, Floor
+from rn_ssm.formats.rn.syntax import NAME as NAME
+from rn_ssm.formats.rn.syntax import Syntax
+from rn_ssm.model import arithmetic
+from rn_ssm.model.expressions import Expression
+from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
 from rn_ssm.model.laws import FAMILIES, JOINT_NORMAL, Law
 
-NAME = r"[^\W\d]\w*"
-MAX_TOKENS = 20_000
 MAX_DEPTH = 30
 MAX_EXPONENT = 100
 
-_TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^<>=(),\[\]])|(?P<other>\S)"
-)
-_INFIX_WORDS = ("if", "else", "and", "or")
-# Each function on numbers, and on trees.
-_FUNCTIONS: dict[str, tuple[Callable[..., float], Any]] = {
-    "exp": (math.exp, sp.exp),
-    "log": (math.log, sp.log),
-    "sqrt": (math.sqrt, sp.sqrt),
-    "sin": (math.sin, sp.sin),
-    "cos": (math.cos, sp.cos),
-    "abs": (abs, sp.Abs),
-    "floor": (math.floor, Floor),
-    "min": (min, sp.Min),
-    "max": (max, sp.Max),
+
+class Position(enum.IntEnum):
+    """Where a part stands in a formula, which decides how much of it sympy may rearrange."""
+
+    # The filters look for polynomials in the counts here, so sums of counts stay open.
+    POLYNOMIAL = 0
+    # Inside a smooth function or below a line: sums keep their order.
+    SMOOTH = 1
+    # Under a comparison or a rounding, where the last bit counts: so do products.
+    JUMP = 2
+
+
+class _Function(NamedTuple):
+    on_numbers: Callable[..., float]
+    on_trees: Callable[..., sp.Expr]
+    position: Position = Position.SMOOTH
+
+
+def _unevaluated(function: Any) -> Callable[..., sp.Expr]:
+    return lambda *arguments: function(*arguments, evaluate=False)
+
+
+_FUNCTIONS = {
+    "exp": _Function(math.exp, arithmetic.exponential),
+    "log": _Function(math.log, _unevaluated(sp.log)),
+    "log10": _Function(math.log10, Log10),
+    "log2": _Function(math.log2, Log2),
+    "sqrt": _Function(math.sqrt, _unevaluated(sp.sqrt)),
+    "sin": _Function(math.sin, _unevaluated(sp.sin)),
+    "cos": _Function(math.cos, _unevaluated(sp.cos)),
+    "tanh": _Function(math.tanh, _unevaluated(sp.tanh)),
+    "erf": _Function(math.erf, _unevaluated(sp.erf)),
+    "abs": _Function(abs, _unevaluated(sp.Abs)),
+    "floor": _Function(math.floor, Floor, Position.JUMP),
+    "ceil": _Function(math.ceil, Ceil, Position.JUMP),
+    "round": _Function(round, Round, Position.JUMP),
+    "min": _Function(min, _unevaluated(sp.Min)),
+    "max": _Function(max, _unevaluated(sp.Max)),
 }
 _COMPARISONS = {
     ast.Lt: sp.Lt,
@@ -48,70 +69,84 @@ _COMPARISONS = {
 
 
 class Meaning(NamedTuple):
-    """The tree that a name stands for, with the parts and the depth of its text when expanded."""
+    """The tree that a name stands for, with the parts and the depth of its text when expanded.
+
+    `formula` is that text, if it has one, from which the tree is built anew for other positions.
+    """
 
     tree: sp.Expr
     size: int = 1
     depth: int = 0
+    formula: "Formula | None" = None
 
 
 class Formula:
-    """One piece of text, which may use the `known` names.
+    """One piece of text, to be read as a number, a condition or a law.
 
-    Names and numbers are swapped for placeholders before Python's parser sees them, so `lambda`
-    and `in` are names like any other.
+    Args:
+        text: The formula.
+        known: The meaning of each name that it may use.
+        counts: The symbols of the species and of the reactions' firings.
     """
 
-    def __init__(self, text: str, known: Mapping[str, Meaning]) -> None:
-        self.text = text.strip()
+    def __init__(
+        self, text: str, known: Mapping[str, Meaning], counts: frozenset[sp.Symbol] = frozenset()
+    ) -> None:
+        self._syntax = Syntax(text, lambda word: known[word].size if word in known else 1)
+        self._error = self._syntax.error
         self._known = known
-        self._tokens: dict[str, str] = {}
-        self.size = self.depth = 0
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self._root = ast.parse(self._disguise(), mode="eval").body
-        except SyntaxError:
-            raise self._error("is incomplete, or lacks an operator or a bracket") from None
-        except (RecursionError, MemoryError):
-            raise self._error("is too long or too deeply nested") from None
+        self._counts = counts
+        self._trees: dict[Position, sp.Expr] = {}
+        self.text = self._syntax.text
+        self.size = self._syntax.size
+        self.depth = 0
+
+    def tree(self, position: Position = Position.POLYNOMIAL) -> sp.Expr:
+        if position not in self._trees:
+            self._trees[position] = self._number(self._syntax.root, 0, position)
+        return self._trees[position]
 
     def expression(self) -> Expression:
-        return Expression(self._tree(self._root), self.text)
+        return Expression(self.tree(), self.text)
 
     def meaning(self) -> Meaning:
-        tree = self._tree(self._root)
-        return Meaning(tree, self.size, self.depth)
+        tree = self.tree()
+        return Meaning(tree, self.size, self.depth, self)
 
     def condition(self) -> Expression:
-        if not isinstance(self._root, ast.Compare | ast.BoolOp):
+        if not isinstance(self._syntax.root, ast.Compare | ast.BoolOp):
             raise self._error("is not a condition, such as X > 30")
         try:
-            return Expression(self._condition(self._root, 0), self.text)
+            return Expression(self._condition(self._syntax.root, 0), self.text)
         except TypeError:
             raise self._error("does not compare real numbers") from None
 
     def law(self, columns: int = 1) -> Law:
-        call = self._root
-        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
-            raise self._error("is not a law, such as Normal(mean, sd)")
-        family = self._tokens[call.func.id]
+        family, call = self._callee()
         if family == JOINT_NORMAL:
             nodes = self._joint_normal_arguments(call, columns)
-        elif family not in FAMILIES:
+            return Law(family, self._numbers(nodes), self.text)
+        if family not in FAMILIES:
             raise InputError(f"unknown law {family!r}.{suggest(family, FAMILIES)}")
-        elif columns > 1:
+        if columns > 1:
             raise InputError(f"only {JOINT_NORMAL} describes several columns on one line.")
-        else:
-            nodes = self._arguments(call, family)
-        return Law(family, tuple(map(self._tree, nodes)), self.text)
+        return Law(family, self.arguments(list(FAMILIES[family].arguments)), self.text)
 
-    def _arguments(self, call: ast.Call, family: str) -> list[ast.expr]:
-        wanted = list(FAMILIES[family].arguments)
+    def arguments(self, wanted: Sequence[str]) -> tuple[sp.Expr, ...]:
+        """Those of a call such as `Normal(0, sd=2)`, in the order of their names."""
+        name, call = self._callee()
         given = dict(zip(wanted, call.args, strict=False))
-        given |= {self._tokens.get(word.arg or "", ""): word.value for word in call.keywords}
+        for keyword in call.keywords:
+            given[self._syntax.words.get(keyword.arg or "", "")] = keyword.value
         if len(call.args) + len(call.keywords) != len(wanted) or set(given) != set(wanted):
-            raise self._error(f"should be written {family}({', '.join(wanted)})")
-        return [given[name] for name in wanted]
+            raise self._error(f"should be written {name}({', '.join(wanted)})")
+        return self._numbers([given[each] for each in wanted])
+
+    def _callee(self) -> tuple[str, ast.Call]:
+        call = self._syntax.root
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise self._error("is not a law, such as Normal(mean, sd)")
+        return self._syntax.words[call.func.id], call
 
     def _joint_normal_arguments(self, call: ast.Call, size: int) -> list[ast.expr]:
         match call:
@@ -121,33 +156,14 @@ class Formula:
                     return [node for each in lists for node in each]
         raise self._error(f"needs a list of {size} means, then a list of {size} rows of covariance")
 
-    def _disguise(self) -> str:
-        pieces, after_operand = [], False
-        for count, token in enumerate(_TOKEN.finditer(self.text)):
-            word = token.group()
-            self.size += self._known[word].size if word in self._known else 1
-            if self.size > MAX_TOKENS:
-                raise self._error(f"has more than {MAX_TOKENS:,} parts when written out")
-            if token.lastgroup == "other":
-                raise self._error(f"has the unexpected character {word!r}")
-            if token.lastgroup == "sign" or (after_operand and word in _INFIX_WORDS):
-                pieces.append("**" if word == "^" else word)
-                after_operand = word in (")", "]")
-            else:
-                pieces.append(f"_{count}")
-                self._tokens[pieces[-1]] = word
-                after_operand = True
-        return " ".join(pieces)
+    def _numbers(self, nodes: Sequence[ast.expr]) -> tuple[sp.Expr, ...]:
+        return tuple(self._number(node, 0, Position.POLYNOMIAL) for node in nodes)
 
-    def _error(self, problem: str) -> InputError:
-        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
-        return InputError(f"{shown!r} {problem}.")
-
-    def _tree(self, node: ast.expr, depth: int = 0) -> sp.Expr:
+    def _number(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
         """The node as a number; a comparison counts as 1 or 0."""
         self._reach(depth)
         try:
-            tree = self._build(node, depth + 1)
+            tree = self._build(node, depth + 1, position)
         except InputError:
             raise
         except (ArithmeticError, ValueError, TypeError):
@@ -164,43 +180,75 @@ class Formula:
         if depth > MAX_DEPTH:
             raise self._error(f"is nested more than {MAX_DEPTH} deep when written out")
 
-    def _build(self, node: ast.expr, depth: int) -> sp.Expr:
+    def _build(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
         match node:
             case ast.Name(placeholder):
-                return self._leaf(self._tokens[placeholder], depth - 1)
-            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                tree = self._tree(operand, depth)
-                return -tree if isinstance(sign, ast.USub) else tree
+                return self._leaf(self._syntax.words[placeholder], depth - 1, position)
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self._number(operand, depth, position)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -self._number(operand, depth, position)
             case ast.BinOp(base, ast.Pow(), exponent):
-                return self._power(self._tree(base, depth), self._tree(exponent, depth))
+                return self._power(base, exponent, depth, position)
             case ast.BinOp(_, ast.Add() | ast.Sub(), _):
-                return sp.Add(*self._chain(node, ast.Add, ast.Sub, operator.neg, depth))
+                return self._sum(node, depth, position)
             case ast.BinOp(_, ast.Mult() | ast.Div(), _):
-                return _product(self._chain(node, ast.Mult, ast.Div, lambda x: 1 / x, depth))
+                return self._product(node, depth, position)
+            case ast.BinOp(left, ast.Mod(), right):
+                remainder = _Function(float.__mod__, Remainder, Position.JUMP)
+                return self._apply(remainder, [left, right], depth, position)
             case ast.Compare() | ast.BoolOp():
                 return sp.Piecewise((1, self._condition(node, depth)), (0, True))
             case ast.IfExp(test, then, otherwise):
                 return sp.Piecewise(
-                    (self._tree(then, depth), self._condition(test, depth)),
-                    (self._tree(otherwise, depth), True),
+                    (self._number(then, depth, position), self._condition(test, depth)),
+                    (self._number(otherwise, depth, position), True),
                 )
             case ast.Call(ast.Name(placeholder), arguments, []):
-                trees = [self._tree(argument, depth) for argument in arguments]
-                return self._call(self._tokens[placeholder], trees)
+                function = self._function(self._syntax.words[placeholder], len(arguments))
+                return self._apply(function, arguments, depth, position)
             case ast.Tuple():
                 raise self._error("has a comma where one value is expected; write 1.5, not 1,5")
         raise self._error("is not an arithmetic expression")
 
-    def _chain(
-        self, node: ast.expr, plain: type, inverse: type, invert: Callable[..., Any], depth: int
-    ) -> list[sp.Expr]:
-        """The operands of a − b + c, which Python nests leftwards, without recursing on them."""
-        operands = []
-        while isinstance(node, ast.BinOp) and isinstance(node.op, plain | inverse):
-            tree = self._tree(node.right, depth)
-            operands.append(invert(tree) if isinstance(node.op, inverse) else tree)
-            node = node.left
-        return [self._tree(node, depth), *reversed(operands)]
+    def _sum(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
+        nodes, signs = _chain(node, ast.Add, ast.Sub)
+        terms = [self._number(each, depth, position) for each in nodes]
+        return arithmetic.ordered_sum(terms, signs, lambda tree: self._may_group(tree, position))
+
+    def _product(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
+        nodes, exponents = _chain(node, ast.Mult, ast.Div)
+        positions = {1: position, -1: max(position, Position.SMOOTH)}
+        factors = [
+            self._operand(each, depth, positions[exponent])
+            for each, exponent in zip(nodes, exponents, strict=True)
+        ]
+        return arithmetic.quotient(factors, exponents, in_order=position is Position.JUMP)
+
+    def _operand(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
+        """A factor or a base. A difference of constants stays whole in whatever is made of it."""
+        tree = self._number(node, depth, position)
+        if arithmetic.is_difference(tree) and self._counts.isdisjoint(tree.free_symbols):
+            return Group(tree)
+        return tree
+
+    def _may_group(self, tree: sp.Expr, position: Position) -> bool:
+        return position is not Position.POLYNOMIAL or self._counts.isdisjoint(tree.free_symbols)
+
+    def _power(self, below: ast.expr, above: ast.expr, depth: int, position: Position) -> sp.Expr:
+        inside = max(position, Position.SMOOTH)
+        exponent = self._number(above, depth, inside)
+        is_whole = exponent.is_Integer and exponent > 0
+        base = self._operand(below, depth, position if is_whole else inside)
+        if base.is_Number and exponent.is_Number:
+            return arithmetic.number(math.pow(base, exponent))
+        # Checked before, so that sympy never works out a huge integer, and after, for (x^a)^b.
+        if not (exponent.is_Number and abs(exponent) > MAX_EXPONENT):
+            power = arithmetic.power(base, exponent)
+            exponents = (each.exp for each in power.atoms(sp.Pow) if each.exp.is_Number)
+            if all(abs(each) <= MAX_EXPONENT for each in exponents):
+                return power
+        raise self._error(f"has an exponent above {MAX_EXPONENT}")
 
     def _condition(self, node: ast.expr, depth: int) -> sp.Basic:
         self._reach(depth)
@@ -209,73 +257,54 @@ class Formula:
                 combine = sp.And if isinstance(word, ast.And) else sp.Or
                 return combine(*(self._condition(part, depth + 1) for part in parts))
             case ast.Compare(first, signs, others):
-                sides = [self._tree(side, depth) for side in (first, *others)]
+                sides = [self._number(side, depth, Position.JUMP) for side in (first, *others)]
                 pairs = zip(signs, sides, sides[1:], strict=False)
                 return sp.And(*(_COMPARISONS[type(sign)](a, b) for sign, a, b in pairs))
-        return sp.Ne(self._tree(node, depth), 0)
+        return sp.Ne(self._number(node, depth, Position.JUMP), 0)
 
-    def _leaf(self, word: str, depth: int) -> sp.Expr:
-        if word[0] in "0123456789.":
-            return _number(float(word))
+    def _leaf(self, word: str, depth: int, position: Position) -> sp.Expr:
+        if _is_number(word):
+            return arithmetic.number(float(word))
         if word in self._known:
-            self._reach(depth + self._known[word].depth)
-            return self._known[word].tree
+            meaning = self._known[word]
+            self._reach(depth + meaning.depth)
+            return meaning.formula.tree(position) if meaning.formula else meaning.tree
         if word == "pi":
-            return _number(math.pi)
+            return arithmetic.number(math.pi)
         raise InputError(f"unknown name {word!r}.{suggest(word, self._known)}")
 
-    def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-        if base.is_Number and exponent.is_Number:
-            return _number(math.pow(base, exponent))
-        # Checked before, so that sympy never works out a huge integer, and after, for (x^a)^b.
-        if not (exponent.is_Number and abs(exponent) > MAX_EXPONENT):
-            power = base**exponent
-            exponents = (each.exp for each in power.atoms(sp.Pow) if each.exp.is_Number)
-            if all(abs(each) <= MAX_EXPONENT for each in exponents):
-                return power
-        raise self._error(f"has an exponent above {MAX_EXPONENT}")
-
-    def _call(self, name: str, arguments: list[sp.Expr]) -> sp.Expr:
+    def _function(self, name: str, argument_count: int) -> _Function:
         if name not in _FUNCTIONS:
-            is_value = name in self._known or name[0] in "0123456789."
+            is_value = name in self._known or _is_number(name)
             hint = " Write * to multiply." if is_value else suggest(name, _FUNCTIONS)
             raise InputError(f"unknown function {name!r}.{hint}")
-        several = name in ("min", "max")
-        if not arguments or (len(arguments) > 1) != several:
-            raise InputError(f"{name} takes {'two or more values' if several else 'one value'}.")
-        on_numbers, on_trees = _FUNCTIONS[name]
+        if name in ("min", "max"):
+            if argument_count < 2:
+                raise InputError(f"{name} takes two or more values.")
+        elif argument_count != 1:
+            raise InputError(f"{name} takes one value.")
+        return _FUNCTIONS[name]
+
+    def _apply(
+        self, function: _Function, nodes: list[ast.expr], depth: int, position: Position
+    ) -> sp.Expr:
+        inside = max(position, function.position)
+        arguments = [self._number(node, depth, inside) for node in nodes]
         if all(argument.is_Number for argument in arguments):
-            return _number(on_numbers(*map(float, arguments)))
-        return on_trees(*arguments, evaluate=False)
+            return arithmetic.number(function.on_numbers(*map(float, arguments)))
+        return function.on_trees(*arguments)
 
 
-def comma_separated(text: str) -> list[str]:
-    """The parts of a list. Commas inside brackets do not separate."""
-    parts, depth, start = [], 0, 0
-    for mark in re.finditer(r"[][(),]", text):
-        depth += (mark[0] in "([") - (mark[0] in ")]")
-        if mark[0] == "," and not depth:
-            parts.append(text[start : mark.start()].strip())
-            start = mark.end()
-    return [*parts, text[start:].strip()]
+def _is_number(word: str) -> bool:
+    return word[0] in "0123456789."
 
 
-def names_written(text: str) -> list[str]:
-    """The words in a formula that are not called as functions."""
-    tokens = [*_TOKEN.finditer(text[: 100 * MAX_TOKENS]), None]
-    pairs = itertools.pairwise(tokens)
-    return [a[0] for a, b in pairs if a and a.lastgroup == "name" and not (b and b[0] == "(")]
-
-
-def _number(value: float) -> sp.Expr:
-    exact = math.isfinite(value) and value == round(value) and abs(value) < 2**53
-    return sp.Integer(round(value)) if exact else sp.Float(value)
-
-
-def _product(factors: list[sp.Expr]) -> sp.Expr:
-    """sympy would turn 0.1 · (30 − x) into 3 − 0.1 x, which is not 0 at x = 30."""
-    coefficient = sp.Mul(*(factor for factor in factors if factor.is_Number))
-    rest = sp.Mul(*(factor for factor in factors if not factor.is_Number))
-    if rest.is_Add and coefficient.is_Number and coefficient not in (0, 1):
-        return sp.Mul(coefficient, rest, evaluate=False)
-    return coefficient * rest
+def _chain(node: ast.expr, plain: type, inverse: type) -> tuple[list[ast.expr], list[int]]:
+    """The operands of a − b + c, which Python nests leftwards, with −1 for each inverted one."""
+    operands = []
+    signs = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, plain | inverse):
+        operands.append(node.right)
+        signs.append(-1 if isinstance(node.op, inverse) else 1)
+        node = node.left
+    return [node, *reversed(operands)], [1, *reversed(signs)]

@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.files import split_lines
-from rn_ssm.formats.rn.expression_text import NAME, comma_separated
-from rn_ssm.model.network import TIME_UNITS, Side
+from rn_ssm.formats.rn.syntax import NAME, comma_separated
+from rn_ssm.model.network import TIME_UNITS
+from rn_ssm.model.parts import Side
 
 MAX_LINE = 200_000
 
@@ -20,6 +22,7 @@ _DEFINITION = re.compile(rf"({NAME})\s*(:=|=|~)(.*)")
 _PATH = r'"[^"]+"' + r"|'[^']+'"
 _IMPORT = re.compile(rf"import\s+({_PATH})(?:\s+with\s+molecules\s*=\s*(.+))?")
 _TIME_UNIT = re.compile(r"time\s+in\s+(\w+)")
+_STEP = re.compile(r"step\s+(.+)")
 _SPECIES = re.compile(rf"species\s+({NAME}(?:\s*,\s*{NAME})*+)")
 _EVENT = re.compile(r"(at|when)\s(.+):([^:]*)")
 _CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
@@ -99,7 +102,8 @@ def located(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
-def read_lines(text: str, source: str) -> Iterator[Line]:
+def read_lines(text: str, source: str, folder: Path = Path()) -> Iterator[Line]:
+    """The lines of a file called `source`. Files that they name are relative to `folder`."""
     for number, raw in enumerate(split_lines(text), start=1):
         code = _BEFORE_COMMENT.findall(raw)[0].strip()
         where = f"{source}, line {number}"
@@ -136,6 +140,8 @@ def _line(code: str, where: str) -> Line:
         return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
     if match := _EVENT.fullmatch(code):
         return EventLine(match[1] == "at", match[2].strip(), _changes(match[3]), where)
+    if match := _STEP.fullmatch(code):
+        return SettingLine("step", match[1], where)
     if match := _TIME_UNIT.fullmatch(code):
         return SettingLine("time in", _time_unit(match[1]), where)
     if re.match(r"import\b", code):

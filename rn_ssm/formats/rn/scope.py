@@ -2,88 +2,150 @@
 
 import graphlib
 from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import sympy as sp
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.expression_text import MAX_TOKENS, Formula, Meaning, names_written
+from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.formats.rn.lines import DefinitionLine, located
+from rn_ssm.formats.rn.syntax import MAX_TOKENS, names_written
 from rn_ssm.model.expressions import TIME, Expression, names_in, symbol
-from rn_ssm.model.network import Assignment
+from rn_ssm.model.functions import Group
+from rn_ssm.model.parts import Assignment
 
-PARAMETER, SPECIES, FIRINGS, CLOCK = "parameters", "species", "reactions", "time"
-CONSTANT, MOVING = (PARAMETER,), (PARAMETER, SPECIES, CLOCK)
+# The kinds of name, as messages call them.
+PARAMETER = "parameters"
+SPECIES = "species"
+FIRINGS = "reactions"
+CLOCK = "time"
+FORMULA = "formulas"
+HIDDEN = "hidden variables"
+NOISE = "noises"
+_ONE_OF_KIND = {
+    SPECIES: "the species ",
+    FIRINGS: "the reaction ",
+    HIDDEN: "the hidden variable ",
+    NOISE: "the noise ",
+}
+
+CONSTANT = (PARAMETER,)
+STATE = (PARAMETER, SPECIES, HIDDEN)
+MOVING = (*STATE, CLOCK)
+
 MAX_TOTAL_TOKENS = 300_000
 MAX_CHANGES = 500
 
 Named = TypeVar("Named", Assignment, DefinitionLine)
 
 
+class Change(NamedTuple):
+    """A timed event's new values for parameters, as text."""
+
+    time: sp.Expr
+    values: Mapping[str, str]
+    where: str
+
+
 class Scope:
     """Values, priors and the times of events see a parameter as it is at the start.
 
-    Everything else sees it as timed events change it, and sees `:=` formulas written out.
+    Everything else sees it as events change it, and sees `:=` formulas written out.
+
+    Args:
+        kinds: The kind of each name.
+        switched: The parameters that `when` events set, which are part of the state.
     """
 
-    def __init__(self, kinds: Mapping[str, str]) -> None:
+    def __init__(self, kinds: Mapping[str, str], switched: Iterable[str]) -> None:
         self.kinds = {**kinds, "time": CLOCK}
+        self.switched = frozenset(switched)
+        counted = (name for name, kind in kinds.items() if kind in (SPECIES, FIRINGS, HIDDEN))
+        self._counts = frozenset(map(symbol, [*counted, *self.switched]))
         self._at_start = {name: Meaning(symbol(name)) for name in self.kinds}
         self._running = dict(self._at_start)
         self._tokens = 0
 
-    def formula(self, text: str, kinds: tuple[str, ...]) -> Formula:
-        return self._read(text, self._at_start if kinds == CONSTANT else self._running)
+    def at_start(self, text: str) -> Formula:
+        return self._read(text, self._at_start)
+
+    def running(self, text: str) -> Formula:
+        return self._read(text, self._running)
 
     def expression(self, text: str, kinds: tuple[str, ...], place: str) -> Expression:
-        expression = self.formula(text, kinds).expression()
+        """A formula that may use names of these kinds. `place` describes it in an error."""
+        formula = self.at_start(text) if kinds == CONSTANT else self.running(text)
+        expression = formula.expression()
         self.allow([expression.tree], kinds, place)
         return expression
 
     def allow(self, trees: Iterable[sp.Basic], kinds: tuple[str, ...], place: str) -> None:
+        """Raise an InputError if these trees use a name of any other kind."""
         for name in sorted(names_in(*trees)):
-            if (kind := self.kinds[name]) not in kinds:
-                what = {SPECIES: "the species ", FIRINGS: "the reaction "}.get(kind, "")
-                hint = " For a quantity that changes, write := in place of =."
-                raise InputError(
-                    f"{place} can use {' and '.join(kinds)}, but not {what}{name!r}."
-                    + (hint if place == "a value" else "")
-                )
+            kind = self.kinds[name]
+            if kind in kinds:
+                continue
+            present = {PARAMETER, *self.kinds.values()}
+            allowed = " and ".join(each for each in kinds if each in present)
+            message = f"{place} can use {allowed}, but not {_ONE_OF_KIND.get(kind, '')}{name!r}."
+            if place == "a value":
+                message += " For a quantity that changes, write := in place of =."
+            raise InputError(message)
 
-    def schedule(self, events: Iterable[tuple[sp.Expr, Mapping[str, str], str]]) -> None:
+    def require_unchanging(self, trees: Iterable[sp.Basic], place: str) -> None:
+        """Raise an InputError unless these trees use only parameters that no event sets."""
+        trees = list(trees)
+        self.allow(trees, CONSTANT, place)
+        for name in sorted(names_in(*trees)):
+            if name in self.switched or self._running[name] is not self._at_start[name]:
+                raise InputError(f"{place} must not change, but an event sets {name!r}.")
+
+    def schedule(self, changes: Iterable[Change]) -> None:
         """Write timed changes of parameters, given in order of time, into their meanings."""
         latest = dict(self._at_start)
-        steps: dict[str, list[tuple[Meaning, sp.Basic]]] = {}
-        for time, changes, where in events:
+        history: dict[str, list[tuple[Meaning, sp.Basic]]] = {}
+        sizes: dict[str, int] = {}
+        for time, texts, where in changes:
             with located(where):
-                new = {name: self._read(text, latest).meaning() for name, text in changes.items()}
+                new = {name: self._new_value(text, time, latest) for name, text in texts.items()}
+                latest.update(new)
                 for name, meaning in new.items():
-                    self.allow([meaning.tree], (PARAMETER, CLOCK), "a parameter's new value")
-                    latest[name] = meaning._replace(tree=meaning.tree.xreplace({TIME: time}))
-                    steps.setdefault(name, []).insert(0, (latest[name], time <= TIME))
-                    size = sum(each.size for each, _ in steps[name])
-                    if len(steps[name]) > MAX_CHANGES or size > MAX_TOKENS:
+                    history.setdefault(name, []).append((meaning, time <= TIME))
+                    sizes[name] = sizes.get(name, 0) + meaning.size
+                    if len(history[name]) > MAX_CHANGES or sizes[name] > MAX_TOKENS:
                         raise InputError(f"{name!r} changes too often; the limit is {MAX_CHANGES}.")
-        for name, later in steps.items():
-            branches = [(meaning.tree, since) for meaning, since in later]
+        for name, steps in history.items():
+            branches = [(meaning.tree, since) for meaning, since in reversed(steps)]
             self._running[name] = Meaning(
                 sp.Piecewise(*branches, (symbol(name), True), evaluate=False),
-                sum(meaning.size + 3 for meaning, _ in later),
-                1 + max(meaning.depth for meaning, _ in later),
+                sum(meaning.size + 3 for meaning, _ in steps),
+                1 + max(meaning.depth for meaning, _ in steps),
             )
+
+    def _new_value(self, text: str, time: sp.Expr, latest: Mapping[str, Meaning]) -> Meaning:
+        meaning = self._read(text, latest).meaning()
+        self.allow([meaning.tree], (PARAMETER, CLOCK), "a parameter's new value")
+        switched = sorted(names_in(meaning.tree) & self.switched)
+        if switched:
+            raise InputError(
+                f"a parameter's new value cannot use {switched[0]!r}, which a 'when' event sets."
+            )
+        return Meaning(meaning.tree.xreplace({TIME: Group(time)}), meaning.size, meaning.depth)
 
     def define(self, lines: list[DefinitionLine]) -> tuple[Assignment, ...]:
         """Read the `:=` lines."""
         formulas = []
         uses = {line.name: names_written(line.formula) for line in lines}
-        for name, _, text, where in in_order_of_use(lines, uses):
-            with located(where):
-                self._running[name] = meaning = self._read(text, self._running).meaning()
-            formulas.append(Assignment(name, Expression(meaning.tree, text), where))
+        for line in in_order_of_use(lines, uses):
+            with located(line.where):
+                meaning = self.running(line.formula).meaning()
+            self._running[line.name] = meaning
+            value = Expression(meaning.tree, line.formula)
+            formulas.append(Assignment(line.name, value, line.where))
         return tuple(formulas)
 
     def _read(self, text: str, meanings: Mapping[str, Meaning]) -> Formula:
-        formula = Formula(text, meanings)
+        formula = Formula(text, meanings, self._counts)
         self._tokens += formula.size
         if self._tokens > MAX_TOTAL_TOKENS:
             raise InputError(

@@ -1,0 +1,100 @@
+"""The text of a formula as a syntax tree. Nothing here runs the text."""
+
+import ast
+import itertools
+import re
+from collections.abc import Callable
+
+from rn_ssm.errors import InputError
+
+NAME = r"[^\W\d]\w*"
+MAX_TOKENS = 20_000
+
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=(),\[\]])|(?P<other>\S)"
+)
+_INFIX_WORDS = ("if", "else", "and", "or")
+_LONGEST_QUOTE = 80
+
+
+class Syntax:
+    """One piece of text, parsed.
+
+    Names and numbers are swapped for placeholders before Python's parser sees them, so `lambda`
+    and `in` are names like any other.
+
+    Args:
+        text: The formula.
+        size_of: How many parts a word has when it is written out.
+
+    Attributes:
+        root: The syntax tree.
+        words: The name or number behind each placeholder.
+        size: How many parts the text has when it is written out.
+    """
+
+    def __init__(self, text: str, size_of: Callable[[str], int]) -> None:
+        self.text = text.strip()
+        self.words: dict[str, str] = {}
+        self.size = 0
+        try:
+            self.root = ast.parse(self._disguise(size_of), mode="eval").body
+        except SyntaxError:
+            raise self.error("is incomplete, or lacks an operator or a bracket") from None
+        except (RecursionError, MemoryError):
+            raise self.error("is too long or too deeply nested") from None
+
+    def error(self, problem: str) -> InputError:
+        shown = self.text
+        if len(shown) > _LONGEST_QUOTE:
+            shown = shown[: _LONGEST_QUOTE - 3] + "..."
+        return InputError(f"{shown!r} {problem}.")
+
+    def _disguise(self, size_of: Callable[[str], int]) -> str:
+        disguised = []
+        after_operand = False
+        for count, token in enumerate(_TOKEN.finditer(self.text)):
+            word = token.group()
+            self.size += size_of(word)
+            if self.size > MAX_TOKENS:
+                raise self.error(f"has more than {MAX_TOKENS:,} parts when written out")
+            if token.lastgroup == "other":
+                raise self.error(f"has the unexpected character {word!r}")
+            if token.lastgroup == "sign" or (after_operand and word in _INFIX_WORDS):
+                disguised.append(word.replace("^", "**"))
+                after_operand = word in (")", "]")
+            else:
+                placeholder = f"_{count}"
+                disguised.append(placeholder)
+                self.words[placeholder] = word
+                after_operand = True
+        return " ".join(disguised)
+
+
+def comma_separated(text: str) -> list[str]:
+    """The parts of a list. Commas inside brackets do not separate."""
+    parts = []
+    depth = start = 0
+    for mark in re.finditer(r"[][(),]", text):
+        if mark[0] in "([":
+            depth += 1
+        elif mark[0] in ")]":
+            depth -= 1
+        elif depth == 0:
+            parts.append(text[start : mark.start()].strip())
+            start = mark.end()
+    return [*parts, text[start:].strip()]
+
+
+def names_written(text: str) -> list[str]:
+    """The words in a formula that are not called as functions."""
+    tokens = [(x.lastgroup, x[0]) for x in _TOKEN.finditer(text[: 100 * MAX_TOKENS])]
+    pairs = itertools.pairwise([*tokens, (None, "")])
+    return [word for (kind, word), (_, following) in pairs if kind == "name" and following != "("]
+
+
+def called_name(text: str) -> str | None:
+    """The name that a text such as `RandomWalk(0.1)` begins by calling."""
+    match = re.match(rf"\s*({NAME})\s*\(", text)
+    return match[1] if match else None

@@ -1,0 +1,152 @@
+"""The parts of a network, one for each kind of line in a model file."""
+
+import math
+from typing import NamedTuple
+
+import sympy as sp
+
+from rn_ssm.model.arithmetic import product
+from rn_ssm.model.cancellation import zero_if_cancelled
+from rn_ssm.model.expressions import Expression, symbol
+from rn_ssm.model.laws import Law
+
+Side = tuple[tuple[str, int], ...]
+
+GAMMA_NOISE = "GammaNoise"
+# The processes that a hidden real may follow, with their arguments.
+DRIFTS = {"RandomWalk": ("sd",), "OrnsteinUhlenbeck": ("mean", "rate", "sd")}
+
+
+class Reaction(NamedTuple):
+    """`rate` is the rate constant under mass action, and otherwise the propensity itself.
+
+    `noise` names the noise that multiplies it, which is in the rate's text but not in its tree.
+    """
+
+    name: str | None
+    reactants: Side
+    products: Side
+    rate: Expression
+    mass_action: bool
+    where: str
+    noise: str | None = None
+
+    @property
+    def propensity(self) -> sp.Expr:
+        """Under mass action, h = k ∏ C(x_i, ν_i), with ν_i the number of species i consumed."""
+        if not self.mass_action:
+            return self.rate.tree
+        falling = [symbol(name) - i for name, count in self.reactants for i in range(count)]
+        orderings = math.prod(math.factorial(count) for _, count in self.reactants)
+        return product(self.rate.tree, sp.Rational(1, orderings), *falling)
+
+    @property
+    def change(self) -> dict[str, int]:
+        """What one firing adds to each species that it changes."""
+        net = dict(self.products)
+        for name, count in self.reactants:
+            net[name] = net.get(name, 0) - count
+        return {name: count for name, count in net.items() if count}
+
+    @property
+    def needs(self) -> dict[str, int]:
+        """The least counts at which it can fire. No reaction takes a count below 0."""
+        if self.mass_action:
+            return dict(self.reactants)
+        return {name: -count for name, count in self.change.items() if count < 0}
+
+    @property
+    def guarded_propensity(self) -> sp.Expr:
+        """The propensity, but 0 wherever the reaction cannot fire."""
+        enough = sp.And(*(symbol(name) >= least for name, least in self.needs.items()))
+        return sp.Piecewise((zero_if_cancelled(self.propensity), enough), (0, True), evaluate=False)
+
+    @property
+    def equation(self) -> str:
+        return f"{_side_text(self.reactants)} -> {_side_text(self.products)}"
+
+    @property
+    def label(self) -> str:
+        return repr(self.name or self.equation)
+
+    def __str__(self) -> str:
+        name = f"{self.name}: " if self.name else ""
+        return f"{name}{self.equation} {'@' if self.mass_action else ';'} {self.rate.text}"
+
+
+def _side_text(side: Side) -> str:
+    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
+
+
+class Assignment(NamedTuple):
+    """`name = value`: a parameter, or a species' count at the start."""
+
+    name: str
+    value: Expression
+    where: str
+
+
+class Draw(NamedTuple):
+    """`name ~ law`: a parameter's prior, or a species' distribution at the start."""
+
+    name: str
+    law: Law
+    where: str
+
+
+class Observation(NamedTuple):
+    """How one data column arises, or several with jointly normal noise."""
+
+    columns: tuple[str, ...]
+    law: Law
+    where: str
+
+    def __str__(self) -> str:
+        return f"observe {', '.join(map(_quoted, self.columns))} ~ {self.law.text}"
+
+
+def _quoted(column: str) -> str:
+    if column.isidentifier():
+        return column
+    return '"' + column.replace('"', '""') + '"'
+
+
+class Event(NamedTuple):
+    """New values, set at a time (`timed`), or whenever a condition on the counts becomes true.
+
+    All the values are worked out before any is set. A timed change of a parameter is written into
+    every formula that uses it, so only the changes of the state are left to act on.
+    """
+
+    timed: bool
+    trigger: Expression
+    changes: tuple[tuple[str, Expression], ...]
+    where: str
+
+    def __str__(self) -> str:
+        changes = ", ".join(f"{name} = {value.text}" for name, value in self.changes)
+        return f"{'at' if self.timed else 'when'} {self.trigger.text}: {changes}"
+
+
+class Noise(NamedTuple):
+    """White noise of mean 1, dW/δ with dW ~ Gamma(shape δ/σ², scale σ²) in a step of length δ."""
+
+    name: str
+    sigma: sp.Expr
+    text: str
+    where: str
+
+
+class Real(NamedTuple):
+    """A hidden real variable, which follows dz = rate · (mean − z) dt + sd dW between events.
+
+    A random walk has a rate of 0. A parameter that a `when` event sets has an sd of 0 too, and no
+    `text`. It stays among the parameters, where it means its value at the start.
+    """
+
+    name: str
+    where: str
+    text: str | None = None
+    mean: sp.Expr = sp.S.Zero
+    rate: sp.Expr = sp.S.Zero
+    sd: sp.Expr = sp.S.Zero
