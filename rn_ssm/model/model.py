@@ -265,7 +265,7 @@ class BoundModel:
     """A model that is ready to run: every parameter has a value, and every value is valid.
 
     `values` holds the parameters and the starts that are fixed. `theta` holds the parameters in
-    the order that kernels expect. `step` is the longest Euler-multinomial step, if the model has one.
+    the order that kernels expect. `step` is the longest Euler-multinomial step, or None.
     """
 
     def __init__(self, model: Model) -> None:

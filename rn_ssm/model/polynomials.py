@@ -27,15 +27,13 @@ def is_whole_power(f: sp.Expr) -> bool:
 
 
 def expanded(f: sp.Expr, xs: list[sp.Symbol]) -> sp.Expr:
-    """f multiplied out in xs alone. `sympy.expand` would also open (time − 2020)², and lose it."""
+    """f with its open sums of xs multiplied out. `sympy.expand` would ruin (time − 2020)² too."""
     hidden: dict[sp.Expr, sp.Dummy] = {}
 
     def hide(part: sp.Expr) -> sp.Expr:
         if part.is_Atom:
             return part
         has_counts = not part.free_symbols.isdisjoint(xs)
-        if has_counts and isinstance(part, Group):
-            return hide(part.args[0])
         if part.is_Mul or (has_counts and (part.is_Add or is_whole_power(part))):
             return part.func(*map(hide, part.args))
         return hidden.setdefault(part, sp.Dummy(real=True))

@@ -1,4 +1,5 @@
 import ctypes
+import math
 
 import numpy as np
 import pytest
@@ -10,6 +11,12 @@ from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.model.expressions import evaluator, symbol
 
 CASES = {
+    "round(x / 2) + ceil(x / 3) + log10(x) - log2(x)": lambda x: (
+        round(x / 2) + math.ceil(x / 3) + math.log10(x) - math.log2(x)
+    ),
+    "tanh(x - 3) + 2 * erf(x / 4) + (x - 5) % 3 + x % -2.5": lambda x: (
+        math.tanh(x - 3) + 2 * math.erf(x / 4) + (x - 5) % 3 + x % -2.5
+    ),
     "3 * x^3 / (2 + x)^2 - x / 7": lambda x: 3 * x**3 / (2 + x) ** 2 - x / 7,
     "x^2.5 + 2^x + 1 / sqrt(x)": lambda x: x**2.5 + 2**x + x**-0.5,
     "exp(-x) * log(x) + sin(x) * cos(2 * x)": lambda x: (
@@ -57,3 +64,12 @@ def test_machine_code_and_closures_agree_with_python(text, function):
 def test_elementary_functions_over_their_range(kind, text, function, x):
     tree = Formula(text, {"x": Meaning(symbol("x"))}).expression().tree
     np.testing.assert_allclose(by_machine_code(kind, tree, x), function(x), rtol=2e-14)
+
+
+@pytest.mark.parametrize(("name", "base", "most"), [("log10", 10.0, 23), ("log2", 2.0, 1000)])
+def test_logarithms_of_powers_are_exact(name, base, most):
+    powers = np.resize(np.arange(most), 1000)
+    x = np.array([base ** int(each) for each in powers])
+    tree = Formula(f"floor({name}(x))", {"x": Meaning(symbol("x"))}).expression().tree
+    assert evaluator(tree)({"x": x}).tolist() == powers.tolist()
+    assert by_machine_code(LaneFormulas, tree, x).tolist() == powers.tolist()

@@ -1,4 +1,4 @@
-"""A model file's lines sorted by kind, with the names that they define checked against each other."""
+"""A model file's lines sorted by kind, with the names that they define checked."""
 
 from collections.abc import Iterable
 
