@@ -1,6 +1,7 @@
 """The public names. Each is imported on first use, so that `rn-ssm --help` is instant."""
 
 from . import catalog as catalog
+from . import testing as testing
 from .comparison.compare import compare as compare
 from .comparison.study import study as study
 from .errors import FilterError as FilterError

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 _WORTH_WORKERS_SECONDS = 15.0
 _COMPILING_SECONDS = 3.0
 _RESTARTS = 3
+_JOBS_PER_WORKER = 4
 
 
 class Workers:
@@ -32,7 +34,8 @@ class Workers:
             count = configured or (None if is_default else -1)
         elif count != -1:
             count = whole_number(count, "workers")
-        self._count, self._is_warm = count, False
+        self._count = count
+        self._is_warm = False
 
     def map(
         self,
@@ -43,28 +46,49 @@ class Workers:
         """Each job's key and result, as it ends. `backlog` more such jobs will follow these."""
         pending = dict(jobs)
         while pending and self._count in (None, 1):
-            key, began = next(iter(pending)), time.perf_counter()
+            key = next(iter(pending))
+            began = time.perf_counter()
             yield _run(function, key, pending.pop(key))
-            seconds = time.perf_counter() - began
-            telling, self._is_warm = self._is_warm or seconds > _COMPILING_SECONDS, True
-            if telling and seconds * (len(pending) + backlog) > _WORTH_WORKERS_SECONDS:
-                self._count = self._count or joblib.cpu_count()
+            self._weigh_workers(time.perf_counter() - began, len(pending) + backlog)
 
         crashes = 0
         while pending:
-            calls = [joblib.delayed(_run)(function, *job) for job in pending.items()]
-            parallel = joblib.Parallel(self._count, return_as="generator_unordered")
             try:
-                for key, result in parallel(calls):
+                for key, result in self._on_workers(function, dict(pending)):
                     del pending[key]
                     crashes = 0
                     yield key, result
             except BrokenExecutor:
-                if (crashes := crashes + 1) > _RESTARTS:
+                crashes += 1
+                if crashes > _RESTARTS:
                     raise FilterError(
                         f"Workers were killed {crashes} times in a row, most likely for lack of "
                         "memory. Use fewer workers or fewer particles."
                     ) from None
+
+    def _weigh_workers(self, seconds: float, jobs_left: float) -> None:
+        """Turn to workers if the rest is worth it. A first job's time may be all compilation."""
+        is_telling = self._is_warm or seconds > _COMPILING_SECONDS
+        self._is_warm = True
+        if is_telling and seconds * jobs_left > _WORTH_WORKERS_SECONDS:
+            self._count = self._count or joblib.cpu_count()
+
+    def _on_workers(
+        self, function: Callable[..., Result], jobs: Mapping[Key, tuple[Any, ...]]
+    ) -> Iterator[tuple[Key, Result]]:
+        backend, _ = joblib.parallel.get_active_backend()
+        if backend.supports_return_generator:
+            calls = [joblib.delayed(_run)(function, *job) for job in jobs.items()]
+            yield from joblib.Parallel(self._count, return_as="generator_unordered")(calls)
+            return
+        # This is `multiprocessing`. Batches keep checkpoints and progress bars up to date, and
+        # cloudpickle carries the classes that its own pickle cannot.
+        parcels = [cloudpickle.dumps((function, *job)) for job in jobs.items()]
+        size = _JOBS_PER_WORKER * joblib.effective_n_jobs(self._count)
+        with joblib.Parallel(self._count) as parallel:
+            for first in range(0, len(parcels), size):
+                calls = [joblib.delayed(_run_parcel)(x) for x in parcels[first : first + size]]
+                yield from map(cloudpickle.loads, parallel(calls))
 
     def collect(
         self, function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], what: str
@@ -88,6 +112,10 @@ def _run(function: Callable[..., Result], key: Key, job: tuple[Any, ...]) -> tup
     # BLAS rounds differently with each count of threads.
     with _thread_pools().limit(limits=1):
         return key, function(*job)
+
+
+def _run_parcel(parcel: bytes) -> bytes:
+    return bytes(cloudpickle.dumps(_run(*cloudpickle.loads(parcel))))
 
 
 _thread_pools = functools.cache(ThreadpoolController)

@@ -8,10 +8,11 @@ from rn_ssm.comparison.study import study
 
 
 def run(options: Namespace) -> None:
-    model, methods = inputs.model_from(options), inputs.names_from(options.methods)
+    model = inputs.model_from(options)
     settings = {name: vars(options)[name] for name in ("seed", "workers", "max_events")}
     settings["reference"] = None if options.reference == "none" else options.reference
-    settings |= {"methods": methods} if methods else {}
+    if options.methods:
+        settings["methods"] = options.methods
     with outputs.timed(options.command):
         if options.command == "compare":
             result = compare(model, inputs.data_from(options), repeats=options.repeats, **settings)
@@ -24,7 +25,11 @@ def run(options: Namespace) -> None:
     if options.out:
         outputs.write_table(options.out, result.summary().reset_index())
     if options.json:
-        words = {"reference": result.reference, "verdict": result.verdict}
+        words = {
+            "reference": result.reference,
+            "verdict": result.verdict,
+            "recommended": result.recommended,
+        }
         outputs.print_json(
             {"seed": result.seed, "summary": result.summary().to_dict("index")} | words
         )

@@ -1,6 +1,7 @@
 """The entry point: runs a command, and turns its failures into messages and exit codes."""
 
 import atexit
+import contextlib
 import gc
 import importlib
 import io
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from rn_ssm.cli.cluster import cluster
+from rn_ssm.cli.methods import import_methods
 from rn_ssm.cli.parser import build_parser
 from rn_ssm.errors import FilterError, FilterWarning, InputError
 
@@ -32,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
             # Imported only now, so that --help does not wait for numpy.
             importlib.import_module("rn_ssm.cli.outputs").check_targets(options)
+            import_methods(options)
             with cluster(getattr(options, "scheduler", None)):
                 importlib.import_module(f"rn_ssm.cli.{options.module}").run(options)
         sys.stdout.flush()
@@ -44,11 +47,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("interrupted")
         return 130
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python's last flush must not fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader has left, as `head` does
+        _discard_output()
+    except OSError as error:
+        _discard_output()
+        _say(f"error: {error.filename or 'the output'}: {error.strerror or error}.")
+        return 2
+    except ImportError as error:
+        _say(f"error: {error}")
+        return 2
     return 0
 
 
+def _discard_output() -> None:
+    """Python's last flush must not fail again."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _say(message: str) -> None:
-    print(f"rn-ssm: {message}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # the exit code still tells
+        print(f"rn-ssm: {message}", file=sys.stderr)

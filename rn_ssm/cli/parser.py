@@ -49,16 +49,19 @@ def build_parser() -> Parser:
     _add_outputs(forecast, plot="the forecast of the data")
 
     fit = command("fit", "fit", "Find the maximum-likelihood values.")
-    _add_problem(fit, simulates=False)
+    _add_problem(fit)
+    fit.set_defaults(max_events=1e6)
     _list(fit, "--free", "NAME", "what to fit (default: the parameters that have priors)")
     _option(fit, "--starts", "N", "how many points to search from", 5, int)
     _option(fit, "--save-model", "F.rn", "write the model with the fitted values")
+    _list(fit, "--profile", "NAME", "also print the profile-likelihood interval of these")
+    _add_workers(fit)
     _add_outputs(fit, plot="the profile likelihoods")
 
     sample = command("sample", "sample", "Draw from the posterior.")
     _add_problem(sample)
     sample.set_defaults(max_events=1e6)
-    _option(sample, "--draws", "N", "kept in each chain", 1000, int)
+    _option(sample, "--draws", "N", "in each chain (default: 1000, thinned from enough)", None, int)
     _option(sample, "--chains", "N", "the number of chains", 4, int)
     _option(sample, "--tune", "N", "steps of adaptation before the draws", None, int)
     _option(sample, "--correct", "METHOD", "correct the posterior: bridge:N, bootstrap:N or exact")
@@ -77,7 +80,7 @@ def build_parser() -> Parser:
     _option(study, "--replicates", "N", "simulated data sets", 20, int)
     _option(study, "--checkpoint", "F.jsonl", "save each replicate here, and resume from it")
     for each in (compare, study):
-        _list(each, "--methods", "METHOD", f"{_METHODS} (default: lna gpf bootstrap:1000)")
+        _list(each, "--methods", "METHOD", f"{_METHODS}; or all (default: lna gpf bootstrap:1000)")
         _option(each, "--reference", "METHOD", "exact, bootstrap:N, bridge:N or none", "auto")
         _add_workers(each)
         _add_outputs(each, plot="error against run time")
@@ -95,13 +98,12 @@ def _list(parser: Parser, flag: str, value: str, words: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=value, help=words)
 
 
-def _add_model(parser: Parser, simulates: bool = True) -> None:
+def _add_model(parser: Parser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file, or a name in the catalog")
     _list(parser, "--set", "NAME=VALUE", "other values for parameters or starting counts")
     _option(parser, "--molecules", "N", "for SBML: molecules in a unit of substance, or 'units'")
     _option(parser, "--seed", "N", "makes random results repeatable", None, int)
-    if simulates:
-        _option(parser, "--max-events", "N", "the most on a path between two times", 1e8, float)
+    _option(parser, "--max-events", "N", "the most on a path between two times", 1e8, float)
 
 
 def _add_data(parser: Parser) -> None:
@@ -122,8 +124,8 @@ def _add_data(parser: Parser) -> None:
     _option(parser, "--sheet", "NAME", "the sheet of a workbook that has several tables")
 
 
-def _add_problem(parser: Parser, simulates: bool = True) -> None:
-    _add_model(parser, simulates)
+def _add_problem(parser: Parser) -> None:
+    _add_model(parser)
     _add_data(parser)
     _option(parser, "--method", "METHOD", _METHODS, "gpf")
 

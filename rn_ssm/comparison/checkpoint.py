@@ -17,7 +17,8 @@ class Checkpoint:
     """Opens or starts the file. One that is refused is left as it is."""
 
     def __init__(self, path: PathLike, settings: dict[str, Any], seed: int, any_seed: bool) -> None:
-        self._path, self.seed = Path(path), seed
+        self._path = Path(path)
+        self.seed = seed
         self.trials: dict[int, Trial] = {}
         self._methods = settings["methods"]
         try:
@@ -42,7 +43,8 @@ class Checkpoint:
 
     def _check_header(self, line: bytes, settings: dict[str, Any]) -> None:
         header = _parsed(line)
-        version, self.seed = header.get("format_version"), header.get("seed", 0)
+        version = header.get("format_version")
+        self.seed = header.get("seed", 0)
         if header.get("kind") != _KIND or not isinstance(version, int):
             raise InputError(
                 f"{self._path}, line 1: is not a study's checkpoint. Choose a new file."
@@ -57,7 +59,8 @@ class Checkpoint:
 
     def _restore(self, line: bytes, number: int) -> None:
         trial = _parsed(line)
-        replicate, runs = trial.pop("replicate", None), trial.get("runs")
+        replicate = trial.pop("replicate", None)
+        runs = trial.get("runs")
         is_whole = trial.keys() == {"reference", "runs", "yardstick"} and isinstance(runs, dict)
         if is_whole and isinstance(replicate, int) and list(runs or ()) == self._methods:
             self.trials[replicate] = trial

@@ -1,11 +1,10 @@
 """`compare`: methods against a reference, on one data set."""
 
-from collections.abc import Sequence
-
+from rn_ssm.comparison.lineup import Methods, lineup
 from rn_ssm.comparison.reference import check_reference, find_reference
 from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
-from rn_ssm.comparison.trials import YARDSTICK_TRIALS, parse_methods, trial
+from rn_ssm.comparison.trials import YARDSTICK_TRIALS, trial
 from rn_ssm.errors import whole_number
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.filters.schedule import Schedule
@@ -24,7 +23,7 @@ _TIMINGS = 3
 def compare(
     model: Model,
     data: Data,
-    methods: Sequence[MethodLike] = ("lna", "gpf", "bootstrap:1000"),
+    methods: Methods = ("lna", "gpf", "bootstrap:1000"),
     repeats: int = 20,
     seed: Seed = None,
     workers: int | None = None,
@@ -34,24 +33,34 @@ def compare(
 ) -> Comparison:
     """Measure each method's accuracy and run time on these data, over `repeats` runs.
 
-    The reference is 'exact' where that takes seconds, and otherwise as many particles as do. To
-    choose, pass 'exact', 'bootstrap:N' or 'bridge:N'.
+    Args:
+        model: From `load` or `parse`.
+        data: A DataFrame or a path.
+        methods: Names, classes or results of `method`. 'all' stands for every built-in method that
+            takes the model.
+        repeats: The runs of each random method.
+        seed: Makes the result repeatable, but for the times.
+        workers: The number of processes. By default they start only for long work.
+        reference: 'auto' is 'exact' where that is not much slower than particles, and otherwise as
+            many particles as take seconds. Or pass any unbiased method, or None.
+        max_events: The most events on one simulated path between two times.
     """
-    chosen = parse_methods(methods)
     count = whole_number(repeats, "repeats")
     check_reference(reference)
     with_data, panel = bind_data(limited(model, max_events), data)
+    chosen = lineup(methods, with_data.for_series(next(iter(panel.series))))
     task = Task(with_data, {label: Schedule.of(each) for label, each in panel.series.items()})
-    pool, number = Workers(workers), seed_number(seed)
+    pool = Workers(workers)
+    number = seed_number(seed)
+    # As a job, so that it runs under the same limit on threads as the rest.
     search = task, reference, _REFERENCE_BUDGET, [number]
     [(_, standard)] = Workers(1).map(find_reference, {0: search})
 
     random = [each for each in chosen if each.is_random]
-    lineups = [chosen if i < _TIMINGS else random for i in range(count)]
-    jobs = [
-        (task, lineup, standard, None, [number, i], i < YARDSTICK_TRIALS)
-        for i, lineup in enumerate(lineups)
-    ]
+    jobs = []
+    for i in range(count):
+        entrants = chosen if i < _TIMINGS else random
+        jobs.append((task, entrants, standard, None, [number, i], i < YARDSTICK_TRIALS))
     trials = pool.collect(trial, jobs, "comparing")
     for i in range(_TIMINGS, count):
         trials[i]["runs"] = trials[i % _TIMINGS]["runs"] | trials[i]["runs"]

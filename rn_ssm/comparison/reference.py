@@ -1,6 +1,5 @@
 """What methods are measured against: the exact filter where it fits, else many particles."""
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from scipy import special
 from rn_ssm.arrays import Floats
 from rn_ssm.comparison.runs import Task, run
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.filters.methods import method as with_options
+from rn_ssm.filters.methods import Method, MethodLike, as_method, method
 from rn_ssm.model.model import bind
 from rn_ssm.process.propensities import propensities
 from rn_ssm.simulation.paths import whole_paths
@@ -19,13 +17,25 @@ from rn_ssm.simulation.paths import whole_paths
 # An error counts against at least this many molecules, since a known count has no sd.
 LEAST_SD = 0.1
 _ISLANDS = 5
-_FEWEST, _MOST = 1000, 100_000
+_FEWEST_PARTICLES = 1000
+_MOST_PARTICLES = 100_000
+_PILOT_PATHS = 8
+# A steered path costs about this many plain ones.
+_BRIDGE_COST = 4
 # A multiplication in the exact filter, and a particle's row, cost about this many SSA events.
-_EVENTS_PER_MULTIPLICATION, _EVENTS_PER_ROW = 0.5, 50
+_EVENTS_PER_MULTIPLICATION = 0.5
+_EVENTS_PER_ROW = 50
+# The exact filter has no error, which is worth this many times the particles' cost, and at least
+# this many SSA events: about a second.
+_WORTH_OF_EXACT = 3
+_ALWAYS_AFFORDABLE = 5e8
 
 
 class Reference(NamedTuple):
-    """`error` is its own in the mean, in its sds; `loglik_error` its own in the log-likelihood."""
+    """`error` is its own in the mean, in its sds; `loglik_error` its own in the log-likelihood.
+
+    With a `warning` it has collapsed, and those errors mean nothing.
+    """
 
     method: str
     mean: Floats
@@ -33,6 +43,7 @@ class Reference(NamedTuple):
     loglik: float
     error: float
     loglik_error: float
+    warning: str | None
 
 
 def distance(mean: Floats, centre: Floats, sd: Floats) -> float:
@@ -43,8 +54,8 @@ def distance(mean: Floats, centre: Floats, sd: Floats) -> float:
 def check_reference(reference: MethodLike | None) -> None:
     if reference not in (None, "auto") and not as_method(reference).is_unbiased:
         raise InputError(
-            "reference must be 'auto', 'exact', 'bootstrap:N', 'bridge:N' or None, "
-            f"not {reference!r}."
+            "reference must be 'auto', None, or an unbiased method such as 'exact', 'bootstrap:N' "
+            f"or 'bridge:N', not {reference!r}."
         )
 
 
@@ -52,60 +63,80 @@ def find_reference(
     task: Task, wanted: MethodLike | None, budget: float, key: list[int]
 ) -> Reference | None:
     """'auto' takes the first that works within a budget of SSA events, or none."""
+    if wanted is None:
+        return None
     if wanted != "auto":
-        return None if wanted is None else _by(task, as_method(wanted), key)
-    with contextlib.suppress(InputError, FilterError):
-        rows = sum(len(each.times) for each in task.schedules.values())
-        return _exact(task, budget / _EVENTS_PER_MULTIPLICATION / rows * min(rows, 4))
-    with contextlib.suppress(FilterError):
-        affordable = min(budget / _events_per_particle(task, key), _MOST)
-        size = int(float(f"{affordable:.0e}"))
-        for method in (
-            as_method(f"bootstrap:{max(size, 1)}"),
-            as_method(f"bridge:{max(size // 4, 1)}"),
-        ):
-            with contextlib.suppress(InputError, FilterError):
-                if size >= _FEWEST:
-                    return _by(task, method, key)
-    return None
+        return _by(task, as_method(wanted), key)
+    collapsed = None
+    for candidate in _candidates(task, budget, key):
+        try:
+            found = _by(task, candidate, key)
+        except (InputError, FilterError):
+            continue
+        if found.warning is None:
+            return found
+        collapsed = collapsed or found
+    return collapsed
 
 
-def _by(task: Task, method: Method, key: list[int]) -> Reference:
-    """The particles run as independent islands, whose scatter gives the reference's own error."""
-    if method.size is None:
-        return _exact(task, None)
-    island = as_method(f"{method.name}:{math.ceil(method.size / _ISLANDS)}")
+def _candidates(task: Task, budget: float, key: list[int]) -> list[Method]:
+    """The exact filter with a limit on its work, then particles if enough are affordable."""
+    try:
+        cost = _events_per_particle(task, key)
+    except FilterError:
+        cost = math.inf
+    size = int(float(f"{min(budget / cost, _MOST_PARTICLES):.0e}"))
+    particles = []
+    if size >= _FEWEST_PARTICLES:
+        particles = [method("bootstrap", size=size), method("bridge", size=size // _BRIDGE_COST)]
+        budget = min(budget, max(_WORTH_OF_EXACT * size * cost, _ALWAYS_AFFORDABLE))
+    work = budget / _EVENTS_PER_MULTIPLICATION / len(task.schedules)
+    return [method("exact", "exact", max_work=work), *particles]
+
+
+def _by(task: Task, chosen: Method, key: list[int]) -> Reference:
+    if chosen.is_random:
+        return _by_islands(task, chosen, key)
+    found = run(task, chosen, key)
+    sd = np.sqrt(found.read("variance"))
+    error = sum(each.get("truncation_error", 0.0) for each in found.diagnostics)
+    warning = next(iter(found.warnings), None)
+    return Reference(str(chosen), found.read("mean"), sd, found.loglik, 0.0, error, warning)
+
+
+def _by_islands(task: Task, chosen: Method, key: list[int]) -> Reference:
+    """Independent runs, whose scatter gives their own error. Particles are shared among them."""
+    island = chosen
+    if chosen.name and chosen.size:
+        island = method(chosen, size=math.ceil(chosen.size / _ISLANDS))
     runs = [run(task, island, [*key, 0, i]) for i in range(_ISLANDS)]
-    means, logliks = np.array([x.read("mean") for x in runs]), np.array([x.loglik for x in runs])
+    means = np.array([each.read("mean") for each in runs])
+    logliks = np.array([each.loglik for each in runs])
     mean = means.mean(axis=0)
     sd = np.sqrt(np.mean([each.read("variance") for each in runs], axis=0) + means.var(axis=0))
+    # Islands that have all lost the state can agree with each other, and still be wrong.
+    warnings = [each.warnings[0] for each in runs if each.warnings]
     return Reference(
-        str(method),
+        str(chosen),
         mean,
         sd,
         float(special.logsumexp(logliks) - math.log(_ISLANDS)),
         distance(means, mean, sd) / math.sqrt(_ISLANDS - 1),
         float(logliks.std() / math.sqrt(_ISLANDS - 1)),
+        next(iter(warnings), None),
     )
-
-
-def _exact(task: Task, work_per_row: float | None) -> Reference:
-    options = {"max_work": work_per_row} if work_per_row else {}
-    found = run(task, with_options("exact", None, **options), [])
-    sd, error = (
-        np.sqrt(found.read("variance")),
-        sum(x["truncation_error"] for x in found.diagnostics),
-    )
-    return Reference("exact", found.read("mean"), sd, found.loglik, 0.0, error)
 
 
 def _events_per_particle(task: Task, key: list[int]) -> float:
-    rng, total = np.random.default_rng(key), 0.0
-    for label, (times, *_) in task.schedules.items():
+    rng = np.random.default_rng(key)
+    total = 0.0
+    for label, schedule in task.schedules.items():
         bound = bind(task.model.for_series(label))
-        paths = whole_paths(bound, times, 8, rng)
-        states, clock = paths.reshape(-1, paths.shape[-1]), np.tile(times, len(paths))
-        rates = propensities(bound, states, clock, "on a simulated path").sum(axis=0)
-        spans = np.diff(times, prepend=bound.network.start_time)
-        total += rates.reshape(len(paths), -1).mean(axis=0) @ spans + _EVENTS_PER_ROW * len(times)
+        times = schedule.times
+        paths = whole_paths(bound, times, _PILOT_PATHS, rng)
+        states = paths.reshape(-1, paths.shape[-1])
+        rates = propensities(bound, states, np.tile(times, _PILOT_PATHS), "on a simulated path")
+        mean_rates = rates.sum(axis=0).reshape(_PILOT_PATHS, -1).mean(axis=0)
+        gaps = np.diff(times, prepend=bound.network.start_time)
+        total += mean_rates @ gaps + _EVENTS_PER_ROW * len(times)
     return total

@@ -13,7 +13,15 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.comparison.trials import Trial
-from rn_ssm.comparison.verdict import ADEQUATE_ERROR, judgement, sentence
+from rn_ssm.comparison.verdict import (
+    ADEQUATE_ERROR,
+    OwnErrors,
+    cheapest,
+    judgement,
+    misses_likelihood,
+    recommendation,
+    sentence,
+)
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.filters.methods import Method
 from rn_ssm.model.model import Model
@@ -26,7 +34,8 @@ if TYPE_CHECKING:
 
 _SCORES = ("error", "loglik", "loglik_error", "seconds", "mse_mode", "mse_mean", "coverage")
 _PAIRED = ("mse_mode", "mse_mean", "error")
-_CHAINS, _DRAWS = 4, 500
+_CHAINS = 4
+_DRAWS = 500
 
 
 class Comparison:
@@ -34,12 +43,15 @@ class Comparison:
 
     `runs` has every run's scores, with the text of its `failure` or `warning`. `reference` names
     the reference with its own error, and `verdict` says in words which methods are adequate.
+    `recommended` is the cheapest of those.
     """
 
     def __init__(
         self, model: Model, methods: Sequence[Method], trials: Sequence[Trial], seed: int
     ) -> None:
-        self.seed, self._model, self._methods = seed, model, list(map(str, methods))
+        self.seed = seed
+        self._model = model
+        self._methods = list(map(str, methods))
         self._is_random = np.array([each.is_random for each in methods])
         index = pd.MultiIndex.from_product([range(len(trials)), self._methods])
         records = pd.DataFrame([trials[i]["runs"][name] for i, name in index], index)
@@ -49,9 +61,20 @@ class Comparison:
         self._scores = {x: self.runs[x].to_numpy(float).reshape(len(trials), -1) for x in scores}
 
         references = [each["reference"] for each in trials if each["reference"]]
-        self._own_errors = [_rms([x[key] for x in references]) for key in ("error", "loglik_error")]
-        self._yardstick = _rms([x["yardstick"] for x in trials if x["yardstick"] is not None])
-        self.reference = _describe(references, len(trials), *self._own_errors)
+        has_collapsed = np.array(["warning" in (each["reference"] or {}) for each in trials])
+        judges = [each for each in trials if each["reference"]]
+        # Where the reference is sound on some replicates, only those are judged by it.
+        if 0 < has_collapsed.sum() < len(references):
+            judges = [each for each in judges if "warning" not in each["reference"]]
+            for name in self._scores.keys() & {"error", "loglik_error"}:
+                self._scores[name] = np.where(has_collapsed[:, None], np.nan, self._scores[name])
+        self._own_errors = OwnErrors(
+            _rms([each["reference"]["error"] for each in judges]),
+            _rms([each["reference"]["loglik_error"] for each in judges]),
+            has_collapsed.sum() / max(len(references), 1),
+        )
+        self._yardstick = _rms([x["yardstick"] for x in judges if x["yardstick"] is not None])
+        self.reference = _describe(references, len(trials), self._own_errors)
 
     def summary(self) -> pd.DataFrame:
         """A row for each method, with figures over the runs that did not fail.
@@ -67,16 +90,24 @@ class Comparison:
         for name, column in (("failures", "failure"), ("warnings", "warning")):
             table[name] = self.runs[column].notna().groupby(level="method").sum()
         if "error" in table:
-            floor = self._own_errors[0] ** 2
+            floor = self._own_errors.mean**2
             squared = (table["error"] ** 2 - floor).clip(floor)
             table["worth"] = (self._yardstick**2 / squared).mask(self._is_random)
-        table["verdict"] = [judgement(row, *self._own_errors) for _, row in table.iterrows()]
+        table["verdict"] = [judgement(row, self._own_errors) for _, row in table.iterrows()]
         return table
 
     @property
     def verdict(self) -> str:
-        rows = self.summary().iterrows()
-        return "\n".join(sentence(x, row, self.runs.xs(x, level="method")) for x, row in rows)
+        """A line for each method, and then a recommendation."""
+        summary = self.summary()
+        rows = summary.iterrows()
+        lines = [sentence(name, row, self.runs.xs(name, level="method")) for name, row in rows]
+        return "\n".join([*lines, recommendation(summary)])
+
+    @property
+    def recommended(self) -> str | None:
+        """The label of the cheapest adequate method, or None if there is none."""
+        return cheapest(self.summary(), "adequate")
 
     def intervals(self) -> pd.DataFrame:
         """ArviZ's summary of each figure: its mean, standard error and 95% interval.
@@ -98,9 +129,13 @@ class Comparison:
         return arviz_calls.inference_data(groups, attrs | {"format_version": 1})
 
     def plot(self, kind: str = "cost", figure: str | None = None, ax: Any = None) -> Figure:
-        """A figure against run time; or with `kind="forest"`, ArviZ's plot of its intervals.
+        """A figure against run time; or with `kind="forest"`, its intervals.
 
-        The figure is `error` if there is a reference, and otherwise `mse_mean`.
+        Args:
+            kind: 'cost' or 'forest'. In the first, a hollow point misses on the likelihood.
+            figure: A column of `summary`. By default it is `error` if there is a reference, and
+                otherwise `mse_mean`.
+            ax: A matplotlib Axes to draw on.
         """
         from rn_ssm.reports import costs  # matplotlib is slow to import
 
@@ -114,9 +149,14 @@ class Comparison:
         if self._draws[figure].isnull().all():
             raise InputError(f"There is nothing to plot.\n{self.verdict}")
         if kind == "forest":
-            return costs.plot_forest(self._draws, figure, ax)
+            return costs.plot_forest(self.intervals(), figure, ax)
         limit = ADEQUATE_ERROR if figure == "error" else None
-        return costs.plot_cost(summary, self.intervals(), figure, limit, ax)
+        return costs.plot_cost(self._marked_summary(), self.intervals(), figure, limit, ax)
+
+    def _marked_summary(self) -> pd.DataFrame:
+        summary = self.summary()
+        misses = [misses_likelihood(row, self._own_errors) for _, row in summary.iterrows()]
+        return summary.assign(misses_likelihood=misses)
 
     @functools.cached_property
     def _draws(self) -> xr.Dataset:
@@ -133,7 +173,8 @@ class Comparison:
 
     def _figures(self, weights: Floats) -> dict[str, Floats]:
         """Each figure over (row of weights, method)."""
-        scores, figures = self._scores, {}
+        scores = self._scores
+        figures = {}
         if "error" in scores:
             errors = scores["loglik_error"]
             known = pd.DataFrame(errors).count().to_numpy()
@@ -168,16 +209,22 @@ def _rms(values: Sequence[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if values else np.nan
 
 
-def _describe(
-    references: list[dict[str, Any]], count: int, error: float, loglik_error: float
-) -> str:
+def _describe(references: list[dict[str, Any]], count: int, own: OwnErrors) -> str:
     if not references:
         return "There is no reference. To have one, whatever it costs, pass reference='bridge:N'."
     used = collections.Counter(each["method"] for each in references)
     parts = [
-        x if n == count else f"{x} in {n} of {count} replicates" for x, n in used.most_common()
+        name if times == count else f"{name} in {times} of {count} replicates"
+        for name, times in used.most_common()
     ]
-    return (
-        f"The reference is {', '.join(parts)}. Its own error is {error:.2g} sds in the means, and "
-        f"{loglik_error:.2g} in the log-likelihood."
+    text = f"The reference is {', '.join(parts)}."
+    warnings = [each["warning"] for each in references if "warning" in each]
+    if own.collapsed_share == 1:
+        return f"{text} It has collapsed, so it can judge nothing. {warnings[0]}"
+    text += (
+        f" Its own error is {own.mean:.2g} sds in the means, and {own.loglik:.2g} in the "
+        "log-likelihood."
     )
+    if warnings:
+        text += f" It collapsed in {len(warnings)} replicates, which are not judged. {warnings[0]}"
+    return text

@@ -58,6 +58,11 @@ class Filter(Generic[Belief]):
     def __init__(self, model: Model) -> None:
         self.model = model
 
+    @property
+    def counters(self) -> slice:
+        """The columns of a state that count firings, which `update` must set to 0."""
+        return slice(len(network_of(self.model).reported), None)
+
     def start(self, rng: Random) -> Belief:
         """The belief at the model's start time."""
         raise NotImplementedError

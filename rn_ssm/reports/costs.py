@@ -1,17 +1,17 @@
-"""Plots of a comparison: error against run time, and ArviZ's forest plot."""
+"""Plots of a comparison: error against run time, and a forest of intervals."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
-from rn_ssm.reports.arviz_calls import INTERVAL, quiet_arviz
-from rn_ssm.reports.style import GUIDE, method_line, panels, plain_log_ticks
+from rn_ssm.reports.style import GUIDE, family_of, literal, method_line, panels, plain_log_ticks
 
-_LABELS = {
+LABELS = {
     "error": "error of the mean (reference sds)",
     "loglik_bias": "bias of the log-likelihood",
     "loglik_sd": "scatter of the log-likelihood",
@@ -20,64 +20,119 @@ _LABELS = {
     "mse_mean": "MSE of the mean",
     "coverage": "coverage of 90% bands",
 }
+# An error below this is the reference's own method, which has no place on a log scale.
+_NO_ERROR = 1e-6
+# Distances from a point to its name, in points, and the directions in which to look for room.
+_LABEL_DISTANCES = (6, 16, 28, 42)
+_LABEL_SIDES = ((1, 0), (1, 1), (1, -1), (-1, 0), (-1, 1), (-1, -1), (0, 1), (0, -1))
 
 
 def plot_cost(
     summary: pd.DataFrame, intervals: pd.DataFrame, figure: str, limit: float | None, ax: Any
 ) -> Figure:
-    """Log scales. A method whose error is 0 stands at the foot of the plot, as a triangle."""
+    """A figure against run time, with a legend and the methods' names."""
     [panel, *_] = panels(ax, [figure])
-    shown = summary.dropna(subset=figure)
-    positive = shown[figure][shown[figure] > 1e-6]
-    foot = min([*positive, limit or np.inf, 1.0] if figure == "error" else [*positive, np.inf]) / 4
-    for family, members in shown.groupby(lambda name: name.partition(":")[0], sort=False):
-        if len(members) > 1:
-            line = members.sort_values("seconds")
-            panel.plot(line["seconds"], line[figure].clip(foot), lw=1, **method_line(family))
-    points = {}
-    for name, row in shown.iterrows():
-        colour, point = method_line(name)["color"], (row["seconds"], max(row[figure], foot))
-        panel.vlines(point[0], *intervals.loc[figure, name].iloc[2:].clip(foot), color=colour)
-        panel.scatter(*point, color=colour, marker="o" if row[figure] > foot else "v", zorder=3)
-        points[f"{name} ({row['failures']} failed)" if row["failures"] else name] = point
-    if limit:
-        panel.axhline(limit, label="adequate below", **GUIDE)
-    for name in summary.index.difference(shown.index):
-        panel.plot([], [], " ", label=f"{name}: no result")
+    points = draw_costs(panel, summary, intervals, figure, limit)
+    panel.set(xlabel=LABELS["seconds"], ylabel=LABELS[figure])
+    for name in summary.index[summary[figure].isna()]:
+        panel.plot([], [], " ", label=literal(f"{name}: no result"))
     if panel.get_legend_handles_labels()[1]:
-        panel.legend(fontsize="small", frameon=False)
-    panel.set(xscale="log", yscale="log", xlabel=_LABELS["seconds"], ylabel=_LABELS[figure])
-    panel.margins(x=0.1, y=0.1)
-    plain_log_ticks(panel.yaxis)
-    panel.autoscale_view()
-    left, right = panel.get_xlim()
-    panel.set_xlim(left, right * (right / left) ** 0.17)  # room for the last name
-    _label(panel, points)
+        panel.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    panel.figure.draw_without_rendering()
+    label_points(panel, points)
     return panel.figure
 
 
-def _label(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
-    """Each name goes to the right of its point, and lower if another name is there."""
-    taken: list[tuple[float, float]] = []
-    for name, point in sorted(points.items(), key=lambda each: -each[1][1]):
-        x, y = panel.transData.transform(point) * 72 / panel.figure.dpi
-        level = y
-        for other_x, other_y in sorted(taken, key=lambda each: -each[1]):
-            if abs(x - other_x) < 55 and abs(level - other_y) < 10:
-                level = other_y - 10
-        taken.append((x, level))
-        panel.annotate(name, point, (7, level - y), textcoords="offset points", fontsize="small")
+def draw_costs(
+    panel: Axes,
+    summary: pd.DataFrame,
+    intervals: pd.DataFrame | None,
+    figure: str,
+    limit: float | None,
+) -> dict[str, tuple[float, float]]:
+    """Log scales. A method whose error is 0 stands at the foot, as a triangle.
+
+    A point is hollow where the method misses on the likelihood. The result has each one's name.
+    """
+    shown = summary.dropna(subset=figure)
+    heights = shown[figure][shown[figure] > _NO_ERROR].tolist()
+    foot = min([*heights, limit] if limit else heights or [1.0]) / 4
+    for family, members in shown.groupby(family_of, sort=False):
+        if len(members) > 1:
+            line = members.sort_values("seconds")
+            panel.plot(line["seconds"], line[figure].clip(foot), lw=1, **method_line(family))
+
+    points = {}
+    for name, row in shown.iterrows():
+        colour = method_line(name)["color"]
+        point = row["seconds"], max(row[figure], foot)
+        if intervals is not None:
+            panel.vlines(point[0], *intervals.loc[(figure, name)].iloc[2:].clip(foot), color=colour)
+        marker = "o" if row[figure] > foot else "v"
+        fill = "white" if row["misses_likelihood"] else colour
+        panel.scatter(*point, edgecolors=colour, facecolors=fill, marker=marker, zorder=3)
+        points[f"{name} ({row['failures']} failed)" if row["failures"] else name] = point
+    if limit:
+        panel.axhline(limit, label="adequate below", **GUIDE)
+    if shown["misses_likelihood"].any():
+        panel.plot([], [], "o", color="black", fillstyle="none", label="misses the likelihood")
+
+    panel.set(xscale="log", yscale="log")
+    panel.margins(x=0.18, y=0.14)
+    panel.autoscale_view()
+    plain_log_ticks(panel.xaxis)
+    plain_log_ticks(panel.yaxis)
+    return points
 
 
-def plot_forest(draws: xr.Dataset, figure: str, ax: Any) -> Figure:
+def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
+    """Put each name at the nearest place that is clear of the points and of the other names.
+
+    The figure must be laid out already.
+    """
+    frame = panel.get_window_extent()
+    radius = 4 * panel.figure.dpi / 72
+    centres = [panel.transData.transform(point) for point in points.values()]
+    taken = [Bbox([centre, centre]).padded(radius) for centre in centres]
+
+    def annotated(name: str, distance: int, side: tuple[int, int]) -> Any:
+        leader = {"arrowstyle": "-", "lw": 0.5, "color": GUIDE["color"], "shrinkA": 0}
+        return panel.annotate(
+            literal(name),
+            points[name],
+            distance * np.array(side) / np.hypot(*side),
+            textcoords="offset points",
+            ha=("right", "center", "left")[side[0] + 1],
+            va=("top", "center", "bottom")[side[1] + 1],
+            fontsize="small",
+            arrowprops=leader if distance > _LABEL_DISTANCES[0] else None,
+            in_layout=False,
+        )
+
+    for name in points:
+        for distance, side in itertools.product(_LABEL_DISTANCES, _LABEL_SIDES):
+            text = annotated(name, distance, side)
+            text.arrow_patch, leader = None, text.arrow_patch
+            box = text.get_window_extent()
+            text.arrow_patch = leader
+            is_inside = frame.contains(*box.min) and frame.contains(*box.max)
+            if is_inside and not box.count_overlaps(taken):
+                taken.append(box)
+                break
+            text.remove()
+        else:
+            annotated(name, _LABEL_DISTANCES[0], _LABEL_SIDES[0])
+
+
+def plot_forest(intervals: pd.DataFrame, figure: str, ax: Any) -> Figure:
+    """Each method's mean and highest-density interval, from the top down."""
     [panel, *_] = panels(ax, [figure])
-    known = draws[[figure]].dropna("filter")
-    with quiet_arviz() as az:
-        az.plot_forest(known, combined=True, hdi_prob=INTERVAL, ax=panel, textsize=10, colors="k")
-    names = known["filter"].values.tolist()[::-1]
-    panel.set_yticks(panel.get_yticks(), names)
-    for tick, name in zip(panel.get_yticks(), names, strict=True):
-        middle = float(known[figure].sel(filter=name).median())
-        panel.scatter(middle, tick, color=method_line(name)["color"], s=45, zorder=9)
-    panel.set(xlabel=_LABELS.get(figure, figure.replace("_", " ")), ylabel="method")
+    known = intervals.loc[figure].dropna()[::-1]
+    for height, (name, row) in enumerate(known.iterrows()):
+        panel.hlines(height, *row.iloc[2:], color="black", linewidth=1.2)
+        panel.scatter(row["mean"], height, color=method_line(name)["color"], s=45, zorder=3)
+    panel.set_yticks(range(len(known)), [literal(name) for name in known.index])
+    panel.set_ylim(-0.6, len(known) - 0.4)
+    panel.set(xlabel=LABELS.get(figure, figure.replace("_", " ")), ylabel="method")
+    panel.set_title("Means and 95% intervals", loc="left", fontsize="medium")
     return panel.figure

@@ -1,6 +1,8 @@
 """What all plots share."""
 
 import math
+import re
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ from matplotlib import pyplot, ticker
 
 from rn_ssm.errors import InputError
 
-# Okabe and Ito's colours and two of Tol's, which people with colour blindness can tell apart. The
+# Okabe and Ito's colours and some of Tol's, which people with colour blindness can tell apart. The
 # dashes keep methods visible where they agree.
 _LINES: dict[str, tuple[str, Any]] = {
     "lna": ("#E69F00", "-"),
@@ -18,18 +20,33 @@ _LINES: dict[str, tuple[str, Any]] = {
     "ppf": ("#CC79A7", (0, (5, 1))),
     "gamma": ("#882255", (0, (3, 1, 1, 1))),
     "gamma-closure": ("#999933", (0, (2, 2))),
+    "mixture": ("#332288", "-"),
     "exact": ("#444444", "-"),
     "bootstrap": ("#009E73", ":"),
     "bridge": ("#56B4E9", (0, (1, 2))),
 }
+# Any other method gets one of these, by its name, so that it keeps it from plot to plot.
+_SPARE_COLOURS = ("#AA4499", "#117733", "#CC6677", "#44AA99", "#661100", "#6699CC", "#EE3377")
+_SPARE_DASHES = ("-", (0, (6, 2)), (0, (4, 1, 1, 1, 1, 1)))
 DATA_COLOUR = "#000000"
 MARKERS = "os^vD"
 GUIDE: dict[str, Any] = {"color": "#888888", "linewidth": 0.8, "zorder": 0}
 
 
+def family_of(method: str) -> str:
+    """A method's label without its size and options."""
+    return re.split(r"[:(]", method)[0]
+
+
 def method_line(method: str) -> dict[str, Any]:
     """The colour and dashes that a method has in every plot."""
-    colour, dashes = _LINES["qpf" if method == "ppf:4" else method.partition(":")[0]]
+    family = "qpf" if method == "ppf:4" else family_of(method)
+    if family in _LINES:
+        colour, dashes = _LINES[family]
+    else:
+        key = zlib.crc32(family.encode())
+        colour = _SPARE_COLOURS[key % len(_SPARE_COLOURS)]
+        dashes = _SPARE_DASHES[key % len(_SPARE_DASHES)]
     return {"color": colour, "linestyle": dashes}
 
 
@@ -50,8 +67,9 @@ def panels(ax: Any, names: Sequence[str], spare: int = 0) -> list[Any]:
 def plain_log_ticks(axis: Any) -> None:
     """Plain numbers on a log axis, at 1, 2 and 5 if it is short."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
-    axis.set_major_formatter("{x:g}")
+    subdivisions = (1, 2, 5) if high < 50 * low else (1,)
+    axis.set_major_locator(ticker.LogLocator(subs=subdivisions))
+    axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 10, trim="-"))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 

@@ -1,16 +1,21 @@
 import json
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import rn_ssm as rn
 from rn_ssm.comparison import study as studies
-from rn_ssm.comparison.verdict import judgement
+from rn_ssm.comparison.lineup import lineup
+from rn_ssm.comparison.result import Comparison
+from rn_ssm.comparison.verdict import OwnErrors, judgement
 from rn_ssm.reports.style import method_line
 from tests.oracles import assert_mean_is, table
+from tests.own_filters import Kalman
 
 MODEL = rn.parse("0 -> X @ 30\n2 X -> X @ 0.05\nX ~ Poisson(35)\nobserve y ~ Normal(X, 4)")
 TIMES = np.arange(1, 11) / 2
@@ -59,11 +64,11 @@ def test_worth_is_the_number_of_particles_with_the_same_error(compared):
 def test_a_particle_reference_knows_its_own_error():
     found = [
         rn.compare(MODEL, DATA, ["exact"], 1, seed=i, workers=1, reference="bootstrap:2000")
-        for i in range(20)
+        for i in range(40)
     ]
     claimed = np.array([each._own_errors[0] for each in found])
     actual = np.array([each.summary()["error"].item() for each in found])
-    assert_mean_is(actual**2 - claimed**2, 0)
+    assert_mean_is(actual**2 / np.mean(claimed**2), 1, within=0.6)
 
 
 def test_where_exact_does_not_fit_particles_are_the_reference(monkeypatch):
@@ -88,7 +93,7 @@ def test_a_study_scores_against_the_truth(studied):
     # The exact filter's squared error is its variance, on average.
     others = rn.simulate(MODEL, TIMES, n=20, seed=2)
     variance = np.mean([rn.filter(MODEL, others.data(i), "exact").sd ** 2 for i in range(20)])
-    assert_mean_is(runs["mse_mean"], variance, slack=0.1)
+    assert_mean_is(runs["mse_mean"], variance, slack=0.1, within=variance / 4)
     assert_mean_is(runs["coverage"], 0.92, slack=0.02)  # whole counts widen a band
     assert studied.summary()["verdict"].tolist() == ["adequate", "adequate", "not adequate"]
 
@@ -119,13 +124,14 @@ def test_inference_data_is_real(studied, tmp_path):
     data = studied.to_inference_data()
     assert data.posterior["error"].dims == ("chain", "draw", "filter")
     assert data.observed_data["mse_mode"].shape == (60, 3)
-    assert Path(data.to_netcdf(str(tmp_path / "a.nc"))).stat().st_size
+    data.to_netcdf(str(tmp_path / "a.nc"))
+    assert (tmp_path / "a.nc").stat().st_size
 
 
 def test_incidence_is_simulated_per_row_when_scored_between_rows():
     model = rn.parse("arrival: 0 -> X @ 9\nobserve y ~ Exactly(arrival)")
-    result = rn.study(model, [1, 2], ["exact"], 200, 1, 1, at=[0.5, 1, 1.5, 2], reference=None)
-    assert_mean_is(result.runs["mse_mean"], 4.5 / 2)
+    result = rn.study(model, [1, 2], ["exact"], 300, 1, 1, at=[0.5, 1, 1.5, 2], reference=None)
+    assert_mean_is(result.runs["mse_mean"], 4.5 / 2, within=1)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +147,7 @@ def test_incidence_is_simulated_per_row_when_scored_between_rows():
 )
 def test_the_rule(failures, error, bias, own, expected):
     figures = pd.Series({"failures": failures, "error": error, "loglik_bias": bias, "loglik_sd": 0})
-    assert judgement(figures, own, 0) == expected
+    assert judgement(figures, OwnErrors(own, 0)) == expected
 
 
 def test_an_interrupted_study_resumes(tmp_path, monkeypatch):
@@ -187,3 +193,64 @@ def test_a_checkpoint_in_format_1_still_opens(tmp_path):
     path = Path(shutil.copy(Path(__file__).parent / "checkpoint_format_1.jsonl", tmp_path))
     saved = json.loads(path.read_text().splitlines()[1])["runs"]["gpf"]
     assert small_study(path).runs.loc[(0, "gpf"), "seconds"] == saved["seconds"]
+
+
+def test_a_collapsed_reference_decides_nothing():
+    # The Kalman filter is all but exact here, and the last row is far beyond every particle.
+    model = rn.parse("0 -> X @ 5000\nobserve y ~ Normal(X, 5)")
+    data = table([1, 2], y=[5000, 10400])
+    result = rn.compare(model, data, ["lna"], 1, seed=1, reference="bootstrap:2000")
+    assert result.summary()["verdict"].item() == "undecided"
+    assert "has collapsed" in result.reference
+    assert result.recommended is None
+    assert "better reference" in result.verdict
+
+
+@pytest.mark.parametrize(("collapsed", "expected"), [(1, "adequate"), (3, "undecided")])
+def test_replicates_whose_reference_collapsed_are_not_judged(collapsed, expected):
+    def made_up(error, **warning):
+        reference = {"method": "bootstrap:1000", "error": 0.01, "loglik_error": 0.01, **warning}
+        run = {"error": error, "loglik": 0.0, "loglik_error": 0.0, "seconds": 1.0}
+        return {"reference": reference, "runs": {"lna": run}, "yardstick": None}
+
+    trials = [made_up(9, warning="Few.")] * collapsed + [made_up(0.1)] * (10 - collapsed)
+    result = Comparison(MODEL, [rn.method("lna")], trials, 1)
+    assert result.summary().loc["lna", ["error", "verdict"]].tolist() == [
+        pytest.approx(0.1),
+        expected,
+    ]
+    assert f"collapsed in {collapsed} replicates" in result.reference
+
+
+def test_the_cheapest_adequate_method_is_recommended(compared):
+    summary = compared.summary()
+    adequate = summary[summary["verdict"] == "adequate"]
+    assert len(adequate) > 1
+    assert summary.loc[compared.recommended, "seconds"] == adequate["seconds"].min()
+    assert repr(compared).splitlines()[-1].startswith(f"Use {compared.recommended}:")
+
+
+def test_all_stands_for_the_methods_that_take_the_model(sir):
+    names = {str(each) for each in lineup("all", sir)}
+    assert {"lna", "gpf", "exact", "bootstrap:1000", "bridge:200"} <= names
+    assert not names & {"qpf", "gamma"}
+    triggered = rn.parse("0 -> X @ 5\nwhen X > 3: X = 0\nobserve y ~ Poisson(X)")
+    assert [each.name for each in lineup(["all", "bridge"], triggered)] == ["bootstrap", "bridge"]
+
+
+def test_waiting_does_not_count_as_run_time():
+    class Interrupted(Kalman):
+        def start(self, rng):
+            time.sleep(0.2)
+            return super().start(rng)
+
+    result = rn.compare(MODEL, DATA[:2], [Interrupted], 1, reference=None)
+    assert result.summary()["seconds"].item() < 0.1
+
+
+def test_the_cost_plots_names_do_not_collide(compared, close_figures):
+    panel = compared.plot().axes[0]
+    panel.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(each) for each in panel.texts]
+    assert len(boxes) == 4
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4

@@ -45,6 +45,8 @@ def test_a_released_name_keeps_its_arguments_and_members(path):
 @pytest.mark.parametrize("command", SURFACE["commands"])
 def test_a_released_command_keeps_its_flags(command):
     released, current = SURFACE["commands"][command], surface.commands()[command]
+    if command == "sample":  # the flag's absence now leaves its default, 1000, to the function
+        released = released | {"--draws": ["None", None, False]}
     assert {flag: current.get(flag) for flag in released} == released
     assert not any(current[flag][-1] for flag in current.keys() - released.keys())
 
