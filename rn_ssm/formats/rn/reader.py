@@ -1,11 +1,16 @@
 """`load` and `parse`: model files, and the files that they import."""
 
 import itertools
+import numbers
+import sys
+import warnings
 from pathlib import Path
+from typing import Any
 
-from rn_ssm.errors import InputError
+from rn_ssm.errors import FilterWarning, InputError
 from rn_ssm.formats.files import PathLike, decode, read_bytes
-from rn_ssm.formats.rn.assembly import assemble, species_in
+from rn_ssm.formats.rn.assembly import assemble
+from rn_ssm.formats.rn.inventory import species_in
 from rn_ssm.formats.rn.lines import (
     DefinitionLine,
     ImportLine,
@@ -14,29 +19,61 @@ from rn_ssm.formats.rn.lines import (
     located,
     read_lines,
 )
-from rn_ssm.model.model import Model, from_network
+from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
+from rn_ssm.model.model import Model, from_network, values_of
+from rn_ssm.model.values import Valuation
 
 MAX_MEGABYTES = 20
 MAX_LINES = 30_000
 MAX_IMPORTS = 20
 
+_TEXT = "<model text>"
+_COMPLEMENT = {"=": "~", "~": "="}
 
-def load(path: PathLike) -> Model:
-    """Read a model file: SBML if it is XML, and otherwise the `.rn` format."""
-    return from_network(assemble(_Reader().file(path, ()), str(path)))
+
+def load(path: PathLike, molecules: float | str | None = None) -> Model:
+    """Read a model file: SBML if it is XML, and otherwise the `.rn` format.
+
+    Args:
+        path: The file.
+        molecules: For SBML, the number of molecules in one of the file's units of substance, or
+            "units" to convert by the units that it declares. Starts, laws, rules and events are
+            all scaled, and counts are then rounded. Without it, amounts are counts as they stand.
+    """
+    reader = _Reader()
+    lines = reader.file(path, (), _checked(molecules))
+    return reader.model(lines, str(path))
 
 
 def parse(text: str) -> Model:
-    """Read a model from the text of a model file. Imports are relative to the working folder."""
+    """Read a model from the text of a model file.
+
+    Args:
+        text: The lines of a `.rn` file, or SBML. Imports are relative to the working folder.
+    """
     if not isinstance(text, str):
         raise InputError(f"parse takes text, not a {type(text).__name__}. Use load for a file.")
     if len(text) > MAX_MEGABYTES * 2**20:
         raise InputError(f"The model text is larger than the limit of {MAX_MEGABYTES} MB.")
-    return parse_named(text, "<model text>")
+    reader = _Reader()
+    return reader.model(reader.text(text, _TEXT, Path(), ()), _TEXT)
 
 
 def parse_named(text: str, source: str) -> Model:
-    return from_network(assemble(_Reader().text(text, source, Path(), ()), source))
+    """As `parse`, with a name for the text in messages."""
+    reader = _Reader()
+    return reader.model(reader.text(text, source, Path(), ()), source)
+
+
+def _checked(molecules: Any) -> float | str | None:
+    if molecules is None:
+        return None
+    if isinstance(molecules, str) and molecules == "units":
+        return molecules
+    is_number = isinstance(molecules, numbers.Real) and not isinstance(molecules, bool)
+    if is_number and 0 < molecules <= sys.float_info.max:
+        return float(molecules)
+    raise InputError(f"molecules must be a number above 0, or 'units', not {molecules!r}.")
 
 
 class _Reader:
@@ -44,24 +81,47 @@ class _Reader:
 
     def __init__(self) -> None:
         self.imports = 0
+        self.warnings: list[str] = []
+        self.counts: list[Count] = []
 
-    def file(self, path: PathLike, importers: tuple[Path, ...]) -> list[Line]:
+    def model(self, lines: list[Line], source: str) -> Model:
+        """The model of these lines. Only one that is valid gives its warnings."""
+        network = assemble(lines, source)
+        kept = {(line.name, line.where) for line in lines if isinstance(line, DefinitionLine)}
+        counts = [x for x in self.counts if not x.is_start or (x.name, x.where) in kept]
+        try:
+            model = from_network(network)
+        except InputError as error:
+            raise with_advice(error, counts, Valuation(network).values({})) from None
+        for message in (*self.warnings, *lost_counts(counts, values_of(model))):
+            warnings.warn(message, FilterWarning, stacklevel=3)
+        return model
+
+    def file(
+        self, path: PathLike, importers: tuple[Path, ...], molecules: float | str | None
+    ) -> list[Line]:
         text = decode(read_bytes(path, MAX_MEGABYTES), path)
         real = Path(path).resolve()
         if real in importers:
             raise InputError(f"{path} imports itself.")
-        return self.text(text, str(path), Path(path).parent, (*importers, real))
+        return self.text(text, str(path), Path(path).parent, (*importers, real), molecules)
 
-    def text(self, text: str, source: str, folder: Path, chain: tuple[Path, ...]) -> list[Line]:
+    def text(
+        self,
+        text: str,
+        source: str,
+        folder: Path,
+        importers: tuple[Path, ...],
+        molecules: float | str | None = None,
+    ) -> list[Line]:
         if text.lstrip("\ufeff \t\r\n").startswith("<"):
-            try:
-                from rn_ssm.formats.sbml.reader import sbml_lines
-            except ImportError:
-                raise InputError(
-                    f'{source}: reading SBML needs python-libsbml: pip install "rn-ssm[sbml]"'
-                ) from None
-            return sbml_lines(text, source)
-        own = list(itertools.islice(read_lines(text, source), MAX_LINES + 1))
+            return self._sbml(text, source, molecules)
+        if molecules is not None:
+            raise InputError(
+                f"{source}: molecules= is for SBML, and a .rn file counts molecules already. If it "
+                'imports SBML, write import "model.xml" with molecules = 600.'
+            )
+        own = list(itertools.islice(read_lines(text, source, folder), MAX_LINES + 1))
         if len(own) > MAX_LINES:
             raise InputError(f"{source}: has more than the limit of {MAX_LINES:,} lines.")
         imported: list[Line] = []
@@ -71,8 +131,20 @@ class _Reader:
                     self.imports += 1
                     if self.imports > MAX_IMPORTS:
                         raise InputError(f"a model may import at most {MAX_IMPORTS} files in all.")
-                    imported += self.file(folder / line.path, chain)
+                    imported += self.file(folder / line.path, importers, line.molecules)
         return [*_not_overridden(imported, own), *own]
+
+    def _sbml(self, text: str, source: str, molecules: float | str | None) -> list[Line]:
+        try:
+            from rn_ssm.formats.sbml.reader import read_sbml
+        except ImportError:
+            raise InputError(
+                f'{source}: reading SBML needs python-libsbml: pip install "rn-ssm[sbml]"'
+            ) from None
+        translation = read_sbml(text, source, molecules)
+        self.warnings += translation.warnings
+        self.counts += translation.counts
+        return translation.lines
 
 
 def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
@@ -90,7 +162,7 @@ def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
         if not isinstance(line, DefinitionLine) or line.name not in signs:
             return False
         # A parameter keeps its value under a new prior, and its prior under a new value.
-        both = signs[line.name] | {line.sign} == {"=", "~"} and line.sign not in signs[line.name]
-        return line.name in species or not (both and line.formula)
+        complements = signs[line.name] == {_COMPLEMENT.get(line.sign)} and bool(line.formula)
+        return line.name in species or not complements
 
     return [line for line in imported if not is_replaced(line)]

@@ -1,7 +1,8 @@
 """Opening an SBML document safely, and refusing what cannot be honoured."""
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NoReturn
 from xml.parsers import expat
 
 import libsbml
@@ -13,82 +14,169 @@ MAX_NESTING = 200
 MAX_MATH_ELEMENTS = 5000
 MAX_ELEMENTS = 500_000
 
+# Packages that change what the core means, whether or not the file says that they are required.
+_SEMANTIC_PACKAGE = re.compile(
+    r"sbml\.org/sbml/level3/\w+/(arrays|comp|distrib|dyn|multi|qual|spatial)/"
+)
+# Level 3 requires these, and level 2 gives each a default, which is then taken.
+_MISSING_DEFAULT = re.compile(
+    "required attribute '(constant|fast|reversible|boundaryCondition|hasOnlySubstanceUnits"
+    "|exponent|scale|multiplier|initialValue|persistent|useValuesFromTriggerTime)' is missing",
+    re.IGNORECASE,
+)
+# Faults in notes, annotations and labels, and lists that are empty or out of order.
+_HARMLESS_ERRORS = {
+    libsbml.DuplicateAnnotationNamespaces,
+    libsbml.DuplicateMetaId,
+    libsbml.EmptyListElement,
+    libsbml.EmptyListInKineticLaw,
+    libsbml.EmptyListInReaction,
+    libsbml.EmptyListOfUnits,
+    libsbml.EmptyUnitListElement,
+    libsbml.IncorrectOrderInEvent,
+    libsbml.IncorrectOrderInKineticLaw,
+    libsbml.IncorrectOrderInModel,
+    libsbml.IncorrectOrderInReaction,
+    libsbml.InvalidMetaidSyntax,
+    libsbml.InvalidNotesContent,
+    libsbml.InvalidSBOTermSyntax,
+    libsbml.MissingAnnotationNamespace,
+    libsbml.MultipleAnnotations,
+    libsbml.NotesContainsDOCTYPE,
+    libsbml.NotesContainsXMLDecl,
+    libsbml.NotesNotInXHTMLNamespace,
+    libsbml.OnlyOneNotesElementAllowed,
+    libsbml.SBMLNamespaceInAnnotation,
+    # These two concern packages, which `_Screen` has judged.
+    libsbml.RequiredPackagePresent,
+    libsbml.UnrequiredPackagePresent,
+}
+_LONGEST_MESSAGE = 400
+
 
 def open_document(text: str, source: str) -> Any:
+    """A libsbml document that holds a model with no feature that we cannot honour."""
     # The text is already decoded, so the encoding that it declares no longer applies.
     declaration = re.match(r"[\ufeff\s]*(<\?xml[^>]*\?>)?", text)
     head = declaration[0] if declaration else ""
     text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * head.count("\n") + text[len(head) :]
-    _screen(text, source)
+    _Screen(source).check(text)
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
-            problem = " ".join(error.getMessage().split())
+        if _matters(error):
             raise InputError(
-                f"{source}, line {error.getLine()}: is not valid SBML. {problem[:400]}"
+                f"{source}, line {error.getLine()}: is not valid SBML. {_cause_of(error)}"
             )
-    if document.getModel() is None or document.getLevel() < 2:
+    model = document.getModel()
+    if model is None or document.getLevel() < 2:
         raise InputError(f"{source}: holds no model in SBML level 2 or 3.")
-    for element, what in _unsupported(document.getModel()):
+    refusal = next(_unsupported(model), None)
+    if refusal is not None:
+        element, what = refusal
         raise InputError(f"{source}, line {element.getLine()}: {what} cannot be honoured.")
     return document
 
 
-def _screen(text: str, source: str) -> None:
+def _matters(error: Any) -> bool:
+    """Whether one of libsbml's complaints could bear on what the model means."""
+    if not (error.isError() or error.isFatal()):
+        return False
+    if error.getPackage() not in ("core", "") or error.getErrorId() in _HARMLESS_ERRORS:
+        return False
+    return not _MISSING_DEFAULT.search(error.getMessage())
+
+
+def _cause_of(error: Any) -> str:
+    """libsbml quotes the whole rule, then its reference, and only then says what it found."""
+    rule, *found = re.split(r"\nReference:.*\n", error.getMessage())
+    cause = "".join(found).strip() or rule
+    return " ".join(cause.split())[:_LONGEST_MESSAGE]
+
+
+class _Screen:
     """A first pass that expands no entity and fetches nothing, so that libsbml never has to."""
-    parser = expat.ParserCreate(namespace_separator=" ")
-    depth = elements = 0
-    math_began: int | None = None
 
-    def refuse(problem: str) -> None:
-        raise InputError(f"{source}, line {parser.CurrentLineNumber}: {problem}.")
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._depth = 0
+        self._elements = 0
+        self._math_began: int | None = None
+        self._required_packages: set[str] = set()
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartElementHandler = self._enter
+        self._parser.EndElementHandler = self._leave
+        self._parser.StartDoctypeDeclHandler = self._doctype
 
-    def enter(name: str, attributes: dict[str, str]) -> None:
-        nonlocal depth, elements, math_began
-        depth, elements = depth + 1, elements + 1
-        math_began = elements if name.endswith("MathML math") else math_began
-        if depth == 1:
-            if name.split()[-1] != "sbml":
-                refuse("is XML, but not SBML")
-            for key, value in attributes.items():
-                if key.endswith(" required") and value in ("true", "1"):
-                    refuse(f"needs the SBML package {key.split()[0]}, which is unsupported")
-        if depth > MAX_NESTING or elements > MAX_ELEMENTS:
-            refuse(f"has over {MAX_ELEMENTS:,} elements, or nests them over {MAX_NESTING} deep")
-        if math_began and elements - math_began > MAX_MATH_ELEMENTS:
-            refuse(f"a formula has more than {MAX_MATH_ELEMENTS:,} parts")
+    def check(self, text: str) -> None:
+        try:
+            self._parser.Parse(text.encode(errors="replace"), True)
+        except expat.ExpatError as error:
+            problem = expat.ErrorString(error.code)
+            raise InputError(
+                f"{self._source}, line {error.lineno}: is not valid XML: {problem}."
+            ) from None
 
-    def leave(name: str) -> None:
-        nonlocal depth, math_began
-        depth, math_began = depth - 1, None if name.endswith("MathML math") else math_began
+    def _refuse(self, problem: str) -> NoReturn:
+        raise InputError(f"{self._source}, line {self._parser.CurrentLineNumber}: {problem}.")
 
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.StartDoctypeDeclHandler = lambda *_: refuse("a DOCTYPE or an entity is not allowed")
-    try:
-        parser.Parse(text.encode(errors="replace"), True)
-    except expat.ExpatError as error:
-        problem = expat.ErrorString(error.code)
-        raise InputError(f"{source}, line {error.lineno}: is not valid XML: {problem}.") from None
+    def _doctype(self, *_: object) -> None:
+        self._refuse("a DOCTYPE or an entity is not allowed")
+
+    def _enter(self, name: str, attributes: dict[str, str]) -> None:
+        self._depth += 1
+        self._elements += 1
+        if name.endswith("MathML math"):
+            self._math_began = self._elements
+        if self._depth == 1:
+            self._enter_root(name, attributes)
+        else:
+            self._check_packages([name, *attributes])
+        if self._depth > MAX_NESTING or self._elements > MAX_ELEMENTS:
+            self._refuse(
+                f"has over {MAX_ELEMENTS:,} elements, or nests them over {MAX_NESTING} deep"
+            )
+        if self._math_began and self._elements - self._math_began > MAX_MATH_ELEMENTS:
+            self._refuse(f"a formula has more than {MAX_MATH_ELEMENTS:,} parts")
+
+    def _enter_root(self, name: str, attributes: dict[str, str]) -> None:
+        if name.split()[-1] != "sbml":
+            self._refuse("is XML, but not SBML")
+        for key, value in attributes.items():
+            if key.endswith(" required") and value.strip() in ("true", "1"):
+                self._required_packages.add(key.split()[0])
+
+    def _check_packages(self, names: list[str]) -> None:
+        """A package that is declared, but never used, changes nothing."""
+        for name in names:
+            namespace = name.rpartition(" ")[0]
+            if namespace in self._required_packages or _SEMANTIC_PACKAGE.search(namespace):
+                self._refuse(f"needs the SBML package {namespace}, which is unsupported")
+
+    def _leave(self, name: str) -> None:
+        self._depth -= 1
+        if name.endswith("MathML math"):
+            self._math_began = None
 
 
-def _unsupported(model: Any) -> list[tuple[Any, str]]:
-    found = [(each, "a constraint") for each in model.getListOfConstraints()]
+def _unsupported(model: Any) -> Iterator[tuple[Any, str]]:
+    """Each element that has no counterpart in a reaction network, with words for it."""
+    for constraint in model.getListOfConstraints():
+        yield constraint, "a constraint"
     for rule in model.getListOfRules():
         if rule.isRate():
-            found.append((rule, f"the rate rule for {rule.getVariable()!r}"))
+            yield rule, f"the rate rule for {rule.getVariable()!r}"
         elif rule.isAlgebraic():
-            found.append((rule, "an algebraic rule"))
+            yield rule, "an algebraic rule"
     for each in (model, *model.getListOfSpecies()):
         if each.isSetConversionFactor():
-            found.append((each, f"the conversion factor of {each.getId()!r}"))
+            yield each, f"the conversion factor of {each.getId()!r}"
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
-            found.append((reaction, f"the fast reaction {reaction.getId()!r}"))
+            yield reaction, f"the fast reaction {reaction.getId()!r}"
         if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
-            found.append((reaction, f"the reaction {reaction.getId()!r}, with no kinetic law,"))
+            yield reaction, f"the reaction {reaction.getId()!r}, with no kinetic law,"
     for event in model.getListOfEvents():
         if event.isSetDelay():
-            found.append((event, f"the delay of the event {event.getId()!r}"))
+            yield event, f"the delay of the event {event.getId()!r}"
         if event.isSetPriority() and model.getNumEvents() > 1:
-            found.append((event, f"the priority of the event {event.getId()!r}"))
-    return found
+            yield event, f"the priority of the event {event.getId()!r}"

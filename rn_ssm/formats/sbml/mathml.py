@@ -1,131 +1,128 @@
-"""SBML's mathematics as the text of `.rn` formulas, which then go through the same parser."""
+"""SBML's mathematics as Terms, whose text then goes through the parser of `.rn` formulas."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import libsbml as ml
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.expression_text import MAX_TOKENS
-from rn_ssm.model.expressions import number_text
+from rn_ssm.formats.rn.syntax import MAX_TOKENS
+from rn_ssm.formats.sbml.terms import (
+    CLOCK,
+    COMPARISONS,
+    MAX_DEPTH,
+    ONE,
+    TOO_LARGE,
+    TWO,
+    ZERO,
+    Term,
+    apply,
+    names_of,
+    negation,
+    number,
+)
 
-_MAX_DEPTH = 100
-# How tightly each operator binds. Anything else is a name, a number or a call.
-_BINDING = {"if": 0, "or": 1, "and": 2, "+": 4, "-": 4, "*": 5, "/": 5, "neg": 6, "^": 7}
-_BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 3)
-_TIGHTEST = 8
+# SBML fixes this value, which is older than the SI's.
+SBML_AVOGADRO = 6.02214179e23
 
-
-class Term(NamedTuple):
-    """An operator or a function with its operands, or else a name or a number."""
-
-    head: str
-    parts: tuple["Term", ...] = ()
-    size: int = 1
-    depth: int = 0
-
-    def __str__(self) -> str:
-        if not self.parts:
-            return self.head
-        if self.head not in _BINDING:
-            return f"{self.head}({', '.join(map(str, self.parts))})"
-        level = _BINDING[self.head]
-        if self.head == "neg":
-            return f"-{self.parts[0].bracketed(level + 1)}"
-        if self.head == "if":
-            then, test, otherwise = self.parts
-            return f"{then.bracketed(1)} if {test.bracketed(1)} else {otherwise}"
-        first, *rest = self.parts
-        chains = self.head in ("+", "-", "*", "/")
-        texts = [first.bracketed(level + (not chains)), *(x.bracketed(level + 1) for x in rest)]
-        return f" {self.head} ".join(texts)
-
-    def bracketed(self, level: int) -> str:
-        binding = _BINDING.get(self.head, _TIGHTEST) if self.parts else _TIGHTEST
-        return str(self) if binding >= level else f"({self})"
-
-
-def apply(head: str, *parts: Term) -> Term:
-    if head in ("+", "*", "and", "or", "min", "max") and len(parts) == 1:
-        return parts[0]
-    if not parts:
-        return ONE if head in ("*", "and") else ZERO
-    size, depth = 1 + sum(x.size for x in parts), 1 + max(x.depth for x in parts)
-    if size > MAX_TOKENS or depth > _MAX_DEPTH:
-        raise InputError("the formula is too large or too deeply nested when written out.")
-    return Term(head, parts, size, depth)
-
-
-def number(value: float) -> Term:
-    if not math.isfinite(value):
-        raise InputError(f"{value} is not a finite number.")
-    return apply("neg", number(-value)) if value < 0 else Term(number_text(value + 0.0))
-
-
-ZERO, ONE, TWO, CLOCK = Term("0"), Term("1"), Term("2"), Term("time")
+Meanings = Callable[[str], Term]
 
 
 def _piecewise(*parts: Term) -> Term:
-    # With no `otherwise` the value is undefined, and log(−1) says so if it is ever reached.
-    undefined = apply("log", apply("-", apply("neg", apply("abs", CLOCK)), ONE))
-    result = parts[-1] if len(parts) % 2 else undefined
-    for then, test in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
+    pieces = list(zip(parts[::2], parts[1::2], strict=False))
+    if len(parts) % 2:
+        result = parts[-1]
+    else:
+        # With no `otherwise` the value is undefined, and log(−1 − |x|) says so if it is reached.
+        tested = set().union(*(names_of(test) for _, test in pieces))
+        variable = Term(min(tested, default=CLOCK.head))
+        result = apply("log", apply("-", apply("neg", apply("abs", variable)), ONE))
+    for then, test in reversed(pieces):
         result = apply("if", then, test, result)
     return result
 
 
-def _not(x: Term) -> Term:
-    return apply("==", x, ZERO)
+def _minus(*parts: Term) -> Term:
+    return apply("-" if len(parts) == 2 else "neg", *parts)
 
 
-def _ratio(head: str) -> Callable[[Term], Term]:
-    sign = "-" if head == "sinh" else "+"
-    return lambda x: apply("/", apply(sign, apply("exp", x), apply("exp", apply("neg", x))), TWO)
+def _logarithm(base: Term, x: Term) -> Term:
+    if base in (Term("10"), TWO):
+        return apply(f"log{base}", x)
+    return apply("/", apply("log", x), apply("log", base))
 
 
-def _tanh(x: Term) -> Term:
-    return apply("-", ONE, apply("/", TWO, apply("+", apply("exp", apply("*", TWO, x)), ONE)))
+def _sinh(x: Term) -> Term:
+    return apply("/", apply("-", apply("exp", x), apply("exp", apply("neg", x))), TWO)
+
+
+def _cosh(x: Term) -> Term:
+    return apply("/", apply("+", apply("exp", x), apply("exp", apply("neg", x))), TWO)
 
 
 def _quotient(a: Term, b: Term) -> Term:
+    """a / b, rounded towards 0."""
     whole = apply("floor", apply("abs", apply("/", a, b)))
     return apply("if", apply("neg", whole), apply("<", apply("*", a, b), ZERO), whole)
 
 
+def _xor(*tests: Term) -> Term:
+    return functools.reduce(lambda a, b: apply("!=", negation(a), negation(b)), tests, ZERO)
+
+
 _PLAIN = {
-    ml.AST_PLUS: "+", ml.AST_TIMES: "*", ml.AST_DIVIDE: "/", ml.AST_POWER: "^",
-    ml.AST_FUNCTION_POWER: "^", ml.AST_FUNCTION_EXP: "exp", ml.AST_FUNCTION_LN: "log",
-    ml.AST_FUNCTION_SIN: "sin", ml.AST_FUNCTION_COS: "cos", ml.AST_FUNCTION_ABS: "abs",
-    ml.AST_FUNCTION_FLOOR: "floor", ml.AST_FUNCTION_MIN: "min", ml.AST_FUNCTION_MAX: "max",
-    ml.AST_LOGICAL_AND: "and", ml.AST_LOGICAL_OR: "or", ml.AST_RELATIONAL_LT: "<",
-    ml.AST_RELATIONAL_LEQ: "<=", ml.AST_RELATIONAL_GT: ">", ml.AST_RELATIONAL_GEQ: ">=",
-    ml.AST_RELATIONAL_EQ: "==", ml.AST_RELATIONAL_NEQ: "!=",
-}  # fmt: skip
+    ml.AST_PLUS: "+",
+    ml.AST_TIMES: "*",
+    ml.AST_DIVIDE: "/",
+    ml.AST_POWER: "^",
+    ml.AST_FUNCTION_POWER: "^",
+    ml.AST_FUNCTION_EXP: "exp",
+    ml.AST_FUNCTION_LN: "log",
+    ml.AST_FUNCTION_SIN: "sin",
+    ml.AST_FUNCTION_COS: "cos",
+    ml.AST_FUNCTION_TANH: "tanh",
+    ml.AST_FUNCTION_ABS: "abs",
+    ml.AST_FUNCTION_FLOOR: "floor",
+    ml.AST_FUNCTION_CEILING: "ceil",
+    ml.AST_FUNCTION_MIN: "min",
+    ml.AST_FUNCTION_MAX: "max",
+    ml.AST_LOGICAL_AND: "and",
+    ml.AST_LOGICAL_OR: "or",
+    ml.AST_RELATIONAL_LT: "<",
+    ml.AST_RELATIONAL_LEQ: "<=",
+    ml.AST_RELATIONAL_GT: ">",
+    ml.AST_RELATIONAL_GEQ: ">=",
+    ml.AST_RELATIONAL_EQ: "==",
+    ml.AST_RELATIONAL_NEQ: "!=",
+}
 _REWRITTEN: dict[int, Callable[..., Term]] = {
     ml.AST_NAME_TIME: lambda: CLOCK,
     ml.AST_CONSTANT_TRUE: lambda: ONE,
     ml.AST_CONSTANT_FALSE: lambda: ZERO,
     ml.AST_CONSTANT_PI: lambda: number(math.pi),
     ml.AST_CONSTANT_E: lambda: number(math.e),
-    ml.AST_NAME_AVOGADRO: lambda: number(6.02214179e23),  # the value that SBML fixes
-    ml.AST_MINUS: lambda *x: apply("-" if len(x) == 2 else "neg", *x),
+    ml.AST_NAME_AVOGADRO: lambda: number(SBML_AVOGADRO),
+    ml.AST_MINUS: _minus,
     ml.AST_FUNCTION_PIECEWISE: _piecewise,
-    ml.AST_FUNCTION_ROOT: lambda n, x: apply("^", x, apply("/", ONE, n)),
-    ml.AST_FUNCTION_LOG: lambda base, x: apply("/", apply("log", x), apply("log", base)),
-    ml.AST_FUNCTION_CEILING: lambda x: apply("neg", apply("floor", apply("neg", x))),
+    ml.AST_FUNCTION_ROOT: lambda degree, x: apply("^", x, apply("/", ONE, degree)),
+    ml.AST_FUNCTION_LOG: _logarithm,
     ml.AST_FUNCTION_TAN: lambda x: apply("/", apply("sin", x), apply("cos", x)),
-    ml.AST_FUNCTION_SINH: _ratio("sinh"),
-    ml.AST_FUNCTION_COSH: _ratio("cosh"),
-    ml.AST_FUNCTION_TANH: _tanh,
+    ml.AST_FUNCTION_COT: lambda x: apply("/", apply("cos", x), apply("sin", x)),
+    ml.AST_FUNCTION_SEC: lambda x: apply("/", ONE, apply("cos", x)),
+    ml.AST_FUNCTION_CSC: lambda x: apply("/", ONE, apply("sin", x)),
+    ml.AST_FUNCTION_SINH: _sinh,
+    ml.AST_FUNCTION_COSH: _cosh,
+    ml.AST_FUNCTION_SECH: lambda x: apply("/", ONE, _cosh(x)),
+    ml.AST_FUNCTION_CSCH: lambda x: apply("/", ONE, _sinh(x)),
+    ml.AST_FUNCTION_COTH: lambda x: apply("/", ONE, apply("tanh", x)),
     ml.AST_FUNCTION_QUOTIENT: _quotient,
     ml.AST_FUNCTION_REM: lambda a, b: apply("-", a, apply("*", b, _quotient(a, b))),
-    ml.AST_LOGICAL_NOT: _not,
-    ml.AST_LOGICAL_IMPLIES: lambda a, b: apply("or", _not(a), b),
-    ml.AST_LOGICAL_XOR: lambda *x: functools.reduce(
-        lambda a, b: apply("!=", _not(a), _not(b)), x, ZERO
-    ),
+    ml.AST_LOGICAL_NOT: negation,
+    ml.AST_LOGICAL_IMPLIES: lambda a, b: apply("or", negation(a), b),
+    ml.AST_LOGICAL_XOR: _xor,
 }
 
 
@@ -134,35 +131,37 @@ class Translator:
 
     def __init__(self, functions: Mapping[str, Any]) -> None:
         self._functions = functions
-        self._visits = 0
 
-    def __call__(self, node: Any, meaning: Callable[[str], Term], depth: int = 0) -> Term:
-        self._visits = self._visits + 1 if depth else 0
+    def __call__(self, node: Any, meaning: Meanings) -> Term:
+        """The Term of a libsbml ASTNode, where `meaning` gives that of each identifier."""
+        return self._term(node, meaning, 0, itertools.count())
+
+    def _term(
+        self, node: Any, meaning: Meanings, depth: int, visits: "itertools.count[int]"
+    ) -> Term:
         if node is None:
             raise InputError("it has no formula.")
-        if depth > _MAX_DEPTH or self._visits > MAX_TOKENS:
-            raise InputError("the formula is too large or too deeply nested when written out.")
-        kind = node.getType()
+        if depth > MAX_DEPTH or next(visits) > MAX_TOKENS:
+            raise InputError(TOO_LARGE)
         if node.isNumber():
             return number(node.getValue())
+        kind = node.getType()
         if kind == ml.AST_NAME:
             return meaning(node.getName())
-        known = kind in _PLAIN or kind in _REWRITTEN or kind == ml.AST_FUNCTION
-        if not known or not node.hasCorrectNumberArguments():
-            name = "delay" if kind == ml.AST_FUNCTION_DELAY else node.getName()
-            shown = ml.formulaToL3String(node)[:60]
-            raise InputError(
-                f"it uses {name or 'an operator'}, in {shown!r}, which is unsupported."
-            )
-        parts = [self(child, meaning, depth + 1) for child in _operands(node)]
+        _require_supported(node)
+        parts = [self._term(child, meaning, depth + 1, visits) for child in _operands(node)]
         if kind == ml.AST_FUNCTION:
-            return self._call(node.getName(), parts, depth)
+            body, arguments = self._function(node.getName(), parts)
+            return self._term(body, arguments, depth + 1, visits)
+        if kind in _PLAIN:
+            return _operation(_PLAIN[kind], parts)
         try:
-            return apply(_PLAIN[kind], *parts) if kind in _PLAIN else _REWRITTEN[kind](*parts)
+            return _REWRITTEN[kind](*parts)
         except (TypeError, IndexError):
             raise InputError(f"{node.getName()} has the wrong number of arguments.") from None
 
-    def _call(self, name: str, parts: list[Term], depth: int) -> Term:
+    def _function(self, name: str, parts: list[Term]) -> tuple[Any, Meanings]:
+        """The body of a function definition, and what its arguments stand for in this call."""
         function = self._functions.get(name)
         if function is None or function.getNumArguments() != len(parts):
             raise InputError(f"there is no function {name!r} of {len(parts)} arguments.")
@@ -173,7 +172,24 @@ class Translator:
                 raise InputError(f"the function {name!r} uses {word!r}, which is not its argument.")
             return bound[word]
 
-        return self(function.getBody(), argument, depth + 1)
+        return function.getBody(), argument
+
+
+def _operation(head: str, parts: list[Term]) -> Term:
+    """a < b < c becomes two comparisons, so that every comparison has two sides."""
+    if head in COMPARISONS:
+        return apply("and", *(apply(head, *pair) for pair in itertools.pairwise(parts)))
+    return apply(head, *parts)
+
+
+def _require_supported(node: Any) -> None:
+    kind = node.getType()
+    is_known = kind in _PLAIN or kind in _REWRITTEN or kind == ml.AST_FUNCTION
+    if is_known and node.hasCorrectNumberArguments():
+        return
+    name = "delay" if kind == ml.AST_FUNCTION_DELAY else node.getName()
+    shown = ml.formulaToL3String(node)[:60]
+    raise InputError(f"it uses {name or 'an operator'}, in {shown!r}, which is unsupported.")
 
 
 def _operands(node: Any) -> list[Any]:

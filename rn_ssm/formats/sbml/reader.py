@@ -1,255 +1,198 @@
-"""An SBML model as the lines of a `.rn` file. Amounts are taken to be numbers of molecules."""
+"""An SBML model as the lines of a `.rn` file."""
 
-import math
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.expression_text import Formula
-from rn_ssm.formats.rn.lines import (
-    DefinitionLine,
-    EventLine,
-    Line,
-    ReactionLine,
-    SpeciesLine,
-    located,
-)
+from rn_ssm.errors import InputError, listing
+from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, Line, SpeciesLine
+from rn_ssm.formats.sbml.count_events import count_effects
+from rn_ssm.formats.sbml.counts import ADVICE, Count
 from rn_ssm.formats.sbml.document import open_document
-from rn_ssm.formats.sbml.mathml import CLOCK, ONE, ZERO, Term, Translator, apply, number
-from rn_ssm.formats.sbml.reversible import directions
-from rn_ssm.model.network import Side
+from rn_ssm.formats.sbml.events import Effect, Event, read_event
+from rn_ssm.formats.sbml.reactions import (
+    OneWay,
+    local_definitions,
+    one_way_reactions,
+    unmentioned_reactants,
+)
+from rn_ssm.formats.sbml.symbols import Symbols
+from rn_ssm.formats.sbml.terms import CLOCK, ZERO, Term, apply, names_of
+from rn_ssm.formats.sbml.timed_events import opening_firing, timed_effects, timed_firings
+from rn_ssm.formats.sbml.units import unconverted_unit
 
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
-# `time > 25` turns true just after 25, so a row at 25 does not yet see the event.
-_JUST_AFTER = number(1e-9)
+_MOST_LISTED = 5
 
 
-def sbml_lines(text: str, source: str) -> list[Line]:
+class Translation(NamedTuple):
+    """The lines, what to warn of if they make a model, and the counts that were asked for."""
+
+    lines: list[Line]
+    warnings: list[str]
+    counts: list[Count]
+
+
+def read_sbml(text: str, source: str, molecules: float | str | None) -> Translation:
+    """Translate an SBML document.
+
+    Args:
+        text: The XML.
+        source: The file's name, for messages.
+        molecules: How many there are in a unit of substance, or "units" to convert by the declared
+            units. With None, amounts are counts as they stand.
+    """
     document = open_document(text, source)
     try:
-        return list(_Reader(document.getModel(), source).lines())
+        return _Reader(Symbols(document.getModel(), source, molecules)).translation()
     except RecursionError:
-        raise InputError(f"{source}: its formulas refer to each other in a circle.") from None
+        raise InputError(
+            f"{source}: its formulas refer to each other in a circle, or in too long a chain."
+        ) from None
 
 
 class _Reader:
-    def __init__(self, model: Any, source: str) -> None:
-        self.model, self.source = model, source
-        self.math = Translator({x.getId(): x for x in model.getListOfFunctionDefinitions()})
-        self.species = {x.getId(): x for x in model.getListOfSpecies()}
-        self.others = {
-            x.getId(): x for x in (*model.getListOfCompartments(), *model.getListOfParameters())
-        }
-        self.reactions = {x.getId(): x for x in model.getListOfReactions()}
-        self.rules = {x.getVariable(): x for x in model.getListOfRules()}
-        self.initial = {x.getSymbol(): x for x in model.getListOfInitialAssignments()}
-        self.taken = {"time", *self.species, *self.others, *self.reactions}
-        self.time_alias = self._fresh("time")
-        self.used: set[str] = set()
-        self.starts: dict[str, Term] = {}
-        events = model.getListOfEvents()
-        self.reset = {x.getVariable() for e in events for x in e.getListOfEventAssignments()}
+    def __init__(self, symbols: Symbols) -> None:
+        self.symbols = symbols
+        self.reactions: list[OneWay] = []
+        self.counts: list[Count] = []
 
-    def lines(self) -> Iterator[Line]:
-        for target, element in (self.rules | self.initial).items():
-            if target not in self.species and target not in self.others:
-                raise InputError(f"{self._where(element)}: setting {target!r} cannot be honoured.")
-        counted = {key: x for key, x in self.species.items() if self._is_counted(key)}
-        yield from (SpeciesLine((self._name(key),), self._where(x)) for key, x in counted.items())
-        for reaction in self.reactions.values():
-            yield from self._reaction(reaction)
-        for event in self.model.getListOfEvents():
-            with self._inside(event, "event"):
-                yield from self._event(event)
-        lines = {key: self._definition(key, x) for key, x in (self.species | self.others).items()}
+    def translation(self) -> Translation:
+        self._check_targets()
+        # Definitions come last, since a parameter with no value is left out unless it is used.
+        lines = [*self._species(), *self._reactions(), *self._events(), *self._definitions()]
+        return Translation(lines, list(self._warnings()), self.counts)
+
+    def _check_targets(self) -> None:
+        symbols = self.symbols
+        for key, setter in (symbols.rules | symbols.initial).items():
+            target = symbols.model.getElementBySId(key) if key not in symbols.species else None
+            is_stoichiometry = target is not None and target.getElementName() == "speciesReference"
+            if not (key in symbols.species or key in symbols.constants or is_stoichiometry):
+                raise InputError(f"{symbols.where(setter)}: setting {key!r} cannot be honoured.")
+
+    def _species(self) -> Iterator[Line]:
+        symbols = self.symbols
+        for key, species in symbols.species.items():
+            with symbols.inside(species, "species"):
+                symbols.unit(key)  # so that a fault in it is blamed on the species
+                if symbols.is_species(key):
+                    yield SpeciesLine((symbols.name(key),), symbols.where(species))
+
+    def _reactions(self) -> Iterator[Line]:
+        for reaction in self.symbols.reactions.values():
+            with self.symbols.inside(reaction, "reaction"):
+                yield from local_definitions(self.symbols, reaction)
+                directions = one_way_reactions(self.symbols, reaction)
+            self.reactions += directions
+            yield from (each.line() for each in directions)
+
+    def _events(self) -> Iterator[Line]:
+        symbols = self.symbols
+        firings = []
+        count_events = []
+        for element in symbols.model.getListOfEvents():
+            with symbols.inside(element, "event"):
+                event = read_event(symbols, element)
+                if event is None:
+                    continue
+                if not self._tests_the_state(event):
+                    firings += timed_firings(symbols, event)
+                    continue
+                count_events.append(event)
+                if event.fires_at_start:
+                    firings.append(opening_firing(event))
+        self._check_tested_parameters(count_events)
+        steps = [set(reaction.change()) for reaction in self.reactions]
+        steps.append(set(map(symbols.name, symbols.set_by_events)))
+        for effect in (*timed_effects(symbols, firings), *count_effects(count_events, steps)):
+            yield self._event_line(effect)
+
+    def _tests_the_state(self, event: Event) -> bool:
+        """Whether the trigger uses something that changes, other than the time."""
+        symbols = self.symbols
+        names = names_of(event.trigger)
+        changing = sorted(name for name in names if self._changes(symbols.key(name)))
+        if changing and CLOCK.head in names:
+            raise InputError(
+                f"its trigger uses both the time and {changing[0]!r}, which changes. That cannot "
+                "be honoured: a trigger may compare the time with constants, or test the counts."
+            )
+        return bool(changing)
+
+    def _changes(self, key: str | None) -> bool:
+        return self.symbols.is_species(key) or key in self.symbols.set_by_events
+
+    def _check_tested_parameters(self, count_events: list[Event]) -> None:
+        """A `when` line is not looked at again as an `at` line changes a parameter."""
+        symbols = self.symbols
+        in_state = {name for event in count_events for name in event.values}
+        for event in count_events:
+            for name in sorted(names_of(event.trigger) - in_state):
+                key = symbols.key(name)
+                if key in symbols.set_by_events and key not in symbols.species:
+                    raise InputError(
+                        f"{event.where}: its trigger uses {name!r}, which a timed event changes. "
+                        "That cannot be honoured."
+                    )
+
+    def _event_line(self, effect: Effect) -> EventLine:
+        symbols = self.symbols
+        changes = []
+        for name, value in effect.changes.items():
+            is_constant = not any(symbols.is_species(symbols.key(x)) for x in names_of(value))
+            if symbols.is_species(symbols.key(name)) and is_constant:
+                value = self._count(name, value, effect.where, is_start=False)
+            changes.append((name, str(value)))
+        return EventLine(effect.is_timed, str(effect.trigger), tuple(changes), effect.where)
+
+    def _definitions(self) -> Iterator[Line]:
+        symbols = self.symbols
+        elements = symbols.species | symbols.constants
+        lines = {key: self._definition(key, element) for key, element in elements.items()}
         for key, line in lines.items():
-            if line.formula or key in self.used or key in self.species:
+            if line.formula or key in symbols.used or key in symbols.species:
                 yield line
 
-    def _where(self, element: Any) -> str:
-        return f"{self.source}, line {element.getLine()}"
-
-    @contextmanager
-    def _inside(self, element: Any, kind: str) -> Iterator[None]:
-        with located(f"{self._where(element)}: in the {kind} {element.getId()!r}"):
-            yield
-
-    def _fresh(self, name: str) -> str:
-        while name in self.taken:
-            name += "_"
-        self.taken.add(name)
-        return name
-
-    def _name(self, key: str) -> str:
-        return self.time_alias if key == "time" else key
-
-    def _is_fixed(self, key: str) -> bool:
-        species = self.species[key]
-        return species.getBoundaryCondition() or species.getConstant() or key in self.rules
-
-    def _is_counted(self, key: str) -> bool:
-        """A boundary species that nothing sets, and that is not whole, becomes a parameter."""
-        if key in self.rules or key in self.reset or not self._is_fixed(key):
-            return True
-        species = self.species[key]
-        stated = species.isSetInitialAmount() and key not in self.initial
-        amount = species.getInitialAmount()
-        if species.isSetInitialConcentration() and key not in self.initial:
-            room = self.others.get(species.getCompartment())
-            size = room.getSize() if room is not None and room.isSetSize() else 1
-            stated, amount = True, species.getInitialConcentration() * size
-        return bool(stated and 0 <= amount < 1e15 and abs(amount - round(amount)) < 1e-9)
-
-    def _volume(self, key: str, meaning: Callable[[str], Term]) -> Term | None:
-        """What divides the amount where this name stands for a concentration."""
-        species = self.species.get(key)
-        if species is None or species.getHasOnlySubstanceUnits():
-            return None
-        room = self.others.get(species.getCompartment())
-        flat = room is not None and room.getSpatialDimensionsAsDouble() == 0
-        return None if flat else meaning(species.getCompartment())
-
-    def _amount(self, key: str, value: Term, meaning: Callable[[str], Term]) -> Term:
-        volume = self._volume(key, meaning)
-        return apply("*", value, volume) if volume else value
-
-    def _running(self, key: str) -> Term:
-        """What an identifier stands for during a run."""
-        if key in self.reactions:
-            raise InputError(f"using the rate of the reaction {key!r} cannot be honoured.")
-        if key not in self.species and key not in self.others:
-            raise InputError(f"{key!r} is not a species, a compartment or a parameter.")
-        self.used.add(key)
-        name, volume = Term(self._name(key)), self._volume(key, self._running)
-        return apply("/", name, volume) if volume else name
-
-    def _at_start(self, key: str) -> Term:
-        """The same at the start, in terms of parameters alone."""
-        if key not in self.rules and not (key in self.species and self._is_counted(key)):
-            return self._running(key)
-        if key not in self.starts:
-            amount, volume = self._start(key), self._volume(key, self._at_start)
-            if amount is None:
-                raise InputError(f"{key!r} has no value at the start.")
-            self.starts[key] = apply("/", amount, volume) if volume else amount
-        return self.starts[key]
-
-    def _start(self, key: str) -> Term | None:
-        if setter := self.rules.get(key) or self.initial.get(key):
-            value = _at_time_zero(self.math(setter.getMath(), self._at_start))
-            return self._amount(key, value, self._at_start)
-        if (species := self.species.get(key)) is None:
-            other = self.others[key]
-            if other.getElementName() == "compartment":
-                return number(other.getSize()) if other.isSetSize() else ONE
-            return number(other.getValue()) if other.isSetValue() else None
-        if species.isSetInitialConcentration():
-            volume = self._at_start(species.getCompartment())
-            return apply("*", number(species.getInitialConcentration()), volume)
-        return number(species.getInitialAmount()) if species.isSetInitialAmount() else None
-
     def _definition(self, key: str, element: Any) -> DefinitionLine:
-        name, rule = self._name(key), self.rules.get(key)
-        with self._inside(element, "definition of"):
-            if rule is not None:
-                value = self._amount(key, self.math(rule.getMath(), self._running), self._running)
-                return DefinitionLine(name, ":=", str(value), self._where(rule))
-            return DefinitionLine(name, "=", str(self._start(key) or ""), self._where(element))
+        symbols = self.symbols
+        name = symbols.name(key)
+        where = symbols.where(element)
+        with symbols.inside(element, "definition of"):
+            if key in symbols.rules:
+                where = symbols.where(symbols.rules[key])
+                return DefinitionLine(name, ":=", str(symbols.rule(key)), where)
+            start = symbols.start(key)
+            if start is None:
+                return DefinitionLine(name, "=", "", where)
+            if symbols.is_species(key):
+                start = self._count(name, start, where, is_start=True)
+            return DefinitionLine(name, "=", str(start), where)
 
-    def _reaction(self, reaction: Any) -> Iterator[Line]:
-        law, key, where = reaction.getKineticLaw(), reaction.getId(), self._where(reaction)
-        local = {}
-        with self._inside(reaction, "reaction"):
-            for each in map(law.getParameter, range(law.getNumParameters())):
-                local[each.getId()] = name = Term(self._fresh(f"{key}_{each.getId()}"))
-                value = str(number(each.getValue())) if each.isSetValue() else ""
-                yield DefinitionLine(name.head, "=", value, self._where(each))
-            rate = self.math(law.getMath(), lambda word: local.get(word) or self._running(word))
-            sides = reaction.getListOfReactants(), reaction.getListOfProducts()
-            used, made = ([self._name(x.getSpecies()) for x in side] for side in sides)
-            rates = directions(rate, used, made) if reaction.getReversible() else [rate]
-            reactants, products = map(self._side, sides)
-        if not (reactants or products):
-            # It changes nothing, but its firings can still be observed.
-            moving = (x for x in self.species if self._is_counted(x) and x not in self.rules)
-            reactants = products = tuple((self._name(x), 1) for x in moving)[:1]
-        if reactants or products:
-            yield ReactionLine(
-                self._name(key), reactants, products, False, False, str(rates[0]), where
+    def _count(self, name: str, value: Term, where: str, is_start: bool) -> Term:
+        """A number of molecules, which is rounded if the file's amounts are being converted."""
+        is_rounded = self.symbols.molecules is not None
+        self.counts.append(Count(name, value, where, is_start, is_rounded))
+        if is_rounded and value != ZERO:
+            return apply("round", value)
+        return value
+
+    def _warnings(self) -> Iterator[str]:
+        symbols = self.symbols
+        unit = unconverted_unit(symbols.model)
+        if unit is not None and symbols.molecules is None:
+            yield (
+                f"{symbols.source}: its amounts are declared in {unit}, but were read as numbers "
+                f"of molecules. {ADVICE}"
             )
-            if len(rates) == 2:
-                back = self._fresh(f"{key}_reverse")
-                yield ReactionLine(back, products, reactants, False, False, str(rates[1]), where)
-
-    def _side(self, references: Any) -> Side:
-        counts: Counter[str] = Counter()
-        for each in references:
-            key, count = each.getSpecies(), each.getStoichiometry()
-            if key not in self.species:
-                raise InputError(f"{key!r} is not a species.")
-            if self._is_fixed(key):
-                continue
-            if each.isSetStoichiometryMath():
-                term = self.math(each.getStoichiometryMath().getMath(), _no_names)
-                count = float(Formula(str(term), {}).expression().tree)
-            if math.isnan(count):
-                raise InputError(f"the stoichiometry of {key!r} is missing.")
-            if not (0 <= count < 1e9 and count == round(count)):
-                raise InputError(f"the stoichiometry of {key!r} is {count:g}, not a whole number.")
-            counts[self._name(key)] += round(count)
-        return tuple((+counts).items())
-
-    def _event(self, event: Any) -> Iterator[EventLine]:
-        trigger, where = event.getTrigger(), self._where(event)
-        test = self.math(trigger and trigger.getMath(), self._running)
-        changes = {}
-        for each in event.getListOfEventAssignments():
-            key, value = each.getVariable(), self.math(each.getMath(), self._running)
-            changes[self._name(key)] = self._amount(key, value, self._running)
-        if not changes:
-            return
-        texts = tuple((name, str(value)) for name, value in changes.items())
-        # Level 2 has no initialValue, and behaves as if it were true.
-        may_fire_at_start = trigger.isSetInitialValue() and not trigger.getInitialValue()
-        if not _uses_time(test):
-            yield EventLine(False, str(test), texts, where)
-            if may_fire_at_start:
-                guarded = ((x, apply("if", new, test, Term(x))) for x, new in changes.items())
-                yield EventLine(True, "0", tuple((x, str(new)) for x, new in guarded), where)
-        elif (time := _onset(test)) != ZERO or may_fire_at_start:
-            yield EventLine(True, str(time), texts, where)
-
-
-def _no_names(word: str) -> Term:
-    raise InputError(f"a stoichiometry that depends on {word!r} cannot be honoured.")
-
-
-def _uses_time(term: Term) -> bool:
-    return term == CLOCK or any(map(_uses_time, term.parts))
-
-
-def _at_time_zero(term: Term) -> Term:
-    return ZERO if term == CLOCK else term._replace(parts=tuple(map(_at_time_zero, term.parts)))
-
-
-def _onset(test: Term) -> Term:
-    """When `time >= T`, or a window such as `time >= T and time < U`, becomes true."""
-    onsets = []
-    for part in test.parts if test.head == "and" else [test]:
-        if part.head not in _MIRRORED or len(part.parts) != 2 or CLOCK not in part.parts:
-            break
-        first = part.parts[0] == CLOCK
-        sign, bound = part.head if first else _MIRRORED[part.head], part.parts[first]
-        if _uses_time(bound):
-            break
-        if sign in (">", ">=", "=="):
-            onsets.append(apply("+", bound, _JUST_AFTER) if sign == ">" else bound)
-    else:
-        if len(onsets) == 1:
-            return onsets[0]
-    raise InputError(
-        f"the trigger {str(test)[:80]!r} cannot be honoured. A trigger may compare the time with "
-        "a constant, or test the counts, but not both."
-    )
+        held_back = [
+            (reaction, name)
+            for reaction in self.reactions
+            for name in unmentioned_reactants(symbols, reaction)
+        ]
+        if held_back:
+            pairs = (f"{reaction.name!r} by {name!r}" for reaction, name in held_back)
+            yield (
+                f"{held_back[0][0].where}: a reaction is held back by a reactant that its law does "
+                f"not mention: {listing(pairs, _MOST_LISTED)}. It stops when that reactant runs "
+                "out, where the file's equations would go on below 0. If the reactant is a supply "
+                "that never runs out, make it a boundary species."
+            )

@@ -1,59 +1,145 @@
-"""The two directions of a reversible kinetic law, which SBML states as one net rate."""
+"""The two directions of a reversible kinetic law, which SBML states as one net rate.
 
-from collections.abc import Collection, Iterator
+Any split with the right difference gives the same rate equations, but the noise depends on the sum.
+So a law is split only where its own form shows which part is which.
+"""
+
+import itertools
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.sbml.mathml import ZERO, Term, apply
+from rn_ssm.formats.sbml.terms import ZERO, Term, apply, names_of
+
+# A sum of differences can be read in exponentially many ways.
+_MAX_READINGS = 200
 
 
-def directions(law: Term, reactants: Collection[str], products: Collection[str]) -> list[Term]:
+class Split(NamedTuple):
+    forward: Term
+    backward: Term
+
+    def reversed(self) -> "Split":
+        return Split(self.backward, self.forward)
+
+
+def directions(
+    law: Term,
+    reactants: Collection[str],
+    products: Collection[str],
+    expand: Callable[[Term], Term],
+) -> list[Term]:
     """[forward, backward], or [forward] if nothing in the law runs backward.
 
-    A split counts only if each direction stops without any species that it consumes, and does not
+    A split is plain if each direction stops without any species that it consumes, and does not
     stop for lack of what only the other consumes. That tells kf·A − kr·B from k·A·(A − 1).
+
+    Args:
+        law: The net rate.
+        reactants: The names on the left.
+        products: The names on the right.
+        expand: Writes out the names of rules.
     """
-    only_in, only_out = set(reactants) - set(products), set(products) - set(reactants)
-    splits = [
-        [forward, backward]
-        for forward, backward in _differences(law)
-        if all(_vanishes(forward, x) and not _vanishes(backward, x) for x in only_in)
-        and all(_vanishes(backward, x) and not _vanishes(forward, x) for x in only_out)
-        # On both sides, as in logistic growth, a species tells the directions apart by degree.
-        and (only_in or only_out or not _looks_falling(law))
-    ]
-    if len(splits) == 1:
-        return splits[0]
-    stops = all(_vanishes(law, x) for x in reactants) and not only_out & set(_names(law))
-    if not splits and (not _can_be_negative(law) or (reactants and stops)):
-        return [law]
+    only_in = set(reactants) - set(products)
+    only_out = set(products) - set(reactants)
+    plain = [x for x in _differences(law) if _is_plain(x, only_in, only_out)]
+    # On both sides, as in logistic growth, a species tells the directions apart by degree.
+    if not (only_in or only_out) and _looks_falling(law):
+        plain = []
+    if len(plain) == 1:
+        return list(plain[0])
+    if not plain:
+        stops = bool(reactants) and all(_vanishes(law, name) for name in reactants)
+        if stops and only_out.isdisjoint(names_of(law)):
+            return [law]
+        # A rule may hide the difference, as in a law that is just the name of a flux.
+        forms = [law] if _can_be_negative(law) else []
+        for form in (*forms, expand(law)):
+            readings = itertools.islice(_readings(form), _MAX_READINGS)
+            likely = [x for x in readings if _is_likely(x, only_in, only_out, expand)]
+            if len(likely) == 1:
+                return list(likely[0])
+        if not _can_be_negative(law):
+            return [law]
     raise InputError(
         "it is reversible, but its law is not one forward rate minus one backward rate. "
         "Write it as two irreversible reactions."
     )
 
 
-def _differences(term: Term) -> Iterator[tuple[Term, Term]]:
-    """Each way to read the term as a − b."""
-    signed = list(_summands(term, 1))
-    gains, losses = ([x for sign, x in signed if sign == wanted] for wanted in (1, -1))
+def _is_plain(split: Split, only_in: set[str], only_out: set[str]) -> bool:
+    stops = all(_vanishes(split.forward, name) for name in only_in)
+    stops_backward = all(_vanishes(split.backward, name) for name in only_out)
+    return stops and stops_backward and not _is_crossed(split, only_in, only_out)
+
+
+def _is_likely(
+    split: Split, only_in: set[str], only_out: set[str], expand: Callable[[Term], Term]
+) -> bool:
+    """Whether the backward part stops without some product, and the forward without some reactant.
+
+    Published laws often leave out a cofactor, or reach it through a conservation law.
+    """
+    split = Split(expand(split.forward), expand(split.backward))
+    stops = not only_in or any(_vanishes(split.forward, name) for name in only_in)
+    stops_backward = any(_vanishes(split.backward, name) for name in only_out)
+    return stops and stops_backward and not _is_crossed(split, only_in, only_out)
+
+
+def _is_crossed(split: Split, only_in: set[str], only_out: set[str]) -> bool:
+    """Whether a direction stops for lack of what only the other consumes."""
+    needs_reactant = any(_vanishes(split.backward, name) for name in only_in)
+    return needs_reactant or any(_vanishes(split.forward, name) for name in only_out)
+
+
+def _differences(term: Term) -> Iterator[Split]:
+    """Each way to read the term as one difference, times or over other factors."""
+    gains, losses = _summands(term)
     if gains and losses:
-        yield apply("+", *gains), apply("+", *losses)
-    elif term.parts and term.head in ("*", "/"):
-        for i in range(len(term.parts) if term.head == "*" else 1):
-            for a, b in _differences(term.parts[i]):
-                before, after = term.parts[:i], term.parts[i + 1 :]
-                yield apply(term.head, *before, a, *after), apply(term.head, *before, b, *after)
-
-
-def _summands(term: Term, sign: int) -> Iterator[tuple[int, Term]]:
-    if term.parts and term.head in ("+", "-", "neg"):
-        for i, part in enumerate(term.parts):
-            flips = term.head == "neg" or (term.head == "-" and i > 0)
-            yield from _summands(part, -sign if flips else sign)
-    elif term.parts and term.head == "*" and term.parts[0].head == "neg" and term.parts[0].parts:
-        yield -sign, apply("*", *term.parts[0].parts, *term.parts[1:])
+        yield Split(apply("+", *gains), apply("+", *losses))
     else:
-        yield sign, term
+        yield from _of_one_factor(term, _differences)
+
+
+def _readings(term: Term) -> Iterator[Split]:
+    """As `_differences`, but also through minus signs and sums of differences."""
+    gains, losses = _summands(term)
+    if gains and losses:
+        yield Split(apply("+", *gains), apply("+", *losses))
+    elif losses:
+        yield from (split.reversed() for split in _readings(apply("+", *losses)))
+    elif len(gains) > 1:
+        ways = [list(itertools.islice(_readings(gain), _MAX_READINGS)) for gain in gains]
+        for splits in itertools.product(*ways):
+            forward = apply("+", *(split.forward for split in splits))
+            yield Split(forward, apply("+", *(split.backward for split in splits)))
+    else:
+        yield from _of_one_factor(gains[0], _readings)
+
+
+def _of_one_factor(term: Term, read: Callable[[Term], Iterator[Split]]) -> Iterator[Split]:
+    """The splits of a product or a quotient that come from splitting one factor above the line."""
+    factors = {"*": term.parts, "/": term.parts[:1]}.get(term.operator or "", ())
+    for i, factor in enumerate(factors):
+        for split in read(factor):
+            sides = (apply(term.head, *term.parts[:i], x, *term.parts[i + 1 :]) for x in split)
+            yield Split(*sides)
+
+
+def _summands(term: Term) -> tuple[list[Term], list[Term]]:
+    """What the term adds up, and what it takes away."""
+    if term.operator == "*" and term.parts[0].operator == "neg":
+        return [], [apply("*", *term.parts[0].parts, *term.parts[1:])]
+    if term.operator not in ("+", "-", "neg"):
+        return [term], []
+    gains: list[Term] = []
+    losses: list[Term] = []
+    for i, part in enumerate(term.parts):
+        added, taken = _summands(part)
+        is_subtracted = term.head == "neg" or (term.head == "-" and i > 0)
+        gains += taken if is_subtracted else added
+        losses += added if is_subtracted else taken
+    return gains, losses
 
 
 def _vanishes(term: Term, name: str) -> bool:
@@ -71,7 +157,7 @@ def _vanishes(term: Term, name: str) -> bool:
 
 def _looks_falling(term: Term) -> bool:
     """Whether a number is taken from something, as in X·(X − 1)."""
-    if term.head == "-" and term.parts and term.parts[1].head[0].isdigit():
+    if term.operator == "-" and term.parts[1].is_number:
         return True
     return any(map(_looks_falling, term.parts))
 
@@ -79,12 +165,7 @@ def _looks_falling(term: Term) -> bool:
 def _can_be_negative(term: Term) -> bool:
     if not term.parts or term.head in ("exp", "abs"):
         return False
+    if term.head in ("-", "neg", "log", "log2", "log10", "sin", "cos"):
+        return True
     inner = term.parts[::2] if term.head in ("if", "^") else term.parts
-    return term.head in ("-", "neg", "log", "sin", "cos") or any(map(_can_be_negative, inner))
-
-
-def _names(term: Term) -> Iterator[str]:
-    if not term.parts:
-        yield term.head
-    for part in term.parts:
-        yield from _names(part)
+    return any(map(_can_be_negative, inner))

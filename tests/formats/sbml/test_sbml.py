@@ -178,7 +178,7 @@ def test_functions_that_double_each_other_are_refused(tmp_path):
 def test_without_libsbml_it_says_how_to_install(tmp_path, monkeypatch):
     (document := Document(tmp_path)).load()
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    for name in [each for each in sys.modules if each.endswith(("formats.sbml", "formats.mathml"))]:
+    for name in [each for each in sys.modules if ".formats.sbml." in each]:
         monkeypatch.delitem(sys.modules, name)
     with pytest.raises(rn.InputError, match=r"pip install .rn-ssm\[sbml\]"):
         rn.load(document.path)

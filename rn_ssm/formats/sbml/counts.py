@@ -1,0 +1,67 @@
+"""Messages about amounts that are no whole numbers of molecules.
+
+They wait until the whole model is assembled, since a file that imports this one may set the starts,
+or the parameters that these depend on.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rn_ssm.errors import InputError, listing
+from rn_ssm.formats.sbml.terms import Term, evaluate, names_of
+from rn_ssm.model.expressions import Values
+from rn_ssm.model.laws import COUNT, LARGEST_COUNT
+
+ADVICE = (
+    "Set molecules= to the number of molecules in one unit of substance, or to 'units' to convert "
+    'by the declared units: load(path, molecules=600), or import "..." with molecules = 600.'
+)
+_MOST_LISTED = 5
+
+
+class Count(NamedTuple):
+    """What a file gives for a species at the start or in an event, before any rounding."""
+
+    name: str
+    value: Term
+    where: str
+    is_start: bool
+    is_rounded: bool
+
+    @property
+    def occasion(self) -> str:
+        return "at the start" if self.is_start else "in an event"
+
+    def at(self, values: Values) -> float:
+        """NaN if it depends on something that has no value yet."""
+        if not names_of(self.value) <= values.keys():
+            return math.nan
+        return evaluate(self.value, values)
+
+
+def with_advice(error: InputError, counts: Iterable[Count], values: Values) -> InputError:
+    """The error, with advice on `molecules=` if it is about one of these counts."""
+    message = str(error)
+    for count in counts:
+        if not (message.startswith(f"{count.where}:") and f"count of {count.name!r}" in message):
+            continue
+        value = count.at(values)
+        if value > LARGEST_COUNT:
+            return InputError(f"{message} Set molecules= to a number that makes a smaller system.")
+        if value > 0 and not count.is_rounded and not COUNT.holds(value):
+            return InputError(f"{message} {ADVICE}")
+    return error
+
+
+def lost_counts(counts: Iterable[Count], values: Values) -> list[str]:
+    """A warning if any count that is above 0 in the file is 0 here."""
+    lost = [count for count in counts if 0 < count.at(values) <= 0.5]
+    if not lost:
+        return []
+    words = (f"{count.name} ({count.at(values):.3g} {count.occasion})" for count in lost)
+    advice = "Raise molecules= to keep them." if lost[0].is_rounded else ADVICE
+    return [
+        f"{lost[0].where}: these numbers of molecules were rounded to 0: "
+        f"{listing(words, _MOST_LISTED)}. {advice}"
+    ]
