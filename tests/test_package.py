@@ -1,6 +1,7 @@
 import subprocess
 import sys
-from importlib import metadata
+
+import pytest
 
 import rn_ssm as rn
 
@@ -9,9 +10,35 @@ def test_every_public_name_is_there_and_documented():
     assert all(getattr(rn, name).__doc__ for name in rn.__all__)
 
 
-def test_particles_is_recent_enough():
-    # particles.__version__ says 0.3alpha in release 0.4.
-    assert tuple(map(int, metadata.version("particles").split(".")[:2])) >= (0, 4)
+WITHOUT_PARTICLES = """
+import pydoc, sys
+from importlib import metadata
+{spoil}
+import rn_ssm as rn
+from rn_ssm import *
+pydoc.render_doc(rn)
+class Own(Deterministic): pass
+model = catalog.model("sir")
+for use in (lambda: StateSpace(model, [1]), lambda: GPF(None, []), lambda: model.prior):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        "sys.modules['particles'] = None",
+        "metadata.version = lambda x, f=metadata.version: '0.3' if x == 'particles' else f(x)",
+    ],
+    ids=["missing", "too old"],
+)
+def test_without_particles_only_its_classes_raise(spoil):
+    script = WITHOUT_PARTICLES.format(spoil=spoil)
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert child.stdout.count('pip install --no-deps "particles>=0.4"') == 3, child.stderr
 
 
 def test_slow_libraries_are_imported_only_when_needed():

@@ -11,52 +11,61 @@ from rn_ssm.estimation.estimate import Estimate
 
 
 def run(options: Namespace) -> None:
-    model, data = inputs.model_from(options), inputs.data_from(options)
+    model = inputs.model_from(options)
+    data = inputs.data_from(options)
     settings = {"seed": options.seed, "max_events": options.max_events}
-    parts: dict[str, Estimate]
+    later = None
     with outputs.timed(options.method):
         if options.command == "forecast":
             from rn_ssm.inference.forecast import forecast  # `filter` need not wait for it
 
             times = inputs.times_from(options.times, "--times")
             settings |= {"posterior": options.posterior, "workers": options.workers}
-            result = forecast(model, data, times, options.method, **settings)
-            parts = {"state": result, "observation": result.observations}
+            predicted = forecast(model, data, times, options.method, **settings)
+            estimate: Estimate = predicted
+            later = predicted.observations
         else:
             at = None if options.at is None else inputs.times_from(options.at, "--at")
             work = filters.smooth if options.command == "smooth" else filters.filter
-            parts = {"state": work(model, data, options.method, at, **settings)}
-    estimate, later = parts["state"], parts.get("observation")
+            estimate = work(model, data, options.method, at, repeats=options.repeats, **settings)
+            if options.derived:
+                estimate = estimate.derived
 
     if options.out:
-        tables = {kind: each.to_dataframe().reset_index() for kind, each in parts.items()}
-        if later:
-            names = {"species": "name", "column": "name"}
-            named = (
-                table.rename(columns=names).assign(kind=kind) for kind, table in tables.items()
-            )
-            tables = {"state": pd.concat(named)}
-        outputs.write_table(options.out, tables["state"])
+        outputs.write_table(options.out, _long_table(estimate, later))
     if options.plot:
         outputs.write_figure(options.plot, (later or estimate).plot())
     if options.json:
         rows = {"observations": _moments(later)} if later else {}
         outputs.print_json(_record(estimate) | rows)
         return
-    print(f"{estimate.method}: log-likelihood {estimate.loglik:.4f}")
-    for each in () if options.out else parts.values():
-        print(
-            _wide_table(each).to_string(float_format="{:.2f}".format), end="\n\n" if later else "\n"
-        )
+    error = f" ± {estimate.loglik_se:.2g}" if estimate.loglik_se > 0 else ""
+    print(f"{estimate.method}: log-likelihood {estimate.loglik:.4f}{error}")
+    if not options.out:
+        tables = [_wide_table(each) for each in (estimate, later) if each]
+        print("\n\n".join(each.to_string(float_format="{:.2f}".format) for each in tables))
+
+
+def _long_table(estimate: Estimate, later: Estimate | None) -> pd.DataFrame:
+    table = estimate.to_dataframe().reset_index()
+    if later is None:
+        return table
+    states = table.rename(columns={"species": "name"}).assign(kind="state")
+    rows = later.to_dataframe().reset_index().rename(columns={"column": "name"})
+    return pd.concat([states, rows.assign(kind="observation")])
 
 
 def _record(estimate: Estimate) -> dict[str, Any]:
     mean = estimate.mean
-    labels = {"series": mean[mean.dims[0]].values.tolist()} if mean.ndim == 3 else {}
-    times = {"time": mean["time"].values.tolist()}
-    return (
-        {"method": estimate.method, "loglik": estimate.loglik} | labels | times | _moments(estimate)
-    )
+    record: dict[str, Any] = {"method": estimate.method, "loglik": estimate.loglik}
+    if estimate.loglik_se > 0:
+        record["loglik_se"] = estimate.loglik_se
+    if mean.ndim == 3:
+        record["series"] = mean[mean.dims[0]].values.tolist()
+    record["time"] = mean["time"].values.tolist()
+    if "date" in mean.coords:
+        record["date"] = [each.isoformat() for each in mean["date"].to_series()]
+    return record | _moments(estimate)
 
 
 def _moments(estimate: Estimate) -> dict[str, Any]:
@@ -64,10 +73,11 @@ def _moments(estimate: Estimate) -> dict[str, Any]:
 
 
 def _wide_table(estimate: Estimate) -> pd.DataFrame:
-    axis = estimate.mean.dims[-1]
-    columns = {
-        (name, array.name): array.sel({axis: name}).to_series()
-        for name in estimate.mean[axis].values
-        for array in (estimate.mean, estimate.sd)
-    }
-    return pd.DataFrame(columns).dropna()
+    table = estimate.to_dataframe()
+    columns = {}
+    if "date" in table:
+        columns["date", ""] = table["date"].xs(table.index[0][-1], level=-1)
+    for name in table.index.unique(-1):
+        for figure in ("mean", "sd"):
+            columns[name, figure] = table[figure].xs(name, level=-1)
+    return pd.DataFrame(columns)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,17 +14,27 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest
+from rn_ssm.estimation.derived import derived_names
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.formats.tables.series import Series
-from rn_ssm.model.model import Model
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.reports.overlays import Overlay, overlays
 from rn_ssm.reports.tables import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BAND = 0.05, 0.95
+_READERS: dict[str, Callable[[Marginals], Floats]] = {
+    "mean": lambda marginals: marginals.mean(),
+    "sd": lambda marginals: np.sqrt(marginals.variance()),
+    "mode": lambda marginals: marginals.mode(),
+    "q05": lambda marginals: marginals.quantile(0.05),
+    "q95": lambda marginals: marginals.quantile(0.95),
+}
+_TAKEN_NAMES = ("species", "column", "quantity", "quantile", "date", *_READERS)
 _HEAT_BINS = 150
+_HEAT_TAIL = 1e-4
+_NAMES_SHOWN = 6
 
 
 class Track(NamedTuple):
@@ -34,57 +45,98 @@ class Track(NamedTuple):
     loglik: float
     data: Series
     diagnostics: dict[str, float]
+    loglik_se: float = math.nan
+
+
+def combined_diagnostics(every: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """The figures of several series or runs: the least or the most if so named, else the sum."""
+    combined = {}
+    for name in dict.fromkeys(name for each in every for name in each):
+        values = [each[name] for each in every if name in each]
+        if name.startswith("least_") or name == "ancestors":
+            combined[name] = min(values)
+        elif name.startswith("most_"):
+            combined[name] = max(values)
+        else:
+            combined[name] = sum(values)
+    return combined
 
 
 class Estimate:
     """The distribution of the counts over time.
 
-    `loglik` is the log-likelihood of the data, `method` the method's full name, and `warnings`
-    the text of any FilterWarning. Arrays are over (time, species). Independent series add a first
-    dimension, with NaN at the times that a series lacks.
+    Arrays are over (time, species). Independent series add a first dimension, with NaN at the
+    times that a series lacks. Where the data had dates, a `date` stands beside each time.
+
+    Attributes:
+        loglik: The log-likelihood of the data.
+        loglik_se: Its Monte Carlo error: 0 for a deterministic method, and NaN for a random one
+            without `repeats`.
+        method: The method's full name.
+        warnings: The text of any FilterWarning.
     """
 
     _axis = "species"
 
     def __init__(
-        self, model: Model, method: str, by: str | None, tracks: dict[Any, Track], doubts: list[str]
+        self,
+        model: Model,
+        method: str,
+        by: str | None,
+        tracks: dict[Any, Track],
+        warnings: list[str],
+        *,
+        calendar: Any = None,
+        derive: Callable[[Estimate], Derived] | None = None,
     ) -> None:
         self.method = method
         self.loglik: float = sum(track.loglik for track in tracks.values())
-        self.warnings = doubts
-        self._model, self._tracks = model, tracks
-        self._by = (
-            f"{by}_label" if by in ("species", "column", "mean", "sd", "mode", "quantile") else by
-        )
+        self.loglik_se = math.hypot(*(track.loglik_se for track in tracks.values()))
+        self.warnings = warnings
+        self._model = model
+        self._tracks = tracks
+        self._by = f"{by}_label" if by in _TAKEN_NAMES else by
+        self._calendar = calendar
+        self._derive = derive
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """The method's own figures of accuracy, each summed or the least over the series.
+        """The method's own figures of accuracy, which its page of the manual explains.
 
-        `truncation_error`, from 'exact', overstates the error that dropped states leave in the
-        log-likelihood. Particle filters give `least_effective_size`, and `ancestors` when they
-        smooth. Polynomial filters give `unmatched_steps`, at which the master equation's own
-        belief was kept.
+        Over several series they are summed, unless they are named as the least or the most.
         """
-        every = [track.diagnostics for track in self._tracks.values()]
-        worst = {"least_effective_size": min, "ancestors": min}
-        return {name: worst.get(name, sum)(each[name] for each in every) for name in every[0]}
+        return combined_diagnostics([track.diagnostics for track in self._tracks.values()])
 
     @functools.cached_property
     def mean(self) -> xr.DataArray:
-        return self._array("mean", lambda marginals: marginals.mean())
+        return self._array("mean", _READERS["mean"])
 
     @functools.cached_property
     def sd(self) -> xr.DataArray:
-        return self._array("sd", lambda marginals: np.sqrt(marginals.variance()))
+        return self._array("sd", _READERS["sd"])
 
     @functools.cached_property
     def mode(self) -> xr.DataArray:
         """The most probable state. Particles give each species' own, from a smoothed histogram."""
-        return self._array("mode", lambda marginals: marginals.mode())
+        return self._array("mode", _READERS["mode"])
+
+    @functools.cached_property
+    def derived(self) -> Estimate:
+        """An Estimate of the `:=` formulas and of observed firings, over (time, quantity).
+
+        Firings are those since the row before. It runs the method again when it is first read, and
+        takes 4,000 draws from each belief that is not itself a set of states.
+        """
+        if self._derive is None:
+            raise InputError("This result has no derived quantities. Those of `filter` do.")
+        return self._derive(self)
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
-        """Each species' q-quantile. A list of levels adds the dimension `quantile`."""
+        """Each species' quantile.
+
+        Args:
+            q: A level between 0 and 1. A list of levels adds the dimension `quantile`.
+        """
         if np.ndim(q) == 1 and np.size(q):
             levels = pd.Index(q, name="quantile")
             return xr.concat([self.quantile(level) for level in levels], levels)
@@ -94,74 +146,159 @@ class Estimate:
 
     def to_dataset(self) -> xr.Dataset:
         """The mean, sd, mode and central 90% band, with the method and the log-likelihood."""
-        low, high = map(self.quantile, _BAND)
-        arrays = {"mean": self.mean, "sd": self.sd, "mode": self.mode, "q05": low, "q95": high}
+        arrays = {name: self._array(name, read) for name, read in _READERS.items()}
         return xr.Dataset(arrays, attrs={"method": self.method, "loglik": self.loglik})
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The same as a table, with a row for each time and species."""
-        return self.to_dataset().to_dataframe(dim_order=self.mean.dims).dropna()
+        """The same as a table, with a row for each time and species that a series has."""
+        return self._table(list(_READERS))
 
     def plot(
         self, species: str | Sequence[str] | None = None, ax: Any = None, kind: str = "band"
     ) -> Figure:
         """Each species' mean and 90% band, with the data on it.
 
-        `kind="heatmap"` shows each whole distribution instead, so that two modes are visible.
-
-        `ax` is one matplotlib Axes for each species drawn. Pass another plot's `figure.axes` to
-        lay two methods over each other.
+        Args:
+            species: Those to draw. By default, all.
+            ax: One matplotlib Axes for each. Pass another plot's `figure.axes` to lay two methods
+                over each other.
+            kind: 'band', or 'heatmap' for each whole distribution, which shows two modes.
         """
         from rn_ssm.reports import bands  # matplotlib is slow to import
 
-        known = self._names
-        names = known if species is None else [species] if isinstance(species, str) else species
+        names = [species] if isinstance(species, str) else list(species or self._names)
         for name in names:
-            if name not in known:
-                raise InputError(f"There is no species {name!r}.{suggest(str(name), known)}")
-        points = self._overlays()
+            if name not in self._names:
+                raise InputError(f"There is no species {name!r}.{suggest(str(name), self._names)}")
+        dates = None if self._calendar is None else self._calendar.dates
+        backdrop = bands.Backdrop(self.method, self._overlays(), dates)
         if kind == "band":
-            return bands.plot_bands(self.to_dataset().sel({self._axis: list(names)}), points, ax)
-        if kind != "heatmap" or self._by is not None:
+            return bands.plot_bands(self._bands(), names, backdrop, ax)
+        if kind != "heatmap" or len(self._tracks) > 1:
             raise InputError("kind must be 'band', or else 'heatmap' for one series.")
-        return bands.plot_heat(self._densities(names), self.method, points, ax)
+        return bands.plot_heat(self._densities(names), backdrop, ax)
 
     @property
     def _names(self) -> list[str]:
-        return self._model.species
+        return list(network_of(self._model).reported)
+
+    @functools.cached_property
+    def _times(self) -> Floats:
+        return np.unique(np.concatenate([track.times for track in self._tracks.values()]))
 
     def _overlays(self) -> list[Overlay]:
-        return overlays(self._model, [track.data for track in self._tracks.values()])
+        data = {label: track.data for label, track in self._tracks.items()}
+        return overlays(self._model, data)
+
+    def _bands(self) -> pd.DataFrame:
+        """A normal belief knows no upper limit, such as a promoter's 1, so its band is cut."""
+        from rn_ssm.reports.ceilings import ceilings  # scipy's optimisers are slow to import
+
+        table = self._table(["mean", "q05", "q95"])[["mean", "q05", "q95"]]
+        models = dict.fromkeys(self._model.for_series(label) for label in self._tracks)
+        if self._axis != "species" or len(models) > 1:
+            return table
+        limits = ceilings(bind(next(iter(models))))
+        tops = [limits.get(name, np.inf) for name in table.index.get_level_values(-1)]
+        return table.clip(upper=tops, axis=0)
 
     def _densities(self, names: Sequence[str]) -> dict[str, xr.DataArray]:
-        """The probability per count, over (count, time), in bins of whole counts."""
-        [(times, marginals, *_)] = self._tracks.values()
-        low = np.floor(marginals.quantile(1e-4).min(axis=0))
-        widths = (marginals.quantile(1 - 1e-4).max(axis=0) - low) // _HEAT_BINS + 1
-        edges = low - 0.5 + widths * np.arange(_HEAT_BINS + 1)[:, None]
-        below = np.array([marginals.cdf(np.tile(edge, (len(times), 1))) for edge in edges])
+        """The probability for each unit, over (count, time). Counts have bins of whole numbers."""
+        [track] = self._tracks.values()
+        low = np.nanmin(track.marginals.quantile(_HEAT_TAIL), axis=0)
+        high = np.nanmax(track.marginals.quantile(1 - _HEAT_TAIL), axis=0)
+        network = network_of(self._model)
+        is_count = np.isin(self._names, [*network.species, *network.counters])
+        whole_widths = (high - np.floor(low)) // _HEAT_BINS + 1
+        real_widths = np.where(high > low, high - low, 1) / (_HEAT_BINS - 1)
+        widths = np.where(is_count, whole_widths, real_widths)
+        first_edge = np.where(is_count, np.floor(low) - 0.5, low - widths / 2)
+        edges = first_edge + widths * np.arange(_HEAT_BINS + 1)[:, None]
+        below = np.array([track.marginals.cdf(np.tile(x, (len(track.times), 1))) for x in edges])
         densities = {}
-        for name, i in ((name, self._names.index(name)) for name in names):
-            used = np.flatnonzero(below[:-1, :, i].min(axis=1) < 1 - 1e-4)
-            coords = {"count": edges[used, i] + widths[i] / 2, "time": times}
+        for name in names:
+            i = self._names.index(name)
+            used = np.flatnonzero(below[:-1, :, i].min(axis=1) < 1 - _HEAT_TAIL)
+            coords = {"count": edges[used, i] + widths[i] / 2, "time": track.times}
             densities[name] = xr.DataArray(np.diff(below[..., i], axis=0)[used] / widths[i], coords)
         return densities
 
     def _array(self, name: str, read: Callable[[Marginals], Floats]) -> xr.DataArray:
-        tracks, species = list(self._tracks.values()), self._names
-        times = np.unique(np.concatenate([track.times for track in tracks]))
-        values = np.full((len(tracks), len(times), len(species)), np.nan)
-        for layer, track in zip(values, tracks, strict=True):
-            layer[np.searchsorted(times, track.times)] = read(track.marginals)
-        coords: dict[str, Any] = {"time": times, self._axis: species}
+        values = np.full((len(self._tracks), len(self._times), len(self._names)), np.nan)
+        for layer, track in zip(values, self._tracks.values(), strict=True):
+            layer[np.searchsorted(self._times, track.times)] = read(track.marginals)
+        coords: dict[str, Any] = {"time": self._times, self._axis: self._names}
         if self._by is None:
-            return xr.DataArray(values[0], coords, name=name)
-        return xr.DataArray(values, {self._by: list(self._tracks), **coords}, name=name)
+            array = xr.DataArray(values[0], coords, name=name)
+        else:
+            array = xr.DataArray(values, {self._by: list(self._tracks), **coords}, name=name)
+        if self._calendar is None:
+            return array
+        return array.assign_coords(date=("time", self._calendar.dates(self._times)))
+
+    def _table(self, columns: list[str]) -> pd.DataFrame:
+        """Series by series, since a dense array of those with their own times would be huge."""
+        tracks = self._tracks.values()
+        width = len(self._names)
+        times = np.concatenate([track.times for track in tracks])
+        levels = [self._times, self._names]
+        codes = [
+            np.repeat(np.searchsorted(self._times, times), width),
+            np.tile(np.arange(width), len(times)),
+        ]
+        names = ["time", self._axis]
+        if self._by is not None:
+            lengths = [width * len(track.times) for track in tracks]
+            levels.insert(0, list(self._tracks))
+            codes.insert(0, np.repeat(np.arange(len(lengths)), lengths))
+            names.insert(0, self._by)
+        values = {
+            name: np.concatenate([_READERS[name](track.marginals) for track in tracks]).ravel()
+            for name in columns
+        }
+        if self._calendar is not None:
+            values["date"] = self._calendar.dates(np.repeat(times, width))
+        return pd.DataFrame(values, pd.MultiIndex(levels, codes, names=names))
+
+    def _loglik_text(self) -> str:
+        error = f" ± {self.loglik_se:.2g}" if self.loglik_se > 0 else ""
+        return f"{self.loglik:.6g}{error}"
 
     def _repr_html_(self) -> str:
-        table = self.to_dataframe()[["mean", "sd"]].unstack(self._axis).swaplevel(axis=1)
-        caption = f"{self.method}: log-likelihood {self.loglik:.6g}"
-        return html_table(table[self._names[:6]], caption)
+        table = self._table(["mean", "sd"])[["mean", "sd"]].unstack(self._axis).swaplevel(axis=1)
+        caption = f"{self.method}: log-likelihood {self._loglik_text()}"
+        return html_table(table[self._names[:_NAMES_SHOWN]], caption)
 
     def __repr__(self) -> str:
-        return f"<Estimate by {self.method} over {dict(self.mean.sizes)}, loglik {self.loglik:.6g}>"
+        sizes = {} if self._by is None else {self._by: len(self._tracks)}
+        sizes |= {"time": len(self._times), self._axis: len(self._names)}
+        return f"<Estimate by {self.method} over {sizes}, loglik {self._loglik_text()}>"
+
+
+class Derived(Estimate):
+    """An Estimate of formulas and firings, over (time, quantity)."""
+
+    _axis = "quantity"
+
+    @classmethod
+    def beside(cls, estimate: Estimate, marginals: Mapping[Any, Marginals]) -> Derived:
+        """At the times of an estimate, with these marginals for each of its series."""
+        tracks = {
+            label: track._replace(marginals=marginals[label])
+            for label, track in estimate._tracks.items()
+        }
+        return cls(
+            estimate._model,
+            estimate.method,
+            estimate._by,
+            tracks,
+            estimate.warnings,
+            calendar=estimate._calendar,
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        return derived_names(network_of(self._model))
+
+    def _overlays(self) -> list[Overlay]:
+        return []

@@ -1,23 +1,27 @@
 """`filter` and `smooth`: any method on any data."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+import copy
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from rn_ssm.errors import FilterError, FilterWarning, listing
-from rn_ssm.estimation.estimate import Estimate, Track
-from rn_ssm.filters.base import Filter, Pass
-from rn_ssm.filters.methods import MethodLike, as_method
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import whole_number
+from rn_ssm.estimation.derived import derived_names, joint_distributions, read_derived
+from rn_ssm.estimation.estimate import Derived, Estimate, Track, combined_diagnostics
+from rn_ssm.estimation.repeats import Pooled, pooled_loglik
+from rn_ssm.estimation.series_notes import gathered, warn_of, within
+from rn_ssm.filters.base import Filter
+from rn_ssm.filters.distributions import Distribution
+from rn_ssm.filters.marginals import Marginals, OverTime
+from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
 from rn_ssm.formats.tables.series import Data, Panel, model_times
-from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed
-
-_SERIES_SHOWN = 2
 
 
 def filter(
@@ -27,19 +31,27 @@ def filter(
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
+    repeats: int = 1,
     max_events: int = MAX_EVENTS,
 ) -> Estimate:
     """Estimate the counts at each time from the rows up to that time.
 
-    `data` is a path, or a DataFrame with time as its index or as a `time` column. `method` is a
-    name such as 'lna', 'gpf' or 'bootstrap:1000'. `at` asks for other times than the data's,
-    between its rows or after the last; the log-likelihood is still that of all the rows. `seed`
-    and `max_events`, the most events on one path between two times, matter to particle filters.
+    Args:
+        model: From `load` or `parse`.
+        data: A path, or a DataFrame with time as its index or as a column.
+        method: A name such as 'gpf' or 'bootstrap:1000', a Filter class, or a result of `method`.
+        at: Other times than the data's, between its rows or after the last. The log-likelihood is
+            still that of all the rows.
+        seed: Makes a random method repeatable.
+        repeats: Independent runs of a random method to pool. Two or more give `loglik_se`.
+        max_events: The most events on one simulated path between two times.
 
-    Raises InputError for a bad model, data or argument, and FilterError if the method cannot go
-    on. A doubtful result comes with a FilterWarning.
+    Raises:
+        InputError: For a bad model, data or argument.
+        FilterError: If the method cannot go on. A doubtful result comes with a FilterWarning.
     """
-    return _estimate(lambda engine: engine.filter_series, model, data, method, at, seed, max_events)
+    job = _job(limited(model, max_events), data, method, at, seed, repeats, smooths=False)
+    return job.estimate()
 
 
 def smooth(
@@ -49,66 +61,109 @@ def smooth(
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
+    repeats: int = 1,
     max_events: int = MAX_EVENTS,
 ) -> Estimate:
     """Estimate the counts at each time from all the rows. The arguments are those of `filter`.
 
-    Every method has a smoother but the two gamma filters. A particle filter's is its ancestry,
-    and `diagnostics["ancestors"]` says how many particles of the first time survive in it.
+    Every built-in method has a smoother but the two gamma filters. A particle filter's is its
+    ancestry, and `diagnostics["ancestors"]` says how many particles of the first time survive.
     """
-    return _estimate(lambda engine: engine.smooth_series, model, data, method, at, seed, max_events)
+    job = _job(limited(model, max_events), data, method, at, seed, repeats, smooths=True)
+    return job.estimate()
 
 
-@contextmanager
-def within(panel: Panel, label: Any) -> Iterator[None]:
-    """Puts the name of one of several series before any FilterError."""
-    try:
-        yield
-    except FilterError as error:
-        raise FilterError(f"{_naming(panel, label)}{error}") from None
-
-
-def gathered(panel: Panel, doubts: Mapping[Any, list[str]]) -> list[str]:
-    """The doubts about the first few series that have any, and the names of the others."""
-    doubtful = [label for label in doubts if doubts[label]]
-    shown, others = doubtful[:_SERIES_SHOWN], doubtful[_SERIES_SHOWN:]
-    texts = [_naming(panel, label) + doubt for label in shown for doubt in doubts[label]]
-    return texts + [f"There are also doubts about {panel.by} {listing(others)}."] * bool(others)
-
-
-def _naming(panel: Panel, label: Any) -> str:
-    return "" if panel.by is None else f"In {panel.by} {label}: "
-
-
-def warn_of(doubts: list[str], method: object, stacklevel: int = 3) -> None:
-    for doubt in doubts:
-        warnings.warn(f"{method}: {doubt}", FilterWarning, stacklevel=stacklevel)
-
-
-def _estimate(
-    work_of: Callable[[Filter[Any]], Callable[[Schedule, Random], Pass]],
+def _job(
     model: Model,
     data: Data,
     method: MethodLike,
     at: ArrayLike | None,
     seed: Seed,
-    max_events: int,
-) -> Estimate:
+    repeats: int,
+    smooths: bool,
+) -> "_Job":
     chosen = as_method(method)
-    model, panel = bind_data(limited(model, max_events), data)
+    runs = whole_number(repeats, "repeats")
+    model, panel = bind_data(model, data)
     grid = None if at is None else model_times(network_of(model), at, "at", sort=True)
-    rng = chosen.generator(seed)
+    runs = runs if chosen.is_random else 1
+    return _Job(model, panel, chosen, grid, chosen.generator(seed), runs, smooths)
 
-    tracks: dict[Any, Track] = {}
-    found = {}
-    for label, engine in chosen.build_each(model, panel.series):
-        series = panel.series[label]
-        with within(panel, label):
-            logliks, marginals, belief = work_of(engine)(Schedule.of(series, grid), rng)
-        times = series.times if grid is None else grid
-        figures = engine.diagnostics(belief)
-        tracks[label] = Track(times, marginals, float(logliks.sum()), series, figures)
-        found[label] = engine.warnings(belief)
-    doubts = gathered(panel, found)
-    warn_of(doubts, chosen, stacklevel=4)
-    return Estimate(model, str(chosen), panel.by, tracks, doubts)
+
+class _Job(NamedTuple):
+    """A call's checked arguments. The result keeps it, to work out `derived` if that is wanted."""
+
+    model: Model
+    panel: Panel
+    method: Method
+    grid: Floats | None
+    rng: Random
+    repeats: int
+    smooths: bool
+
+    def estimate(self) -> Estimate:
+        again = self._replace(rng=copy.deepcopy(self.rng)) if self.method.is_random else self
+        tracks = {}
+        found = {}
+        for label, engine in self.method.build_each(self.model, self.panel.series):
+            with within(self.panel, label):
+                tracks[label], found[label] = self._track(engine, label)
+        warnings = gathered(self.panel, found)
+        warn_of(warnings, self.method, stacklevel=4)
+        return Estimate(
+            self.model,
+            str(self.method),
+            self.panel.by,
+            tracks,
+            warnings,
+            calendar=getattr(self.panel, "calendar", None),
+            derive=again.derived,
+        )
+
+    def derived(self, estimate: Estimate) -> Derived:
+        """The same runs again, reading the joint distributions that the first did not keep."""
+        derived_names(network_of(self.model))
+        rng = copy.deepcopy(self.rng)
+        marginals: dict[Any, Marginals] = {}
+        for label, engine in self.method.build_each(self.model, self.panel.series):
+            schedule = Schedule.of(self.panel.series[label], self.grid)
+            with within(self.panel, label):
+                runs = [self._derived_run(engine, schedule, rng) for _ in range(self.repeats)]
+            marginals[label] = Pooled(runs)
+        return Derived.beside(estimate, marginals)
+
+    def _track(self, engine: Filter[Any], label: Any) -> tuple[Track, list[str]]:
+        series = self.panel.series[label]
+        schedule = Schedule.of(series, self.grid)
+        work = engine.smooth_series if self.smooths else engine.filter_series
+        logliks = []
+        runs = []
+        figures = []
+        warnings: list[str] = []
+        for _ in range(self.repeats):
+            finished = work(schedule, self.rng)
+            logliks.append(float(finished.logliks.sum()))
+            runs.append(finished.marginals)
+            figures.append(engine.diagnostics(finished.belief))
+            warnings = warnings or engine.warnings(finished.belief)
+
+        times = series.times if self.grid is None else self.grid
+        if self.repeats == 1:
+            error = math.nan if self.method.is_random else 0.0
+            return Track(times, runs[0], logliks[0], series, figures[0], error), warnings
+        loglik, error = pooled_loglik(logliks)
+        diagnostics = combined_diagnostics(figures)
+        return Track(times, Pooled(runs), loglik, series, diagnostics, error), warnings
+
+    def _derived_run(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Marginals:
+        bound = bind(engine.model)
+        # A fixed seed, so that a deterministic method's result is the same at every call.
+        spare = np.random.default_rng(0)
+
+        def read(distribution: Distribution, stop: int) -> Marginals:
+            return read_derived(bound, distribution, schedule.times[stop], spare)
+
+        if self.smooths:
+            return engine.smooth_series(schedule, rng, read).marginals
+        joints = joint_distributions(engine, schedule, rng, spare)
+        return OverTime([read(distribution, stop) for stop, distribution in joints])

@@ -227,6 +227,6 @@ class BuiltInFilter(Filter[Belief]):
     ) -> tuple[Belief, float]:
         """`step`, but with the counters of firings not yet reset. An empty row then resets them.
 
-        A method that honours incidence overrides this.
+        Only a method that honours incidence needs it.
         """
-        return self.step(belief, t0, t1, row, rng)
+        raise NotImplementedError

@@ -1,15 +1,17 @@
 """Data on the scale of the species that it measures."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.formats.tables.series import Series
-from rn_ssm.model.expressions import Floor, evaluator, names_in, symbol
-from rn_ssm.model.model import Model, bind
+from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.functions import JUMPING
+from rn_ssm.model.laws import Law
+from rn_ssm.model.model import BoundModel, Model, bind
 
 
 class Overlay(NamedTuple):
@@ -22,36 +24,72 @@ class Overlay(NamedTuple):
     offset: float
 
 
-def overlays(model: Model, data: Sequence[Series]) -> list[Overlay]:
-    """A column that measures one species is rescaled to counts; the others keep their scale."""
-    bound = bind(model)
+def overlays(model: Model, data: Mapping[Any, Series]) -> list[Overlay]:
+    """One for each of the user's columns, from the series by their labels.
+
+    A column that measures one species is rescaled to counts; the others keep their scale.
+    """
+    parts: dict[str, list[Overlay]] = {}
+    scales: dict[int, list[_Scale]] = {}
+    models = [model.for_series(label) for label in data]
+    for own, series in zip(models, data.values(), strict=True):
+        if id(own) not in scales:
+            scales[id(own)] = _scales(bind(own))
+        for scale, values in zip(scales[id(own)], series.rows.T, strict=True):
+            overlay = _overlay(scale, series.times, values)
+            parts.setdefault(overlay.label, []).append(overlay)
+    return [_joined(each) for each in parts.values()]
+
+
+class _Scale(NamedTuple):
+    """A column's typical value is Σ weights · species + offset, unless `weights` is None."""
+
+    label: str
+    weights: dict[str, float] | None
+    offset: float
+
+
+def _scales(bound: BoundModel) -> list[_Scale]:
     network = bound.network
-    times = np.concatenate([series.times for series in data])
-    rows = np.concatenate([series.rows for series in data])
     laws = [(each.law, i) for each in network.observations for i in range(len(each.columns))]
-    result = []
-    for column, values, (law, i) in zip(network.columns, rows.T, laws, strict=True):
-        typical = law.arguments[i]
-        if law.family == "Binomial":
-            typical = sp.Mul(*law.arguments)
-        elif law.family == "LogNormal":
-            typical = sp.exp(typical.doit())
-        used = [name for name in network.species if name in names_in(typical)]
-        slopes = [typical.diff(symbol(name)) for name in used]
-        indirect = not names_in(typical).isdisjoint([*network.counters, "time"])
-        if (
-            indirect
-            or not all(map(network.is_constant, slopes))
-            or typical.has(sp.Piecewise, Floor)
-        ):
-            result.append(Overlay(column, times, values, None, 0.0))
-            continue
-        origin = bound.at(np.zeros(len(network.variables)), 0)
-        offset, *gains = (float(evaluator(tree)(origin)) for tree in (typical, *slopes))
-        weights = {name: gain for name, gain in zip(used, gains, strict=True) if gain}
-        if len(weights) == 1 and (offset, *weights.values()) != (0, 1):
-            [(name, gain)] = weights.items()
-            values, column = (values - offset) / gain, f"{column}, as counts"
-            weights, offset = {name: 1.0}, 0.0
-        result.append(Overlay(column, times, values, weights, offset))
-    return result
+    return [
+        _scale(bound, column, _typical(law, i))
+        for column, (law, i) in zip(network.columns, laws, strict=True)
+    ]
+
+
+def _typical(law: Law, i: int) -> sp.Expr:
+    if law.family == "Binomial":
+        return sp.Mul(*law.arguments)
+    if law.family == "LogNormal":
+        return sp.exp(law.arguments[0].doit())
+    return law.arguments[i]
+
+
+def _scale(bound: BoundModel, label: str, typical: sp.Expr) -> _Scale:
+    network = bound.network
+    used = [name for name in network.reported if name in names_in(typical)]
+    slopes = [typical.diff(symbol(name)) for name in used]
+    is_affine = all(map(network.is_constant, slopes)) and not typical.has(sp.Piecewise, *JUMPING)
+    if not (is_affine and names_in(typical).isdisjoint([*network.counters, "time"])):
+        return _Scale(label, None, 0.0)
+    origin = bound.at(np.zeros(len(network.variables)), 0)
+    offset, *gains = (float(evaluator(tree)(origin)) for tree in (typical, *slopes))
+    weights = {name: gain for name, gain in zip(used, gains, strict=True) if gain}
+    return _Scale(label, weights, offset)
+
+
+def _overlay(scale: _Scale, times: Floats, values: Floats) -> Overlay:
+    label, weights, offset = scale
+    if weights is None or len(weights) != 1 or (offset, *weights.values()) == (0, 1):
+        return Overlay(label, times, values, weights, offset)
+    [(name, gain)] = weights.items()
+    return Overlay(f"{label}, as counts", times, (values - offset) / gain, {name: 1.0}, 0.0)
+
+
+def _joined(parts: list[Overlay]) -> Overlay:
+    first = parts[0]
+    agree = all((each.weights, each.offset) == (first.weights, first.offset) for each in parts)
+    times = np.concatenate([each.times for each in parts])
+    values = np.concatenate([each.values for each in parts])
+    return Overlay(first.label, times, values, first.weights if agree else None, first.offset)

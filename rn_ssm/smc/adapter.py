@@ -19,7 +19,7 @@ from rn_ssm.smc.as_filter import DeterministicAsFilter
 from rn_ssm.smc.library import FeynmanKac
 from rn_ssm.smc.state_space import StateSpace, rows_for
 from rn_ssm.smc.transitions import LOG_FLOOR
-from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
+from rn_ssm.smc.unsupported import NO_DENSITY, calling_algorithm, unsupported
 
 
 class Particle(NamedTuple):
@@ -68,7 +68,8 @@ class OnStateSpace(FeynmanKac):
 
     def _refuse_unsupported(self, smc: Any) -> None:
         # Conditional SMC would keep a belief or a weight that was made under other parameters.
-        if hasattr(smc, "xstar"):
+        is_gibbs = smc.hist is not None and calling_algorithm() == "ParticleGibbs"
+        if is_gibbs or hasattr(smc, "xstar"):
             why = f"cannot keep a path of {type(self).__name__} when the parameters change"
             raise unsupported(why, "ParticleGibbs")
 
@@ -143,7 +144,8 @@ class Deterministic(OnStateSpace):
 
     def _refuse_unsupported(self, smc: Any) -> None:
         super()._refuse_unsupported(smc)
-        if hasattr(smc.summaries, "fixed_lag_smooths"):
+        collectors = getattr(smc.summaries, "_collectors", ())
+        if any(type(each).__name__ == "Fixed_lag_smooth" for each in collectors):
             raise unsupported("cannot average whole beliefs", "Fixed_lag_smooth")
 
     def _advance(self, belief: Any, t0: float, t1: float, row: Floats) -> tuple[Any, float]:

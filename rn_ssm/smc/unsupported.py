@@ -28,13 +28,13 @@ NO_DENSITY = "needs the transition density, which a jump process does not have i
 
 def unsupported(why: str, algorithm: str | None = None) -> NotImplementedError:
     """An error that names the algorithm, by default the one that called us, and one that works."""
-    name = algorithm or _calling_algorithm()
+    name = algorithm or calling_algorithm()
     if name is None:
         return NotImplementedError(f"This {why}. Use Bootstrap, or a filter such as rn_ssm.GPF.")
     return NotImplementedError(f"{name} {why}. {_INSTEAD[name]}")
 
 
-def _calling_algorithm() -> str | None:
+def calling_algorithm() -> str | None:
     """The outermost on the stack. Many call the same method of ours, so only the stack can tell."""
     found = None
     frame: FrameType | None = sys._getframe()

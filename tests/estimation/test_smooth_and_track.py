@@ -1,21 +1,16 @@
 import gc
-import pickle
 import tracemalloc
 
 import numpy as np
-import particles
 import pytest
 from filterpy.kalman import rts_smoother
-from particles.collectors import Moments
 from scipy import linalg
 
 import rn_ssm as rn
-from tests.oracles import affine_flow, assert_mean_is, table
+from tests.oracles import affine_flow, table
 
 ONE_SPECIES = rn.parse("0 -> X @ 40\n2 X -> X @ 0.02\nX ~ Poisson(50)\nobserve y ~ Poisson(X)")
 ROWS = table([0.5, 1, 2.5, 3], y=[55, np.nan, 70, 61])
-CLASSES = {"qpf": rn.QPF, "ppf:6": rn.PPF, "gamma": rn.Gamma, "gamma-closure": rn.GammaClosure,
-           "exact": rn.Exact}  # fmt: skip
 
 
 @pytest.mark.parametrize("method", ["lna", "gpf"])
@@ -66,7 +61,20 @@ def test_collapsed_ancestry_is_reported(sir, school):
         assert rn.smooth(sir, school, "bootstrap:100", seed=3).diagnostics["ancestors"] < 20
 
 
-@pytest.mark.parametrize("method", ["lna", "gpf", *CLASSES, "bootstrap:300", "bridge:100"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "lna",
+        "gpf",
+        "qpf",
+        "ppf:6",
+        "gamma",
+        "gamma-closure",
+        "exact",
+        "bootstrap:300",
+        "bridge:100",
+    ],
+)
 def test_a_tracker_equals_the_filter(method):
     whole, tracker = (
         rn.filter(ONE_SPECIES, ROWS, method, seed=5),
@@ -101,25 +109,3 @@ def test_a_tracker_does_not_grow(method):
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[1] < sizes[0] + 10_000
-
-
-@pytest.mark.parametrize(("method", "fk"), CLASSES.items(), ids=list(CLASSES))
-def test_every_filter_drops_into_particles(method, fk):
-    model = fk(ssm=rn.StateSpace(ONE_SPECIES, ROWS.index), data=ROWS.to_numpy())
-    expected = rn.filter(ONE_SPECIES, ROWS, method)
-    for each in (model, None):
-        each = each or pickle.loads(pickle.dumps(model))
-        smc = particles.SMC(fk=each, N=1, collect=[Moments()])
-        smc.run()
-        assert smc.logLt == pytest.approx(expected.loglik, rel=1e-12)
-        np.testing.assert_allclose([x["mean"] for x in smc.summaries.moments], expected.mean)
-
-
-def test_the_bridge_drops_into_particles():
-    np.random.seed(1)
-    fk = rn.Bridge(ssm=rn.StateSpace(ONE_SPECIES, ROWS.index), data=ROWS.to_numpy())
-    runs = particles.multiSMC(fk=fk, N=100, nruns=100, collect=[Moments()])
-    exact = rn.filter(ONE_SPECIES, ROWS, "exact")
-    assert_mean_is([np.exp(run["output"].logLt - exact.loglik) for run in runs], 1)
-    last = [run["output"].summaries.moments[-1]["mean"] for run in runs]
-    assert_mean_is(last, exact.mean[-1].values, slack=0.05)

@@ -34,6 +34,8 @@ def assert_still_takes(released, current):
 @pytest.mark.parametrize("path", SURFACE["names"])
 def test_a_released_name_keeps_its_arguments_and_members(path):
     released, current = SURFACE["names"][path], surface.describe(path)
+    if "_Missing" in str(getattr(surface.resolve(path), "__mro__", "")):
+        pytest.skip("needs the particles library")
     assert path.count(".") > 1 or path.removeprefix("rn_ssm.") in rn.__all__
     assert_still_takes(released.get("arguments", []), current.get("arguments", []))
     assert set(released.get("bases", [])) <= set(current.get("bases", []))

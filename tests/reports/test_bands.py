@@ -65,3 +65,19 @@ def test_names_stay_text_in_a_notebook():
         assert "&lt;script&gt;" in html
         assert "<script>" not in html
         assert "tex2jax_ignore" in html
+
+
+def test_a_plot_has_one_legend_and_one_time_label(sir, school):
+    figure = rn.filter(sir, school, "lna").plot()
+    rn.filter(sir, school, "gpf").plot(ax=figure.axes)
+    assert [panel.get_xlabel() for panel in figure.axes] == ["", "", "time"]
+    [legend] = filter(None, (panel.get_legend() for panel in figure.axes))
+    assert [each.get_text()[:6] for each in legend.get_texts()] == ["lna: m", "gpf: m", "in_bed"]
+
+
+@pytest.mark.parametrize("switch", ["0 -> G ; 1 - G\nG -> 0 @ 1", "G <-> H @ 1, 1\nH = 1"])
+def test_a_promoters_band_stays_within_0_and_1(switch):
+    model = rn.parse(f"{switch}\nobserve y ~ Normal(G, 9)")
+    panel = rn.filter(model, table([1, 2], y=[0.2, 0.7]), "lna").plot("G").axes[0]
+    band = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == (0, 1)

@@ -1,0 +1,39 @@
+"""Errors and warnings that say which of several series they are about."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from rn_ssm.errors import FilterError, FilterWarning, listing
+from rn_ssm.formats.tables.series import Panel
+
+_SERIES_SHOWN = 2
+
+
+@contextmanager
+def within(panel: Panel, label: Any) -> Iterator[None]:
+    """Puts the name of one of several series before any FilterError."""
+    try:
+        yield
+    except FilterError as error:
+        raise FilterError(f"{_naming(panel, label)}{error}") from None
+
+
+def gathered(panel: Panel, found: Mapping[Any, list[str]]) -> list[str]:
+    """The warnings about the first few series that have any, and the names of the others."""
+    labels = [label for label in found if found[label]]
+    shown = labels[:_SERIES_SHOWN]
+    texts = [_naming(panel, label) + text for label in shown for text in found[label]]
+    if len(labels) > len(shown):
+        texts.append(f"There are also doubts about {panel.by} {listing(labels[_SERIES_SHOWN:])}.")
+    return texts
+
+
+def warn_of(texts: list[str], method: object, stacklevel: int = 3) -> None:
+    for text in texts:
+        warnings.warn(f"{method}: {text}", FilterWarning, stacklevel=stacklevel)
+
+
+def _naming(panel: Panel, label: Any) -> str:
+    return "" if panel.by is None else f"In {panel.by} {label}: "
