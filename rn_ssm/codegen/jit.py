@@ -15,6 +15,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.codegen.cache import SourceKeyedCache
 
 ENTRY = "kernel"
+_CACHE_LINE = 64
 
 
 class Kernel(NamedTuple):
@@ -29,11 +30,19 @@ def host() -> tuple[str, str]:
     """The CPU's name and features. numba's two settings override them, for it and for us."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return (
-        llvm.get_host_cpu_name() if name is None else name,
-        llvm.get_host_cpu_features().flatten() if features is None else features,
-    )
+    name = numba.config.CPU_NAME
+    if name is None:
+        name = llvm.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten()
+    return name, features
+
+
+@functools.cache
+def register_width() -> int:
+    """How many doubles to treat as one vector register."""
+    return 8 if "+avx512f" in host()[1] else 4
 
 
 @functools.lru_cache(maxsize=256)
@@ -43,7 +52,8 @@ def assemble(source: str) -> Kernel:
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
     module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.triple = target.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     passes.getModulePassManager().run(module, passes)
@@ -55,8 +65,8 @@ def assemble(source: str) -> Kernel:
 def aligned(shape: tuple[int, int]) -> Floats:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = shape[0] * shape[1]
-    memory = np.zeros(size + 7)
-    skip = -memory.ctypes.data % 64 // 8
+    memory = np.zeros(size + _CACHE_LINE // 8)
+    skip = -memory.ctypes.data % _CACHE_LINE // 8
     return memory[skip : skip + size].reshape(shape)
 
 

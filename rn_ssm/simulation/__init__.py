@@ -1,1 +1,1 @@
-"""Exact paths, and the `particles` state-space model."""
+"""Paths of a model: exactly by the SSA, or in Euler-multinomial steps."""

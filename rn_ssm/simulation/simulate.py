@@ -1,4 +1,4 @@
-"""`simulate`: exact paths, and data from them."""
+"""`simulate`: paths of a model, and data from them."""
 
 import functools
 
@@ -32,12 +32,12 @@ class Simulation:
         bound = bind(self._model)
         network, values = bound.network, bound.at(self._paths, self._times)
         derived = [each for each in network.formulas if each.name in network.declared]
-        names = [*network.species, *(each.name for each in derived)]
+        names = [*network.reported, *(each.name for each in derived)]
         counts = np.empty((*self._paths.shape[:2], len(names)))
-        counts[..., : len(network.species)] = self._paths[..., : len(network.species)]
-        for i, each in enumerate(derived, len(network.species)):
+        counts[..., : len(network.reported)] = self._paths[..., : len(network.reported)]
+        for i, each in enumerate(derived, len(network.reported)):
             counts[..., i] = evaluator(each.value.tree)(values)
-        whole = not derived or (counts == np.rint(counts)).all()
+        whole = not network.reals and (not derived or (counts == np.rint(counts)).all())
         coords = {"replicate": np.arange(len(counts)), "time": self._times, "species": names}
         return xr.DataArray(counts.astype(np.int64) if whole else counts, coords, name="count")
 

@@ -7,22 +7,20 @@ from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.elementary import exponential, log_one_plus, logarithm, sine
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.samplers.blocks import ROW, Queue, fill_uniforms
-from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.codegen.signature import Kind, Signature
 
 # Beyond this shape, rounding would decide the acceptance test. The relative sd is then 1e-12.
 LARGEST_SHAPE = 1e24
 
 _SHARED = {"out": Kind.REALS, "size": Kind.WORD, "streams": Kind.WORD_ROWS, "work": Kind.REALS}
-_NORMAL = Signature(**_SHARED)
-_GAMMA = Signature(shapes=Kind.REALS, **_SHARED)
-call_normal = caller(_NORMAL)
-call_gamma = caller(_GAMMA)
+NORMAL = Signature(**_SHARED)
+GAMMA = Signature(shapes=Kind.REALS, **_SHARED)
 
 
 @functools.cache
 def normal_kernel(width: int) -> Kernel:
     """kernel(out, size, streams, work) draws out[i] ~ N(0, 1). Arrays are as for the binomial."""
-    code = Code(_NORMAL, width)
+    code = Code(NORMAL, width)
     _fill_normals(code, code.arguments.size, code.arguments.out)
     return code.finish()
 
@@ -36,7 +34,7 @@ def gamma_kernel(width: int) -> Kernel:
     by exp(−E/shape) for an exponential E. The margin by which the test is passed is such an E,
     and is independent of x, because the exponential distribution has no memory.
     """
-    code = Code(_GAMMA, width)
+    code = Code(GAMMA, width)
     shapes, out, size, streams, work = code.arguments
     uniforms = work
     normals = work.shifted(2 * ROW)

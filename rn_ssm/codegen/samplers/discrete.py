@@ -21,7 +21,7 @@ from rn_ssm.codegen.elementary import (
 )
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.samplers.blocks import ROW, Queue, fill_uniforms, vector_of
-from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.codegen.signature import Kind, Signature
 
 # Inversion takes a pass for each count. Below this mean it is the faster of the two.
 INVERSION_BELOW = 30.0
@@ -37,10 +37,8 @@ _POISSON_HAT_MARGIN = 1.01
 _POISSON_SQUEEZE_MARGIN = 1.02
 
 _SHARED = {"out": Kind.REALS, "size": Kind.WORD, "streams": Kind.WORD_ROWS, "work": Kind.REALS}
-_BINOMIAL = Signature(trials=Kind.REALS, chances=Kind.REALS, **_SHARED)
-_POISSON = Signature(means=Kind.REALS, **_SHARED)
-call_binomial = caller(_BINOMIAL)
-call_poisson = caller(_POISSON)
+BINOMIAL = Signature(trials=Kind.REALS, chances=Kind.REALS, **_SHARED)
+POISSON = Signature(means=Kind.REALS, **_SHARED)
 
 
 @functools.cache
@@ -50,14 +48,14 @@ def binomial_kernel(width: int) -> Kernel:
     Arrays are of length ROW, and `work` has WORK_ROWS of them. `size` is at most BLOCK, and
     `streams` is over (STREAM_WORDS, STREAMS). `width` is a multiple of 4.
     """
-    code = Code(_BINOMIAL, width)
+    code = Code(BINOMIAL, width)
     return _Sampler(code, _Binomial, [code.arguments.trials, code.arguments.chances]).emit()
 
 
 @functools.cache
 def poisson_kernel(width: int) -> Kernel:
     """kernel(means, out, size, streams, work) likewise draws out[i] ~ Poisson(means[i])."""
-    code = Code(_POISSON, width)
+    code = Code(POISSON, width)
     return _Sampler(code, _Poisson, [code.arguments.means]).emit()
 
 

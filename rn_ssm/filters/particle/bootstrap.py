@@ -1,7 +1,9 @@
-"""The bootstrap particle filter over exact paths.
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993).
 
-This is the algorithm of `particles`' Bootstrap with its default settings. It is a Filter here so
-that `rn_ssm.filter` can take a seed without touching `np.random`, and can raise when it fails.
+Particles move as the model does, and are weighted by p(row | state). They are resampled
+systematically when their effective number, 1/Σw², is below half. The mean weights multiply to an
+unbiased likelihood. These are the default settings of `particles`' Bootstrap. It is a Filter here
+so that it can take a seed without touching `np.random`, and can raise when it fails.
 """
 
 import math
@@ -10,15 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.filters.base import BuiltInFilter, Pass
+from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
 from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.marginals import OverTime
+from rn_ssm.filters.particle.departure import Departure
+from rn_ssm.filters.particle.weights import reweighted
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
-from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.pace import pace
+from rn_ssm.numerics.resampling import rows_at, systematic
 from rn_ssm.numerics.seeds import Random
-from rn_ssm.process.observations import log_likelihoods, no_survivor
-from rn_ssm.simulation.paths import advance, start_states
+from rn_ssm.numerics.threads import thread_pool
+from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
 _RESAMPLE_BELOW = 0.5
 _TOO_FEW = 5
@@ -26,23 +31,43 @@ _TOO_FEW_ANCESTORS = 20
 
 
 class Cloud(NamedTuple):
-    """Weighted states, with the smallest effective sample size so far, and its time."""
+    """Weighted states.
+
+    Attributes:
+        states: Over (particle, variable).
+        weights: They sum to 1.
+        min_ess: The least effective sample size so far, and its time.
+        parents: Where each particle was in the cloud before, if the last move resampled.
+        departure: For a model with a step, how the particles have left the last row.
+        ancestors: After smoothing, how many particles of the first time have descendants.
+    """
 
     states: Floats
     weights: Floats
-    thinnest: tuple[float, float]
-    # Where each particle was in the cloud before, if the last step resampled.
+    min_ess: tuple[float, float]
     parents: Ints | None = None
-    # After smoothing: how many particles of the first time have descendants at the last.
+    departure: Departure | None = None
     ancestors: int | None = None
 
-    @property
-    def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights))
+
+def effective_size(weights: Floats) -> float:
+    return float(1 / (weights @ weights))
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
-    honours = frozenset({"varying rates", "timed events", "when events", "incidence"})
+    """The bootstrap filter with `size` particles."""
+
+    honours = frozenset(
+        {
+            "varying rates",
+            "timed events",
+            "when events",
+            "incidence",
+            "step",
+            "gamma noise",
+            "hidden reals",
+        }
+    )
     is_random = True
     is_unbiased = True
     size_option = "size"
@@ -50,84 +75,143 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
     def __init__(self, model: Model, size: int = 1000) -> None:
         super().__init__(model)
         self.size = size
-        self._species = len(self.bound.network.species)
+        simulator_for(self.bound)  # to refuse at once a model that needs a step
 
     def start(self, rng: Random) -> Cloud:
         states = start_states(self.bound, self.size, rng)
         return Cloud(states, np.full(self.size, 1 / self.size), (np.inf, np.nan))
 
     def predict(self, belief: Cloud, t0: float, t1: float, rng: Random) -> Cloud:
-        cloud = self._resampled(belief, rng)
+        cloud = self._leaving(belief, t0, rng)
+        if cloud.departure is not None:
+            return cloud._replace(states=cloud.departure.to_row(self.bound, t1))
         moved = advance(self.bound, cloud.states, np.array([t0, t1]), rng)
         return cloud._replace(states=moved[:, 0])
 
     def update(self, belief: Cloud, time: float, row: Floats, rng: Random) -> tuple[Cloud, float]:
-        return self._weighed(belief, time, row, 0.0)
+        cloud, loglik = self._weighed(belief, time, row)
+        return self._with_counters_reset(cloud), loglik
+
+    def step_keeping_counters(
+        self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[Cloud, float]:
+        return self._weighed(self.predict(belief, t0, t1, rng), t1, row)
+
+    def step(
+        self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[Cloud, float]:
+        cloud, loglik = self.step_keeping_counters(belief, t0, t1, row, rng)
+        return self._with_counters_reset(cloud), loglik
+
+    def take_stop(
+        self, belief: Cloud, t0: float, t1: float, row: Floats | None, rng: Random
+    ) -> tuple[Cloud, float]:
+        if row is not None or self.bound.step is None:
+            return super().take_stop(belief, t0, t1, row, rng)
+        cloud = self._leaving(belief, t0, rng)
+        assert cloud.departure is not None
+        states, departure = cloud.departure.to_stop(self.bound, self.bound.step, t1)
+        return cloud._replace(states=states, departure=departure), 0.0
 
     def distribution(self, belief: Cloud) -> Ensemble:
         return Ensemble(self.bound.network, belief.states, belief.weights)
 
-    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
-        """The last particles' own ancestors. Few survive far back, and their number is reported."""
-        clouds, logliks = zip(*self.take_stops(schedule, rng), strict=True)
-        last, lineage, wanted, summaries = (
-            clouds[-1],
-            np.arange(self.size),
-            set(schedule.wanted),
-            [],
-        )
-        for r, cloud in reversed(list(enumerate(clouds))):
+    def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
+        with thread_pool():
+            return super().filter_series(schedule, rng)
+
+    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+        """The last particles' own ancestors (Kitagawa 1996). Few survive far back."""
+        with thread_pool():
+            clouds, logliks = self._history(schedule, rng)
+        last = clouds[-1]
+        lineage = np.arange(self.size)
+        wanted = set(schedule.wanted)
+        summaries = []
+        for stop, cloud in reversed(list(enumerate(clouds))):
             weights = np.bincount(lineage, last.weights, self.size).astype(float)
-            if r in wanted:
-                summaries.append(Ensemble(self.bound.network, cloud.states, weights).marginals())
-            lineage = lineage if cloud.parents is None else cloud.parents[lineage]
-        last = last._replace(ancestors=np.count_nonzero(weights))
-        return Pass(np.array(logliks), OverTime(summaries[::-1]), last)
+            if stop in wanted:
+                summaries.append(read(Ensemble(self.bound.network, cloud.states, weights), stop))
+            if cloud.parents is not None:
+                lineage = cloud.parents[lineage]
+        last = last._replace(ancestors=int(np.count_nonzero(weights)))
+        return Pass(logliks, OverTime(summaries[::-1]), last)
 
     def warnings(self, belief: Cloud) -> list[str]:
-        (effective, time), doubts = belief.thinnest, []
+        effective, time = belief.min_ess
+        warnings = []
         if effective < _TOO_FEW:
-            doubts.append(
+            warnings.append(
                 f"At time {time:g}, the {self.size} particles were worth only {effective:.1f}, so "
                 "the estimates and the log-likelihood are unreliable. Use more particles, or check "
                 "that row."
             )
         if belief.ancestors is not None and belief.ancestors < _TOO_FEW_ANCESTORS:
-            doubts.append(
+            warnings.append(
                 f"Only {belief.ancestors} of the {self.size} particles at the first time survive "
                 "as ancestors, so early estimates are unreliable. Use more particles, 'exact' or "
                 "'gpf'."
             )
-        return doubts
+        return warnings
 
     def diagnostics(self, belief: Cloud) -> dict[str, float]:
-        figures = {"least_effective_size": min(belief.thinnest[0], self.size)}
-        return figures | ({} if belief.ancestors is None else {"ancestors": belief.ancestors})
+        figures = {"least_effective_size": min(belief.min_ess[0], self.size)}
+        if belief.ancestors is not None:
+            figures["ancestors"] = belief.ancestors
+        return figures
+
+    def _history(self, schedule: Schedule, rng: Random) -> tuple[list[Cloud], Floats]:
+        """The cloud at each stop, with its counters, and each stop's log-likelihood."""
+        belief = self.start(rng)
+        clouds: list[Cloud] = []
+        logliks = np.zeros(len(schedule.times))
+        watch = pace("This smoother")
+        after_last_row = 0
+        for stop, (t0, t1, row) in enumerate(schedule.stops(self.bound.network.start_time)):
+            if row is None:
+                belief, _ = self.take_stop(belief, t0, t1, None, rng)
+                clouds.append(belief._replace(departure=None))
+                continue
+            cloud, logliks[stop] = self.step_keeping_counters(belief, t0, t1, row, rng)
+            if cloud.departure is not None and after_last_row < stop:
+                # A smoother needs the very paths that have reached the row.
+                times = schedule.times[after_last_row : stop + 1]
+                passed = cloud.departure.on_the_way(self.bound, times)
+                for i, earlier in enumerate(range(after_last_row, stop)):
+                    clouds[earlier] = clouds[earlier]._replace(states=passed[:, i])
+            clouds.append(cloud._replace(departure=None))
+            belief = self._with_counters_reset(cloud)
+            after_last_row = stop + 1
+            watch(after_last_row / len(logliks))
+        return clouds, logliks
+
+    def _leaving(self, belief: Cloud, time: float, rng: Random) -> Cloud:
+        """The cloud ready to move: resampled if need be, and with its departure if it has steps."""
+        cloud = self._resampled(belief, rng)
+        if self.bound.step is None or cloud.departure is not None:
+            return cloud
+        return cloud._replace(departure=Departure.of(time, cloud.states, rng))
 
     def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
-        if belief.effective_size >= _RESAMPLE_BELOW * self.size:
-            return Cloud(belief.states, belief.weights, belief.thinnest)
+        if effective_size(belief.weights) >= _RESAMPLE_BELOW * self.size:
+            return belief._replace(parents=None, ancestors=None)
         parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)
-        return Cloud(belief.states.take(parents, axis=0), even, belief.thinnest, parents)
+        return Cloud(rows_at(belief.states, parents), even, belief.min_ess, parents)
 
     def _weighed(
-        self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | float
+        self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | None = None
     ) -> tuple[Cloud, float]:
-        states, weights, thinnest, parents, _ = cloud
-        loglik = 0.0
-        if not np.isnan(row).all():
-            with np.errstate(divide="ignore"):
-                scores = (
-                    np.log(weights) + log_ratios + log_likelihoods(self.bound, states, time, row)
-                )
-            if not (top := scores.max()) > -np.inf:
-                raise no_survivor(self.bound, states, time, row)
-            weights = np.exp(scores - top)
-            total = weights.sum()
-            weights /= total
-            loglik, thinnest = top + math.log(total), min(thinnest, (1 / (weights @ weights), time))
-        if states.shape[1] > self._species:
+        if all(map(math.isnan, row)):
+            return cloud, 0.0
+        weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
+        min_ess = min(cloud.min_ess, (effective_size(weights), time))
+        return cloud._replace(weights=weights, min_ess=min_ess), loglik
+
+    def _with_counters_reset(self, cloud: Cloud) -> Cloud:
+        """The cloud after a row, from which counters and steps start anew."""
+        states = cloud.states
+        if self.bound.network.counters:
             states = states.copy()
-            states[:, self._species :] = 0
-        return Cloud(states, weights, thinnest, parents), loglik
+            states[:, len(self.bound.network.reported) :] = 0
+        return Cloud(states, cloud.weights, cloud.min_ess, cloud.parents)

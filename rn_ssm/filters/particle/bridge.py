@@ -1,4 +1,4 @@
-"""The bridge filter: a particle filter whose paths are steered towards the next row."""
+"""The bridge filter (Golightly and Sherlock 2019): particles are steered towards the next row."""
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.particle.bootstrap import BootstrapFilter, Cloud
@@ -10,11 +10,13 @@ from rn_ssm.numerics.seeds import Random
 class BridgeFilter(BootstrapFilter):
     """Each path is weighted by its likelihood ratio, so the likelihood stays unbiased."""
 
+    honours = frozenset({"varying rates", "timed events", "when events", "incidence"})
+
     def __init__(self, model: Model, size: int = 200) -> None:
         super().__init__(model, size)
         self._steering = Steering(self.bound)
 
-    def step(
+    def step_keeping_counters(
         self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Cloud, float]:
         cloud = self._resampled(belief, rng)

@@ -1,4 +1,4 @@
-"""Keeps the SSA's lanes full: when one finishes a leg of its path, it takes up the next."""
+"""Keeps the SSA's lanes full: when one finishes a segment of its path, it takes up the next."""
 
 import math
 from collections.abc import Callable
@@ -9,27 +9,33 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import aligned, compiled, host, take_number
+from rn_ssm.codegen.jit import aligned, compiled, register_width, take_number
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
+from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.process.segments import Segments
 from rn_ssm.simulation.ssa.step import MAX_LANES, call_ssa, ssa_kernel
+from rn_ssm.simulation.varied import VariedModel, own_parameters
 
 _DONE, _PAUSED, _INVALID, _OVER_BUDGET = range(4)
-# The rows of `jobs`, and the entries of `progress`.
-_PATH, _LEG, _INTERVAL, _FIRST_STEP, _JOB_ROWS = range(5)
-_BUSY, _STEPS, _CULPRIT = range(3)
+# The rows of `places`, and the entries of `progress`.
+_PATH, _SEGMENT, _INTERVAL, _FIRST_STEP, _PLACE_ROWS = range(5)
+_BUSY, _STEPS, _CULPRIT, _PROGRESS_ENTRIES = range(4)
 # Python handles Ctrl-C between calls, so a call does about this many propensity evaluations.
 _WORK_PER_CALL = 50_000_000
+# The rest of a step costs as much as this many.
+_STEP_OVERHEAD = 10
 # Work that ends within this share of a call, about 0.3 ms, is not worth a second thread.
 _TRIAL = 32
+# Four registers for each row hide the latency of a step, until this many rows spill them.
+_MOST_ROWS_IN_REGISTERS = 40
 
 
 class Halt(NamedTuple):
     """Where a path could not go on: an invalid step, or else too many events."""
 
-    invalid: bool
+    is_invalid: bool
     state: Floats
     earliest: float
     latest: float
@@ -37,143 +43,217 @@ class Halt(NamedTuple):
     time: float
 
 
+class _Task(NamedTuple):
+    """What all threads share.
+
+    Attributes:
+        own: The parameters that differ between paths, over (path, parameter).
+        spans: As in Segments, like `first`. The kernel reads the first `loaded` columns.
+        states: The result, over (path, interval, variable).
+        queue: One word, the number of the next path.
+        may_lose: Whether a path that cannot go on becomes NaN, and does not halt the rest.
+    """
+
+    kernel: int
+    theta: Floats
+    own: Floats
+    starts: Floats
+    spans: Floats
+    first: Ints
+    loaded: int
+    states: Floats
+    queue: Ints
+    key: int
+    max_events: int
+    may_lose: bool
+
+
+class _Lanes(NamedTuple):
+    """One thread's memory. All but `progress` are over (row, lane)."""
+
+    rows: Floats
+    own: Floats
+    streams: NDArray[np.uint64]
+    places: Ints
+    progress: Ints
+
+
 def lane_count(network: Network, paths: int) -> int:
-    """Four registers per row hide the latency of a step, until large networks spill them."""
     if paths < 3:
         return 1
-    register = 8 if "+avx512f" in host()[1] else 4
-    small = len(network.species) + len(network.reactions) <= 40
-    return min(register * (4 if small else 1), max(register, 1 << (paths - 1).bit_length()))
+    most = register_width()
+    if len(network.species) + len(network.reactions) <= _MOST_ROWS_IN_REGISTERS:
+        most *= 4
+    enough = 1 << (paths - 1).bit_length()
+    return min(most, max(register_width(), enough))
 
 
 def run_paths(
-    network: Network,
-    theta: Floats,
+    bound: BoundModel,
     starts: Floats,
-    legs: Segments,
+    segments: Segments,
     key: int,
-    max_events: int,
     width: int | None = None,
     watch: Callable[[float], None] = lambda done: None,
 ) -> Floats | Halt:
-    """From `starts`, the states at the end of each interval, over (path, interval, variable).
+    """The states at the end of each interval, over (path, interval, variable).
 
-    A path may have up to `max_events` events in an interval. If the legs have a guide after their
-    start and end, the paths are steered, and their last variable is the log weight. `watch` is
-    told now and then what share of the work is done.
+    Args:
+        bound: The model, with its limit on a path's events in an interval.
+        starts: Over (path, variable).
+        segments: If they have a guide after their start and end, the paths are steered, and their
+            last variable is the log weight.
+        key: The seed.
+        width: The number of lanes, which changes only the speed.
+        watch: It is told now and then what share of the work is done.
     """
+    network = bound.network
     paths, size = starts.shape
-    lanes = width or lane_count(network, paths)
-    steered = legs.spans.shape[1] > 2
-    kernel = ssa_kernel(network, lanes, steered)
-    height = size + 1 + legs.spans.shape[1]
-    loaded = legs.spans.shape[1] if steered or network.varies_in_time else 0
-    states = np.empty((paths, len(legs.first) - 1, size))
-    queue = np.zeros(1, dtype=np.int64)
-    most = min(max_events, _WORK_PER_CALL // (lanes * (len(network.reactions) + 10)) + 1)
+    width = width or lane_count(network, paths)
+    spans, first = segments
+    is_steered = spans.shape[1] > 2
+    own_names, own = own_parameters(bound, paths)
+    kernel = ssa_kernel(network, width, is_steered, own_names)
+    task = _Task(
+        kernel=kernel.address,
+        theta=bound.theta,
+        own=own,
+        starts=starts,
+        spans=spans,
+        first=first,
+        loaded=spans.shape[1] if is_steered or network.varies_in_time else 0,
+        states=np.empty((paths, len(first) - 1, size)),
+        queue=np.zeros(1, dtype=np.int64),
+        key=key,
+        max_events=bound.max_events,
+        may_lose=isinstance(bound, VariedModel),
+    )
+    work_per_step = width * (len(network.reactions) + _STEP_OVERHEAD)
+    steps_per_call = min(bound.max_events, _WORK_PER_CALL // work_per_step + 1)
     halts: list[Halt] = []
 
     def worker() -> Callable[..., bool]:
-        memory = aligned((height + STREAM_WORDS + _JOB_ROWS + 3, lanes))
-        rows, words = memory[:height], memory[height:].view(np.int64)
-        streams, jobs = words[:STREAM_WORDS].view(np.uint64), words[STREAM_WORDS:-3]
-        progress = words[-3:].ravel()
+        lanes = _new_lanes(size + 1 + spans.shape[1], len(own_names), width)
 
-        def proceed(steps: int = most, leading: bool = False) -> bool:
-            status = _drive(
-                kernel.address, rows, streams, jobs, progress, queue, theta, starts, *legs, loaded,
-                states, key, max_events, steps,
-            )  # fmt: skip
+        def proceed(steps: int = steps_per_call, is_leading: bool = False) -> bool:
+            status = _drive(task, lanes, steps)
             if status == _DONE:
                 return False
-            lane = progress[_CULPRIT]
-            begin, end = legs.spans[jobs[_LEG, lane], :2]
-            time = end - max(rows[size, lane], 0)
+            lane = lanes.progress[_CULPRIT]
+            begin, end = spans[lanes.places[_SEGMENT, lane], :2]
+            time = end - np.fmax(lanes.rows[size, lane], 0)
             if status != _PAUSED:
-                halts.append(Halt(status == _INVALID, rows[:size, lane].copy(), begin, end, time))
-            elif leading:
-                elapsed = (time - legs.spans[0, 0]) / max(np.ptp(legs.spans[:, :2]), 1e-300)
-                begun = min(queue[0], paths)
-                watch((begun - min(lanes, begun) * (1 - elapsed)) / paths)
+                state = lanes.rows[:size, lane].copy()
+                halts.append(Halt(status == _INVALID, state, begin, end, time))
+            elif is_leading:
+                elapsed = (time - spans[0, 0]) / max(np.ptp(spans[:, :2]), 1e-300)
+                begun = min(task.queue[0], paths)
+                watch((begun - min(width, begun) * (1 - elapsed)) / paths)
             return not halts
 
         return proceed
 
-    first = worker()
-    if first(most // _TRIAL + 1):
-        helpers = min(thread_count(), -(-paths // lanes)) - 1
-        share(lambda: first(leading=True), [worker() for _ in range(helpers)])
-    return halts[0] if halts else states
+    leader = worker()
+    if leader(steps_per_call // _TRIAL + 1):
+        threads = min(thread_count(), math.ceil(paths / width))
+        share(lambda: leader(is_leading=True), [worker() for _ in range(threads - 1)])
+    return halts[0] if halts else task.states
+
+
+def _new_lanes(rows: int, own_rows: int, width: int) -> _Lanes:
+    """Parts of one allocation, so that no two threads write to one cache line."""
+    reals = rows + own_rows
+    memory = aligned((reals + STREAM_WORDS + _PLACE_ROWS + _PROGRESS_ENTRIES, width))
+    words = memory[reals:].view(np.int64)
+    return _Lanes(
+        rows=memory[:rows],
+        own=memory[rows:reals],
+        streams=words[:STREAM_WORDS].view(np.uint64),
+        places=words[STREAM_WORDS:-_PROGRESS_ENTRIES],
+        progress=words[-_PROGRESS_ENTRIES:].ravel(),
+    )
 
 
 @compiled
-def _drive(
-    kernel: int,
-    rows: Floats,
-    streams: NDArray[np.uint64],
-    jobs: Ints,
-    progress: Ints,
-    queue: Ints,
-    theta: Floats,
-    starts: Floats,
-    spans: Floats,
-    first: Ints,
-    loaded: int,
-    states: Floats,
-    key: int,
-    max_events: int,
-    most_steps: int,
-) -> int:
-    paths, intervals, size = states.shape
-    width = rows.shape[1]
-    busy, steps = progress[_BUSY], progress[_STEPS]
+def _drive(task: _Task, lanes: _Lanes, most_steps: int) -> int:
+    """Run the kernel and refill its lanes, for at most so many steps. Returns a status."""
+    paths, intervals, size = task.states.shape
+    rows = lanes.rows
+    places = lanes.places
+    busy = lanes.progress[_BUSY]
+    steps = lanes.progress[_STEPS]
     pause_at = steps + most_steps
-    waiting = (1 << width) - 1 if steps == 0 else 0
+    waiting = (1 << rows.shape[1]) - 1 if steps == 0 else 0
     while True:
         while waiting:
             lane = trailing_zeros(waiting)
             bit = 1 << lane
             waiting ^= bit
-            path, leg, interval = jobs[_PATH, lane], jobs[_LEG, lane] + 1, intervals
-            if busy & bit:
-                if math.isnan(rows[size, lane]):
-                    progress[_CULPRIT] = lane
+            path = places[_PATH, lane]
+            segment = places[_SEGMENT, lane] + 1
+            interval = intervals
+            if busy & bit and math.isnan(rows[size, lane]):
+                if not task.may_lose:
+                    lanes.progress[_CULPRIT] = lane
                     return _INVALID
-                interval = jobs[_INTERVAL, lane]
-                if leg == first[interval + 1]:
+                task.states[path, places[_INTERVAL, lane] :] = math.nan
+            elif busy & bit:
+                interval = places[_INTERVAL, lane]
+                if segment == task.first[interval + 1]:
                     for i in range(size):
-                        states[path, interval, i] = rows[i, lane]
+                        task.states[path, interval, i] = rows[i, lane]
                     interval += 1
             if interval == intervals:
-                path, leg, interval = take_number(queue), 0, 0
+                path = take_number(task.queue)
+                segment = 0
+                interval = 0
                 if path >= paths:
                     busy &= ~bit
                     continue
                 for i in range(size):
-                    rows[i, lane] = starts[path, i]
-            # Waiting times have no memory, so a leg may start afresh.
-            rows[size, lane] = spans[leg, 1] - spans[leg, 0]
-            for i in range(loaded):
-                rows[size + 1 + i, lane] = spans[leg, i]
-            seed_stream(streams, lane, key, path, leg)
-            jobs[_PATH, lane], jobs[_LEG, lane], jobs[_INTERVAL, lane] = path, leg, interval
-            if leg == first[interval]:
-                jobs[_FIRST_STEP, lane] = steps
+                    rows[i, lane] = task.starts[path, i]
+                for i in range(len(lanes.own)):
+                    lanes.own[i, lane] = task.own[path, i]
+            # Waiting times have no memory, so a segment may start afresh.
+            rows[size, lane] = task.spans[segment, 1] - task.spans[segment, 0]
+            for i in range(task.loaded):
+                rows[size + 1 + i, lane] = task.spans[segment, i]
+            seed_stream(lanes.streams, lane, task.key, path, segment)
+            places[_PATH, lane] = path
+            places[_SEGMENT, lane] = segment
+            places[_INTERVAL, lane] = interval
+            if segment == task.first[interval]:
+                places[_FIRST_STEP, lane] = steps
             busy |= bit
         if not busy:
             return _DONE
         if steps >= pause_at:
             break
         result = call_ssa(
-            kernel, rows=rows, streams=streams, theta=theta, busy=busy, most=pause_at - steps
+            task.kernel,
+            rows=rows,
+            own=lanes.own,
+            streams=lanes.streams,
+            theta=task.theta,
+            busy=busy,
+            most=pause_at - steps,
         )
         steps += result >> MAX_LANES
         waiting = result & ((1 << MAX_LANES) - 1)
 
-    progress[_BUSY], progress[_STEPS] = busy, steps
-    for lane in range(width):
-        if busy >> lane & 1:
-            progress[_CULPRIT] = lane
-            if steps - jobs[_FIRST_STEP, lane] >= max_events:
-                return _OVER_BUDGET
+    lanes.progress[_BUSY] = busy
+    lanes.progress[_STEPS] = steps
+    return _check_budget(task, lanes)
+
+
+@compiled
+def _check_budget(task: _Task, lanes: _Lanes) -> int:
+    """The status at a pause. The culprit is a lane that is over its budget, or else a busy one."""
+    for lane in range(lanes.rows.shape[1]):
+        if lanes.progress[_BUSY] >> lane & 1:
+            lanes.progress[_CULPRIT] = lane
+            if lanes.progress[_STEPS] - lanes.places[_FIRST_STEP, lane] >= task.max_events:
+                if not task.may_lose:
+                    return _OVER_BUDGET
+                lanes.rows[task.states.shape[2], lane] = math.nan
     return _PAUSED

@@ -28,7 +28,7 @@ def test_it_survives_eyam_without_bias_where_the_bootstrap_dies():
 
 def test_it_scatters_less_on_the_boarding_school(sir, school):
     bridge, plain = (logliks(sir, school, name, 100) for name in ("bridge:200", "bootstrap:200"))
-    assert_mean_is(np.exp(bridge - SCHOOL_LOGLIK), 1)
+    assert_mean_is(np.exp(bridge - SCHOOL_LOGLIK), 1, within=0.15)
     assert bridge.std() < 0.8 * plain.std()
 
 

@@ -18,7 +18,7 @@ def paths(name, width):
     bound = bind(rn.catalog.model(name))
     starts = np.full((45, len(bound.network.species)), 60.0)
     times = segments_of(bound.network, bound.theta, np.array([0, 0, 0.05, 0.3]))
-    return ssa_lanes.run_paths(bound.network, bound.theta, starts, times, 7, 10**8, width)
+    return ssa_lanes.run_paths(bound, starts, times, 7, width)
 
 
 @pytest.mark.parametrize("name", ["sir", "bistable", "gene_expression"])

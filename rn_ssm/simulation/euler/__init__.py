@@ -1,0 +1,1 @@
+"""Euler-multinomial steps, for blocks of paths at once."""

@@ -1,0 +1,233 @@
+"""Takes blocks of paths through their steps. Each has its own streams, in whichever thread."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import aligned, compiled, take_number
+from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
+from rn_ssm.codegen.samplers.blocks import BLOCK, ROW, STREAMS
+from rn_ssm.model.model import BoundModel
+from rn_ssm.numerics.threads import share, thread_count
+from rn_ssm.simulation.euler.step import call_step, step_kernel
+from rn_ssm.simulation.varied import VariedModel, own_parameters
+
+WIDTH = 8
+
+_DONE, _PAUSED, _INVALID = range(3)
+# The entries of `progress`.
+_IS_BUSY, _BLOCK, _INTERVAL, _STEP, _CULPRIT = range(5)
+# In draws, of about 10 ns each: the work between checks for Ctrl-C, and that which repays a thread.
+_WORK_PER_CALL = 5_000_000
+_WORK_PER_THREAD = 20_000
+# Rates are taken just after a step's start, so that rounding cannot delay a switch by a step.
+_NUDGE_OF_STEP = 1e-9
+_NUDGE_OF_CLOCK = 1e-15
+
+
+class Steps(NamedTuple):
+    """Interval i has the steps first[i] ≤ k < stop[i], which start at origin[i] + k · length[i]."""
+
+    origin: Floats
+    length: Floats
+    first: Ints
+    stop: Ints
+
+
+class Halt(NamedTuple):
+    """The state of a path whose step was invalid, and the time of that step's rates."""
+
+    state: Floats
+    time: float
+
+
+class _Task(NamedTuple):
+    """What all threads share.
+
+    Attributes:
+        own: The parameters that differ between paths, over (path, parameter).
+        states: The result, over (path, interval, variable).
+        queue: One word, the number of the next block.
+        may_lose: Whether a path that cannot go on becomes NaN, and does not halt the rest.
+    """
+
+    kernel: int
+    theta: Floats
+    own: Floats
+    starts: Floats
+    steps: Steps
+    states: Floats
+    blocks: int
+    queue: Ints
+    key: int
+    may_lose: bool
+
+
+class _Block(NamedTuple):
+    """One thread's memory. `rows` is the kernel's table."""
+
+    rows: Floats
+    streams: NDArray[np.uint64]
+    progress: Ints
+
+
+def run_blocks(
+    bound: BoundModel,
+    starts: Floats,
+    steps: Steps,
+    key: int,
+    width: int = WIDTH,
+    watch: Callable[[float], None] = lambda done: None,
+) -> Floats | Halt:
+    """The states at the end of each interval, over (path, interval, variable).
+
+    Args:
+        bound: The model.
+        starts: Over (path, variable).
+        steps: Those of each interval.
+        key: The seed.
+        width: The number of lanes, which changes only the speed.
+        watch: It is told now and then what share of the work is done.
+    """
+    paths, size = starts.shape
+    own_names, own = own_parameters(bound, paths)
+    kernel, height = step_kernel(bound.network, width, own_names)
+    task = _Task(
+        kernel=kernel.address,
+        theta=bound.theta,
+        own=own,
+        starts=starts,
+        steps=steps,
+        states=np.empty((paths, len(steps.stop), size)),
+        blocks=math.ceil(paths / BLOCK),
+        queue=np.zeros(1, dtype=np.int64),
+        key=key,
+        may_lose=isinstance(bound, VariedModel),
+    )
+    total_steps = _steps_before(steps, len(steps.stop))
+    work_per_step = (len(bound.network.reactions) + 1) * max(paths // task.blocks, 4 * width)
+    steps_per_call = _WORK_PER_CALL // work_per_step + 1
+    halts: list[Halt] = []
+
+    def worker(is_leading: bool) -> Callable[[], bool]:
+        block = _new_block(height)
+
+        def proceed() -> bool:
+            status = _drive(task, block, steps_per_call)
+            if status == _DONE:
+                return False
+            _, number, interval, step, culprit = block.progress[: _CULPRIT + 1]
+            if status == _INVALID:
+                state = block.rows[:size, culprit].copy()
+                halts.append(Halt(state, _rate_time(steps, interval, step)))
+            elif is_leading:
+                taken = _steps_before(steps, interval) + step - steps.first[interval]
+                watch((number + taken / total_steps) / task.blocks)
+            return not halts
+
+        return proceed
+
+    threads = min(task.blocks, task.blocks * total_steps * work_per_step // _WORK_PER_THREAD)
+    if threads > 1:
+        threads = min(threads, thread_count())
+    share(worker(is_leading=True), [worker(is_leading=False) for _ in range(threads - 1)])
+    return halts[0] if halts else task.states
+
+
+def _new_block(height: int) -> _Block:
+    memory = aligned((height + 1, ROW))
+    words = memory[-1].view(np.int64)
+    streams = words[: STREAM_WORDS * STREAMS].view(np.uint64).reshape(STREAM_WORDS, STREAMS)
+    return _Block(memory[:-1], streams, words[streams.size :])
+
+
+@compiled
+def _steps_before(steps: Steps, interval: int) -> int:
+    total = 0
+    for i in range(interval):
+        total += steps.stop[i] - steps.first[i]
+    return total
+
+
+@compiled
+def _rate_time(steps: Steps, interval: int, step: int) -> float:
+    length = steps.length[interval]
+    time = steps.origin[interval] + step * length
+    return time + max(_NUDGE_OF_STEP * length, _NUDGE_OF_CLOCK * abs(time))
+
+
+@compiled
+def _drive(task: _Task, block: _Block, most_steps: int) -> int:
+    """Go on from where the last call paused, for at most so many steps. Returns a status."""
+    paths, intervals, variables = task.states.shape
+    steps = task.steps
+    progress = block.progress
+    while progress[_IS_BUSY] or _take_block(task, block):
+        offset = progress[_BLOCK] * paths // task.blocks
+        size = (progress[_BLOCK] + 1) * paths // task.blocks - offset
+        interval = progress[_INTERVAL]
+        while progress[_STEP] < steps.stop[interval]:
+            if most_steps == 0:
+                return _PAUSED
+            failures = call_step(
+                task.kernel,
+                rows=block.rows,
+                streams=block.streams,
+                theta=task.theta,
+                time=_rate_time(steps, interval, progress[_STEP]),
+                length=steps.length[interval],
+                size=size,
+            )
+            if failures and not _lose_invalid(task, block, size):
+                return _INVALID
+            progress[_STEP] += 1
+            most_steps -= 1
+        for path in range(size):
+            for i in range(variables):
+                task.states[offset + path, interval, i] = block.rows[i, path]
+        if interval + 1 < intervals:
+            progress[_INTERVAL] = interval + 1
+            progress[_STEP] = steps.first[interval + 1]
+        else:
+            progress[_IS_BUSY] = False
+    return _DONE
+
+
+@compiled
+def _take_block(task: _Task, block: _Block) -> bool:
+    """Load the next block of paths, if there is one. Blocks are of nearly equal size."""
+    number = take_number(task.queue)
+    if number >= task.blocks:
+        return False
+    paths, variables = task.starts.shape
+    offset = number * paths // task.blocks
+    for path in range((number + 1) * paths // task.blocks - offset):
+        for i in range(variables):
+            block.rows[i, path] = task.starts[offset + path, i]
+        for i in range(task.own.shape[1]):
+            block.rows[variables + i, path] = task.own[offset + path, i]
+    for stream in range(STREAMS):
+        seed_stream(block.streams, stream, task.key, number, stream)
+    block.progress[_IS_BUSY] = True
+    block.progress[_BLOCK] = number
+    block.progress[_INTERVAL] = 0
+    block.progress[_STEP] = task.steps.first[0]
+    return True
+
+
+@compiled
+def _lose_invalid(task: _Task, block: _Block, size: int) -> bool:
+    """Make each path NaN whose step was invalid. If none may be lost, note the first and fail."""
+    variables = task.starts.shape[1]
+    validity = block.rows[variables + task.own.shape[1]]
+    for path in range(size):
+        if validity[path] == 0:
+            if not task.may_lose:
+                block.progress[_CULPRIT] = path
+                return False
+            block.rows[:variables, path] = math.nan
+    return True

@@ -1,0 +1,59 @@
+"""Exact paths of the jump process, with failures put into words."""
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError
+from rn_ssm.model.model import BoundModel
+from rn_ssm.numerics.pace import pace
+from rn_ssm.numerics.seeds import Random
+from rn_ssm.process.propensities import propensities
+from rn_ssm.process.segments import Segments, segments_of
+from rn_ssm.simulation.simulator import invalid_path
+from rn_ssm.simulation.ssa.lanes import Halt, run_paths
+
+_SECONDS_PER_EVENT = 5e-9
+_TIMES_EXAMINED = 1001
+REMEDY = (
+    "Add a line such as 'step 0.1' to the model, or filter with 'lna' or 'gpf': their cost does "
+    "not grow with counts."
+)
+
+
+class Ssa:
+    """Gillespie's stochastic simulation algorithm, as a Simulator."""
+
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound = bound
+
+    def advance(self, starts: Floats, times: Floats, rng: Random, passing: bool = False) -> Floats:
+        segments = segments_of(self.bound.network, self.bound.theta, times)
+        return follow(self.bound, starts, segments, rng)
+
+
+def follow(bound: BoundModel, starts: Floats, segments: Segments, rng: Random) -> Floats:
+    """The states at the end of each interval of these segments, which have no timed event."""
+    key = int(rng.integers(2**63))
+    watch = pace("Simulating these paths", f"Use fewer paths or particles. {REMEDY}")
+    result = run_paths(bound, starts, segments, key, watch=watch)
+    if isinstance(result, Halt):
+        raise _stopped(bound, result, len(starts))
+    return result
+
+
+def _stopped(bound: BoundModel, halt: Halt, paths: int) -> Exception:
+    when = f"between times {halt.earliest:g} and {halt.latest:g}"
+    if halt.is_invalid:
+        causes = ["its propensities overflowed"]
+        if bound.network.varies_in_time:
+            causes.append("they have no finite bound over that time, or rose above their bound")
+        times = np.linspace(halt.earliest, halt.latest, _TIMES_EXAMINED)
+        return invalid_path(bound, halt.state, times, when, causes)
+    rate = propensities(bound, halt.state, halt.time, when).sum()
+    events = paths * (bound.max_events + rate * (halt.latest - halt.time))
+    return FilterError(
+        f"A simulated path was stopped {when}, after {bound.max_events:,} events, at "
+        f"{bound.describe(halt.state)}. At its present rates, {paths:,} such paths need "
+        f"{events:.1g} events, or about {events * _SECONDS_PER_EVENT / 3600:.1g} hours. If the "
+        f"network explodes, check its rates. If it is only fast, raise max_events. {REMEDY}"
+    )

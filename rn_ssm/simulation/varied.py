@@ -1,0 +1,64 @@
+"""Models whose values differ from path to path, as in iterated filtering."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import InputError, listing
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
+
+
+class VariedModel(BoundModel):
+    """A bound model in which some of `values` are arrays, with an entry for each path.
+
+    Those values are not judged. A path whose rates turn out invalid, or that needs too many events,
+    is lost: its state becomes NaN and stays so, and the others go on.
+    """
+
+    def __init__(self, bound: BoundModel, changes: Mapping[str, Floats]) -> None:
+        vars(self).update(vars(bound))
+        self.values = bound.model._valuation.values({**bound.model._overrides, **changes})
+
+
+def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:
+    """The model with each path's own values for some parameters or starts.
+
+    Args:
+        bound: It gives the values that all paths share.
+        changes: For each name, an array over the paths. What depends on them is worked out again.
+    """
+    for name in changes:
+        bound.network.require_settable(name)
+    fixed = shared_only(bound.network).intersection(changes)
+    if fixed:
+        raise InputError(
+            f"{listing(sorted(fixed))} cannot differ between particles, because the step or the "
+            "time of an event depends on it."
+        )
+    return VariedModel(bound, changes)
+
+
+def shared_only(network: Network) -> set[str]:
+    """The names that decide when all paths stop, and so cannot differ between them."""
+    trees = [event.trigger.tree for event in network.timed_events]
+    if network.step:
+        trees.append(network.step.tree)
+    names = names_in(*trees)
+    for assignment in reversed(network.assignments):
+        if assignment.name in names:
+            names |= names_in(assignment.value.tree)
+    return names
+
+
+def own_parameters(bound: BoundModel, paths: int) -> tuple[tuple[str, ...], Floats]:
+    """The parameters that differ between paths, and their values over (path, parameter)."""
+    if not isinstance(bound, VariedModel):
+        return (), np.empty((paths, 0))
+    names = tuple(name for name in bound.network.parameters if np.ndim(bound.values[name]))
+    table = np.empty((paths, len(names)))
+    for i, name in enumerate(names):
+        table[:, i] = bound.values[name]
+    return names, table
