@@ -1,82 +1,76 @@
-"""The distributions that a model may name, and the values that their arguments may take."""
+"""A distribution as a model states it, and what must hold of its arguments."""
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import sympy as sp
 
-from rn_ssm.arrays import Numeric
-
-
-class Domain(NamedTuple):
-    """A set of numbers. `holds` works on arrays too, and is false for NaN."""
-
-    words: str
-    holds: Callable[[Numeric], Numeric]
-
-
-# Counts are held as doubles, which are exact up to about 9e15.
-LARGEST_COUNT = 1e15
-
-REAL = Domain("a finite number", lambda v: abs(v) < math.inf)
-POSITIVE = Domain("above 0", lambda v: (v > 0) & (v < math.inf))
-NOT_NEGATIVE = Domain("finite and not negative", lambda v: (v >= 0) & (v < math.inf))
-PROBABILITY = Domain("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
-AMOUNT = Domain("between 0 and 1e15", lambda v: (v >= 0) & (v <= LARGEST_COUNT))
-COUNT = Domain(
-    "a whole number between 0 and 1e15",
-    lambda v: AMOUNT.holds(v) & (abs(v - np.rint(v)) <= 1e-9 + 1e-15 * v),
-)
-# log(0) is how a count of 0 reaches a LogNormal: it explains no measurement, but is no mistake.
-LOGARITHM = Domain("a finite number", lambda v: v < math.inf)
-
-
-class Family(NamedTuple):
-    """A kind of distribution. `outcomes` is None for those that cannot describe a measurement."""
-
-    arguments: dict[str, Domain]
-    outcomes: Domain | None = None
-
-
-FAMILIES = {
-    "Normal": Family({"mean": REAL, "sd": POSITIVE}, REAL),
-    "LogNormal": Family({"log_mean": LOGARITHM, "log_sd": POSITIVE}, POSITIVE),
-    "Poisson": Family({"mean": AMOUNT}, COUNT),
-    "NegativeBinomial": Family({"mean": AMOUNT, "size": POSITIVE}, COUNT),
-    "Binomial": Family({"n": COUNT, "p": PROBABILITY}, COUNT),
-    "Exactly": Family({"value": REAL}, REAL),
-    "Gamma": Family({"shape": POSITIVE, "rate": POSITIVE}),
-    "Beta": Family({"a": POSITIVE, "b": POSITIVE}),
-    "Uniform": Family({"low": REAL, "high": REAL}),
-    "Exponential": Family({"rate": POSITIVE}),
-    "HalfNormal": Family({"sd": POSITIVE}),
-}
+from rn_ssm.model.domains import AMOUNT as AMOUNT
+from rn_ssm.model.domains import COUNT as COUNT
+from rn_ssm.model.domains import LARGEST_COUNT as LARGEST_COUNT
+from rn_ssm.model.domains import NOT_NEGATIVE as NOT_NEGATIVE
+from rn_ssm.model.domains import POSITIVE as POSITIVE
+from rn_ssm.model.domains import PROBABILITY as PROBABILITY
+from rn_ssm.model.domains import REAL as REAL
+from rn_ssm.model.domains import Domain as Domain
+from rn_ssm.model.families import FAMILIES as FAMILIES
+from rn_ssm.model.families import Family
 
 # The one law of several columns. Its arguments are k means, then the k × k covariance by rows.
 JOINT_NORMAL = "MultivariateNormal"
+# How a censored cell's true value compares with the bound that the cell holds.
+CENSORINGS = ("<", "<=", ">", ">=")
 
 
 class Law(NamedTuple):
-    """A distribution as a model states it, such as `Poisson(rho * I)`."""
+    """A distribution such as `Poisson(rho * I)`.
+
+    A censored law scores the mass on one side of the cell's value. It has a `family` of its own,
+    such as "Poisson <", so that nothing takes its cell for a reading.
+    """
 
     family: str
     arguments: tuple[sp.Expr, ...]
     text: str
 
     @property
-    def outcomes(self) -> Domain | None:
-        return REAL if self.family == JOINT_NORMAL else FAMILIES[self.family].outcomes
+    def record(self) -> Family:
+        """The family's record; for a censored law, that of the plain one."""
+        return FAMILIES[self.family.partition(" ")[0]]
 
-    def requirements(self) -> list[tuple[str, sp.Expr, Domain]]:
-        """What must hold of the arguments: words for each quantity, its formula, its domain."""
+    @property
+    def censoring(self) -> str | None:
+        """One of CENSORINGS, or None."""
+        return self.family.partition(" ")[2] or None
+
+    def censored(self, sign: str) -> "Law":
+        return self._replace(family=f"{self.family} {sign}")
+
+    @property
+    def outcomes(self) -> Domain | None:
+        """What a cell may hold. It is None for a law that cannot describe a measurement."""
+        if self.family == JOINT_NORMAL or self.censoring:
+            return REAL
+        return self.record.support if self.record.is_observable else None
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether it scores a cell by a mass, which is at most 1, and not by a density."""
+        return self.family == "Exactly" or self.outcomes is COUNT or bool(self.censoring)
+
+    def requirements(self, with_limits: bool = False) -> list[tuple[str, sp.Expr, Domain]]:
+        """What must hold of the arguments: words for each quantity, its formula, its domain.
+
+        Args:
+            with_limits: Allow the edges that single states may reach, such as an sd of 0.
+        """
         if self.family == JOINT_NORMAL:
             return [(f"each entry of {self.text}", entry, REAL) for entry in self.arguments]
-        domains = FAMILIES[self.family].arguments.items()
+        domains = dict(self.record.arguments)
+        if with_limits:
+            domains.update(self.record.limits)
         required = [
             (f"the {name} of {self.text}", argument, domain)
-            for (name, domain), argument in zip(domains, self.arguments, strict=True)
+            for (name, domain), argument in zip(domains.items(), self.arguments, strict=True)
         ]
         if self.family == "Uniform":
             low, high = self.arguments

@@ -157,7 +157,7 @@ class Model:
         matrix. The columns are called `y`, or `y1`, `y2` and so on, unless named.
         """
         observations = linear_gaussian(self._valuation.network.species, G, V, columns)
-        return restructured(self, observations=observations)
+        return restructured(self, observations=observations, extra_sources=())
 
     @functools.cached_property
     def _values(self) -> Values:

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -42,8 +43,9 @@ class Network:
 
     Each assignment comes after those that it uses. `formulas` are the `:=` lines, which are already
     written out wherever they are used. `declared` are the names on `species` lines.
-    `setting_places` says where each line such as `step` stands. Stored pickles give the fields by
-    position, so a new one goes last and has a default.
+    `setting_places` says where each line such as `step` stands. `extra_sources` has the user's
+    column behind each of the last columns, if data have added some. Stored pickles give the
+    fields by position, so a new one goes last and has a default.
     """
 
     reactions: tuple[Reaction, ...]
@@ -60,6 +62,7 @@ class Network:
     noises: tuple[Noise, ...] = ()
     reals: tuple[Real, ...] = ()
     setting_places: Mapping[str, str] = field(default_factory=dict)
+    extra_sources: tuple[str, ...] = ()
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -93,6 +96,17 @@ class Network:
     def priors(self) -> tuple[Draw, ...]:
         """The laws of parameters."""
         return tuple(each for each in self.draws if each.name not in self._started)
+
+    @functools.cached_property
+    def definitions(self) -> tuple[tuple[str, sp.Expr], ...]:
+        """Each name that has a value, after those that it uses. A prior `Exactly` gives one."""
+        trees = {name: value.tree for name, value, _ in self.assignments}
+        exact = {name: law.arguments[0] for name, law, _ in self.priors if law.family == "Exactly"}
+        if exact.keys() <= trees.keys():
+            return tuple(trees.items())
+        trees = exact | trees
+        order = graphlib.TopologicalSorter({name: names_in(tree) for name, tree in trees.items()})
+        return tuple((name, trees[name]) for name in order.static_order() if name in trees)
 
     @functools.cached_property
     def start_laws(self) -> tuple[Draw, ...]:
@@ -132,6 +146,22 @@ class Network:
         return tuple(column for each in self.observations for column in each.columns)
 
     @functools.cached_property
+    def source_columns(self) -> tuple[str, ...]:
+        """The user's column behind each column."""
+        return self.columns[: len(self.columns) - len(self.extra_sources)] + self.extra_sources
+
+    @functools.cached_property
+    def censoring(self) -> tuple[str | None, ...]:
+        """For each column, how the true value compares with the cell; None for a reading."""
+        return tuple(each.law.censoring for each in self.observations for _ in each.columns)
+
+    @functools.cached_property
+    def own_observations(self) -> tuple[Observation, ...]:
+        """Those of the model file, without the ones for replicates and censored cells."""
+        own = set(self.source_columns)
+        return tuple(each for each in self.observations if each.columns[0] in own)
+
+    @functools.cached_property
     def stoichiometry(self) -> Ints:
         """A, with a row per variable and a column per reaction."""
         A = np.zeros((len(self.variables), len(self.reactions)), dtype=np.int64)
@@ -168,9 +198,9 @@ class Network:
     def dependents(self, names: Iterable[str]) -> set[str]:
         """These names, and all whose assigned values depend on them."""
         found = set(names)
-        for each in self.assignments:
-            if not found.isdisjoint(names_in(each.value.tree)):
-                found.add(each.name)
+        for name, tree in self.definitions:
+            if not found.isdisjoint(names_in(tree)):
+                found.add(name)
         return found
 
     def text(self, overrides: Mapping[str, float]) -> str:
@@ -192,13 +222,13 @@ class Network:
             [str(each) for each in self.events],
             [f"{name} = {value}" for name, value in values.items()],
             [f"{name} ~ {law.text}" for name, law, _ in self.draws if name not in fixed_starts],
-            [str(each) for each in self.observations],
+            [str(each) for each in self.own_observations],
         ]
         return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
     @functools.cached_property
     def _key(self) -> str:
-        return self.text({})
+        return self.text({}) + repr((self.extra_sources, self.censoring))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._key == other._key

@@ -26,7 +26,7 @@ def typeset(network: Network, values: Values) -> str:
         for each in network.events[:_MOST_LINES]
     ]
     laws = [(name, law) for name, law, _ in network.draws]
-    laws += [(", ".join(columns), law) for columns, law, _ in network.observations]
+    laws += [(", ".join(columns), law) for columns, law, _ in network.own_observations]
     draws = [f"{_text(name)} & \\sim {_law(law)} &" for name, law in laws[:_MOST_LINES]]
     draws += [
         f"{_text(x.name)} & \\sim {_text(x.text or '')} &" for x in network.noises + network.drifts

@@ -39,8 +39,7 @@ class Valuation:
         given = {each.name for each in network.draws} | {each.name for each in network.assignments}
         self._own = {name: np.float64(0) for name in network.reported if name not in given}
         self._steps = [
-            (name, evaluator(value.tree), names_in(value.tree))
-            for name, value, _ in network.assignments
+            (name, evaluator(tree), names_in(tree)) for name, tree in network.definitions
         ]
         self._work_out(self._own, self._steps)
         self._redone: dict[tuple[str, ...], list[_Step]] = {}
@@ -78,7 +77,7 @@ class Valuation:
             for (where, what, _, domain), evaluate, needs in self._requirements[changed]:
                 if values.keys() >= needs and not domain.holds(value := evaluate(values)):
                     raise InputError(f"{where}: {what} must be {domain.words}, but is {value:g}.")
-            for observation in self.network.observations:
+            for observation in self.network.own_observations:
                 if observation.law.family == JOINT_NORMAL:
                     _check_covariance(observation, values)
 
@@ -111,7 +110,7 @@ def _requirements(network: Network, free: tuple[str, ...]) -> Iterator[Requireme
     yield from _event_requirements(network, inferred)
     yield from _process_requirements(network)
 
-    for _, law, where in (*network.draws, *network.observations):
+    for _, law, where in (*network.draws, *network.own_observations):
         for what, tree, domain in law.requirements():
             if network.is_constant(tree):
                 yield Requirement(where, what, tree, domain)

@@ -1,77 +1,184 @@
-"""The log-densities of the observation laws. Arguments are taken to be valid."""
+"""The log-density of any law, plain or censored, for compiled code and for Python.
+
+`code` is `FAMILY_CODES[law.family]`, and a, b and c are the law's arguments in order; any that it
+lacks are ignored. Invalid arguments give −∞. At the edge of their domain, such as an sd of 0, a law
+is a point mass, which scores its one value by a probability of 1.
+"""
 
 import math
 
-from rn_ssm.arrays import Floats
+import numpy as np
+
+from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.codegen.jit import compiled
+from rn_ssm.model.families import FAMILIES
+from rn_ssm.model.laws import CENSORINGS
+from rn_ssm.process import masses
+from rn_ssm.process.masses import BINOMIAL as BINOMIAL
+from rn_ssm.process.masses import EXACTLY as EXACTLY
+from rn_ssm.process.masses import LOG_NORMAL as LOG_NORMAL
+from rn_ssm.process.masses import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
+from rn_ssm.process.masses import NORMAL as NORMAL
+from rn_ssm.process.masses import POISSON as POISSON
+from rn_ssm.process.special import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
+from rn_ssm.process.tails import log_tail
 
-NORMAL, LOG_NORMAL, POISSON, NEGATIVE_BINOMIAL, BINOMIAL, EXACTLY = range(6)
-FAMILY_CODES = {
-    "Normal": NORMAL,
-    "LogNormal": LOG_NORMAL,
-    "Poisson": POISSON,
-    "NegativeBinomial": NEGATIVE_BINOMIAL,
-    "Binomial": BINOMIAL,
-    "Exactly": EXACTLY,
+MOST_ARGUMENTS = 3
+# A code is the family's own, plus this much times 1 + the index of its censoring, if it has one.
+_SIDE = 64
+_BELOW, _AT_MOST, _ABOVE, _AT_LEAST = range(1, 1 + len(CENSORINGS))
+
+FAMILY_CODES = {name: family.code for name, family in FAMILIES.items()} | {
+    f"{name} {sign}": family.code + _SIDE * side
+    for name, family in FAMILIES.items()
+    for side, sign in enumerate(CENSORINGS, start=1)
 }
-
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-@compiled
-def _times_log(factor: float, value: float) -> float:
-    """factor · log(value), where 0 · log 0 = 0."""
-    return 0.0 if factor == 0 else factor * math.log(value)
 
 
 @compiled
 def agrees(y: float, value: float) -> bool:
     """Equal, but for rounding."""
-    return abs(y - value) <= 1e-9 + 1e-12 * abs(value)
+    return abs(y - value) <= 1e-9 + 1e-12 * abs(y)
 
 
 @compiled
-def log_constant(family: int, y: float) -> float:
-    """The part of log p(y | a, b) that depends on y alone."""
-    if family == NORMAL:
-        return -LOG_ROOT_TWO_PI
-    if family == LOG_NORMAL:
-        return -LOG_ROOT_TWO_PI - math.log(y)
-    return 0.0 if family == EXACTLY else -math.lgamma(y + 1)
+def is_censored(code: int) -> bool:
+    return code >= _SIDE
 
 
 @compiled
-def log_shape(family: int, y: float, a: float, b: float) -> float:
-    """The rest of log p(y | a, b), with a and b the law's arguments in order."""
-    if family == POISSON:
-        return _times_log(y, a) - a
-    if family == NORMAL:
-        return -0.5 * ((y - a) / b) ** 2 - math.log(b)
-    if family == LOG_NORMAL:
-        return -0.5 * ((math.log(y) - a) / b) ** 2 - math.log(b)
-    if family == NEGATIVE_BINOMIAL:
-        return _log_rising(b, y) + _times_log(y, a / (a + b)) - b * math.log1p(a / b)
-    if family == BINOMIAL:
-        # A Gaussian belief asks for fractional n. The coefficient then falls to 0 at n = y − 1.
-        if a <= y - 1:
-            return -math.inf
-        return _log_rising(a - y + 1, y) + _times_log(y, b) + _times_log(max(a - y, 0.0), 1 - b)
-    return 0.0 if agrees(y, a) else -math.inf
+def is_probability(code: int) -> bool:
+    """Whether the law scores a cell by a mass, and not by a density."""
+    return is_censored(code) or code == EXACTLY or masses.is_count_family(code)
 
 
 @compiled
-def _log_rising(base: float, count: float) -> float:
-    """log Γ(base + count) − log Γ(base); by Stirling where the difference would cancel."""
-    if base < 1e6:
-        return math.lgamma(base + count) - math.lgamma(base)
-    top = base + count
-    stirling = (base - 0.5) * math.log1p(count / base) + count * (math.log(top) - 1)
-    return stirling - count / (12 * base * top)
+def log_constant(code: int, y: float) -> float:
+    """The part of log p(y | a, b, c) that depends on y alone."""
+    return 0.0 if is_censored(code) else masses.plain_constant(code, y)
 
 
 @compiled
-def add_log_densities(family: int, y: float, a: Floats, b: Floats, totals: Floats) -> None:
-    """Add log p(y | a[i], b[i]) to totals[i]."""
-    constant = log_constant(family, y)
+def log_kernel(code: int, y: float, a: float, b: float, c: float) -> float:
+    """The rest of log p(y | a, b, c)."""
+    if is_censored(code):
+        return _log_censored(code % _SIDE, code // _SIDE, y, a, b, c)
+    if masses.is_regular(code, a, b, c):
+        return masses.plain_kernel(code, y, a, b, c)
+    if agrees(y, masses.point_mass(code, a, b, c)):
+        return -masses.plain_constant(code, y)
+    return -math.inf
+
+
+@compiled
+def log_shape(code: int, y: float, a: float, b: float) -> float:
+    """`log_kernel` for a law with at most two arguments."""
+    return log_kernel(code, y, a, b, math.nan)
+
+
+@compiled
+def _log_censored(family: int, side: int, bound: float, a: float, b: float, c: float) -> float:
+    upper = side in (_ABOVE, _AT_LEAST)
+    if masses.is_regular(family, a, b, c):
+        if masses.is_count_family(family) and side in (_BELOW, _AT_LEAST):
+            bound = np.ceil(bound) - 1
+        return log_tail(family, bound, a, b, c, upper)
+    value = masses.point_mass(family, a, b, c)
+    if agrees(bound, value):
+        holds = side in (_AT_MOST, _AT_LEAST)
+    else:
+        holds = value > bound if upper else value < bound
+    return 0.0 if holds else -math.inf
+
+
+@compiled
+def clipped(code: int, a: float, b: float, c: float) -> tuple[float, float, float]:
+    """The nearest valid arguments, for a Gaussian belief that reaches below zero counts."""
+    family = code % _SIDE
+    if family == masses.ROUNDED_NORMAL:
+        # The root of a variance below 0 is NaN. At its edge the sd is 0.
+        return a, b if b > 0 else 0.0, c
+    if not masses.is_count_family(family):
+        return a, b, c
+    a = max(a, 0.0)
+    b = max(b, 0.0)
+    c = max(c, 0.0)
+    if family in (BINOMIAL, masses.INFLATED_POISSON):
+        b = min(b, 1.0)
+    if family == masses.INFLATED_NEGATIVE_BINOMIAL:
+        c = min(c, 1.0)
+    return a, b, c
+
+
+@compiled
+def log_ceiling(code: int, y: float, a: float, b: float, c: float) -> float:
+    """The most that log p(y) can be, wherever a law of this spread is centred."""
+    if is_probability(code):
+        return 0.0
+    if code == masses.STUDENT_T:
+        return log_kernel(code, y, a, y, c)
+    return log_constant(code, y) - math.log(b)
+
+
+@compiled
+def law_variance(code: int, y: float, a: float, b: float, c: float) -> float:
+    """The squared width of the law around the reading y, by which to judge how far out y is.
+
+    It is the variance, but for a LogNormal that of its linearisation at y, and for a StudentT its
+    squared scale. A censored cell has 0.
+    """
+    if is_censored(code) or not masses.is_regular(code, a, b, c):
+        return 0.0
+    if code in (NORMAL, masses.ROUNDED_NORMAL):
+        return b * b
+    if code == LOG_NORMAL:
+        return (y * b) ** 2
+    if code == masses.STUDENT_T:
+        return c * c
+    if code == BINOMIAL:
+        return a * b * (1 - b)
+    if code == masses.BETA_BINOMIAL:
+        return a * b * c * (a + b + c) / ((b + c) ** 2 * (b + c + 1))
+    if code == masses.INFLATED_POISSON:
+        return (1 - b) * (a + b * a * a)
+    if code == masses.INFLATED_NEGATIVE_BINOMIAL:
+        return (1 - c) * (a + a * a / b + c * a * a)
+    return a + a * a / b if code == NEGATIVE_BINOMIAL else a
+
+
+@compiled
+def add_log_densities(code: int, y: float, a: Floats, b: Floats, c: Floats, totals: Floats) -> None:
+    """Add log p(y | a[i], b[i], c[i]) to totals[i]."""
+    constant = log_constant(code, y)
     for i in range(len(totals)):
-        totals[i] += constant + log_shape(family, y, a[i], b[i])
+        totals[i] += constant + log_kernel(code, y, a[i], b[i], c[i])
+
+
+@compiled
+def _log_density(code: int, y: float, a: float, b: float, c: float) -> float:
+    return log_constant(code, y) + log_kernel(code, y, a, b, c)
+
+
+@compiled
+def _fill_log_densities(code: int, columns: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = _log_density(code, columns[0, i], columns[1, i], columns[2, i], columns[3, i])
+
+
+def log_density(family: str, x: Numeric, *arguments: Numeric) -> Numeric:
+    """The normalised log-density or log-mass at x, which is −∞ outside the support.
+
+    Args:
+        family: A law's, such as "Gamma". For a censored one, such as "Poisson <=", x is the bound.
+        x: A number or an array.
+        *arguments: The law's, in order. They broadcast with x.
+    """
+    code = FAMILY_CODES[family]
+    inside = FAMILIES[family].support.holds(x) if family in FAMILIES else x == x
+    numbers = (x, *arguments, *[0.0] * (MOST_ARGUMENTS - len(arguments)))
+    if not any(isinstance(each, np.ndarray) for each in numbers):
+        return _log_density(code, *map(float, numbers)) if inside else -math.inf
+    columns = np.array(np.broadcast_arrays(*numbers), dtype=float)
+    out = np.empty(columns[0].size)
+    _fill_log_densities(code, columns.reshape(len(numbers), -1), out)
+    return np.where(inside, out.reshape(columns.shape[1:]), -np.inf)

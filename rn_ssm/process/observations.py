@@ -7,11 +7,16 @@ from scipy import linalg
 
 from rn_ssm.arrays import Flags, Floats, Numeric
 from rn_ssm.errors import FilterError, InputError, listing
-from rn_ssm.model.expressions import Values, evaluator
+from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Observation
-from rn_ssm.process.densities import FAMILY_CODES, LOG_ROOT_TWO_PI, add_log_densities
+from rn_ssm.process.densities import (
+    FAMILY_CODES,
+    LOG_ROOT_TWO_PI,
+    MOST_ARGUMENTS,
+    add_log_densities,
+)
 from rn_ssm.process.draws import arguments_of, draw, moments_of
 
 
@@ -26,7 +31,8 @@ def log_likelihoods(
     totals = np.zeros(len(states))
     values = bound.at(states, time)
     for observation, span in _spans(bound):
-        cells, law = row[span], observation.law
+        cells = row[span]
+        law = observation.law
         present = cells == cells
         if not present.any():
             continue
@@ -40,9 +46,10 @@ def log_likelihoods(
             constant = (np.log(root.diagonal()) + LOG_ROOT_TWO_PI).sum()
             totals -= (scores**2).sum(axis=0) / 2 + constant
         else:
-            pair = np.empty((2, len(states)))
-            pair[0], pair[1] = arguments[0], arguments[-1]
-            add_log_densities(FAMILY_CODES[law.family], cells[0], pair[0], pair[1], totals)
+            padded = np.zeros((MOST_ARGUMENTS, len(states)))
+            for i, argument in enumerate(arguments):
+                padded[i] = argument
+            add_log_densities(FAMILY_CODES[law.family], cells[0], *padded, totals)
     return totals if strict else np.where(totals < np.inf, totals, -np.inf)
 
 
@@ -94,11 +101,13 @@ def row_moments(bound: BoundModel, states: Floats, time: float) -> Floats:
 
 def measurable(bound: BoundModel, states: Floats, time: float) -> Flags:
     """Whether the arguments of every observation law are valid at each state."""
-    valid, values = np.ones(len(states), dtype=bool), bound.at(states, time)
-    with np.errstate(all="ignore"):
-        for observation in bound.network.observations:
-            for _, tree, domain in observation.law.requirements():
-                valid &= domain.holds(evaluator(tree)(values))
+    valid = np.ones(len(states), dtype=bool)
+    values = bound.at(states, time)
+    for _, law, _ in bound.network.own_observations:
+        required = law.requirements(with_limits=True)
+        for (_, _, domain), argument in zip(required, arguments_of(law, values), strict=True):
+            with np.errstate(all="ignore"):
+                valid &= domain.holds(argument)
     return valid
 
 
@@ -119,7 +128,8 @@ def _joint_normal(observation: Observation, values: Values, states: int) -> tupl
 def _check_arguments(
     bound: BoundModel, observation: Observation, states: Floats, arguments: list[Numeric]
 ) -> None:
-    for (what, _, domain), argument in zip(observation.law.requirements(), arguments, strict=True):
+    required = observation.law.requirements(with_limits=True)
+    for (what, _, domain), argument in zip(required, arguments, strict=True):
         with np.errstate(all="ignore"):
             valid = domain.holds(argument)
         if not valid.all():

@@ -4,13 +4,17 @@ import math
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import LARGEST_COUNT, Law
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
-from rn_ssm.process.draws import arguments_of, draw, moments_of, scipy_law
+from rn_ssm.process.densities import log_density
+from rn_ssm.process.draws import arguments_of, draw, moments_of
+
+_FIRST_REACH_IN_SDS = 8
+_REACH_GROWTH = 1.5
 
 
 def draw_starts(bound: BoundModel, size: int, rng: np.random.Generator) -> Floats:
@@ -53,17 +57,28 @@ def start_masses(
     mean, variance = moments_of(law, values)
     if variance == 0:
         return np.array([max(np.rint(mean), 0.0)]), np.ones(1)
-    frozen = scipy_law(law.family, arguments)
-    reach = 8 * math.sqrt(variance) + 1
+
+    def at_most(x: Numeric) -> Numeric:
+        return np.exp(log_density(f"{law.family} <=", x, *arguments))
+
+    def above(x: Numeric) -> Numeric:
+        return np.exp(log_density(f"{law.family} >", x, *arguments))
+
+    reach = _FIRST_REACH_IN_SDS * math.sqrt(variance) + 1
     while reach < most:
-        low, high = max(math.floor(mean - reach), 0), max(math.ceil(mean + reach), 0)
-        if frozen.sf(high) < cutoff and (low == 0 or frozen.cdf(low) < cutoff):
+        low = max(math.floor(mean - reach), 0)
+        high = max(math.ceil(mean + reach), 0)
+        if above(high) < cutoff and (low == 0 or at_most(low) < cutoff):
             counts = np.arange(low, high + 1.0)
-            edges = np.append(-np.inf, counts + 0.5)
-            below, above = np.diff(frozen.cdf(edges)), -np.diff(frozen.sf(edges))
-            chances = np.where(counts < mean, below, above)
+            if law.record.is_discrete:
+                chances = np.exp(log_density(law.family, counts, *arguments))
+            else:
+                # Each side is worked out from its own tail, where the differences do not cancel.
+                from_below = np.diff(at_most(counts + 0.5), prepend=0)
+                from_above = -np.diff(above(counts + 0.5), prepend=1)
+                chances = np.where(counts < mean, from_below, from_above)
             return counts[chances > cutoff], chances[chances > cutoff]
-        reach *= 1.5
+        reach *= _REACH_GROWTH
     return None
 
 

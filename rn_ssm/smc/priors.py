@@ -1,46 +1,81 @@
-"""A model's priors as `particles` distributions."""
+"""A model's priors as `particles` distributions.
 
+The library's samplers move every parameter as a float. So a count is spread evenly over the reals
+that round to it, and `on_support` rounds it again before the model sees it.
+"""
+
+import functools
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from particles import distributions as dists
-from scipy import stats
+import numpy as np
 
 from rn_ssm.arrays import Numeric
-from rn_ssm.model.expressions import Values, evaluator
+from rn_ssm.model.expressions import Values
+from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.network import Network
+from rn_ssm.process.densities import log_density
+from rn_ssm.process.draws import arguments_of
+from rn_ssm.smc.library import require_particles
+
+require_particles()
+
+from particles import distributions  # noqa: E402
 
 
-class NegativeBinomial(dists.NegativeBinomial):
-    """The library's class swaps n and p in everything but `rvs`."""
+class FamilyPrior(distributions.ProbDist):
+    """Any of our laws, for the families that the library lacks or that are counts."""
+
+    def __init__(self, family: str, *arguments: Numeric) -> None:
+        self.family = family
+        self.arguments = arguments
 
     def logpdf(self, x: Numeric) -> Numeric:
-        return stats.nbinom.logpmf(x, self.n, self.p)
+        if FAMILIES[self.family].is_discrete:
+            x = np.rint(x)
+        return log_density(self.family, x, *self.arguments)
 
-    def ppf(self, u: Numeric) -> Numeric:
-        return stats.nbinom.ppf(u, self.n, self.p)
-
-
-_DISTRIBUTIONS: dict[str, Callable[..., dists.ProbDist]] = {
-    "Normal": dists.Normal,
-    "LogNormal": dists.LogNormal,
-    "Poisson": dists.Poisson,
-    "NegativeBinomial": lambda mean, size: NegativeBinomial(size, size / (size + mean)),
-    "Binomial": lambda n, p: dists.Binomial(round(n), p),
-    "Exactly": dists.Dirac,
-    "Gamma": dists.Gamma,
-    "Beta": dists.Beta,
-    "Uniform": dists.Uniform,
-    "Exponential": lambda rate: dists.Gamma(1.0, rate),
-    "HalfNormal": lambda sd: dists.TruncNormal(0.0, sd, 0.0, math.inf),
-}
+    def rvs(self, size: int | None = None) -> Numeric:
+        # Users of the library seed numpy's global generator.
+        rng = np.random.default_rng(np.random.randint(2**31, size=4))
+        record = FAMILIES[self.family]
+        draws = record.sample(rng, size, *self.arguments)
+        return draws + rng.uniform(-0.5, 0.5, size) if record.is_discrete else draws
 
 
-def joint_prior(network: Network, values: Values) -> dists.StructDist:
-    """The fields keep the order of the file: `particles` would sort a plain dict."""
+class JointPrior(distributions.StructDist):
+    """PMMH stores the log-density of one θ in one cell, for which numpy 2 needs a scalar."""
+
+    def logpdf(self, theta: Any) -> Numeric:
+        total = super().logpdf(theta)
+        return np.ravel(total)[0] if np.size(total) == 1 else total
+
+
+def _distribution(family: str) -> Callable[..., Any]:
+    own_classes = {
+        "Normal": distributions.Normal,
+        "LogNormal": distributions.LogNormal,
+        "Gamma": distributions.Gamma,
+        "Beta": distributions.Beta,
+        "Uniform": distributions.Uniform,
+        "Exponential": lambda rate: distributions.Gamma(1.0, rate),
+        "HalfNormal": lambda sd: distributions.TruncNormal(0.0, sd, 0.0, math.inf),
+    }
+    return own_classes.get(family, functools.partial(FamilyPrior, family))
+
+
+def joint_prior(network: Network, values: Values) -> JointPrior:
+    """The fields keep the order of the file. A parameter that is `Exactly` known has none."""
     laws = OrderedDict()
     for name, law, _ in network.priors:
-        arguments = (float(evaluator(tree)(values)) for tree in law.arguments)
-        laws[name] = _DISTRIBUTIONS[law.family](*arguments)
-    return dists.StructDist(laws)
+        if law.family != "Exactly":
+            laws[name] = _distribution(law.family)(*map(float, arguments_of(law, values)))
+    return JointPrior(laws)
+
+
+def on_support(network: Network, theta: Mapping[str, Any]) -> dict[str, Any]:
+    """These values, with those that have a count's prior rounded."""
+    counts = {name for name, law, _ in network.priors if law.record.is_discrete}
+    return {name: np.rint(x) if name in counts else x for name, x in theta.items()}

@@ -231,7 +231,10 @@ class _Assembly:
 
 
 def _check_priors(network: Network) -> None:
-    inferred = network.dependents(prior.name for prior in network.priors)
+    inferred = {prior.name for prior in network.priors}
+    for name, value, _ in network.assignments:
+        if not inferred.isdisjoint(names_in(value.tree)):
+            inferred.add(name)
     for name, law, where in network.priors:
         used = sorted(names_in(*law.arguments) & inferred)
         if used:
