@@ -19,7 +19,9 @@ _REACH_GROWTH = 1.5
 
 def draw_starts(bound: BoundModel, size: int, rng: np.random.Generator) -> Floats:
     """Counts before any event at the start time, over (path, variable), rounded to whole ones."""
-    starts = np.tile(fixed_starts(bound), (size, 1))
+    starts = np.empty((size, len(bound.network.variables)))
+    for i, name in enumerate(bound.network.variables):
+        starts[:, i] = bound.values.get(name, 0.0)
     for i, law, where in bound.random_starts():
         starts[:, i] = draw(law, bound.values, size, rng)
         if not starts[:, i].max() <= LARGEST_COUNT:

@@ -40,9 +40,7 @@ class FamilyPrior(distributions.ProbDist):
     def rvs(self, size: int | None = None) -> Numeric:
         # Users of the library seed numpy's global generator.
         rng = np.random.default_rng(np.random.randint(2**31, size=4))
-        record = FAMILIES[self.family]
-        draws = record.sample(rng, size, *self.arguments)
-        return draws + rng.uniform(-0.5, 0.5, size) if record.is_discrete else draws
+        return np.asarray(FAMILIES[self.family].sample(rng, size, *self.arguments), dtype=float)
 
 
 class JointPrior(distributions.StructDist):
