@@ -6,6 +6,7 @@ BUILT_IN = {
     "gpf": "gaussian.filter.GaussianProjection",
     "qpf": "polynomial.filter.QuarticFilter",
     "ppf": "polynomial.filter.PolynomialFilter",
+    "mixture": "mixture.filter.MixtureFilter",
     "gamma": "gamma.filter.GammaProjection",
     "gamma-closure": "gamma.filter.GammaClosure",
     "exact": "master_equation.filter.ExactFilter",

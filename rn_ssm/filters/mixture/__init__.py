@@ -1,0 +1,1 @@
+"""The mixture filter: projection onto weighted Gaussians, for several species."""

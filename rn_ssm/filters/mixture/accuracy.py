@@ -1,0 +1,93 @@
+"""The mixture filter's account of its own error, from a second run at another resolution."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.mixture.components import Components
+from rn_ssm.filters.mixture.system import Resolution
+
+# The second run has half the cells and steps twice as long. Too few cells to halve get more.
+FEWEST_TO_HALVE = 8
+# The limits of `compare`'s verdict. The second run is the worse, so its distance overstates.
+_LARGE_MEAN_ERROR = 0.25
+_LARGE_LOGLIK_ERROR = 1.0
+# As in `compare`, a count that is all but known is judged on this scale.
+_LEAST_SD = 0.1
+
+
+class Discrepancy(NamedTuple):
+    """How far apart the two runs have been.
+
+    Attributes:
+        stops: The number of rows at which their means were compared.
+        squares: The sum over those of the mean squared difference, in sds.
+        loglik: The difference of their log-likelihoods.
+        loglik_squares: The sum of the squares of its terms.
+        worst: The largest term of `squares`.
+        worst_time: The time of that.
+        failure: Why the second run stopped, if it has.
+    """
+
+    stops: int = 0
+    squares: float = 0.0
+    loglik: float = 0.0
+    loglik_squares: float = 0.0
+    worst: float = 0.0
+    worst_time: float = 0.0
+    failure: str | None = None
+
+    def after(self, time: float, square: float, loglik: float) -> "Discrepancy":
+        """With one more row, whose results differ by this much."""
+        return Discrepancy(
+            stops=self.stops + 1,
+            squares=self.squares + square,
+            loglik=self.loglik + loglik,
+            loglik_squares=self.loglik_squares + loglik * loglik,
+            worst=max(self.worst, square),
+            worst_time=time if square > self.worst else self.worst_time,
+        )
+
+    def figures(self) -> dict[str, float]:
+        """The rows' differences may cancel by luck, so their root sum of squares counts too."""
+        if self.failure:
+            return {"mean_error": math.inf, "loglik_error": math.inf}
+        return {
+            "mean_error": math.sqrt(self.squares / max(self.stops, 1)),
+            "loglik_error": max(abs(self.loglik), math.sqrt(self.loglik_squares)),
+        }
+
+    def warnings(self, remedy: str) -> list[str]:
+        if self.failure:
+            return [f"The error is unknown, since the run that checks it failed. {self.failure}"]
+        mean_error, loglik_error = self.figures().values()
+        if mean_error <= _LARGE_MEAN_ERROR and loglik_error <= _LARGE_LOGLIK_ERROR:
+            return []
+        return [
+            f"A run at another resolution differs by {mean_error:.2g} sds in the means, most at "
+            f"time {self.worst_time:g}, and by {loglik_error:.2g} in the log-likelihood. {remedy}"
+        ]
+
+
+def checking_resolution(resolution: Resolution) -> Resolution:
+    """That of the second run."""
+    if resolution.cells < FEWEST_TO_HALVE:
+        cells = 2.0 * FEWEST_TO_HALVE
+        return resolution._replace(cells=cells, paired_cells=cells)
+    return resolution._replace(
+        cells=resolution.cells / 2,
+        paired_cells=resolution.paired_cells / 2,
+        step=2 * resolution.step,
+        stride=2 * resolution.stride,
+    )
+
+
+def squared_distance(first: Components, second: Components, size: int, reported: int) -> float:
+    """The mean square, over the reported variables, of the means' difference in the first's sds."""
+    means = first.means(size)[:, :reported]
+    mean: Floats = first.weights @ means
+    variance = first.weights @ (first.variances(size)[:, :reported] + (means - mean) ** 2)
+    difference = second.weights @ second.means(size)[:, :reported] - mean
+    return float(difference @ (difference / np.maximum(variance, _LEAST_SD**2))) / reported

@@ -1,0 +1,200 @@
+"""The components of a mixture Σ w N(μ, Q): how they are stored, labelled and merged.
+
+A component is a row of numbers and a label. The row holds w, then μ and Q as `Moments` packs them.
+The label holds its cell, then its exact count of each discrete species, or CONTINUOUS.
+
+Merging by matching moments is a sum of rows in another form, the *sums* w, w d and w (Q + d dᵀ).
+Here d = μ − origin, with the origin at the mixture's mean so that large counts lose no digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.filters.moments.belief import positions
+
+CONTINUOUS = -1
+# What a compiled function returns in place of a count when its arrays are too short.
+FULL = -1
+# Lighter components are dropped. The weights sum to 1.
+NEGLIGIBLE = 1e-12
+_EMPTY = -1
+_HASH_FACTOR = 0x2545_F491_4F6C_DD1D
+
+# For a function that only compiled code calls. With no entry for Python, it compiles much faster.
+inner = register_jitable(_nrt=False, error_model="numpy")
+
+
+class Components(NamedTuple):
+    """`rows` is over (component, 1 + unknowns), and `labels` over (component, 1 + discrete)."""
+
+    rows: Floats
+    labels: Ints
+
+    @classmethod
+    def of(cls, weights: Floats, means: Floats, covariances: Floats, labels: Ints) -> "Components":
+        first, second = np.triu_indices(means.shape[1])
+        rows = np.column_stack([weights, means, covariances[:, first, second]])
+        return cls(np.ascontiguousarray(rows), np.ascontiguousarray(labels))
+
+    @property
+    def weights(self) -> Floats:
+        return self.rows[:, 0]
+
+    def means(self, size: int) -> Floats:
+        """Over (component, variable), for `size` variables."""
+        return self.rows[:, 1 : 1 + size]
+
+    def variances(self, size: int) -> Floats:
+        return self.rows[:, 1 + positions(size).diagonal()]
+
+    def covariances(self, size: int) -> Floats:
+        return self.rows[:, 1 + positions(size)]
+
+
+@inner
+def entry(size: int, a: int, b: int) -> int:
+    """Where Q_ab stands in a row."""
+    first = min(a, b)
+    return 1 + size + ((first * (2 * size - 1 - first)) >> 1) + max(a, b)
+
+
+@inner
+def find_origin(rows: Floats, count: int, origin: Floats) -> None:
+    """Write the mixture's mean."""
+    for a in range(len(origin)):
+        total = 0.0
+        for k in range(count):
+            total += rows[k, 0] * rows[k, 1 + a]
+        origin[a] = total
+
+
+@inner
+def to_sums(row: Floats, origin: Floats) -> None:
+    """Turn a row into its sums, in place."""
+    size = len(origin)
+    weight = row[0]
+    for a in range(size):
+        row[1 + a] -= origin[a]
+    place = 1 + size
+    for a in range(size):
+        for b in range(a, size):
+            row[place] = weight * (row[place] + row[1 + a] * row[1 + b])
+            place += 1
+    for a in range(size):
+        row[1 + a] *= weight
+
+
+@inner
+def from_sums(sums: Floats, origin: Floats, row: Floats) -> None:
+    """The reverse of `to_sums`. The two arrays may be the same."""
+    size = len(origin)
+    scale = 1 / sums[0]
+    row[0] = sums[0]
+    for a in range(size):
+        row[1 + a] = sums[1 + a] * scale
+    place = 1 + size
+    for a in range(size):
+        diagonal = place
+        for b in range(a, size):
+            row[place] = sums[place] * scale - row[1 + a] * row[1 + b]
+            place += 1
+        row[diagonal] = max(row[diagonal], 0.0)
+    for a in range(size):
+        row[1 + a] += origin[a]
+
+
+@inner
+def pin_counts(row: Floats, label: Ints, discrete: Ints, size: int) -> None:
+    """Remove what rounding has added to the exact counts."""
+    for d in range(len(discrete)):
+        if label[1 + d] != CONTINUOUS:
+            row[1 + discrete[d]] = label[1 + d]
+            for b in range(size):
+                row[entry(size, discrete[d], b)] = 0.0
+
+
+@inner
+def collect(sums: Components, count: int, origin: Floats, discrete: Ints, out: Components) -> int:
+    """Turn sums into components, without the negligible. Returns how many there are."""
+    kept = 0
+    for k in range(count):
+        if sums.rows[k, 0] > NEGLIGIBLE:
+            from_sums(sums.rows[k], origin, out.rows[kept])
+            copy_label(sums.labels, k, out.labels, kept)
+            pin_counts(out.rows[kept], out.labels[kept], discrete, len(origin))
+            kept += 1
+    return kept
+
+
+@inner
+def copy_label(source: Ints, k: int, target: Ints, place: int) -> None:
+    for i in range(source.shape[1]):
+        target[place, i] = source[k, i]
+
+
+@inner
+def copy_row(source: Floats, k: int, target: Floats, place: int) -> None:
+    for i in range(source.shape[1]):
+        target[place, i] = source[k, i]
+
+
+@inner
+def copy_components(source: Components, count: int, target: Components) -> None:
+    for k in range(count):
+        copy_row(source.rows, k, target.rows, k)
+        copy_label(source.labels, k, target.labels, k)
+
+
+@inner
+def clear_table(table: Ints) -> None:
+    for i in range(len(table)):
+        table[i] = _EMPTY
+
+
+@inner
+def look_up(table: Ints, labels: Ints, new: int) -> int:
+    """The first entered label that equals labels[new]. If there is none, `new` is entered.
+
+    `table` is a hash table with linear probing, whose length is a power of 2.
+    """
+    code = 0
+    for i in range(labels.shape[1]):
+        code = (code + labels[new, i] + 2) * _HASH_FACTOR
+    mask = len(table) - 1
+    place = (code >> 32) & mask
+    while table[place] != _EMPTY:
+        other = table[place]
+        is_same = True
+        for i in range(labels.shape[1]):
+            is_same &= labels[other, i] == labels[new, i]
+        if is_same:
+            return other
+        place = (place + 1) & mask
+    table[place] = new
+    return new
+
+
+@inner
+def merge_last(sums: Components, count: int, table: Ints) -> int:
+    """Add the sums at place `count` to those with the same label. Returns the new count."""
+    place = look_up(table, sums.labels, count)
+    if place == count:
+        return count + 1
+    for i in range(sums.rows.shape[1]):
+        sums.rows[place, i] += sums.rows[count, i]
+    return count
+
+
+@inner
+def load_lanes(rows: Floats, labels: Ints, first: int, count: int, lanes: Floats) -> None:
+    """Put a component in each lane: its row, then its counts. Spare lanes repeat the last."""
+    width = rows.shape[1]
+    for lane in range(lanes.shape[1]):
+        k = min(first + lane, count - 1)
+        for i in range(width):
+            lanes[i, lane] = rows[k, i]
+        for d in range(labels.shape[1] - 1):
+            lanes[width + d, lane] = labels[k, 1 + d]

@@ -1,0 +1,161 @@
+"""Divides a component among whole counts of a species, where that species is to be exact.
+
+The chances are from Katz's family, p(i + 1) / p(i) = (α + β i) / (i + 1), with the component's mean
+and variance. It is binomial, Poisson or negative binomial as the variance is below, at or above the
+mean. The other variables follow by regression, which keeps conserved totals.
+"""
+
+import math
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.mixture.components import (
+    CONTINUOUS,
+    FULL,
+    NEGLIGIBLE,
+    clear_table,
+    collect,
+    copy_label,
+    copy_row,
+    entry,
+    find_origin,
+    inner,
+    merge_last,
+    to_sums,
+)
+from rn_ssm.filters.mixture.system import Roles, Workspace
+
+# A partly discrete species turns exact again as its mean falls between these shares of its ceiling.
+_TURNING_BEGINS = 0.55
+_TURNING_ENDS = 0.35
+_ROUNDING = 1e-9
+_REACH_IN_SDS = 8.0
+_REACH_IN_TAILS = 16.0
+_TILTS = 20
+
+
+@inner
+def make_exact(roles: Roles, work: Workspace, count: int) -> int:
+    """Give exact counts to the components that should have them. Returns the count, or FULL."""
+    for d in range(len(roles.discrete)):
+        is_needed = False
+        for k in range(count):
+            is_needed |= _turning_share(roles, work, k, d) > 0
+        if is_needed:
+            count = _divide_all(roles, work, count, d)
+        if count == FULL:
+            break
+    return count
+
+
+@inner
+def _turning_share(roles: Roles, work: Workspace, k: int, d: int) -> float:
+    """It changes gradually, so that the likelihood is continuous in the parameters."""
+    if work.main.labels[k, 1 + d] != CONTINUOUS:
+        return 0.0
+    if not roles.is_partial[d]:
+        return 1.0
+    height = work.main.rows[k, 1 + roles.discrete[d]] / roles.ceilings[d]
+    return min(max((_TURNING_BEGINS - height) / (_TURNING_BEGINS - _TURNING_ENDS), 0.0), 1.0)
+
+
+@inner
+def _divide_all(roles: Roles, work: Workspace, count: int, d: int) -> int:
+    rows, labels = work.main
+    sums = work.spare
+    size = len(work.origin)
+    a = roles.discrete[d]
+    chances = work.shares[0]
+    find_origin(rows, count, work.origin)
+    clear_table(work.table)
+    merged = 0
+    for k in range(count):
+        share = _turning_share(roles, work, k, d)
+        lowest = 0
+        pieces = 0
+        if share > 0:
+            most = math.inf if roles.is_partial[d] else roles.ceilings[d] - 1.0
+            variance = rows[k, entry(size, a, a)]
+            lowest, pieces = whole_counts(rows[k, 1 + a], variance, most, chances)
+        # The last piece is the part that stays as it is.
+        for piece in range(pieces + 1):
+            weight = rows[k, 0] * (share * chances[piece] if piece < pieces else 1 - share)
+            if weight <= NEGLIGIBLE:
+                continue
+            copy_row(rows, k, sums.rows, merged)
+            copy_label(labels, k, sums.labels, merged)
+            sums.rows[merged, 0] = weight
+            if piece < pieces:
+                given_count(sums.rows[merged], a, lowest + piece, work.vectors[0])
+                if lowest + piece < roles.ceilings[d]:
+                    sums.labels[merged, 1 + d] = lowest + piece
+            to_sums(sums.rows[merged], work.origin)
+            merged = merge_last(sums, merged, work.table)
+            if merged == len(rows):
+                return FULL
+    return collect(sums, merged, work.origin, roles.discrete, work.main)
+
+
+@inner
+def given_count(row: Floats, a: int, value: float, column: Floats) -> None:
+    """Condition a row on x_a = value, in place. `column` is scratch, of one number a variable."""
+    size = len(column)
+    for b in range(size):
+        column[b] = row[entry(size, a, b)]
+    if column[a] > _ROUNDING:
+        shift = (value - row[1 + a]) / column[a]
+        for b in range(size):
+            row[1 + b] += column[b] * shift
+            for c in range(b, size):
+                row[entry(size, b, c)] -= column[b] * column[c] / column[a]
+    row[1 + a] = value
+    for b in range(size):
+        row[entry(size, a, b)] = 0.0
+
+
+@inner
+def whole_counts(mean: float, variance: float, most: float, chances: Floats) -> tuple[int, int]:
+    """Write a distribution on 0…most with this mean, and as nearly as may be this variance.
+
+    Returns:
+        The count that chances[0] belongs to, and how many chances there are.
+    """
+    mean = min(max(mean, 0.0), most)
+    below = math.floor(mean)
+    fraction = mean - below
+    if variance <= fraction * (1 - fraction) + _ROUNDING or not _ROUNDING < mean < most or most < 2:
+        chances[0] = 1 - fraction
+        chances[1] = fraction
+        return int(below), 2
+
+    reach = _REACH_IN_SDS * math.sqrt(variance) + 2
+    lowest = int(max(mean - min(reach, len(chances) / 2), 0.0))
+    highest = min(mean + reach + _REACH_IN_TAILS * variance / mean, most)
+    pieces = int(min(highest - lowest + 1, len(chances)))
+    alpha = mean * mean / variance
+    beta = 1 - mean / variance
+    chances[0] = 1.0
+    for i in range(1, pieces):
+        before = lowest + i - 1
+        chances[i] = chances[i - 1] * max(alpha + beta * before, 0.0) / (before + 1)
+    _tilt_to_mean(chances[:pieces], mean - lowest)
+    return lowest, pieces
+
+
+@inner
+def _tilt_to_mean(chances: Floats, wanted: float) -> None:
+    """Normalise, and restore by Newton's method the mean that cutting the ends has moved."""
+    for tilt in range(_TILTS + 1):
+        total = 0.0
+        first = 0.0
+        second = 0.0
+        for i in range(len(chances)):
+            total += chances[i]
+            first += chances[i] * (i - wanted)
+            second += chances[i] * (i - wanted) ** 2
+        if abs(first) < _ROUNDING * total or tilt == _TILTS:
+            break
+        slope = min(max(-first / second, -1.0), 1.0)
+        for i in range(len(chances)):
+            chances[i] *= math.exp(min(slope * (i - wanted), 30.0)) / total
+    for i in range(len(chances)):
+        chances[i] /= total

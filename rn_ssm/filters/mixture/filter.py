@@ -1,0 +1,190 @@
+"""The mixture filter."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError
+from rn_ssm.filters.base import BuiltInFilter
+from rn_ssm.filters.gaussian.update import row_update
+from rn_ssm.filters.mixture import accuracy, options, stepping
+from rn_ssm.filters.mixture.accuracy import Discrepancy
+from rn_ssm.filters.mixture.components import Components
+from rn_ssm.filters.mixture.distribution import GaussianMixture
+from rn_ssm.filters.mixture.propagator import Mixture, Propagator
+from rn_ssm.filters.mixture.species import choose_roles
+from rn_ssm.filters.mixture.update import observe, reset_counters
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import Model
+from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
+
+
+class MixtureBelief(NamedTuple):
+    """The mixture, the one that checks it if there is one, and how far apart they have been."""
+
+    mixture: Mixture
+    check: Mixture | None
+    discrepancy: Discrepancy
+
+
+class MixtureFilter(BuiltInFilter[MixtureBelief]):
+    """A Gaussian-sum projection filter, whose belief is Σ w N(μ, Q).
+
+    Each component has exact counts of the discrete species, as in the method of conditional moments
+    (Hasenauer, Wolf, Kazeroonian and Theis 2014), and follows the GPF in the rest. Components are
+    kept narrow by splitting and merging them on a grid of cells that moves with the belief.
+
+    Args:
+        model: The model of one series.
+        cells: The cells across the belief along each axis. With 1 alone, it is the GPF.
+        discrete: The species that have exact counts. By default, those with a few copies at most,
+            and those that can die out, for as long as they are rare.
+        axes: 1 or 2. By default a second is used while the belief is not thin across the first.
+        step: The time between regroupings. By default it follows the belief's rates.
+    """
+
+    honours = frozenset({"varying rates", "timed events", "incidence"})
+    size_option = "cells"
+    sizes = range(1, 2**16 + 1)
+
+    def __init__(
+        self,
+        model: Model,
+        cells: int | None = None,
+        discrete: Sequence[str] | None = None,
+        axes: int | None = None,
+        step: float | None = None,
+    ) -> None:
+        super().__init__(model)
+        network = self.bound.network
+        options.check_size(network)
+        self._named = options.checked_species(network, discrete)
+        self._size = len(network.variables)
+        self._laws = row_update(network)
+        roles = choose_roles(self.bound, self._named, automatic=cells != 1)
+        self._main = Propagator(self.bound, roles, options.resolution_of(cells, axes, step))
+
+    @functools.cached_property
+    def _checker(self) -> Propagator:
+        roles = self._main.roles
+        if self._main.resolution.cells == 1:
+            roles = choose_roles(self.bound, self._named, automatic=True)
+        return Propagator(self.bound, roles, accuracy.checking_resolution(self._main.resolution))
+
+    def start(self, rng: Random = NO_RANDOMNESS) -> MixtureBelief:
+        return MixtureBelief(self._main.start(), self._checker.start(), Discrepancy())
+
+    def start_series(self, schedule: Schedule, rng: Random) -> MixtureBelief:
+        """A run for the likelihood alone, as in a fit, is not checked."""
+        if len(schedule.wanted):
+            return self.start()
+        return MixtureBelief(self._main.start(), None, Discrepancy())
+
+    def predict(
+        self, belief: MixtureBelief, t0: float, t1: float, rng: Random = NO_RANDOMNESS
+    ) -> MixtureBelief:
+        after = belief._replace(mixture=self._main.predict(belief.mixture, t0, t1))
+        if belief.check is None:
+            return after
+        try:
+            return after._replace(check=self._checker.predict(belief.check, t0, t1))
+        except FilterError as error:
+            return _unchecked(after, error)
+
+    def update(
+        self, belief: MixtureBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[MixtureBelief, float]:
+        belief, loglik = self._observe(belief, time, row)
+        check = belief.check and self._without_counters(belief.check)
+        return belief._replace(mixture=self._without_counters(belief.mixture), check=check), loglik
+
+    def step_keeping_counters(
+        self, belief: MixtureBelief, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[MixtureBelief, float]:
+        return self._observe(self.predict(belief, t0, t1), t1, row)
+
+    def distribution(self, belief: MixtureBelief) -> GaussianMixture:
+        return GaussianMixture(self.bound.network, belief.mixture.components)
+
+    def diagnostics(self, belief: MixtureBelief) -> dict[str, float]:
+        tally = belief.mixture.tally
+        chosen = self.choices(belief)
+        figures = {name: float(chosen[name]) for name in ("cells", "axes", "step")}
+        figures["components"] = max(float(tally[stepping.COMPONENTS]), 1.0)
+        if belief.check is None and not belief.discrepancy.failure:
+            return figures
+        return belief.discrepancy.figures() | figures
+
+    def choices(self, belief: MixtureBelief) -> dict[str, Any]:
+        """What it has chosen so far: the most cells and axes, the mean step, and the species."""
+        tally = belief.mixture.tally.tolist()
+        roles = self._main.roles
+        names = [self.bound.network.species[a] for a in roles.discrete]
+        for d in np.flatnonzero(roles.is_partial):
+            names[d] += f" below {roles.ceilings[d]}"
+        return {
+            "discrete": names,
+            "cells": max(round(tally[stepping.FIRST_CELLS]), 1),
+            "axes": 1 + (tally[stepping.SECOND_CELLS] > 1),
+            "step": tally[stepping.DURATION] / max(tally[stepping.STEPS], 1),
+        }
+
+    def warnings(self, belief: MixtureBelief) -> list[str]:
+        more = max(2 * round(self._main.resolution.cells), 32)
+        return belief.discrepancy.warnings(f"Try 'mixture:{more}', or compare with 'bootstrap'.")
+
+    def _observe(
+        self, belief: MixtureBelief, time: float, row: Floats
+    ) -> tuple[MixtureBelief, float]:
+        if np.isnan(row).all():
+            return belief, 0.0
+        mixture, loglik = self._conditioned(self._main, belief.mixture, time, row)
+        after = belief._replace(mixture=mixture)
+        if belief.check is None:
+            return after, loglik
+        try:
+            check, other = self._conditioned(self._checker, belief.check, time, row)
+        except FilterError as error:
+            return _unchecked(after, error), loglik
+        reported = len(self.bound.network.reported)
+        square = accuracy.squared_distance(
+            mixture.components, check.components, self._size, reported
+        )
+        discrepancy = belief.discrepancy.after(float(time), square, other - loglik)
+        return MixtureBelief(mixture, check, discrepancy), loglik
+
+    def _conditioned(
+        self, propagator: Propagator, mixture: Mixture, time: float, row: Floats
+    ) -> tuple[Mixture, float]:
+        before = mixture.components
+        rows = before.rows.copy()
+        labels = before.labels.copy()
+        discrete = propagator.roles.discrete
+        count, loglik, column, _ = observe(
+            self._laws, rows, labels, discrete, self._size, float(time), row, self.bound.theta
+        )
+        if not math.isfinite(loglik):
+            verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
+            mean = before.weights @ before.means(self._size)
+            raise FilterError(
+                f"At time {time:g}, {self.bound.network.columns[column]} = {row[column]:g} "
+                f"{verdict}, given the prediction {self.bound.describe(mean)}. Check that row, "
+                "the starting counts and the observation law."
+            )
+        return mixture._replace(components=Components(rows[:count], labels[:count])), loglik
+
+    def _without_counters(self, mixture: Mixture) -> Mixture:
+        first = len(self.bound.network.reported)
+        if first == self._size:
+            return mixture
+        rows = mixture.components.rows.copy()
+        reset_counters(rows, self._size, first, self._size)
+        return mixture._replace(components=mixture.components._replace(rows=rows))
+
+
+def _unchecked(belief: MixtureBelief, error: FilterError) -> MixtureBelief:
+    return belief._replace(check=None, discrepancy=belief.discrepancy._replace(failure=str(error)))

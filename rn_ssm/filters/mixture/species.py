@@ -1,0 +1,236 @@
+"""Which species have exact counts, and which variables the axes are made of.
+
+Two kinds of species are badly served by Gaussians, however narrow. One has a few copies at most, as
+a promoter has, and is always exact. The other can die out for good, as the infected can. It is
+exact while it is rare and continuous above a ceiling, so its cost does not grow with its count.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.mixture.equations import Layout
+from rn_ssm.filters.mixture.system import Roles
+from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
+from rn_ssm.model.polynomials import degree
+from rn_ssm.process.starts import start_moments
+
+NO_CEILING = 2**62
+# A species that can never exceed this count is always exact.
+_FEW = 4
+# The most combinations of such counts, beyond which the rest of these species stay continuous.
+_MOST_COMBINATIONS = 256
+# The ceiling of each species that can die out, by how many there are. With more, none is exact.
+_CEILINGS = {1: 24, 2: 12, 3: 7, 4: 5}
+# The other species' counts at which a rate is tried, to see whether it stops at some count.
+_TRIAL_COUNTS = (0.0, 1.0, 7.0, 1000.0)
+_START_REACH = 10.0
+
+
+def choose_roles(bound: BoundModel, named: Sequence[str] | None, automatic: bool) -> Roles:
+    """Each variable's role.
+
+    Args:
+        bound: The model.
+        named: The species that the user wants exact at every count, or None.
+        automatic: Whether to choose discrete species when none are named.
+    """
+    network = bound.network
+    ceilings: dict[int, int] = {}
+    partial: tuple[int, ...] = ()
+    if named is not None or automatic:
+        largest = _largest_counts(bound)
+        always = (
+            _promoters(network, largest) if named is None else map(network.species.index, named)
+        )
+        for a in always:
+            ceilings[a] = int(largest[a]) + 1 if largest[a] <= _FEW else NO_CEILING
+        if named is None:
+            partial = _mortal_species(network, frozenset(ceilings))
+            ceilings |= {a: _CEILINGS[len(partial)] for a in partial}
+    return _roles(network, tuple(sorted(ceilings.items())), partial)
+
+
+@functools.lru_cache(maxsize=128)
+def _roles(
+    network: Network, ceilings: tuple[tuple[int, int], ...], partial: tuple[int, ...]
+) -> Roles:
+    discrete = [a for a, _ in ceilings]
+    jumps = Layout(network, tuple(discrete)).jumps
+    always = set(discrete).difference(partial)
+    return Roles(
+        counts=len(network.species),
+        moving=len(network.variables),
+        discrete=np.array(discrete, np.int64),
+        ceilings=np.array([ceiling for _, ceiling in ceilings], np.int64),
+        is_partial=np.array([a in partial for a in discrete], np.int64),
+        changes=network.stoichiometry[discrete][:, jumps].T.copy(),
+        gridded=np.array(_gridded(network, always), np.int64),
+    )
+
+
+def _gridded(network: Network, exact: set[int]) -> list[int]:
+    """The continuous variables that enter a rate nonlinearly or are observed; or else all."""
+    xs = [symbol(name) for name in network.reported]
+    nonlinear: set[str] = set()
+    for reaction in network.reactions:
+        h = reaction.propensity
+        if degree(h, xs) > 1:
+            used = [x for x in xs if x in h.free_symbols]
+            nonlinear.update(x.name for x in used if degree(h.diff(x), used) > 0)
+            nonlinear.update(x.name for x in used if degree(h, [x]) > 1)
+    continuous = [a for a in range(len(xs)) if a not in exact]
+    if not any(network.reported[a] in nonlinear for a in continuous):
+        return continuous
+    observed = names_in(*(tree for each in network.observations for tree in each.law.arguments))
+    return [a for a in continuous if network.reported[a] in nonlinear | observed]
+
+
+def _promoters(network: Network, largest: Floats) -> list[int]:
+    """The species with few copies, fewest first, for as long as their combinations are few."""
+    chosen: list[int] = []
+    combinations = 1.0
+    A = network.stoichiometry
+    for a in np.argsort(largest, kind="stable").tolist():
+        if largest[a] > _FEW:
+            break
+        # A count that the chosen ones decide, as a promoter's last state is, costs nothing.
+        is_free = _rank(network, (*chosen, a)) > _rank(network, tuple(chosen))
+        more = largest[a] + 1 if is_free else 1
+        if A[a].any() and combinations * more <= _MOST_COMBINATIONS:
+            chosen.append(a)
+            combinations *= more
+    return chosen
+
+
+@functools.lru_cache(maxsize=1024)
+def _rank(network: Network, species: tuple[int, ...]) -> int:
+    return int(np.linalg.matrix_rank(network.stoichiometry[list(species)])) if species else 0
+
+
+def _largest_counts(bound: BoundModel) -> Floats:
+    """Each species' largest count if that is few, and otherwise infinity."""
+    network = bound.network
+    species = len(network.species)
+    means, variances = start_moments(bound)
+    highest = np.ceil(means + _START_REACH * np.sqrt(variances))[:species]
+    for a, law, _ in bound.random_starts():
+        if a < species and law.family == "Binomial":
+            highest[a] = evaluator(law.arguments[0])(bound.values)
+    for event in network.timed_events:
+        for name, value in event.changes:
+            if name in network.species:
+                a = network.species.index(name)
+                is_known = network.is_constant(value.tree)
+                highest[a] += evaluator(value.tree)(bound.values) if is_known else _FEW + 1
+    highest = np.minimum(highest, _FEW + 1)
+    largest = np.array(_conserved_limits(network, tuple(highest.tolist())))
+    for a in np.flatnonzero((highest <= _FEW) & (largest > _FEW)):
+        largest[a] = _limit_by_rates(bound, a, highest[a])
+    return largest
+
+
+@functools.lru_cache(maxsize=128)
+def _conserved_limits(network: Network, highest: tuple[float, ...]) -> list[float]:
+    """x_a ≤ c·x(0), for any c ≥ 0 with c_a = 1 whose total no reaction raises."""
+    from scipy.optimize import linprog  # slow to import
+
+    A = network.stoichiometry[: len(highest)]
+    limits = []
+    for a, start in enumerate(highest):
+        limit = np.inf
+        if start <= _FEW:
+            bounds = [(b == a, 0 if each > _FEW else None) for b, each in enumerate(highest)]
+            best = linprog(highest, A_ub=A.T, b_ub=np.zeros(A.shape[1]), bounds=bounds)
+            if best.success and best.fun < _FEW + 1 - 1e-6:
+                limit = np.floor(best.fun + 1e-6)
+        limits.append(limit)
+    return limits
+
+
+def _limit_by_rates(bound: BoundModel, a: int, start: float) -> float:
+    """The count at which every rate that raises species a is 0, as k (1 − G) is at 1."""
+    network = bound.network
+    name = network.species[a]
+    raising = [each for each in network.reactions if each.change.get(name, 0) > 0]
+    if not all(each.change[name] == 1 and name in names_in(each.propensity) for each in raising):
+        return np.inf
+    counts = np.arange(start, _FEW + 1)
+    states = np.empty((len(_TRIAL_COUNTS), len(counts), len(network.variables)))
+    states[...] = np.reshape(_TRIAL_COUNTS, (-1, 1, 1))
+    states[..., a] = counts
+    values = bound.at(states, network.start_time)
+    stops = np.ones(len(counts), dtype=bool)
+    for reaction in raising:
+        with np.errstate(all="ignore"):
+            rates = evaluator(reaction.propensity)(values)
+        is_ever_on = (rates > 0).any(axis=0)
+        stops &= ~is_ever_on
+        # A rate that never fires here may be waiting for its time, and one that is 0 only below
+        # some count is no limit.
+        stops &= ~is_ever_on[::-1].cumsum()[::-1].astype(bool)
+    is_limited = stops.any() and (counts[stops][0] > start or start > 0)
+    return counts[stops][0] if is_limited else np.inf
+
+
+@functools.lru_cache(maxsize=128)
+def _mortal_species(network: Network, exact: frozenset[int]) -> tuple[int, ...]:
+    """Those that breed, directly or through others, and those whose removal stops dead at 0.
+
+    A species breeds if it is needed for a reaction that does not use it up, and whose product leads
+    back to it. All the species on the shortest way back are counted, as E is in an SEIR model.
+    """
+    free = [name for a, name in enumerate(network.species) if a not in exact]
+    makes: dict[str, set[str]] = {name: set() for name in free}
+    catalysed = []
+    mortal = set()
+    for reaction in network.reactions:
+        change = reaction.change
+        products = [name for name in free if change.get(name, 0) > 0]
+        for name in free:
+            if _vanishes_without(reaction.propensity, name):
+                makes[name].update(products)
+                if change.get(name, 0) >= 0:
+                    catalysed += [(name, product) for product in products]
+            elif change.get(name, 0) < 0:
+                mortal.add(name)
+    for name, product in catalysed:
+        mortal.update(_shortest_path(makes, product, name))
+    found = tuple(sorted(map(network.species.index, mortal)))
+    return found if len(found) in _CEILINGS else ()
+
+
+def _vanishes_without(rate: sp.Expr, name: str) -> bool:
+    """Whether a rate needs this species, but for a trickle such as the ι in S (I + ι)."""
+    x = symbol(name)
+    if x not in rate.free_symbols:
+        return False
+    if rate == x:
+        return True
+    if rate.is_Pow:
+        return not rate.exp.could_extract_minus_sign() and _vanishes_without(rate.base, name)
+    if rate.is_Add:
+        terms = (term for term in rate.args if not term.could_extract_minus_sign())
+        return any(_vanishes_without(term, name) for term in terms)
+    if isinstance(rate, sp.Piecewise):
+        return any(_vanishes_without(branch, name) for branch, _ in rate.args)
+    is_product = rate.is_Mul or isinstance(rate, sp.Min | sp.Max)
+    return is_product and any(_vanishes_without(each, name) for each in rate.args)
+
+
+def _shortest_path(edges: dict[str, set[str]], start: str, end: str) -> list[str]:
+    """By breadth-first search, with both ends. It is empty if there is none."""
+    paths = [[start]]
+    seen = {start}
+    for path in paths:
+        if path[-1] == end:
+            return path
+        for name in sorted(edges[path[-1]] - seen):
+            seen.add(name)
+            paths.append([*path, name])
+    return []

@@ -1,0 +1,153 @@
+"""A model and a filter's settings in the form that compiled code takes, and its workspace."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import aligned
+from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.filters.mixture.components import Components
+
+# The components that a generated kernel works on at once.
+LANES = 8
+# The numbers in one vector of `regroup`'s kernel, to a multiple of which its rows are padded.
+VECTOR = 4
+MAX_AXES = 2
+# The stepper's copies of a block of lanes: a stage's point, its slope, the first slope, the result.
+STEPPER_BLOCKS = 4
+# The most whole counts into which one component is divided.
+MAX_SPREAD = 4096
+
+SLOPES = Signature(time=Kind.REAL_ROWS, lanes=Kind.REAL_ROWS, theta=Kind.REALS, out=Kind.REAL_ROWS)
+AT_ONE_TIME = Signature(
+    time=Kind.REAL, lanes=Kind.REAL_ROWS, theta=Kind.REALS, origin=Kind.REALS, out=Kind.REAL_ROWS
+)
+call_at_one_time = caller(AT_ONE_TIME)
+STEPPER = Signature(
+    slopes=Kind.WORD,
+    start=Kind.REAL,
+    duration=Kind.REAL,
+    tolerance=Kind.REAL,
+    lanes=Kind.REAL_ROWS,
+    theta=Kind.REALS,
+    work=Kind.REAL_ROWS,
+)
+call_stepper = caller(STEPPER)
+
+
+class Kernels(NamedTuple):
+    """The addresses of the generated code."""
+
+    slopes: int
+    stepper: int
+    timescales: int
+    fluxes: int
+    deposit: int
+
+
+class Roles(NamedTuple):
+    """What each variable is to the filter.
+
+    Attributes:
+        counts: How many of the first variables are species.
+        moving: How many of the first variables are the network's own.
+        discrete: The indices of the species that may have exact counts.
+        ceilings: For each of those, the count that it stays below while it is exact.
+        is_partial: For each, 1 if it turns continuous at its ceiling, and 0 if it is always exact.
+        changes: What each jump adds to each of them, over (jump, discrete species).
+        gridded: The indices of the variables that the axes are made of.
+    """
+
+    counts: int
+    moving: int
+    discrete: Ints
+    ceilings: Ints
+    is_partial: Ints
+    changes: Ints
+    gridded: Ints
+
+
+class Resolution(NamedTuple):
+    """How finely the filter works.
+
+    Attributes:
+        cells: The cells across the belief, along a single axis.
+        paired_cells: The same along each of two axes.
+        axes: 1 or 2, or 0 to go by the belief's shape.
+        step: The time between regroupings, or 0 to go by the belief's rates.
+        stride: Such a step, as a share of the time in which the belief relaxes.
+        tolerance: The error allowed in one step of a component's flow, in its sds.
+    """
+
+    cells: float
+    paired_cells: float
+    axes: int
+    step: float
+    stride: float
+    tolerance: float
+
+
+class Workspace(NamedTuple):
+    """The arrays for a mixture of up to `len(main.rows) - 1` components. One thread may use it."""
+
+    main: Components
+    spare: Components
+    stages: Floats
+    table: Ints
+    links: Ints
+    origin: Floats
+    vectors: Floats
+    lanes: Floats
+    outputs: Floats
+    scores: Floats
+    matrices: Floats
+    grid: Floats
+    cells: Floats
+    terms: Floats
+    children: Floats
+    shares: Floats
+
+
+def workspace(capacity: int, size: int, reactions: int, roles: Roles, nodes: Ints) -> Workspace:
+    """Allocate one.
+
+    Args:
+        capacity: A power of 2.
+        size: The number of variables.
+        reactions: The number of reactions.
+        roles: The variables' roles.
+        nodes: The most cells along each axis.
+    """
+    width = 1 + size * (size + 3) // 2
+    padded = -(-width // VECTOR) * VECTOR
+    jumps, discrete = roles.changes.shape
+    gridded = len(roles.gridded)
+    cells = int(nodes.prod())
+    outputs = max(
+        STEPPER_BLOCKS * (width + discrete) + size + 1,
+        (1 + jumps) * width + 1,
+        3 * size + reactions,
+    )
+
+    def components() -> Components:
+        return Components(np.empty((capacity, width)), np.empty((capacity, 1 + discrete), np.int64))
+
+    return Workspace(
+        main=components(),
+        spare=components(),
+        stages=np.empty((2, capacity if jumps else 0, width)),
+        table=np.empty(2 * capacity, np.int64),
+        links=np.empty((capacity, max(jumps, 2)), np.int64),
+        origin=np.empty(size),
+        vectors=np.empty((6, size)),
+        lanes=aligned((width + discrete, LANES)),
+        outputs=aligned((outputs, LANES)),
+        scores=np.empty((capacity, 1 + 2 * gridded)),
+        matrices=np.empty((3, max(gridded, 2), gridded)),
+        grid=np.zeros((MAX_AXES, 3 + gridded)),
+        cells=aligned((cells, padded)),
+        terms=aligned((6, padded)),
+        children=np.empty((cells, 4)),
+        shares=np.empty((2, max(int(nodes.max()), MAX_SPREAD))),
+    )
