@@ -1,40 +1,47 @@
-# Everything installs into .venv. To choose the interpreter: make test PYTHON=python3.12
-SUPPORTED := import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))
-PYTHON ?= $(shell for p in python3 python3.12 python3.11 python; do \
+# Everything installs into VENV. For another Python: make test PYTHON=python3.13 VENV=.venv313
+SUPPORTED := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for p in python3 python3.12 python3.11 python3.13 python; do \
 	$$p -c '$(SUPPORTED)' 2>/dev/null && echo $$p && break; done)
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+SCRIPTS := paper calibration
 
-.PHONY: demo test lint docs notebooks benchmark paper calibration
+.PHONY: demo test test-slow lint docs notebooks benchmark $(SCRIPTS)
 
-demo: .venv/installed-test
+demo: $(VENV)/installed-test
 	$(BIN)/rn-ssm demo
 
-test: .venv/installed-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+test: $(VENV)/installed-test
+	$(PYTEST) $(FLAGS)
 
-lint: .venv/installed-dev
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -m slow $(FLAGS)
+
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: .venv/installed-docs
+docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
 	$(BIN)/python .ci/examples.py
 
-notebooks: .venv/installed-docs
-	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 jupyter execute $(FLAGS) notebooks/*.ipynb
+notebooks: $(VENV)/installed-docs
+	printf '%s\n' notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 \
+		xargs -P 2 -n 1 jupyter execute $(FLAGS)
 
-paper calibration: .venv/installed-test
+$(SCRIPTS): $(VENV)/installed-test
 	$(BIN)/python comparisons/$@.py $(FLAGS)
 
-benchmark: .venv/installed-peers
+benchmark: $(VENV)/installed-peers
 	$(BIN)/python comparisons/speed.py $(FLAGS)
 
 $(BIN)/pip:
-	@test -n "$(PYTHON)" || { echo "rn_ssm needs Python 3.11 or 3.12." >&2; exit 1; }
-	$(PYTHON) -m venv .venv
+	@test -n "$(PYTHON)" || { echo "rn_ssm needs Python 3.11 or later." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
 
-.venv/installed-%: pyproject.toml | $(BIN)/pip
+$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

@@ -14,6 +14,7 @@ nav:
   - methods.md
   - comparing.md
   - inference.md
+  - own-filter.md
   - particles.md
   - commands.md
   - parallel.md
@@ -21,6 +22,7 @@ nav:
   - paper.md
   - performance.md
   - limits.md
+  - compatibility.md
   - architecture.md
   - api.md
   - related.md

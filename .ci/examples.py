@@ -10,6 +10,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -31,17 +32,25 @@ def commands_of(page, folder):
         yield ["example.py"]
 
 
-def main():
-    pages = list(map(Path, sys.argv[1:])) or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+def run_page(page, is_quiet):
     environment = os.environ | {"MPLBACKEND": "agg", "TQDM_DISABLE": "1"}
-    for page in pages:
-        with tempfile.TemporaryDirectory() as folder:
-            for words in commands_of(page, folder):
-                print(f"{page.name}: {shlex.join(words)}", flush=True)
-                subprocess.run(
-                    [sys.executable, *words], cwd=folder, env=environment, check=True,
-                    stdout=None if sys.argv[1:] else subprocess.DEVNULL,
-                )  # fmt: skip
+    with tempfile.TemporaryDirectory() as folder:
+        for words in commands_of(page, folder):
+            print(f"{page.name}: {shlex.join(words)}", flush=True)
+            subprocess.run(
+                [sys.executable, *words],
+                cwd=folder,
+                env=environment,
+                check=True,
+                stdout=subprocess.DEVNULL if is_quiet else None,
+            )
+
+
+def main():
+    named = list(map(Path, sys.argv[1:]))
+    pages = named or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    with ThreadPoolExecutor(1 if named else 2) as pool:
+        list(pool.map(run_page, pages, [not named] * len(pages)))
 
 
 if __name__ == "__main__":

@@ -42,5 +42,6 @@ def close_figures():
 def shared_data():
     """Public suites and share-alike data are kept beside the project, not in it."""
     if not (ROOT.parent / "shared").is_dir():
-        pytest.skip("needs the folder ../shared, with the public test data")
+        verdict = pytest.fail if os.environ.get("CI") else pytest.skip
+        verdict("needs the folder ../shared, with the public test data")
     return ROOT.parent / "shared" / "data"

@@ -39,6 +39,7 @@ def build_parser() -> Parser:
         each = command(name, "estimates", f"Estimate the counts at each time from {rows}.")
         _add_problem(each)
         _option(each, "--at", "TIMES", f"other times to estimate at: {_TIMES}")
+        _option(each, "--posterior", "F.nc", "average over the draws that sample saved")
         _option(each, "--repeats", "N", "runs of a random method to pool", 1, int)
         each.add_argument(
             "--derived", action="store_true", help="report the := formulas and observed firings"

@@ -25,6 +25,8 @@ _BRIDGE_COST = 4
 # A multiplication in the exact filter, and a particle's row, cost about this many SSA events.
 _EVENTS_PER_MULTIPLICATION = 0.5
 _EVENTS_PER_ROW = 50
+# So does one reaction in one Euler-multinomial step.
+_EVENTS_PER_DRAW = 4
 # The exact filter has no error, which is worth this many times the particles' cost, and at least
 # this many SSA events: about a second.
 _WORTH_OF_EXACT = 3
@@ -133,6 +135,10 @@ def _events_per_particle(task: Task, key: list[int]) -> float:
     for label, schedule in task.schedules.items():
         bound = bind(task.model.for_series(label))
         times = schedule.times
+        if bound.step:
+            steps = (times[-1] - bound.network.start_time) / bound.step + len(times)
+            total += _EVENTS_PER_DRAW * steps * len(bound.network.reactions)
+            continue
         paths = whole_paths(bound, times, _PILOT_PATHS, rng)
         states = paths.reshape(-1, paths.shape[-1])
         rates = propensities(bound, states, np.tile(times, _PILOT_PATHS), "on a simulated path")

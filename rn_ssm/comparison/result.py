@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from rn_ssm.arrays import Floats
-from rn_ssm.comparison.trials import Trial
+from rn_ssm.comparison.trials import NO_DATA, Trial
 from rn_ssm.comparison.verdict import (
     ADEQUATE_ERROR,
     OwnErrors,
@@ -76,6 +76,15 @@ class Comparison:
         self._yardstick = _rms([x["yardstick"] for x in judges if x["yardstick"] is not None])
         self.reference = _describe(references, len(trials), self._own_errors)
 
+        # A path that explodes is no fault of the methods, unless there is nothing else to tell.
+        has_no_data = self.runs["failure"].astype(str).str.startswith(NO_DATA).fillna(False)
+        self._judged_runs = self.runs
+        if has_no_data.any() and not has_no_data.all():
+            self._judged_runs = self.runs[~has_no_data]
+            count = has_no_data.sum() // len(methods)
+            reason = self.runs["failure"][has_no_data].iloc[0]
+            self.reference += f" {count} replicates are left out. {reason}"
+
     def summary(self) -> pd.DataFrame:
         """A row for each method, with figures over the runs that did not fail.
 
@@ -88,7 +97,7 @@ class Comparison:
         index = pd.Index(self._methods, name="method")
         table = pd.DataFrame({name: values[0] for name, values in figures.items()}, index)
         for name, column in (("failures", "failure"), ("warnings", "warning")):
-            table[name] = self.runs[column].notna().groupby(level="method").sum()
+            table[name] = self._judged_runs[column].notna().groupby(level="method").sum()
         if "error" in table:
             floor = self._own_errors.mean**2
             squared = (table["error"] ** 2 - floor).clip(floor)
@@ -101,7 +110,9 @@ class Comparison:
         """A line for each method, and then a recommendation."""
         summary = self.summary()
         rows = summary.iterrows()
-        lines = [sentence(name, row, self.runs.xs(name, level="method")) for name, row in rows]
+        lines = [
+            sentence(name, row, self._judged_runs.xs(name, level="method")) for name, row in rows
+        ]
         return "\n".join([*lines, recommendation(summary)])
 
     @property

@@ -11,7 +11,7 @@ from rn_ssm.comparison.lineup import Methods, fingerprint, lineup
 from rn_ssm.comparison.reference import check_reference, find_reference
 from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
-from rn_ssm.comparison.trials import YARDSTICK_TRIALS, Trial, trial
+from rn_ssm.comparison.trials import NO_DATA, YARDSTICK_TRIALS, Trial, trial
 from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
@@ -125,7 +125,7 @@ def _replicate(design: _Design, key: list[int]) -> Trial:
     try:
         schedule, truth = _simulated(design, np.random.default_rng(key))
     except FilterError as error:
-        failure = f"No data were simulated. {error}"
+        failure = f"{NO_DATA} {error}"
         runs = {str(each): {"failure": failure} for each in design.methods}
         return {"reference": None, "runs": runs, "yardstick": None}
     task = Task(design.model, {None: schedule})

@@ -18,6 +18,8 @@ Trial = dict[str, Any]
 
 _YARDSTICK = as_method("bootstrap:200")
 YARDSTICK_TRIALS = 5
+# How every run's failure begins where a study's true path could not be simulated.
+NO_DATA = "No data were simulated."
 
 
 def trial(

@@ -10,7 +10,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.expressions import evaluator, names_in, symbol
 from rn_ssm.model.functions import JUMPING
-from rn_ssm.model.laws import Law
+from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.model import BoundModel, Model, bind
 
 
@@ -52,18 +52,25 @@ class _Scale(NamedTuple):
 def _scales(bound: BoundModel) -> list[_Scale]:
     network = bound.network
     laws = [(each.law, i) for each in network.observations for i in range(len(each.columns))]
-    return [
-        _scale(bound, column, _typical(law, i))
-        for column, (law, i) in zip(network.columns, laws, strict=True)
-    ]
+    scales = []
+    for column, (law, i) in zip(network.source_columns, laws, strict=True):
+        label = f"{column} {law.censoring} this" if law.censoring else column
+        scales.append(_scale(bound, label, _typical(law, i)))
+    return scales
 
 
 def _typical(law: Law, i: int) -> sp.Expr:
-    if law.family == "Binomial":
-        return sp.Mul(*law.arguments)
-    if law.family == "LogNormal":
+    """The mean, or where that is no simple function of the counts, the median."""
+    if law.family == JOINT_NORMAL:
+        return law.arguments[i]
+    family = law.family.split()[0]
+    if family == "LogNormal":
         return sp.exp(law.arguments[0].doit())
-    return law.arguments[i]
+    if family == "StudentT":
+        return law.arguments[1]
+    if family == "RoundedNormal":
+        return law.arguments[0]
+    return sp.sympify(law.record.moments(*law.arguments)[0])
 
 
 def _scale(bound: BoundModel, label: str, typical: sp.Expr) -> _Scale:

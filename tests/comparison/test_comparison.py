@@ -254,3 +254,12 @@ def test_the_cost_plots_names_do_not_collide(compared, close_figures):
     boxes = [Text.get_window_extent(each) for each in panel.texts]
     assert len(boxes) == 4
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
+def test_a_true_path_that_explodes_is_no_failure_of_the_methods():
+    model = rn.parse("X -> 2 X @ 1\nobserve y ~ Poisson(X + 1)")
+    truth = rn.parse("X -> 2 X @ 99\nX ~ Binomial(1, 0.3)\nobserve y ~ Poisson(X + 1)")
+    result = rn.study(model, [1], ["lna"], 12, 1, truth=truth, max_events=1000)
+    assert result.runs["failure"].count() > 0
+    assert result.summary().loc["lna", ["failures", "verdict"]].tolist() == [0, "adequate"]
+    assert f"{result.runs['failure'].count()} replicates are left out" in result.reference
