@@ -31,6 +31,7 @@ from .smc.drop_ins import Bridge as Bridge
 from .smc.drop_ins import Exact as Exact
 from .smc.drop_ins import Gamma as Gamma
 from .smc.drop_ins import GammaClosure as GammaClosure
+from .smc.drop_ins import Mixture as Mixture
 from .smc.state_space import StateSpace as StateSpace
 
 __version__: str

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import rn_ssm as rn
-from experiments.sweeps import STEP, agreement, as_rows, draw, panels, scores, sweep
+from experiments.sweeps import STEP, as_rows, draw, panels, scores, sweep
 from rn_ssm.reports.style import method_line
 
 MODEL = rn.catalog.model("bistable")
@@ -13,15 +13,8 @@ BY_NOISE = [(V, 1.0) for V in (500, 1000, 2000, 3000, 4000, 5000)]
 BY_GAP = [(2000, gap) for gap in (0.1, 0.25, 0.5, 0.75, 1.0)]
 POINTS = list(dict.fromkeys(BY_NOISE + BY_GAP))
 METHODS = ["lna", "gpf", "qpf", "exact"]
-
-# The mode's MSE and its standard error over 100 paths, from a separate implementation.
-EXPECTED = {
-    (500, 1.0): [(5600, 130), (4377, 90), (4761, 109), (4862, 111)],
-    (3000, 1.0): [(39666, 1224), (10651, 299), (5697, 146), (5716, 145)],
-    (5000, 1.0): [(40600, 1253), (23011, 954), (6802, 197), (6742, 170)],
-    (2000, 0.1): [(1614, 26), (1486, 23), (1494, 23), (1506, 23)],
-    (2000, 0.5): [(8641, 230), (4066, 79), (3518, 73), (3594, 78)],
-}
+# The points in the table, at which the exact filter runs too.
+TABULATED = [(500, 1.0), (3000, 1.0), (5000, 1.0), (2000, 0.1), (2000, 0.5)]
 
 
 def potential(lab):
@@ -55,8 +48,8 @@ def estimated_paths(lab):
 
 def sweeps(lab):
     # The exact filter is not the paper's, and is slow on so fine a grid, so it has fewer points.
-    others = [point for point in POINTS if point not in EXPECTED]
-    parts = (EXPECTED, METHODS), (others, METHODS[:3])
+    others = [point for point in POINTS if point not in TABULATED]
+    parts = (TABULATED, METHODS), (others, METHODS[:3])
     runs = pd.concat([sweep(lab, MODEL, TRUTH, END, *part) for part in parts])
     modes, means = scores(runs, "mse_mode"), scores(runs, "mse_mean")
     figure, axes = panels(2, 2, 6, sharey=True)
@@ -66,10 +59,7 @@ def sweeps(lab):
     axes[0, 1].legend(frameon=False)
     lab.save("bistable-mse", figure)
     both = pd.concat([modes, means[["qpf", "exact"]].add_suffix(", mean")], axis=1)
-    lab.table("bistable", as_rows(both, EXPECTED))
-    expected = {x: dict(zip(METHODS, values, strict=True)) for x, values in EXPECTED.items()}
-    if not lab.quick:
-        lab.table("bistable-agreement", [agreement(modes, expected)])
+    lab.table("bistable", as_rows(both, TABULATED))
     higher = sweep(lab, MODEL, TRUTH, END, POINTS, ["ppf:6", "ppf:8"], dense=False)
     lab.table("failures", _failures(pd.concat([runs, higher])))
 

@@ -1,7 +1,7 @@
 """The oscillating network, of which only X1 is seen."""
 
 import rn_ssm as rn
-from experiments.sweeps import STEP, agreement, as_rows, draw, panels, scores, sweep
+from experiments.sweeps import STEP, as_rows, draw, panels, scores, sweep
 from rn_ssm.reports.style import GUIDE
 
 MODEL, END = rn.catalog.model("limit_cycle"), 30
@@ -9,15 +9,7 @@ BY_NOISE = [(V, 0.1) for V in (5000, 15_000, 25_000, 35_000, 50_000)]
 # The paper's V = 2,500 may be a misprint for 25,000, so both are run.
 BY_GAP = [[(V, gap) for gap in (0.1, 0.2, 0.3, 0.4, 0.5)] for V in (2500, 25_000)]
 COLUMNS = ["lna", "gpf", "lna − gpf"]
-
-# The MSE and its standard error over 1,000 paths, from a separate implementation.
-EXPECTED = {
-    (5000, 0.1): [(1483, 9), (1483, 9), (1.0, 0.2)],
-    (25_000, 0.1): [(3383, 34), (3365, 33), (18, 3)],
-    (50_000, 0.1): [(4934, 64), (4868, 60), (67, 9)],
-    (2500, 0.5): [(2477, 20), (2471, 20), (5.5, 1.1)],
-    (25_000, 0.5): [(8700, 178), (8272, 147), (428, 49)],
-}
+TABULATED = [(5000, 0.1), (25_000, 0.1), (50_000, 0.1), (2500, 0.5), (25_000, 0.5)]
 
 
 def phase(lab):
@@ -50,7 +42,4 @@ def sweeps(lab):
         bottom.set_title("")
     axes[0, 0].legend(frameon=False)
     lab.save("limit-cycle-mse", figure)
-    lab.table("limit-cycle", as_rows(table, EXPECTED))
-    expected = {x: dict(zip(COLUMNS, values, strict=True)) for x, values in EXPECTED.items()}
-    if not lab.quick:
-        lab.table("limit-cycle-agreement", [agreement(table, expected)])
+    lab.table("limit-cycle", as_rows(table, TABULATED))

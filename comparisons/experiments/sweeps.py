@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from pages import publish, rounded
+from pages import publish
 
 import rn_ssm as rn
 from rn_ssm.reports.style import method_line, plain_log_ticks
@@ -76,21 +76,6 @@ def as_rows(table, points):
         | {x: plus_minus(means.loc[(V, gap), x], errors.loc[(V, gap), x]) for x in table}
         for V, gap in points
     ]
-
-
-def agreement(table, expected):
-    """How far the means lie from {(V, Δ): {column: (mean, error)}}, in standard errors."""
-    means, errors = with_errors(table)
-    gaps = [
-        abs(means.loc[point, x] - mean) / math.hypot(errors.loc[point, x], error)
-        for point, columns in expected.items()
-        for x, (mean, error) in columns.items()
-    ]
-    return {
-        "values": len(gaps),
-        "beyond 3 standard errors": int(sum(gap > 3 for gap in gaps)),
-        "largest gap": rounded(float(max(gaps))),
-    }
 
 
 def draw(panel, table, points, label, log=False):

@@ -40,7 +40,8 @@ def run(options: Namespace) -> None:
         outputs.print_json(_record(estimate) | rows)
         return
     error = f" ± {estimate.loglik_se:.2g}" if estimate.loglik_se > 0 else ""
-    print(f"{estimate.method}: log-likelihood {estimate.loglik:.4f}{error}")
+    headline = f"{estimate.method}: log-likelihood {estimate.loglik:.4f}{error}"
+    print(headline + estimate._choices_text())
     if not options.out:
         tables = [_wide_table(each) for each in (estimate, later) if each]
         print("\n\n".join(each.to_string(float_format="{:.2f}".format) for each in tables))
@@ -60,6 +61,8 @@ def _record(estimate: Estimate) -> dict[str, Any]:
     record: dict[str, Any] = {"method": estimate.method, "loglik": estimate.loglik}
     if estimate.loglik_se > 0:
         record["loglik_se"] = estimate.loglik_se
+    if estimate.choices:
+        record["choices"] = estimate.choices
     if mean.ndim == 3:
         record["series"] = mean[mean.dims[0]].values.tolist()
     record["time"] = mean["time"].values.tolist()

@@ -46,6 +46,7 @@ class Track(NamedTuple):
     data: Series
     diagnostics: dict[str, float]
     loglik_se: float = math.nan
+    choices: Mapping[str, Any] = {}
 
 
 def combined_diagnostics(every: Sequence[Mapping[str, float]]) -> dict[str, float]:
@@ -55,7 +56,7 @@ def combined_diagnostics(every: Sequence[Mapping[str, float]]) -> dict[str, floa
         values = [each[name] for each in every if name in each]
         if name.startswith("least_") or name == "ancestors":
             combined[name] = min(values)
-        elif name.startswith("most_"):
+        elif name.startswith("most_") or name == "mean_error":
             combined[name] = max(values)
         else:
             combined[name] = sum(values)
@@ -106,6 +107,16 @@ class Estimate:
         Over several series they are summed, unless they are named as the least or the most.
         """
         return combined_diagnostics([track.diagnostics for track in self._tracks.values()])
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The settings that the method chose by itself. Where series differ, each has a list."""
+        every = [track.choices for track in self._tracks.values()]
+        merged = {}
+        for name in every[0]:
+            values = [each.get(name) for each in every]
+            merged[name] = values if any(x != values[0] for x in values) else values[0]
+        return merged
 
     @functools.cached_property
     def mean(self) -> xr.DataArray:
@@ -264,15 +275,25 @@ class Estimate:
         error = f" ± {self.loglik_se:.2g}" if self.loglik_se > 0 else ""
         return f"{self.loglik:.6g}{error}"
 
+    def _choices_text(self) -> str:
+        """Those of the first series, to follow a headline."""
+        choices = next(iter(self._tracks.values())).choices
+        texts = [
+            f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
+            for name, value in choices.items()
+        ]
+        return f", with {', '.join(texts)}" if texts else ""
+
     def _repr_html_(self) -> str:
         table = self._table(["mean", "sd"])[["mean", "sd"]].unstack(self._axis).swaplevel(axis=1)
-        caption = f"{self.method}: log-likelihood {self._loglik_text()}"
+        caption = f"{self.method}: log-likelihood {self._loglik_text()}{self._choices_text()}"
         return html_table(table[self._names[:_NAMES_SHOWN]], caption)
 
     def __repr__(self) -> str:
         sizes = {} if self._by is None else {self._by: len(self._tracks)}
         sizes |= {"time": len(self._times), self._axis: len(self._names)}
-        return f"<Estimate by {self.method} over {sizes}, loglik {self._loglik_text()}>"
+        ending = self._loglik_text() + self._choices_text()
+        return f"<Estimate by {self.method} over {sizes}, loglik {ending}>"
 
 
 class Derived(Estimate):

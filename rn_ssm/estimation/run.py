@@ -148,12 +148,14 @@ class _Job(NamedTuple):
             warnings = warnings or engine.warnings(finished.belief)
 
         times = series.times if self.grid is None else self.grid
-        if self.repeats == 1:
-            error = math.nan if self.method.is_random else 0.0
-            return Track(times, runs[0], logliks[0], series, figures[0], error), warnings
-        loglik, error = pooled_loglik(logliks)
-        diagnostics = combined_diagnostics(figures)
-        return Track(times, Pooled(runs), loglik, series, diagnostics, error), warnings
+        error = math.nan if self.method.is_random else 0.0
+        choices = engine.choices(finished.belief)
+        track = Track(times, runs[0], logliks[0], series, figures[0], error, choices)
+        if self.repeats > 1:
+            loglik, error = pooled_loglik(logliks)
+            diagnostics = combined_diagnostics(figures)
+            track = Track(times, Pooled(runs), loglik, series, diagnostics, error, choices)
+        return track, warnings
 
     def _derived_run(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Marginals:
         bound = bind(engine.model)

@@ -94,6 +94,7 @@ class Tracker:
         belief, loglik = engine.take_stop(self._belief, before, now, rows[0], rng)
         marginals = engine.marginals_at(belief, now)
         diagnostics = engine.diagnostics(belief)
+        choices = engine.choices(belief)
         warnings = engine.warnings(belief)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
 
@@ -104,7 +105,8 @@ class Tracker:
         self.time = now
         self.loglik += loglik
         error = math.nan if self._method.is_random else 0.0
-        track = Track(times, marginals, self.loglik, Series(times, rows), diagnostics, error)
+        data = Series(times, rows)
+        track = Track(times, marginals, self.loglik, data, diagnostics, error, choices)
         label = str(self._method)
         return Estimate(self._model, label, None, {None: track}, warnings, derive=step.derived)
 

@@ -91,6 +91,10 @@ class Filter(Generic[Belief]):
         """Figures that say how accurate those steps were. By default, none."""
         return {}
 
+    def choices(self, belief: Belief) -> dict[str, Any]:
+        """The settings that it chose by itself on the way. By default, none."""
+        return {}
+
     def step(
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:

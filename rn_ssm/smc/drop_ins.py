@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters import methods
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.particle.steering import Steering
@@ -136,6 +137,22 @@ class GammaClosure(OnMethod):
     """Gamma moment closure, for one species, in place of `Bootstrap`."""
 
     method = "gamma-closure"
+
+
+class Mixture(OnMethod):
+    """The Gaussian mixture projection filter, in place of `Bootstrap`.
+
+    It takes the options of the method 'mixture', and leaves out the estimate of its own error.
+    """
+
+    method: MethodLike = "mixture"
+
+    def __init__(self, ssm: StateSpace, data: Any, **options: Any) -> None:
+        super().__init__(ssm, data)
+        self.method = methods.method("mixture", **options)
+
+    def _schedule(self) -> Schedule:
+        return super()._schedule()._replace(wanted=())
 
 
 class Exact(OnMethod):

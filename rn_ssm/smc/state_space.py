@@ -19,7 +19,6 @@ from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
 from rn_ssm.smc.library import StateSpaceModel
-from rn_ssm.smc.priors import on_support
 from rn_ssm.smc.transitions import Measurement, Transition, fresh_generator
 from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
 
@@ -80,6 +79,8 @@ class StateSpace(StateSpaceModel):
     @_ModelFamily
     def with_params(self, /, **values: float) -> StateSpace:
         """A copy with other values. Pass this method as the `ssm_cls` of the samplers."""
+        from rn_ssm.smc.priors import on_support  # it cannot be imported without particles
+
         changed = copy.copy(self)
         changed.model = self.model.with_params(**on_support(network_of(self.model), values))
         return changed

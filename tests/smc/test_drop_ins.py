@@ -14,7 +14,7 @@ from tests.own_filters import EnsembleKalman, Kalman
 ONE_SPECIES = rn.parse("0 -> X @ 40\n2 X -> X @ 0.02\nX ~ Poisson(50)\nobserve y ~ Poisson(X)")
 ROWS = table([0.5, 1, 2.5, 3], y=[55, np.nan, 70, 61])
 CLASSES = {"qpf": rn.QPF, "ppf:6": rn.PPF, "gamma": rn.Gamma, "gamma-closure": rn.GammaClosure,
-           "exact": rn.Exact}  # fmt: skip
+           "exact": rn.Exact, "mixture": rn.Mixture}  # fmt: skip
 
 
 @pytest.mark.parametrize(("method", "fk"), CLASSES.items(), ids=list(CLASSES))
