@@ -16,8 +16,10 @@ _MAX_TIMES = 10_000_000
 
 def model_from(options: Namespace) -> Model:
     name = options.model
-    bundled = name in catalog.models() and not os.path.isfile(name)
-    model = catalog.model(name) if bundled else load(name)
+    is_bundled = name in catalog.models() and not os.path.isfile(name)
+    if is_bundled and options.molecules is not None:
+        raise InputError(f"--molecules is for SBML files, and {name} is a model of the catalog.")
+    model = catalog.model(name) if is_bundled else load(name, molecules=_molecules(options))
     for setting in options.set:
         key, equals, value = setting.partition("=")
         if not equals:
@@ -26,11 +28,30 @@ def model_from(options: Namespace) -> Model:
     return model
 
 
+def _molecules(options: Namespace) -> float | str | None:
+    if options.molecules in (None, "units"):
+        return options.molecules
+    try:
+        return float(options.molecules)
+    except ValueError:
+        raise InputError(
+            f"--molecules takes a number or 'units', not {options.molecules!r}."
+        ) from None
+
+
 def data_from(options: Namespace) -> Table:
     name = options.data
-    bundled = name in catalog.datasets() and not os.path.isfile(name)
-    path = catalog.data_path(name) if bundled else name
-    return read_table(path, options.time, options.by, options.sheet)
+    is_bundled = name in catalog.datasets() and not os.path.isfile(name)
+    return read_table(
+        catalog.data_path(name) if is_bundled else name,
+        options.time,
+        options.by,
+        options.sheet,
+        names_from=options.names_from,
+        values_from=options.values_from,
+        replicates=options.replicates,
+        time_format=options.time_format,
+    )
 
 
 def names_from(words: list[str]) -> list[str] | None:
@@ -40,11 +61,13 @@ def names_from(words: list[str]) -> list[str] | None:
 
 def times_from(text: str, flag: str) -> list[float] | list[str]:
     """A range is stepped in decimal, so that 0:1:0.1 holds 0.3 and ends at 1."""
-    if ":" not in text or "T" in text:
+    if ":" not in text or "T" in text or "," in text:
         return [each.strip() for each in text.split(",")]
     try:
         parts = [Decimal(part) for part in text.split(":")]
-        start, stop, step = parts if len(parts) == 3 else (*parts, Decimal(1))
+        if len(parts) == 2:
+            parts.append(Decimal(1))
+        start, stop, step = parts
         count = math.floor((stop - start) / step) + 1
     except (ArithmeticError, ValueError):
         raise InputError(f"{flag} takes START:STOP[:STEP] or a list, not {text!r}.") from None

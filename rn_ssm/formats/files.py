@@ -11,6 +11,7 @@ from rn_ssm.errors import InputError, suggest
 
 PathLike = str | os.PathLike[str]
 
+_BLOCK_BYTES = 2**18
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,18 +21,20 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_bytes(path: PathLike, most_megabytes: int) -> bytes:
+    """The whole file, unless it is larger than the limit."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    limit = most_megabytes * 2**20
     try:
         with open(path, "rb") as file:
             # One large read would reserve the whole limit.
-            pieces = iter(functools.partial(file.read, 2**18), b"")
-            content = b"".join(itertools.islice(pieces, 4 * most_megabytes + 1))
+            blocks = iter(functools.partial(file.read, _BLOCK_BYTES), b"")
+            content = b"".join(itertools.islice(blocks, limit // _BLOCK_BYTES + 1))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.{_near_file(Path(path))}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}.") from None
-    if len(content) > most_megabytes * 2**20:
+    if len(content) > limit:
         raise InputError(f"{path}: is larger than the limit of {most_megabytes} MB.")
     return content
 

@@ -1,17 +1,17 @@
-"""Columns of text to numbers and dates. What could be read in two ways is refused."""
+"""Cells of text to numbers. What could be read in two ways is refused."""
 
-import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"}
 _MISSING |= {"nd", "n.d.", "-", "--", "–", "—", ".", "?"}
+_BOUND = re.compile(r"(<=|>=|<|>|≤|≥) ?(.+)")
+_PLAIN_SIGNS = {"≤": "<=", "≥": ">="}
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -19,28 +19,31 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
 
 
+# By decimal mark.
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_DATE_LIKE = re.compile(r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{2,4}.*|[A-Za-z]{3,9} \d\d?,? \d{4}.*")
-_DAYS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%b/%Y", "%d/%B/%Y", "%b/%d/%Y", "%B/%d/%Y")
-_DATE_FORMATS = [day + clock for day in _DAYS for clock in ("", "/%H:%M", "/%H:%M:%S")]
 
 
 class CellError(Exception):
     """The cell at `index` of a column cannot be read, for the reason that `problem` gives."""
 
     def __init__(self, index: int, problem: str) -> None:
-        self.index, self.problem = index, problem
+        self.index = index
+        self.problem = problem
 
 
 def tidy(cell: str) -> str:
+    """The cell without padding, and with typographic digits and signs made plain."""
     cell = cell.strip()
     if cell.isascii():
         return cell
+    return "".join(map(_plain_character, cell)).replace("−", "-").replace("’", "'")
+
+
+def _plain_character(character: str) -> str:
     # Compatibility folding would also turn 10² into 102.
-    folded = (
-        c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
-    )
-    return "".join(folded).replace("−", "-").replace("’", "'")
+    if unicodedata.category(character) == "No":
+        return character
+    return unicodedata.normalize("NFKC", character)
 
 
 def is_missing(cell: str) -> bool:
@@ -48,11 +51,20 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
-def is_date(cell: str) -> bool:
-    return bool(_DATE_LIKE.fullmatch(cell)) and not is_number(cell)
+def split_bound(cell: str) -> tuple[str, str]:
+    """The sign and the number of a censored cell such as <5. Any other cell has the sign ''."""
+    match = _BOUND.fullmatch(cell)
+    if match is None or not is_number(match[2]):
+        return "", cell
+    return _PLAIN_SIGNS.get(match[1], match[1]), match[2]
+
+
+def is_reading(cell: str) -> bool:
+    """Whether the cell is a number, or a bound on one."""
+    return is_number(split_bound(cell)[1])
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -61,12 +73,19 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     for cell in cells:
         if "," in cell or "." in cell:
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-            proven.update(fits if len(fits) == 1 else [])
+            if len(fits) == 1:
+                proven.add(fits[0])
     return proven
 
 
 def numbers(cells: Sequence[str], marks_in_file: set[str], separator: str) -> Floats:
-    """The column as numbers, with NaN for missing values."""
+    """A column as numbers, with NaN for missing values.
+
+    Args:
+        cells: The column.
+        marks_in_file: The decimal marks that the whole file proves, for a column that proves none.
+        separator: What stands between the file's cells.
+    """
     marks = decimal_marks(cells) or marks_in_file
     if len(marks) != 1:
         _refuse_ambiguous(cells, separator)
@@ -95,27 +114,3 @@ def _refuse_ambiguous(cells: Sequence[str], separator: str) -> None:
                 "could have a decimal mark or a thousands separator. Remove thousands "
                 "separators, or give one number a fourth decimal",
             )
-
-
-def dates(cells: Sequence[str]) -> NDArray[np.datetime64]:
-    """The column as dates, in the one format that fits every cell."""
-    readings, furthest = [], 0
-    for read in (datetime.datetime.fromisoformat, *map(_reader, _DATE_FORMATS)):
-        parsed: list[datetime.datetime] = []
-        try:
-            parsed.extend(map(read, cells))
-            readings.append(parsed)
-        except ValueError:
-            furthest = max(furthest, len(parsed))
-    if not readings:
-        raise CellError(furthest, "is not a date like the others. Write dates as 1978-01-22")
-    for i, versions in enumerate(zip(*readings, strict=True)):
-        if len(set(versions)) > 1:
-            raise CellError(i, "could have the day or the month first. Write dates as 1978-01-22")
-        if versions[0].utcoffset() != readings[0][0].utcoffset():
-            raise CellError(i, "is in another time zone than the first row. Use one throughout")
-    return np.array([each.replace(tzinfo=None) for each in readings[0]], dtype="datetime64[us]")
-
-
-def _reader(layout: str) -> Callable[[str], datetime.datetime]:
-    return lambda cell: datetime.datetime.strptime(re.sub(r"[-/., ]+", "/", cell), layout)

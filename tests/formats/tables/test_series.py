@@ -39,7 +39,7 @@ def test_an_index_that_starts_at_zero_is_taken_if_it_was_given(sir):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (pd.DataFrame({"day": [1, 2], "in_bed": [3, 8]}), "row numbers"),
+        (pd.DataFrame({"x": [1, 2], "in_bed": [3, 8]}), "row numbers"),
         (pd.DataFrame({"time": [1, 1], "in_bed": [3, 8]}), "time 1 is repeated"),
         (pd.DataFrame({"time": [1, np.nan], "in_bed": [3, 8]}), "a time is nan"),
         (pd.DataFrame({"time": [1, 2], "in_bed": [3, -8]}), "at time 2, column 'in_bed' is -8"),

@@ -1,0 +1,191 @@
+"""Columns of cells to a table that is indexed by its times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rn_ssm.arrays import Ints
+from rn_ssm.errors import InputError, listing
+from rn_ssm.formats.tables import wide
+from rn_ssm.formats.tables.cells import CellError, is_missing
+from rn_ssm.formats.tables.columns import Columns
+from rn_ssm.formats.tables.durations import parse_duration
+from rn_ssm.formats.tables.repeats import advice, row_codes
+from rn_ssm.formats.tables.reshape import VALUE, Records, ranks, spread
+from rn_ssm.formats.tables.roles import Request, Roles, find_roles, value_column
+from rn_ssm.formats.tables.rows import is_summary
+from rn_ssm.formats.tables.table import (
+    CLOCK_TIMES,
+    REPLICATE,
+    TIME_COLUMN,
+    UNNAMED_READINGS,
+    UNREADABLE,
+    Table,
+)
+from rn_ssm.formats.tables.time_column import find_time_columns
+from rn_ssm.formats.tables.time_index import time_index
+
+
+def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
+    """The table, sorted by series and time, and warnings about what was left out."""
+    roles = find_roles(table, request)
+    time = roles.time or find_time_columns(table, roles.taken, _series_codes(table, roles))
+    table, warnings = _without_totals(table, time)
+    table = _without_padding(table, time)
+    times = time_index(table, time, request.time_format, _series_codes(table, roles))
+
+    taken = [*time, *roles.taken]
+    value = None if roles.variable is None else value_column(table, request, taken)
+    kept = [i for i, name in enumerate(table.names) if name and i not in (*taken, value)]
+    columns, unreadable = _readings(table, kept)
+    lines = table.lines()
+    records = Records(
+        times,
+        _labels(table, roles.by),
+        [table.names[i] for i in kept],
+        columns,
+        None if lines is None else np.asarray(lines),
+    )
+
+    keys = records.keys()
+    if roles.variable is not None:
+        keys = row_codes(keys, table.text(roles.variable))
+    has_repeats = keys.max() + 1 < len(keys)
+    if has_repeats and not (roles.replicates or request.keep_repeats):
+        raise _repeated(table, records, keys, advice(table, keys, time, {*roles.taken, value}))
+
+    name = request.values_from or VALUE
+    if roles.variable is not None and value is not None:
+        variables = _filled(table, roles.variable, "what the row measures")
+        records = spread(records, variables, _values(table, value))
+        unreadable = {}
+    if roles.columns_are_series:
+        records = wide.as_series(records, request.by[0], name, table, unreadable)
+    elif request.replicates and not has_repeats and roles.variable is None:
+        records = wide.as_replicates(records, name, unreadable)
+
+    result = _indexed(records, roles, table.source)
+    marks = result.frame.attrs
+    if unreadable:
+        marks[UNREADABLE] = unreadable
+    if name == VALUE and VALUE in records.names and VALUE not in table.names:
+        marks[UNNAMED_READINGS] = VALUE
+    if times.dtype.kind == "m" and not isinstance(table.typed(time[0]), pd.TimedeltaIndex):
+        marks[CLOCK_TIMES] = True
+    if times.dtype.kind == "f" and table.names[time[0]] != "time" and not request.time_format:
+        marks[TIME_COLUMN] = [table.names[time[0]], float(times.max())]
+    return result, roles.warnings + warnings
+
+
+def _series_codes(table: Columns, roles: Roles) -> Ints | None:
+    """Within each series and variable, the times should increase."""
+    return row_codes(*map(table.text, roles.taken)) if roles.taken else None
+
+
+def _without_totals(table: Columns, time: list[int]) -> tuple[Columns, list[str]]:
+    """A row of totals says so where its time should be, or says so elsewhere and has no time."""
+    odd = set()
+    for column in time:
+        if table.typed(column) is None or table.typed(column).hasnans:  # type: ignore[union-attr]
+            cells = table.text(column)
+            marks = {cell for cell in set(cells) if is_missing(cell) or is_summary(cell)}
+            odd |= {row for row, cell in enumerate(cells) if cell in marks}
+    if not odd:
+        return table, []
+    doubtful = table.take(sorted(odd))
+    texts = zip(*map(doubtful.text, range(len(table.names))), strict=True)
+    labels = [next(filter(is_summary, cells), None) for cells in texts]
+    totals = {row: label for row, label in zip(sorted(odd), labels, strict=True) if label}
+    if not totals or len(totals) == len(table):
+        return table, []
+    first = min(totals)
+    what = "row" if len(totals) == 1 else f"{len(totals)} rows"
+    warning = (
+        f"{table.where(first, time[0])}: the {what} {listing(map(repr, set(totals.values())))} "
+        "was left out, as a total or other summary with no time."
+    )
+    return table.take([row for row in range(len(table)) if row not in totals]), [warning]
+
+
+def _without_padding(table: Columns, time: list[int]) -> Columns:
+    """A plate reader that is stopped early fills its table up with empty rows at 0:00:00."""
+    if len(time) > 1 or table.typed(time[0]) is not None:
+        return table
+    others = [i for i in range(len(table.names)) if i not in time]
+    end = len(table)
+    while end > 1:
+        last = slice(end - 1, end)
+        clock = table.text(time[0], last)[0]
+        if parse_duration(clock) != 0 or any(table.text(i, last)[0] for i in others):
+            break
+        end -= 1
+    return table if end == len(table) else table.take(range(end))
+
+
+def _readings(table: Columns, kept: list[int]) -> tuple[list[Any], dict[str, str]]:
+    """The columns, and for each that is not numeric, the message that says where."""
+    columns = []
+    unreadable = {}
+    for i in kept:
+        try:
+            columns.append(table.readings(i))
+        except CellError as error:
+            columns.append(np.array(table.text(i), dtype=object))
+            unreadable[table.names[i]] = str(table.error(error, i))
+    return columns, unreadable
+
+
+def _values(table: Columns, column: int) -> Any:
+    try:
+        return table.readings(column)
+    except CellError as error:
+        raise table.error(error, column) from None
+
+
+def _filled(table: Columns, column: int, what: str) -> list[str]:
+    cells = table.text(column)
+    if "" in cells:
+        raise table.error(CellError(cells.index(""), f"does not say {what}"), column)
+    return cells
+
+
+def _labels(table: Columns, by: list[int]) -> pd.Index | None:
+    if not by:
+        return None
+    if len(by) == 1:
+        _filled(table, by[0], "which series the row is in")
+        return pd.Index(table.labels(by[0]))
+    rows = zip(*map(table.text, by), strict=True)
+    return pd.Index(["/".join(filter(None, cells)) for cells in rows])
+
+
+def _repeated(table: Columns, records: Records, keys: Ints, what_to_do: str) -> InputError:
+    row = int(np.argmax(ranks(keys) > 0))
+    place = table.source
+    earlier = ""
+    if records.lines is not None:
+        place += f", line {records.lines[row]}"
+        earlier = f" from line {records.lines[np.argmax(keys == keys[row])]}"
+    return InputError(f"{place}: the time {records.times[row]} is repeated{earlier}. {what_to_do}")
+
+
+def _indexed(records: Records, roles: Roles, source: str) -> Table:
+    sort_keys = [pd.factorize(records.times, sort=True)[0]]
+    if records.labels is not None:
+        sort_keys.append(pd.factorize(records.labels, sort=True)[0])
+    records = records.take(np.lexsort(sort_keys))
+
+    levels = [records.times.rename("time")]
+    if records.labels is not None:
+        levels.insert(0, records.labels.rename(roles.series_name))
+    kept = range(len(records.names))
+    if roles.replicates:
+        replicate = ranks(records.keys())
+        if replicate.any():
+            levels.append(pd.Index(replicate + 1, name=REPLICATE))
+            kept = [i for i in kept if records.names[i] != REPLICATE]  # type: ignore[assignment]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    frame = pd.DataFrame({i: records.columns[i] for i in kept}, index=index)
+    frame = frame.set_axis([records.names[i] for i in kept], axis=1).copy()
+    return Table(frame, source, None if records.lines is None else records.lines.tolist())

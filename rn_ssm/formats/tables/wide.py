@@ -1,0 +1,88 @@
+"""Which columns of a wide table are series of their own, or replicates of each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rn_ssm.errors import InputError, suggest
+from rn_ssm.formats.tables.across import COLUMNS
+from rn_ssm.formats.tables.cells import is_missing, is_reading
+from rn_ssm.formats.tables.columns import Columns, Grid, as_text, whole_numbers_or_text
+from rn_ssm.formats.tables.names import folded, matching_columns, names_time
+from rn_ssm.formats.tables.reshape import VALUE, Records, gather, numbered_families, wells
+from rn_ssm.formats.tables.rows import is_summary
+
+_NAMELESS_STEMS = ("", "r", "rep", "replicate", "sample", "well")
+
+
+def asks_for_columns(by: str, table: Columns) -> bool:
+    """Whether `by` names no column, but what each column is: 'columns', 'well' or 'cell'."""
+    if matching_columns(by, table.names):
+        return False
+    if by == COLUMNS or _labels_rows(by, table):
+        return True
+    families = numbered_families(table.names)
+    if folded(by) in map(folded, families):
+        return True
+    is_misspelt = suggest(by, table.names).endswith("?")
+    return not is_misspelt and bool(wells(table.names) or "" in families)
+
+
+def _labels_rows(by: str, table: Columns) -> bool:
+    """Whether the table ran across, and `by` headed the labels that are now its columns."""
+    return isinstance(table, Grid) and folded(table.labelled_by or "") == folded(by)
+
+
+def as_series(
+    records: Records, by: str, name: str, table: Columns, unreadable: Mapping[str, str]
+) -> Records:
+    """Each well, cell or place as an independent series, with its readings in the column `name`."""
+    families = {folded(stem): members for stem, members in numbered_families(records.names).items()}
+    members = [] if _labels_rows(by, table) else families.get(folded(by)) or wells(records.names)
+    members = members or [
+        i
+        for i, column in enumerate(records.columns)
+        if _holds_readings(column)
+        and not is_summary(str(records.names[i]))
+        and not names_time(str(records.names[i]))
+    ]
+    labels = [str(records.names[i]) for i in members]
+    if not labels:
+        raise InputError(f"{table.source}: has no columns of numbers to take as series.")
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"{table.source}: several columns are called {repeated!r}. Rename them.")
+    _require_readable(records, members, unreadable)
+    return gather(records, {name: members}, whole_numbers_or_text(labels))
+
+
+def replicate_groups(records: Records, name: str) -> dict[str, list[int]]:
+    """Columns such as y_1, y_2 and y_3, by the quantity that they read. Wells read `name`."""
+    on_plate = wells(records.names)
+    if on_plate:
+        return {name: on_plate}
+    groups = {}
+    for stem, members in numbered_families(records.names).items():
+        if all(_holds_readings(records.columns[i]) for i in members):
+            groups[name if folded(stem) in _NAMELESS_STEMS else stem] = members
+    return groups
+
+
+def as_replicates(records: Records, name: str | None, unreadable: Mapping[str, str]) -> Records:
+    groups = replicate_groups(records, name or VALUE)
+    if not groups:
+        return records
+    _require_readable(records, [i for members in groups.values() for i in members], unreadable)
+    return gather(records, groups)
+
+
+def _require_readable(records: Records, members: list[int], unreadable: Mapping[str, str]) -> None:
+    for i in members:
+        if records.names[i] in unreadable:
+            raise InputError(unreadable[records.names[i]])
+
+
+def _holds_readings(column: Any) -> bool:
+    if column.dtype.kind in "fiu":
+        return True
+    cells = [cell for cell in map(as_text, column) if not is_missing(cell)]
+    return 2 * sum(map(is_reading, cells)) > len(cells)
