@@ -1,62 +1,12 @@
 import sys
 
-import libsbml
 import numpy as np
 import pytest
 from scipy import stats
 
 import rn_ssm as rn
+from tests.formats.sbml.documents import Document, mean_at
 from tests.oracles import assert_follows, assert_mean_is, table
-
-
-class Document:
-    """X decays in a compartment of size 2, from a concentration of 10."""
-
-    def __init__(self, folder, level=(3, 1), law="cell * k * X", size=2):
-        self.document, self.path = libsbml.SBMLDocument(*level), folder / "model.xml"
-        self.model = self.document.createModel()
-        self.add("Compartment", Id="cell", Constant=True, **({"Size": size} if size else {}))
-        self.X = self.species("X", InitialConcentration=10) if size else self.species("X", 20)
-        self.add("Parameter", Id="k", Value=0.5, Constant=False)
-        self.decay = self.reaction("decay", ["X"], [], law)
-
-    def add(self, kind, within=None, **fields):
-        item = getattr(within or self.model, f"create{kind}")()
-        for name, value in fields.items():
-            getattr(item, f"set{name}")(libsbml.parseL3Formula(value) if name == "Math" else value)
-        return item
-
-    def species(self, name, amount=None, **fields):
-        fields |= {} if amount is None else {"InitialAmount": amount, "HasOnlySubstanceUnits": True}
-        plain = {"BoundaryCondition": False, "Constant": False, "HasOnlySubstanceUnits": False}
-        return self.add("Species", Id=name, Compartment="cell", **plain | fields)
-
-    def reaction(self, name, reactants, products, law, reversible=False):
-        reaction = self.add("Reaction", Id=name, Reversible=reversible, Fast=False)
-        for kind, side in (("Reactant", reactants), ("Product", products)):
-            for each in side:
-                self.add(kind, reaction, Species=each, Stoichiometry=1, Constant=True)
-        if law:
-            self.add("KineticLaw", reaction, Math=law)
-        return reaction
-
-    def event(self, trigger, **changes):
-        event = self.add("Event", Id="dose", UseValuesFromTriggerTime=True)
-        self.add("Trigger", event, Math=trigger, InitialValue=False, Persistent=True)
-        for name, value in changes.items():
-            self.add("EventAssignment", event, Variable=name, Math=value)
-        return event
-
-    def load(self):
-        libsbml.writeSBMLToFile(self.document, str(self.path))
-        model = rn.load(self.path)
-        assert rn.parse(str(model)) == model
-        return model
-
-
-def mean_at(model, time):
-    unseen = model.with_observations(np.eye(1, len(model.species)), 1)
-    return rn.filter(unseen, table([time], y=[np.nan]), "lna").mean[0].to_series().to_dict()
 
 
 @pytest.mark.parametrize("level", [(2, 1), (2, 4), (3, 1), (3, 2)])
@@ -107,10 +57,72 @@ def test_boundary_species_are_not_used_up(tmp_path, fixed):
 )
 def test_a_reversible_law_is_split(tmp_path, law):
     document = Document(tmp_path)
-    document.species("A", 12), document.species("B", 0)
+    document.species("A", 12)
+    document.species("B", 0)
     document.reaction("flip", ["A"], ["B"], law, reversible=True)
     counts = rn.simulate(document.load(), [5], n=4000, seed=1).states.sel(species="B")
     assert_follows(counts.values[:, 0], stats.binom.pmf(range(13), 12, 0.75))
+
+
+@pytest.mark.parametrize(
+    ("law", "forward", "backward"),
+    [
+        ("-(k * (B - 3 * A)) / 2", 3, 0.5),
+        ("k * (3 * A - B) + 2 * (A - B)", 14, 5),
+        ("flux", 12, 2),
+    ],
+)
+def test_a_split_is_found_through_signs_sums_and_rules(tmp_path, law, forward, backward):
+    document = Document(tmp_path)
+    document.species("A", 4)
+    document.species("B", 2)
+    document.add("Parameter", Id="flux", Constant=False)
+    document.add("AssignmentRule", Variable="flux", Math="3 * A - B")
+    document.reaction("flip", ["A"], ["B"], law, reversible=True)
+    model = document.load()
+    assert model.reactions == ["decay", "flip", "flip_reverse"]
+    assert model.propensities([[0, 4, 2]])[0, 1:] == pytest.approx([forward, backward])
+
+
+def test_a_falling_factorial_is_not_two_directions(tmp_path):
+    document = Document(tmp_path)
+    document.species("Dimer", 0)
+    document.reaction("pair", ["X", "X"], ["Dimer"], "k * X * (X - 1)", reversible=True)
+    assert document.load().reactions == ["decay", "pair"]
+
+
+def test_a_formula_can_use_a_reactions_rate(tmp_path):
+    document = Document(tmp_path)
+    document.species("Light", 0)
+    document.reaction("glow", [], ["Light"], "3 * decay")
+    assert document.load(molecules=10).propensities([[40, 0]])[0] == pytest.approx([20, 60])
+
+
+@pytest.mark.parametrize(
+    ("formula", "count", "expected"),
+    [
+        ("floor(log10(N))", 1000, 3),
+        ("floor(log10(N))", 999, 2),
+        ("floor(log(2, N))", 2**29, 29),
+        ("ceil(log(2, N))", 2**29, 29),
+        ("floor(log(3, N))", 243, 5),
+        ("floor(log(3, N))", 242, 4),
+        ("ceil(log(5, N))", 125, 3),
+        ("floor(root(3, N))", 125, 5),
+        ("floor(root(3, N))", 10**12 - 1, 9999),
+        ("ceil(root(5, N))", 10**5, 10),
+        ("piecewise(1, log(3, N) >= 5, 0)", 243, 1),
+        ("floor(digits)", 243, 5),
+    ],
+)
+def test_whole_logarithms_and_roots(tmp_path, formula, count, expected):
+    document = Document(tmp_path, law="0")
+    document.species("N", count)
+    document.add("Parameter", Id="digits", Constant=False)
+    document.add("AssignmentRule", Variable="digits", Math="log(3, N)")
+    document.reaction("counted", [], ["X"], formula)
+    document.reaction("folded", [], ["X"], formula.replace("N", str(count)))
+    assert document.load().propensities([[0, count]])[0, 1:].tolist() == [expected] * 2
 
 
 def test_events_set_concentrations_and_parameters(tmp_path):
@@ -141,13 +153,15 @@ REFUSED = {
     "constraint": lambda d: d.add("Constraint", Math="X > 0"),
     "conversion": lambda d: d.model.setConversionFactor("k"),
     "murky": lambda d: d.reaction("murky", ["X"], [], "sin(X - 3)", reversible=True),
+    "'k' is defined twice": lambda d: d.parameters(k=3),
     "'X'.*whole": lambda d: d.X.setInitialConcentration(0.3),
 }
 
 
 @pytest.mark.parametrize(("message", "change"), REFUSED.items(), ids=list(REFUSED))
 def test_what_cannot_be_honoured_is_refused_by_name(tmp_path, message, change):
-    change(document := Document(tmp_path))
+    document = Document(tmp_path)
+    change(document)
     with pytest.raises(rn.InputError, match=f"(?i)model.xml.*{message}"):
         document.load()
 
@@ -176,7 +190,8 @@ def test_functions_that_double_each_other_are_refused(tmp_path):
 
 
 def test_without_libsbml_it_says_how_to_install(tmp_path, monkeypatch):
-    (document := Document(tmp_path)).load()
+    document = Document(tmp_path)
+    document.load()
     monkeypatch.setitem(sys.modules, "libsbml", None)
     for name in [each for each in sys.modules if ".formats.sbml." in each]:
         monkeypatch.delitem(sys.modules, name)

@@ -1,0 +1,178 @@
+"""Events, against what the SBML specification says that they do."""
+
+import numpy as np
+import pytest
+
+import rn_ssm as rn
+from tests.formats.sbml.documents import SAMPLES, Document, mean_at, path_of
+
+TIMES = [0, 1, 2, 3, 4]
+
+
+@pytest.fixture
+def still(tmp_path):
+    """X, A and B stay at 0 but for events."""
+    document = Document(tmp_path, law="0", size=1)
+    document.X.setInitialConcentration(0)
+    document.species("A", 0)
+    document.species("B", 0)
+    return document
+
+
+def sample(name):
+    model = rn.load(SAMPLES / f"{name}.xml")
+    assert rn.parse(str(model)) == model
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("repeated-dose", [0, 10, 20, 30, 40]),
+        ("moved-time", [0, 0, 0, 7, 7]),
+        ("trigger-true-at-start", [0, 0, 0, 0, 0]),
+        ("empty-window", [0, 0, 0, 0, 0]),
+        ("values-at-execution", [0, 0, 20, 20, 20]),
+        ("two-events-at-start", [5, 5, 5, 5, 5]),
+    ],
+)
+def test_samples(name, expected):
+    assert path_of(sample(name), TIMES) == expected
+
+
+def test_an_event_that_is_not_persistent_is_cancelled():
+    assert path_of(sample("not-persistent"), [3], ["X", "A", "B"]) == [[0, 1, 0]]
+
+
+def test_a_strict_trigger_at_a_large_time():
+    model = sample("late-strict-trigger")
+    assert path_of(model, [31_536_000, 31_536_000.0001]) == [0, 7]
+    assert mean_at(model, 31_536_000)["X"] == 0
+    assert mean_at(model, 31_536_000.0001)["X"] == pytest.approx(7)
+
+
+def test_a_strict_trigger_at_any_scale_of_time(still):
+    still.parameters(T=1)
+    still.event("time > T", X="7")
+    model = still.load()
+    for time in (1e-12, 1, 1.7e9, 1e15):
+        assert path_of(model.with_params(T=time), [time, time * (1 + 1e-11)]) == [0, 7]
+    assert path_of(model.with_params(T=0), [0, 1e-15]) == [0, 7]
+    assert mean_at(model.with_params(T=0), 1)["X"] == pytest.approx(7)
+
+
+TRIGGERS = {
+    "time >= a": lambda t, a, b: t >= a,
+    "a < time": lambda t, a, b: a < t,
+    "time <= a": lambda t, a, b: t <= a,
+    "time >= a && time < b": lambda t, a, b: a <= t < b,
+    "a < time <= b": lambda t, a, b: a < t <= b,
+    "time >= a && time >= b": lambda t, a, b: t >= a and t >= b,
+    "time < a || time > b": lambda t, a, b: t < a or t > b,
+    "time == a || time == b": lambda t, a, b: t in (a, b),
+    "xor(time >= a, !(time > b))": lambda t, a, b: (t >= a) != (t <= b),
+    "b - time / 2 <= a": lambda t, a, b: b - t / 2 <= a,
+}
+
+
+@pytest.mark.parametrize("initial", [False, True])
+@pytest.mark.parametrize("trigger", TRIGGERS)
+def test_a_trigger_fires_as_it_turns_true_for_any_values(still, trigger, initial):
+    still.parameters(a=1, b=2)
+    still.event(trigger, initial, X="X + 1")
+    model = still.load()
+    times = np.arange(0, 7, 0.5)  # on and between all the thresholds
+    for a in (-1, 0, 1, 2):
+        for b in (0, 1, 2):
+            holds = np.array([initial, *(TRIGGERS[trigger](t, a, b) for t in times)])
+            expected = np.cumsum(holds[1:] & ~holds[:-1]).tolist()
+            assert path_of(model.with_params(a=a, b=b), times) == expected, (a, b)
+
+
+def test_an_event_sees_its_own_time_and_rules(still):
+    still.add("Parameter", Id="clock", Constant=False)
+    still.add("AssignmentRule", Variable="clock", Math="time + 1")
+    still.event("clock >= 3", X="floor(time) + floor(clock)")
+    assert path_of(still.load(), TIMES) == [0, 0, 5, 5, 5]
+
+
+@pytest.mark.parametrize(("early", "expected"), [(True, 1), (False, 5)])
+@pytest.mark.parametrize("times", [("1", "1"), ("T", "U")])
+def test_simultaneous_events_that_set_parameters(still, times, early, expected):
+    still.parameters(T=1, U=1, p=1, q=0)
+    still.event(f"time >= {times[0]}", early=early, p="5")
+    still.event(f"time >= {times[1]}", early=early, q="p")
+    still.event("time >= 2", X="q")
+    assert path_of(still.load(), [3]) == [expected]
+
+
+@pytest.mark.parametrize(("own", "other", "expected"), [(1, 2, [20, 20]), (2, 1, [10, 20])])
+def test_values_may_not_change_whether_interacting_events_coincide(still, own, other, expected):
+    still.parameters(T=1, U=own)
+    still.event("time >= T", early=False, X="X + 10")
+    still.event("time >= U", early=False, X="X + 10")
+    model = still.load()
+    assert path_of(model, [1, 2]) == expected
+    with pytest.raises(rn.InputError, match="event 'dose.*coincide"):
+        path_of(model.with_params(U=other), [1, 2])
+
+
+@pytest.mark.parametrize(("early", "expected"), [(True, 1), (False, 2)])
+def test_two_events_with_one_trigger_on_the_counts(still, early, expected):
+    still.event("time >= 1", X="5")
+    still.event("X > 1", early=early, A="A + 1")
+    still.event("X > 1", early=early, A="A + 1")
+    assert path_of(still.load(), [2], "A") == [expected]
+
+
+def test_an_event_that_could_be_cancelled_goes_first(still):
+    still.event("time >= 1", X="5")
+    still.event("X > 1", X="0", A="1")
+    still.event("X > 2", persistent=False, A="2", B="1")
+    # In the other order that SBML allows, A = 1 and B = 0. In neither does A end at 2.
+    assert path_of(still.load(), [2], ["X", "A", "B"]) == [[0, 1, 1]]
+
+
+def test_events_that_could_cancel_each_other_are_refused(still):
+    still.event("X > 1", persistent=False, X="0", A="1")
+    still.event("X > 2", persistent=False, X="0", B="1")
+    with pytest.raises(rn.InputError, match="'dose'.*together with the event 'dose1'"):
+        still.load()
+
+
+def test_opposed_triggers_never_coincide(still):
+    still.event("time >= 1", X="9")
+    still.event("X > 8", initial=True, early=False, X="X - 8")
+    still.event("X < 2", initial=True, early=False, X="X + 3")
+    assert path_of(still.load(), [0, 2]) == [0, 4]
+
+
+@pytest.mark.parametrize(("initial", "expected"), [(False, [3, 1]), (True, [0, 0])])
+def test_a_test_of_the_counts_that_holds_at_the_start(still, initial, expected):
+    still.event("X < 1", initial, X="3")
+    still.event("X > 2", initial, A="A + 1")
+    assert path_of(still.load(), [0], ["X", "A"]) == [expected]
+
+
+@pytest.mark.parametrize("trigger", ["time > 1 && X < 3", "sin(time) > 0.5", "k * time > 1"])
+def test_other_triggers_are_refused_by_name(still, trigger):
+    still.event(trigger, X="1")
+    with pytest.raises(rn.InputError, match="event 'dose'.*cannot be honoured"):
+        still.load()
+
+
+def test_a_rational_stoichiometry(write):
+    assert path_of(sample("rational-stoichiometry"), [4], "Y") == [2]
+    text = (SAMPLES / "rational-stoichiometry.xml").read_text().replace("4 <sep/>", "3 <sep/>")
+    with pytest.raises(rn.InputError, match="'R0'.*stoichiometry of 'Y' is 1.5"):
+        rn.load(write(text, "half.xml"))
+
+
+def test_an_assigned_stoichiometry(tmp_path):
+    document = Document(tmp_path)
+    document.decay.getReactant(0).setId("taken")
+    document.add("InitialAssignment", Symbol="taken", Math="6 / 2")
+    assert document.load().stoichiometry.tolist() == [[-3]]
+    document.event("time > 1", taken="1")
+    with pytest.raises(rn.InputError, match="'decay'.*stoichiometry 'taken'"):
+        document.load()
