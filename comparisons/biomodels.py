@@ -8,6 +8,7 @@ rounding its starts changes nothing. The mean of `lna` with no data must then be
 
 import argparse
 import collections
+import contextlib
 import multiprocessing
 import resource
 import signal
@@ -28,6 +29,7 @@ TOLERANCE = 1e-3
 FEWEST = 1e4
 ROWS = 10
 SURVEY_TIMES = np.append(0, np.geomspace(1e-4, 1e3, 71))
+OBJECTIONS = (rn.InputError, rn.FilterError, rn.FilterWarning)
 
 
 class Outcome(NamedTuple):
@@ -60,24 +62,33 @@ def lna_mean(model, times):
     return rn.filter(unobserved, empty_rows, "lna").mean.to_pandas()
 
 
+def sized_model(path, largest):
+    """The model and its size. One that already counts many molecules is taken as it stands."""
+    if largest >= FEWEST:
+        with warnings.catch_warnings(action="error"), contextlib.suppress(*OBJECTIONS):
+            return rn.load(path), 1
+    molecules = LARGEST_COUNT / largest if largest > 0 else 1
+    return rn.load(path, molecules=molecules), molecules
+
+
 def compare(path):
     try:
         times = np.linspace(0, horizon(path), ROWS + 1)
         reference = solve(path, times)
-    except (RuntimeError, ValueError) as error:
+    except RuntimeError as error:
         rn.load(path, molecules=1)  # our own refusal, if there is one, comes first
         return Outcome("no reference", str(error))
-    largest = reference.abs().max(axis=None)
-    molecules = LARGEST_COUNT / largest if largest > 0 else 1
-    model = rn.load(path, molecules=molecules)
-    try:
-        mean = lna_mean(model, times[1:])
-    except (rn.InputError, rn.FilterError) as error:
-        return Outcome("lna stops", str(error))
-    shared = reference.columns.intersection(mean.columns)
-    expected = molecules * reference[shared]
+    model, molecules = sized_model(path, np.abs(reference.to_numpy()).max(initial=0))
+    expected = molecules * reference[reference.columns.intersection(model.species)]
     scale = expected.abs().max().clip(lower=FEWEST)
-    errors = np.abs(mean[shared].to_numpy() - expected.to_numpy()[1:]).max(axis=0) / scale
+    negative = expected.columns[expected.min() < -TOLERANCE * scale]
+    if len(negative):
+        return Outcome("negative", f"the file's own equations take {negative[0]} below 0")
+    try:
+        mean = lna_mean(model, times[1:])[expected.columns]
+    except OBJECTIONS as error:
+        return Outcome("lna stops", str(error))
+    errors = np.abs(mean.to_numpy() - expected.to_numpy()[1:]).max(axis=0) / scale
     detail = f"error {errors.max():.1e} in {errors.idxmax()}, up to time {times[-1]:.3g}"
     return Outcome("follows" if (errors <= TOLERANCE).all() else "differs", detail)
 

@@ -18,6 +18,8 @@ MAX_ELEMENTS = 500_000
 _SEMANTIC_PACKAGE = re.compile(
     r"sbml\.org/sbml/level3/\w+/(arrays|comp|distrib|dyn|multi|qual|spatial)/"
 )
+# Packages that only draw or group the model's parts.
+_COSMETIC_PACKAGE = re.compile(r"(/|Package )(layout|render|groups)\b")
 # Level 3 requires these, and level 2 gives each a default, which is then taken.
 _MISSING_DEFAULT = re.compile(
     "required attribute '(constant|fast|reversible|boundaryCondition|hasOnlySubstanceUnits"
@@ -47,6 +49,7 @@ _HARMLESS_ERRORS = {
     libsbml.NotesNotInXHTMLNamespace,
     libsbml.OnlyOneNotesElementAllowed,
     libsbml.SBMLNamespaceInAnnotation,
+    libsbml.MissingSpeciesCompartment,  # see `_place_species`
     # These two concern packages, which `_Screen` has judged.
     libsbml.RequiredPackagePresent,
     libsbml.UnrequiredPackagePresent,
@@ -70,11 +73,25 @@ def open_document(text: str, source: str) -> Any:
     model = document.getModel()
     if model is None or document.getLevel() < 2:
         raise InputError(f"{source}: holds no model in SBML level 2 or 3.")
+    _place_species(model, source)
     refusal = next(_unsupported(model), None)
     if refusal is not None:
         element, what = refusal
         raise InputError(f"{source}, line {element.getLine()}: {what} cannot be honoured.")
     return document
+
+
+def _place_species(model: Any, source: str) -> None:
+    """A species that names no compartment is in the only one."""
+    for species in model.getListOfSpecies():
+        if species.isSetCompartment():
+            continue
+        if model.getNumCompartments() != 1:
+            raise InputError(
+                f"{source}, line {species.getLine()}: the species {species.getId()!r} lacks the "
+                "attribute 'compartment'."
+            )
+        species.setCompartment(model.getCompartment(0).getId())
 
 
 def _matters(error: Any) -> bool:
@@ -83,7 +100,8 @@ def _matters(error: Any) -> bool:
         return False
     if error.getPackage() not in ("core", "") or error.getErrorId() in _HARMLESS_ERRORS:
         return False
-    return not _MISSING_DEFAULT.search(error.getMessage())
+    message = error.getMessage()
+    return not (_MISSING_DEFAULT.search(message) or _COSMETIC_PACKAGE.search(message))
 
 
 def _cause_of(error: Any) -> str:
@@ -142,7 +160,8 @@ class _Screen:
         if name.split()[-1] != "sbml":
             self._refuse("is XML, but not SBML")
         for key, value in attributes.items():
-            if key.endswith(" required") and value.strip() in ("true", "1"):
+            is_required = key.endswith(" required") and value.strip() in ("true", "1")
+            if is_required and not _COSMETIC_PACKAGE.search(key):
                 self._required_packages.add(key.split()[0])
 
     def _check_packages(self, names: list[str]) -> None:

@@ -23,6 +23,7 @@ from rn_ssm.formats.sbml.terms import (
     names_of,
     negation,
     number,
+    undefined,
 )
 
 # SBML fixes this value, which is older than the SI's.
@@ -36,10 +37,8 @@ def _piecewise(*parts: Term) -> Term:
     if len(parts) % 2:
         result = parts[-1]
     else:
-        # With no `otherwise` the value is undefined, and log(−1 − |x|) says so if it is reached.
         tested = set().union(*(names_of(test) for _, test in pieces))
-        variable = Term(min(tested, default=CLOCK.head))
-        result = apply("log", apply("-", apply("neg", apply("abs", variable)), ONE))
+        result = undefined(min(tested, default=CLOCK.head))
     for then, test in reversed(pieces):
         result = apply("if", then, test, result)
     return result

@@ -55,14 +55,14 @@ def onsets(trigger: Term, fires_at_start: bool) -> list[Onset]:
         trigger: A test of the time and of parameters that never change.
         fires_at_start: Whether a trigger that already holds at time 0 fires then.
     """
-    trigger = _solved_for_time(trigger)
+    trigger = solved_for_time(trigger)
     if fires_at_start and trigger.operator == ">=" and trigger.parts[0] == CLOCK:
         time = fold(apply("max", trigger.parts[1], ZERO))
         return [Onset(time, time, ONE)]
     found = []
     if fires_at_start:
         found.append(Onset(ZERO, ZERO, fold(substitute(trigger, {CLOCK.head: ZERO}))))
-    thresholds = list(dict.fromkeys(_thresholds(trigger)))
+    thresholds = list(dict.fromkeys(thresholds_of(trigger)))
     for is_strict in (False, True):
         earlier: list[Term] = []
         for threshold in thresholds:
@@ -71,7 +71,7 @@ def onsets(trigger: Term, fires_at_start: bool) -> list[Onset]:
                 continue
             # Two thresholds that happen to be equal are one onset.
             is_new = [apply("!=", threshold, other) for other in earlier]
-            time = _just_after(threshold) if is_strict else threshold
+            time = just_after(threshold) if is_strict else threshold
             condition = apply("and", turns_true, *is_new)
             found.append(Onset(threshold, fold(time), fold(condition)))
             earlier.append(threshold)
@@ -87,7 +87,8 @@ def _turns_true(trigger: Term, threshold: Term, is_strict: bool) -> Term:
     return apply("and", apply(">", threshold, ZERO), negation(before), exactly_at)
 
 
-def _just_after(time: Term) -> Term:
+def just_after(time: Term) -> Term:
+    """When `time > T` turns true, for T of 0 or more."""
     return apply("+", apply("*", time, number(1 + _RELATIVE_STEP)), number(_LEAST_STEP))
 
 
@@ -95,12 +96,13 @@ def _is_threshold(term: Term) -> bool:
     return term.operator in COMPARISONS and term.parts[0] == CLOCK
 
 
-def _thresholds(term: Term) -> Iterator[Term]:
+def thresholds_of(term: Term) -> Iterator[Term]:
+    """What the time is compared with, in a trigger from `solved_for_time`."""
     if _is_threshold(term):
         yield term.parts[1]
     else:
         for part in term.parts:
-            yield from _thresholds(part)
+            yield from thresholds_of(part)
 
 
 def _near(term: Term, time: Term, signs: Signs) -> Term:
@@ -113,7 +115,7 @@ def _near(term: Term, time: Term, signs: Signs) -> Term:
     return apply(term.head, *(_near(part, time, signs) for part in term.parts))
 
 
-def _solved_for_time(term: Term) -> Term:
+def solved_for_time(term: Term) -> Term:
     """The same trigger, with the time only in tests of the form `time <sign> threshold`."""
     if not _uses_time(term):
         return term
@@ -131,7 +133,7 @@ def _solved_for_time(term: Term) -> Term:
             solved = _isolate(right, _MIRRORED[term.head], left)
         if solved is not None:
             return solved
-    return apply(term.head, *map(_solved_for_time, term.parts))
+    return apply(term.head, *map(solved_for_time, term.parts))
 
 
 def _isolate(side: Term, sign: str, bound: Term) -> Term | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import DefinitionLine, ReactionLine
-from rn_ssm.formats.sbml.reversible import directions
+from rn_ssm.formats.sbml.reversible import directions, evident_directions
 from rn_ssm.formats.sbml.symbols import Symbols, local_parameters
 from rn_ssm.formats.sbml.terms import ZERO, Term, names_of, number, product
 from rn_ssm.formats.sbml.whole_values import snap_to_whole
@@ -24,6 +24,7 @@ class OneWay(NamedTuple):
     products: Side
     propensity: Term
     where: str
+    is_unannounced_reverse: bool = False
 
     def line(self) -> ReactionLine:
         return ReactionLine(
@@ -58,26 +59,30 @@ def one_way_reactions(symbols: Symbols, reaction: Any) -> list[OneWay]:
     law = symbols.law(key)
     reactants = _side(symbols, reaction.getListOfReactants())
     products = _side(symbols, reaction.getListOfProducts())
-    laws = [law]
+    used = [symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()]
+    made = [symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()]
     if reaction.getReversible():
-        used = [symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()]
-        made = [symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()]
         laws = directions(law, used, made, symbols.expand)
+    elif symbols.molecules is not None:
+        # The mark has no bearing on rate equations, so their authors often get it wrong.
+        laws = evident_directions(law, used, made, symbols.expand)
+    else:
+        laws = [law]
     if not (reactants or products):
         # It changes nothing, but its firings can still be observed.
-        bystanders = (
-            x for x in symbols.species if symbols.is_species(x) and x not in symbols.rules
-        )
-        bystander = next(bystanders, None)
+        bystander = symbols.first_count()
         if bystander is None:
             return []
-        reactants = products = ((symbols.name(bystander), 1),)
+        reactants = products = ((bystander, 1),)
 
     forward = OneWay(symbols.name(key), reactants, products, laws[0], where)
     found = [forward]
     if len(laws) == 2:
         name = symbols.fresh_name(f"{key}_reverse")
-        found.append(OneWay(name, products, reactants, laws[1], where))
+        is_unannounced = not reaction.getReversible()
+        found.append(OneWay(name, products, reactants, laws[1], where, is_unannounced))
+    if law == ZERO:
+        return found
     molecules = number(_molecules_per_extent(symbols, forward))
     return [each._replace(propensity=product(molecules, each.propensity)) for each in found]
 

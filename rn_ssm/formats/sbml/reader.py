@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError, listing
 from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, Line, SpeciesLine
-from rn_ssm.formats.sbml.count_events import count_effects
 from rn_ssm.formats.sbml.counts import ADVICE, Count
 from rn_ssm.formats.sbml.document import open_document
-from rn_ssm.formats.sbml.events import Effect, Event, read_event
+from rn_ssm.formats.sbml.events import Effect
 from rn_ssm.formats.sbml.reactions import (
     OneWay,
     local_definitions,
@@ -16,8 +15,8 @@ from rn_ssm.formats.sbml.reactions import (
     unmentioned_reactants,
 )
 from rn_ssm.formats.sbml.symbols import Symbols
-from rn_ssm.formats.sbml.terms import CLOCK, ZERO, Term, apply, names_of
-from rn_ssm.formats.sbml.timed_events import opening_firing, timed_effects, timed_firings
+from rn_ssm.formats.sbml.terms import ZERO, Term, apply, names_of
+from rn_ssm.formats.sbml.triggers import event_effects
 from rn_ssm.formats.sbml.units import unconverted_unit
 
 _MOST_LISTED = 5
@@ -86,53 +85,8 @@ class _Reader:
             yield from (each.line() for each in directions)
 
     def _events(self) -> Iterator[Line]:
-        symbols = self.symbols
-        firings = []
-        count_events = []
-        for element in symbols.model.getListOfEvents():
-            with symbols.inside(element, "event"):
-                event = read_event(symbols, element)
-                if event is None:
-                    continue
-                if not self._tests_the_state(event):
-                    firings += timed_firings(symbols, event)
-                    continue
-                count_events.append(event)
-                if event.fires_at_start:
-                    firings.append(opening_firing(event))
-        self._check_tested_parameters(count_events)
-        steps = [set(reaction.change()) for reaction in self.reactions]
-        steps.append(set(map(symbols.name, symbols.set_by_events)))
-        for effect in (*timed_effects(symbols, firings), *count_effects(count_events, steps)):
+        for effect in event_effects(self.symbols, self.reactions):
             yield self._event_line(effect)
-
-    def _tests_the_state(self, event: Event) -> bool:
-        """Whether the trigger uses something that changes, other than the time."""
-        symbols = self.symbols
-        names = names_of(event.trigger)
-        changing = sorted(name for name in names if self._changes(symbols.key(name)))
-        if changing and CLOCK.head in names:
-            raise InputError(
-                f"its trigger uses both the time and {changing[0]!r}, which changes. That cannot "
-                "be honoured: a trigger may compare the time with constants, or test the counts."
-            )
-        return bool(changing)
-
-    def _changes(self, key: str | None) -> bool:
-        return self.symbols.is_species(key) or key in self.symbols.set_by_events
-
-    def _check_tested_parameters(self, count_events: list[Event]) -> None:
-        """A `when` line is not looked at again as an `at` line changes a parameter."""
-        symbols = self.symbols
-        in_state = {name for event in count_events for name in event.values}
-        for event in count_events:
-            for name in sorted(names_of(event.trigger) - in_state):
-                key = symbols.key(name)
-                if key in symbols.set_by_events and key not in symbols.species:
-                    raise InputError(
-                        f"{event.where}: its trigger uses {name!r}, which a timed event changes. "
-                        "That cannot be honoured."
-                    )
 
     def _event_line(self, effect: Effect) -> EventLine:
         symbols = self.symbols
@@ -182,6 +136,13 @@ class _Reader:
             yield (
                 f"{symbols.source}: its amounts are declared in {unit}, but were read as numbers "
                 f"of molecules. {ADVICE}"
+            )
+        two_way = [x for x in self.reactions if x.is_unannounced_reverse]
+        if two_way:
+            names = listing((repr(reaction.name) for reaction in two_way), _MOST_LISTED)
+            yield (
+                f"{two_way[0].where}: a reaction is marked as irreversible, but its law is a "
+                f"forward rate minus a backward rate. The law was followed, which adds {names}."
             )
         held_back = [
             (reaction, name)

@@ -52,19 +52,43 @@ def directions(
         stops = bool(reactants) and all(_vanishes(law, name) for name in reactants)
         if stops and only_out.isdisjoint(names_of(law)):
             return [law]
-        # A rule may hide the difference, as in a law that is just the name of a flux.
-        forms = [law] if _can_be_negative(law) else []
-        for form in (*forms, expand(law)):
-            readings = itertools.islice(_readings(form), _MAX_READINGS)
-            likely = [x for x in readings if _is_likely(x, only_in, only_out, expand)]
-            if len(likely) == 1:
-                return list(likely[0])
+        likely = _likely_split(law, only_in, only_out, expand)
+        if likely is not None:
+            return list(likely)
         if not _can_be_negative(law):
             return [law]
     raise InputError(
         "it is reversible, but its law is not one forward rate minus one backward rate. "
         "Write it as two irreversible reactions."
     )
+
+
+def evident_directions(
+    law: Term,
+    reactants: Collection[str],
+    products: Collection[str],
+    expand: Callable[[Term], Term],
+) -> list[Term]:
+    """As `directions`, for a reaction that is marked as irreversible, and so is never refused.
+
+    Both sides must have a species of their own: for 0 → X, a − b X may well be one rate.
+    """
+    only_in = set(reactants) - set(products)
+    only_out = set(products) - set(reactants)
+    likely = _likely_split(law, only_in, only_out, expand) if only_in else None
+    return [law] if likely is None else list(likely)
+
+
+def _likely_split(
+    law: Term, only_in: set[str], only_out: set[str], expand: Callable[[Term], Term]
+) -> Split | None:
+    # A rule may hide the difference, as in a law that is just the name of a flux.
+    for form in dict.fromkeys((law, expand(law))):
+        readings = itertools.islice(_readings(form), _MAX_READINGS)
+        likely = [x for x in readings if _is_likely(x, only_in, only_out, expand)]
+        if len(likely) == 1:
+            return likely[0]
+    return None
 
 
 def _is_plain(split: Split, only_in: set[str], only_out: set[str]) -> bool:
@@ -80,10 +104,12 @@ def _is_likely(
 
     Published laws often leave out a cofactor, or reach it through a conservation law.
     """
-    split = Split(expand(split.forward), expand(split.backward))
-    stops = not only_in or any(_vanishes(split.forward, name) for name in only_in)
-    stops_backward = any(_vanishes(split.backward, name) for name in only_out)
-    return stops and stops_backward and not _is_crossed(split, only_in, only_out)
+    forms = (split, Split(expand(split.forward), expand(split.backward)))
+    if any(_is_crossed(form, only_in, only_out) for form in forms):
+        return False
+    stops = any(_vanishes(form.forward, name) for form in forms for name in only_in)
+    stops_backward = any(_vanishes(form.backward, name) for form in forms for name in only_out)
+    return stops_backward and (stops or not only_in)
 
 
 def _is_crossed(split: Split, only_in: set[str], only_out: set[str]) -> bool:

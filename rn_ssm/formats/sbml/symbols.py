@@ -9,8 +9,6 @@ import math
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
-
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import located
 from rn_ssm.formats.sbml.mathml import Meanings, Translator
@@ -126,6 +124,11 @@ class Symbols:
         count = amount * self.molecules_per_unit(key)
         return bool(COUNT.holds(count)) and not 0 < count < 0.5
 
+    def first_count(self) -> str | None:
+        """The name of some species that the state holds."""
+        keys = (key for key in self.species if self.is_species(key) and key not in self.rules)
+        return next(map(self.name, keys), None)
+
     def _stated_size(self, species: Any) -> float:
         compartment = self.constants.get(species.getCompartment())
         if compartment is None or not compartment.isSetSize():
@@ -234,8 +237,8 @@ class Symbols:
 
     def value(self, term: Term) -> float:
         """The term at the start, with the file's own values. It is NaN if one is missing."""
-        values = {name: np.float64(self._value_of(name)) for name in names_of(term)}
-        if np.isnan(list(values.values())).any():
+        values = {name: self._value_of(name) for name in names_of(term)}
+        if any(map(math.isnan, values.values())):
             return math.nan
         return evaluate(term, values)
 

@@ -1,5 +1,6 @@
 """Formulas on their way from MathML to the text of a `.rn` file."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.formats.rn.syntax import MAX_TOKENS
-from rn_ssm.model.expressions import Values, evaluator, number_text, symbol
+from rn_ssm.model.expressions import Evaluator, Values, evaluator, number_text, symbol
 
 MAX_DEPTH = 100
 TOO_LARGE = "the formula is too large or too deeply nested when written out."
@@ -109,6 +110,11 @@ def choice(then: Term, test: Term, otherwise: Term) -> Term:
     return apply("if", then, test, otherwise)
 
 
+def undefined(name: str) -> Term:
+    """log(−1 − |x|): no number, so that it is reported if it is reached, but not before."""
+    return apply("log", apply("-", apply("neg", apply("abs", Term(name))), ONE))
+
+
 def names_of(term: Term) -> set[str]:
     """The names in a term, with `time`."""
     if term.parts:
@@ -127,7 +133,11 @@ def evaluate(term: Term, values: Values) -> float:
     """The term's value, just as a model file would give it."""
     if term.is_number:
         return float(term.head)
-    known = {name: Meaning(symbol(name)) for name in names_of(term)}
-    tree = Formula(str(term), known).expression().tree
     with np.errstate(all="ignore"):
-        return float(evaluator(tree)(values))
+        return float(_evaluator(term)({name: np.float64(values[name]) for name in names_of(term)}))
+
+
+@functools.lru_cache(maxsize=1024)
+def _evaluator(term: Term) -> Evaluator:
+    known = {name: Meaning(symbol(name)) for name in names_of(term)}
+    return evaluator(Formula(str(term), known).expression().tree)

@@ -23,7 +23,7 @@ from rn_ssm.formats.sbml.terms import (
 
 NEVER = number(1e300)
 # A time before the start, so that a model whose line has it is refused when it is run.
-_REFUSED = number(-1)
+REFUSED = number(-1)
 
 
 class Firing(NamedTuple):
@@ -113,4 +113,4 @@ def _effect(symbols: Symbols, group: list[Firing], earlier: list[list[Firing]]) 
     if is_valid != ONE:
         where += ", which interacts with another, so that whether they coincide may not change"
     changes = executed_in_turn((firing.event, firing.test) for firing in group)
-    return Effect(True, choice(time, is_valid, _REFUSED), changes, where)
+    return Effect(True, choice(time, is_valid, REFUSED), changes, where)

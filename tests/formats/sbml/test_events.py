@@ -154,6 +154,60 @@ def test_a_test_of_the_counts_that_holds_at_the_start(still, initial, expected):
     assert path_of(still.load(), [0], ["X", "A"]) == [expected]
 
 
+def test_an_endless_timetable_stops_a_run_that_passes_its_limit():
+    model = sample("repeated-dose")
+    assert path_of(model, [400.5]) == [4000]
+    assert mean_at(model, 3)["X"] == pytest.approx(30)
+    with pytest.raises(rn.InputError, match="'E0'.*first 400 times"):
+        path_of(model, [401])
+    with pytest.raises((rn.FilterError, rn.InputError), match="'E0'.*first 400 times"):
+        mean_at(model, 401)
+
+
+def test_a_moved_time_holds_only_for_the_files_values():
+    with pytest.raises(rn.InputError, match="file's own T"):
+        path_of(sample("moved-time").with_params(T=0.5), TIMES)
+
+
+def test_a_dose_can_be_set_though_its_times_move(still):
+    still.parameters(due=1, amount=10)
+    still.event("time > due && due < 4", X="X + amount", due="2 * time")
+    assert path_of(still.load().with_params(amount=3), [1, 1.5, 2, 2.5, 99]) == [0, 3, 3, 6, 6]
+
+
+def test_a_cycle_of_light_and_dark(still):
+    still.parameters(dawn=24, light=1)
+    still.reaction("growth", [], ["A"], "light")
+    still.event("dawn - time <= 0 && dawn < 100", dawn="dawn + 24", light="1")
+    still.event("dawn - time <= 8 && dawn - time > 0", light="0")
+    assert mean_at(still.load(), 50)["A"] == pytest.approx(34)
+
+
+@pytest.mark.parametrize(("persistent", "expected"), [(True, 11), (False, 10)])
+def test_a_parameter_sets_off_further_events(still, persistent, expected):
+    still.parameters(switch=0)
+    still.event("time >= 1", switch="1", X="5")
+    still.event("switch > 0", switch="0", X="2 * X")
+    still.event("switch > 0", persistent=persistent, early=False, X="X + 1")
+    assert path_of(still.load(), [0, 1]) == [0, expected]
+
+
+def test_events_that_never_settle_are_refused(still):
+    still.parameters(switch=0)
+    still.event("switch > 0", switch="0")
+    still.event("switch < 1", switch="1")
+    with pytest.raises(rn.InputError, match="'dose1'.*never stop"):
+        still.load()
+
+
+def test_a_time_that_a_count_moves_is_refused(still):
+    still.parameters(due=1)
+    still.event("time >= due", A="1")
+    still.event("X > 3", due="5")
+    with pytest.raises(rn.InputError, match="'dose'.*the time and 'due'"):
+        still.load()
+
+
 @pytest.mark.parametrize("trigger", ["time > 1 && X < 3", "sin(time) > 0.5", "k * time > 1"])
 def test_other_triggers_are_refused_by_name(still, trigger):
     still.event(trigger, X="1")

@@ -84,6 +84,17 @@ def test_a_split_is_found_through_signs_sums_and_rules(tmp_path, law, forward, b
     assert model.propensities([[0, 4, 2]])[0, 1:] == pytest.approx([forward, backward])
 
 
+def test_a_scaled_law_with_two_directions_outweighs_its_mark(tmp_path):
+    document = Document(tmp_path)
+    document.species("A", 4)
+    document.species("B", 0)
+    document.reaction("flip", ["A"], ["B"], "3 * A - B")
+    document.reaction("crowded", [], ["B"], "9 - B")
+    assert document.load().reactions == ["decay", "flip", "crowded"]
+    with pytest.warns(rn.FilterWarning, match="irreversible.*adds 'flip_reverse'"):
+        assert document.load(10).reactions == ["decay", "flip", "flip_reverse", "crowded"]
+
+
 def test_a_falling_factorial_is_not_two_directions(tmp_path):
     document = Document(tmp_path)
     document.species("Dimer", 0)
