@@ -54,6 +54,7 @@ _HARMLESS_ERRORS = {
     libsbml.RequiredPackagePresent,
     libsbml.UnrequiredPackagePresent,
 }
+_EMPTY_LIST = re.compile(r"listOf\w+ cannot be empty")
 _LONGEST_MESSAGE = 400
 
 
@@ -101,7 +102,7 @@ def _matters(error: Any) -> bool:
     if error.getPackage() not in ("core", "") or error.getErrorId() in _HARMLESS_ERRORS:
         return False
     message = error.getMessage()
-    return not (_MISSING_DEFAULT.search(message) or _COSMETIC_PACKAGE.search(message))
+    return not any(x.search(message) for x in (_MISSING_DEFAULT, _COSMETIC_PACKAGE, _EMPTY_LIST))
 
 
 def _cause_of(error: Any) -> str:

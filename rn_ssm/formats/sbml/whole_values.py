@@ -5,7 +5,7 @@ In floating point, log(243) / log(3) and 125^(1/3) both fall just short of 5, an
 
 from collections.abc import Callable
 
-from rn_ssm.formats.sbml.terms import COMPARISONS, ONE, Term, apply, names_of, number
+from rn_ssm.formats.sbml.terms import COMPARISONS, ONE, TWO, ZERO, Term, apply, names_of, number
 
 # A few units in the last place: the error of two logarithms, or of a rounded exponent.
 _RELATIVE_ERROR = number(4e-15)
@@ -38,14 +38,17 @@ def snap_to_whole(term: Term) -> Term:
     if not _is_logarithm_or_root(term):
         return value
     nearest = apply("round", value)
-    error = apply("abs", apply("-", value, nearest))
-    is_whole = apply("<", error, apply("*", _RELATIVE_ERROR, apply("abs", value)))
-    return apply("if", nearest, is_whole, value)
+    excess = apply("-", value, nearest)
+    error = apply("*", _RELATIVE_ERROR, apply("abs", value))
+    # Both are exactly 0 within the error. A condition would do, but sympy is slow to nest them.
+    above = apply("max", apply("-", excess, error), ZERO)
+    below = apply("min", apply("+", excess, error), ZERO)
+    return apply("+", nearest, above, below)
 
 
 def _is_snapped(term: Term) -> bool:
     # MathML has no `round`, so this can only be ours.
-    return term.operator == "if" and term.parts[0].operator == "round"
+    return term.operator == "+" and term.parts[0].operator == "round"
 
 
 def _is_logarithm_or_root(term: Term) -> bool:
@@ -53,5 +56,7 @@ def _is_logarithm_or_root(term: Term) -> bool:
         return all(part.operator == "log" for part in term.parts)
     if term.operator == "^":
         exponent = term.parts[1]
+        if exponent.parts == (ONE, TWO):
+            return False  # a square root is rounded correctly
         return exponent.operator == "/" and (exponent.parts[0] == ONE or not names_of(exponent))
     return False

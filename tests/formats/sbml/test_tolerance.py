@@ -40,8 +40,18 @@ def test_defaults_left_out():
 
 @pytest.mark.parametrize(
     "attribute",
-    "constant fast reversible boundaryCondition hasOnlySubstanceUnits stoichiometry compartment "
-    "initialValue persistent useValuesFromTriggerTime".split(),
+    [
+        "constant",
+        "fast",
+        "reversible",
+        "boundaryCondition",
+        "hasOnlySubstanceUnits",
+        "stoichiometry",
+        "compartment",
+        "initialValue",
+        "persistent",
+        "useValuesFromTriggerTime",
+    ],
 )
 def test_a_missing_attribute_takes_its_default(document, attribute):
     assert rn.parse(without(attribute, document.text())) == document.load()

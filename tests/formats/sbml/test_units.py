@@ -24,7 +24,8 @@ def test_moles_read_as_molecules_are_warned_of():
     with pytest.warns(rn.FilterWarning) as caught:
         rn.load(IN_MOLES)
     units, lost = (str(each.message) for each in caught)
-    assert "declared in moles" in units and "molecules=" in units
+    assert "declared in moles" in units
+    assert "molecules=" in units
     assert "rounded to 0: X (1e-22 at the start)" in lost
     assert caught[0].filename == __file__
 
