@@ -6,7 +6,7 @@ from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.filters.marginals import Normals, Samples
-from rn_ssm.filters.particle.summaries import summarise
+from rn_ssm.filters.summaries import summarise
 from rn_ssm.numerics.resampling import systematic
 from tests.oracles import table
 

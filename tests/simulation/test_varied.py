@@ -37,10 +37,10 @@ def moved(swarm, size):
 
 
 def test_each_path_has_its_own_values(bound):
-    own = {"half": [0.1, 0.5, 1], "delay": [0.75, 0, 0.25]}
+    own = {"half": [0.1, 0.5, 1], "n": [5, 40, 900], "delay": [0.75, 0, 0.25]}
     states = moved(varied(bound, {x: np.resize(own[x], 30_000).astype(float) for x in own}), 30_000)
-    for i, (half, delay) in enumerate(zip(*own.values(), strict=True)):
-        assert_follows(states[i::3, 0].astype(int), stats.binom(10, np.exp(-2 * half)).pmf(COUNTS))
+    for i, (half, n, delay) in enumerate(zip(*own.values(), strict=True)):
+        assert_follows(states[i::3, 0].astype(int), stats.binom(n, np.exp(-2 * half)).pmf(COUNTS))
         assert_follows(states[i::3, 1].astype(int) - 1, stats.poisson(5 * (1 - delay)).pmf(COUNTS))
 
 

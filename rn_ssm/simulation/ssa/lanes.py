@@ -101,8 +101,8 @@ def run_paths(
     Args:
         bound: The model, with its limit on a path's events in an interval.
         starts: Over (path, variable).
-        segments: If they have a guide after their start and end, the paths are steered, and their
-            last variable is the log weight.
+        segments: If they have a guide after their start and end, the paths are steered, and have
+            the two further variables that `ssa_kernel` describes.
         key: The seed.
         width: The number of lanes, which changes only the speed.
         watch: It is told now and then what share of the work is done.

@@ -62,19 +62,22 @@ def ssa_kernel(
 ) -> Kernel:
     """kernel(rows, own, streams, theta, busy, most) steps all lanes until a busy one has finished.
 
-    `rows` has a row per variable, one for the log weight if steered, one for the time that each
-    lane has left, and then the start, the end and the guide of its segment. `own` has a row for
+    `rows` has a row per variable, two more if steered, one for the time that each lane has left,
+    and then the start, the end and the guide of its segment. `own` has a row for
     each of `own_names`, the parameters that differ between lanes. A lane has finished when its time
     is negative, or NaN after an invalid step; it then keeps its counts. Bit i of `busy` marks lane
     i. After `most` steps the kernel returns regardless. The result is
     (steps << MAX_LANES) | (the busy lanes that have finished).
+
+    The first of the two rows gathers log p/q, where p is the path's density under the model and q
+    that under the guide. The second is 1 for a path that is drawn from q, and 0 for one from p.
     """
     code = Code(_SSA, width)
     rows, own, streams, theta, busy, most = code.arguments
     parameters = LaneFormulas.of_parameters(code, network, theta)
     parameters = parameters.given((symbol(name), own[i]) for i, name in enumerate(own_names))
     size = len(network.variables)
-    cells = [code.variable(rows[i]) for i in range(size + is_steered + 1)]
+    cells = [code.variable(rows[i]) for i in range(size + 2 * is_steered + 1)]
     time_left = cells[-1]
     segment = rows.shifted(len(cells))
     stream = [code.variable(streams[i]) for i in range(STREAM_WORDS)]
@@ -86,11 +89,11 @@ def ssa_kernel(
         before = time_left[0]
         state = with_state(parameters, network, x)
         bounds = _bounds(state, network, segment)
-        ratios = []
         rates = bounds
         if is_steered:
             ratios = _hazard_ratios(network, segment.shifted(2), x, before.at_least(0))
-            rates = [H * ratio for H, ratio in zip(bounds, ratios, strict=True)]
+            applied = [(cells[size + 1][0] > 0).choose(ratio, 1) for ratio in ratios]
+            rates = [H * ratio for H, ratio in zip(bounds, applied, strict=True)]
         # Starting from +0 keeps the total from being −0, whose waiting time would be −∞.
         cumulative = list(itertools.accumulate(rates, initial=code.real(0)))
         total = cumulative[-1]
@@ -106,7 +109,7 @@ def ssa_kernel(
             if TIME in reaction.propensity.free_symbols:
                 h = _propensity(now, network, reaction)
                 checks += [h >= 0, (h <= bounds[j] + _BOUND_SLACK * total) | (left < 0)]
-                accepted = h * ratios[j] if is_steered else h
+                accepted = h * applied[j] if is_steered else h
                 outcomes += [
                     _Outcome(cumulative[j] + accepted, j),
                     _Outcome(cumulative[j + 1], None),
@@ -123,7 +126,8 @@ def ssa_kernel(
             waited = before.at_least(0) - left.at_least(0)
             pick = (left >= 0).choose(pick, math.inf)
             ratio = _chosen(code, [pick < each for each in cumulative[1:]], ratios, 1)
-            cells[size][0] += (total - sum(bounds[1:], bounds[0])) * waited - logarithm(ratio)
+            excess = sum(H * (each - 1) for H, each in zip(bounds, ratios, strict=True))
+            cells[size][0] += excess * waited - logarithm(ratio)
         if network.triggers:
             after, is_settled = after_triggers(parameters, network, x, after)
             left = is_settled.choose(left, math.nan)
