@@ -57,10 +57,6 @@ def is_date(cell: str) -> bool:
 
 def read_dates(cells: Sequence[str]) -> list[datetime.datetime]:
     """A column of dates, of which no two are written alike. A month is its first day."""
-    try:
-        return [datetime.datetime.fromisoformat(cell) for cell in cells]
-    except ValueError:
-        pass
     written = []
     for i, cell in enumerate(cells):
         parts = _split(cell)

@@ -31,23 +31,28 @@ class Hints(NamedTuple):
 
 
 def read_grid(path: PathLike, hints: Hints, sheet: str | None = None) -> tuple[Grid, list[str]]:
-    """The table of a CSV, TSV or xlsx file, and warnings about what was left out."""
+    """The table of a CSV, TSV or xlsx file, and warnings about what was left out.
+
+    `sheet` is the name of a workbook's sheet, or the title that stands above a table.
+    """
     content = read_bytes(path, MAX_MEGABYTES)
     source = str(path)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(read_sheets(content, path), source, hints, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source}: is an xls file, or has a password. Save it as xlsx or CSV.")
-    if sheet is not None:
-        raise InputError(f"{source}: is not a workbook, so it has no sheet {sheet!r}.")
-    return _from_text(split_lines(decode(content, path)), source, hints)
+    return _from_text(split_lines(decode(content, path)), source, hints, sheet)
 
 
-def _from_text(lines: list[str], source: str, hints: Hints) -> tuple[Grid, list[str]]:
+def _from_text(
+    lines: list[str], source: str, hints: Hints, title: str | None
+) -> tuple[Grid, list[str]]:
     if re.fullmatch(r'"?sep=."?', lines[0]):
         lines[0] = ""
+    start = 0 if title is None else _title_line(lines, title, source)
+    lines = [""] * start + lines[start:]
     for separator in _SEPARATORS:
-        sample = list(text_rows(lines[:_ROWS_SAMPLED], separator, source, strict=False))
+        sample = list(text_rows(lines[: start + _ROWS_SAMPLED], separator, source, strict=False))
         top = _find_top(with_row_names(sample, lines, separator), hints)
         if top is None:
             continue
@@ -58,16 +63,38 @@ def _from_text(lines: list[str], source: str, hints: Hints) -> tuple[Grid, list[
     raise InputError(f"{source}: {_NO_TABLE}")
 
 
+def _title_line(lines: list[str], title: str, source: str) -> int:
+    """The last line that holds only the title. A list of settings may have it earlier."""
+    for line in range(len(lines), 0, -1):
+        if lines[line - 1].strip(_SEPARATORS + '"') == title:
+            return line
+    raise InputError(
+        f"{source}: is not a workbook, so it has no sheet {title!r}, and no table has that title."
+    )
+
+
+def _under_title(sheets: dict[str, list[Row]], title: str, source: str) -> dict[str, list[Row]]:
+    """The sheet of this name, or else the rows under this title on each sheet that has it."""
+    if title in sheets:
+        return {title: sheets[title]}
+    found = {}
+    for name, rows in sheets.items():
+        for i, row in enumerate(rows):
+            if row.filled == 1 and title in row.cells:
+                found[name] = rows[i + 1 :]
+    if not found:
+        raise InputError(f"{source}: has no sheet {title!r}.{suggest(str(title), sheets)}")
+    return found
+
+
 def _from_workbook(
     sheets: dict[str, list[list[str]]], source: str, hints: Hints, sheet: str | None
 ) -> tuple[Grid, list[str]]:
     """The one sheet that has a table, or the one whose table has times."""
-    if sheet is not None:
-        if sheet not in sheets:
-            raise InputError(f"{source}: has no sheet {sheet!r}.{suggest(str(sheet), sheets)}")
-        sheets = {sheet: sheets[sheet]}
     rows = {name: sheet_rows(cells) for name, cells in sheets.items()}
-    tops = {name: _find_top(rows[name][:_ROWS_SAMPLED], hints) for name in sheets}
+    if sheet is not None:
+        rows = _under_title(rows, sheet, source)
+    tops = {name: _find_top(rows[name][:_ROWS_SAMPLED], hints) for name in rows}
     tables = {name: top for name, top in tops.items() if top is not None}
     names = [name for name, top in tables.items() if _has_times(top)] or list(tables)
     if len(names) > 1:

@@ -1,5 +1,6 @@
 """Where a table stands among a file's rows, if its times run down a column."""
 
+import collections
 import itertools
 from collections.abc import Sequence
 
@@ -134,8 +135,10 @@ def grid_below(
     `padded` says that rows may end early, as they do in a workbook.
     """
     rows = [row for row in rows if row.line > header.line]
-    further_headers = itertools.takewhile(_is_header_row, rows[:_MOST_HEADER_ROWS])
-    rows = rows[len(list(further_headers)) :]
+    further_headers = _further_headers(header, rows)
+    rows = rows[len(further_headers) :]
+    written = header.cells
+    header = _completed(header, further_headers)
     if not rows:
         raise InputError(f"{source}, line {header.line}: there are no rows under the header.")
     end = _end_of_table(header, rows)
@@ -143,7 +146,7 @@ def grid_below(
     if any(row.filled > 1 and row.has_values for row in rows[end:]):
         warnings.append(left_out(source, rows[end].line))
     # Files that were joined end to end repeat their header.
-    rows = [row for row in rows[:end] if row.cells != header.cells]
+    rows = [row for row in rows[:end] if row.cells != written]
 
     width = header.width
     for row in rows:
@@ -165,7 +168,37 @@ def grid_below(
 
 
 def left_out(source: str, line: int) -> str:
-    return f"{source}: only the first table was read. What follows from line {line} was left out."
+    return (
+        f"{source}: the table ends before line {line}, and what follows was left out. For a later "
+        "table, pass its title as sheet= or --sheet."
+    )
+
+
+def _further_headers(header: Row, rows: list[Row]) -> list[Row]:
+    """The rows of units or of more names. Numbers count too, if they tell equal names apart."""
+    names = list(filter(None, header.cells))
+    has_equal_names = len(set(names)) < len(names)
+    first = header.cells.index(names[0])
+
+    def is_further(row: Row) -> bool:
+        return _is_header_row(row) or (has_equal_names and not row.cell(first))
+
+    return list(itertools.takewhile(is_further, rows[:_MOST_HEADER_ROWS]))
+
+
+def _completed(header: Row, further: list[Row]) -> Row:
+    """The header, with the rows under it added to each name that is empty or not unique."""
+    if not further:
+        return header
+    counts = collections.Counter(header.cells)
+    names = []
+    for i in range(max(len(row.cells) for row in (header, *further))):
+        name = header.cell(i)
+        more = [row.cell(i) for row in further if row.cell(i)]
+        if more and (not name or counts[name] > 1):
+            name = " ".join(filter(None, [name, *more]))
+        names.append(name)
+    return header._replace(cells=names)
 
 
 def _is_header_row(row: Row) -> bool:

@@ -37,7 +37,7 @@ def read_data(
             the one called time, else the one that is like a time, else the first.
         by: The column that tells independent series apart, or several. 'columns' makes a series
             of each column, as for the wells of a plate.
-        sheet: The sheet, if a workbook has several tables.
+        sheet: Of several tables, the sheet of one, or the title above it.
         names_from: In a long table, the column that says what each row measures.
         values_from: In a long table, the column of values. With by='columns', a name for them.
         replicates: Whether rows at one time are readings of the same state.

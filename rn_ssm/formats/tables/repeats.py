@@ -76,7 +76,7 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
         labels = [table.names[i] for i in series or parts]
         steps.append(f"by={labels[0] if len(labels) == 1 else labels!r}, for independent series")
     if replicates:
-        steps.append("replicates=True, for readings of the same state")
+        steps.append("replicates=True, for readings of one state (separate cultures are series)")
     text = f"Pass {'; and '.join(steps)}. The commands have flags of the same names."
     if series == splitting and not any(_speaks_of(table, i, _PLACES) for i in series):
         if len(series) == 1 and len(values) == 1 and not _is_numeric(table, series[0]):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rn_ssm.arrays import Ints
 from rn_ssm.errors import InputError, listing
-from rn_ssm.formats.tables import wide
+from rn_ssm.formats.tables import petab, wide
 from rn_ssm.formats.tables.cells import CellError, is_missing
 from rn_ssm.formats.tables.columns import Columns
 from rn_ssm.formats.tables.durations import parse_duration
@@ -38,6 +38,8 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     taken = [*time, *roles.taken]
     value = None if roles.variable is None else value_column(table, request, taken)
     kept = [i for i, name in enumerate(table.names) if name and i not in (*taken, value)]
+    if value is not None and petab.is_measurement_table(table):
+        kept = []
     columns, unreadable = _readings(table, kept)
     lines = table.lines()
     records = Records(

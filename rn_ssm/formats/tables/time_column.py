@@ -12,7 +12,7 @@ from rn_ssm.formats.tables.cells import CellError, is_number
 from rn_ssm.formats.tables.columns import Columns
 from rn_ssm.formats.tables.dates import MONTHS
 from rn_ssm.formats.tables.durations import SECONDS_IN, is_clock, parse_duration
-from rn_ssm.formats.tables.times import is_calendar_time, is_time
+from rn_ssm.formats.tables.times import is_calendar_time, is_season, is_time
 
 # The values that each part of a date can take.
 _RANGES = {
@@ -187,7 +187,8 @@ def _holds_dates(table: Columns, column: int) -> bool:
     typed = table.typed(column)
     if typed is not None:
         return isinstance(typed, pd.DatetimeIndex)
-    return _mostly(list(map(is_calendar_time, table.sample(column))))
+    cells = table.sample(column)
+    return _mostly(list(map(is_calendar_time, cells))) and not all(map(is_season, cells))
 
 
 def _holds_times_of_day(table: Columns, column: int) -> bool:

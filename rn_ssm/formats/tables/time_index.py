@@ -88,12 +88,12 @@ def _kind(name: str) -> str | None:
 
 
 def _spelled(parts: dict[Any, str]) -> str:
-    day = "-".join(parts[kind] for kind in _COARSE_TO_FINE[:5] if kind in parts)
+    day = "-".join(parts[kind].zfill(2) for kind in _COARSE_TO_FINE[:5] if kind in parts)
     clock = parts.get("time") or parts.get("hour")
     if clock is None:
         return day
     if is_number(clock):
-        clock = f"{clock}:{parts.get('minute', '0'):0>2}:{parts.get('second', '0'):0>2}"
+        clock = f"{clock:0>2}:{parts.get('minute', '0'):0>2}:{parts.get('second', '0'):0>2}"
     if "year" in parts or "date" in parts or not day:
         return f"{day} {clock}".strip()
     return f"{day} days {clock}"

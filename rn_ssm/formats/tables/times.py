@@ -1,5 +1,6 @@
 """A time column's cells to numbers, dates or durations. What is ambiguous is refused."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Callable, Sequence
@@ -30,6 +31,7 @@ SMALLEST_CODED_DATE = 10_000
 _SERIALS = (25_569, 73_051)
 _LONGEST_SECONDS = 250e9
 _YEARS = r"(?:1[6-9]|2[01])\d\d"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT_LAYOUTS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _PERIOD_EDGES = {"ending", "ended", "end", "starting", "start", "beginning", "commencing"}
 _NO_TIME = "is not a time. Every row needs a number or a date there"
@@ -42,6 +44,12 @@ def is_time(cell: str) -> bool:
 def is_calendar_time(cell: str) -> bool:
     """Whether the cell is a date, a week or a month, in a way that no number is."""
     return weeks.is_marked_week(cell) or dates.is_date(cell)
+
+
+def is_season(cell: str) -> bool:
+    """Whether the cell is two years in a row, as 2019/20 is."""
+    match = re.fullmatch(r"(\d{4})[-/](\d\d)", cell)
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def require_known_format(layout: object) -> None:
@@ -95,6 +103,9 @@ def _read_distinct(cells: list[str], name: str, layout: str | None) -> pd.Index 
         return _by_layout(cells, layout)
     if all(map(is_number, cells)):
         return _coded_dates(cells, name)
+    if all(map(_ISO_DATE.match, cells)):
+        with contextlib.suppress(ValueError):
+            return date_index([datetime.datetime.fromisoformat(cell) for cell in cells])
     for i, cell in enumerate(cells):
         if not is_time(cell):
             hint = ", or pass their layout as time_format=" if re.search(r"\d", cell) else ""
@@ -146,7 +157,7 @@ def _are_weeks(cells: list[str], name: str) -> bool:
         return False
     if "week" in meanings(name):
         return True
-    if all(week.number == (week.year + 1) % 100 for week in parsed):
+    if len(cells) > 1 and all(map(is_season, cells)):
         raise CellError(0, "could be a season, a month or a week. Give dates, or time_format=")
     return max(week.number for week in parsed) > 12
 
