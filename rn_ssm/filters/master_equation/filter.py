@@ -4,164 +4,189 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+import numbers
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.lattice import (
-    LatticeFilter,
-    Move,
-    Prediction,
-    Tape,
-    start_distribution,
-)
-from rn_ssm.filters.master_equation.solver import MAX_WORK, MasterEquation, Spread
-from rn_ssm.filters.master_equation.state_sets import merged
-from rn_ssm.filters.master_equation.uniformisation import COARSER
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.master_equation.belief import CUTOFFS, Block, ExactBelief, Lattice, Stage
+from rn_ssm.filters.master_equation.recursion import Recursion
+from rn_ssm.filters.master_equation.smoothing import LatticeFilter
+from rn_ssm.filters.master_equation.solver import Effort
+from rn_ssm.filters.master_equation.truncation import TOLERANCE
+from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
-from rn_ssm.process.events import after_events, event_segments
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 
-# A row that draws on the fringe of the set makes the filter start again with the next of these.
-CUTOFFS = (1e-15, 1e-22, 1e-34, 1e-60, 1e-120, 1e-250)
-_ROW_TOLERANCE = 1e-5
-_DOUBTFUL = 1e-3
-# It starts again from at most this many rows back, so that memory stays bounded.
-_ROWS_REMEMBERED = 256
-
-# The times of the predictions since the row before, and then a row.
-Stage = tuple[tuple[float, ...], Floats]
-
-
-class ExactBelief(NamedTuple):
-    """Probabilities of states. `pairs` has each one's fine and coarse mass; see uniformisation."""
-
-    states: Floats
-    pairs: Floats
-    cutoff: float
-    loglik: float = 0.0
-    error: float = 0.0
-    tape: Tape = ()
-    # How to get here again: from the anchor, or the start, through the stages and then `times`.
-    anchor: ExactBelief | None = None
-    stages: tuple[Stage, ...] = ()
-    times: tuple[float, ...] = ()
-
-    @property
-    def masses(self) -> Floats:
-        return self.pairs[:, 0]
+# Multiplications between two rows: a minute or two.
+MAX_WORK = 5e10
+_WORTH_A_WARNING = 1e-3
+# A series may spend this share of its budget ahead of an even pace.
+_HEAD_START = 0.2
+# Starting again on a suspicion alone may take a multiple of the work so far, and some more.
+_SUSPICION_FACTOR = 30
+_SUSPICION_WORK = 2e9
 
 
 class ExactFilter(LatticeFilter[ExactBelief]):
+    """The filter by finite state projection (Munsky and Khammash 2006).
+
+    It solves p' = Lᵀp on the states whose mass is above a cut-off, and multiplies by each row's
+    likelihood. If a row may need the states that were dropped, it starts again with a smaller
+    cut-off; see `truncation`.
+
+    Args:
+        model: The model of one series.
+        max_work: The most multiplications between two rows. It does about 10⁹ in a second.
+        max_series_work: The most for a whole series. It gives up as soon as it is well behind an
+            even pace, which is after about a fifth of them if the series is hopeless.
+    """
+
     honours = frozenset({"varying rates", "timed events", "incidence"})
     is_unbiased = True
 
-    def __init__(self, model: Model, max_work: float = MAX_WORK) -> None:
+    def __init__(
+        self, model: Model, max_work: float = MAX_WORK, max_series_work: float = math.inf
+    ) -> None:
         super().__init__(model)
-        bound = self.bound
-        self.solver = MasterEquation(bound)
-        self.solver.max_work = max_work
+        self.max_work = _budget("max_work", max_work)
+        self.max_series_work = _budget("max_series_work", max_series_work)
+        self._recursion = Recursion(self.bound)
+        # Series whose first rows are at the same time share that prediction.
+        self._first_prediction: tuple[tuple[float, ...], Lattice] | None = None
 
-    def start(self, rng: Random = NO_RANDOMNESS, cutoff: float = CUTOFFS[0]) -> ExactBelief:
-        states, masses = start_distribution(self.bound, cutoff)
-        pairs = np.column_stack([masses, masses * (masses > COARSER * cutoff)])
-        return ExactBelief(states, pairs, cutoff)
+    def start(self, rng: Random = NO_RANDOMNESS) -> ExactBelief:
+        return ExactBelief(self._recursion.start(CUTOFFS[0], self.blank_tape))
+
+    def start_series(self, schedule: Schedule, rng: Random) -> ExactBelief:
+        return self.start(rng)._replace(series_rows=int(schedule.is_row.sum()))
 
     def predict(
         self, belief: ExactBelief, t0: float, t1: float, rng: Random = NO_RANDOMNESS
     ) -> ExactBelief:
-        states, pairs, tape = belief.states, belief.pairs, belief.tape
-        self.solver.recording = self.recording
-        for begin, end, events in event_segments(self.bound, float(t0), float(t1)):
-            states, pairs, drifts = self.solver.solve(
-                Spread(states, pairs), begin, end, belief.cutoff
-            )
-            for drift in drifts:
-                tape = self.record(tape, drift)
-            if events:
-                moved = after_events(self.bound, states, end, events)
-                tape = self.record(tape, Move(states, moved, 0.0))
-                states, pairs = merged(moved, pairs)
-        tape = self.record(tape, Prediction(states, pairs[:, 0]))
+        max_work = self._work_left(belief, belief.lattice)
+        key = (t0, t1, max_work)
+        is_first = belief.rows == 0 and not belief.times and belief.tape is None
+        known = self._first_prediction
+        if is_first and known and known[0] == key:
+            lattice = known[1]
+        else:
+            lattice = self._recursion.predict(belief.lattice, t0, t1, max_work)
+        if is_first:
+            self._first_prediction = (key, lattice)
         times = (*(belief.times or (t0,)), t1)
-        return belief._replace(states=states, pairs=pairs, tape=tape, times=times)
+        return belief._replace(lattice=lattice, times=times, after_reset=None)
 
     def update(
         self, belief: ExactBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
     ) -> tuple[ExactBelief, float]:
-        predicted, best = belief, self._condition(belief, time, row)
-        for cutoff in (each for each in CUTOFFS if each < belief.cutoff):
-            if best and best.error - predicted.error <= _ROW_TOLERANCE:
-                break
-            try:
-                predicted = self._again(belief, cutoff)
-            except FilterError as error:
-                raise FilterError(
-                    f"At time {time:g}, the row is so surprising, or impossible, that it needs "
-                    f"states of probability below {belief.cutoff:g}. {error}"
-                ) from None
-            best = self._condition(predicted, time, row)
-        if best is None:
-            cells = unexplained_cells(self.bound, predicted.states, time, row)
-            raise FilterError(
-                f"At time {time:g}, {cells} is impossible, or has a probability below "
-                f"{CUTOFFS[-1]:g}. Check that row, the starting counts and the observation law."
-            )
-        if len(best.stages) >= _ROWS_REMEMBERED:
-            best = best._replace(anchor=None, stages=(), cutoff=CUTOFFS[0])
-            best = best._replace(anchor=best)
-        return best, best.loglik - belief.loglik
+        """Its log-likelihood also makes up for what a new start adds to that of earlier rows."""
+        if belief.after_reset is not None and np.isnan(row).all():
+            return belief.after_reset, 0.0
+        _, after = self._refined_update(belief, time, row)
+        return after, after.lattice.loglik - belief.lattice.loglik
+
+    def step_keeping_counters(
+        self, belief: ExactBelief, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[ExactBelief, float]:
+        predicted, after = self._refined_update(self.predict(belief, t0, t1), t1, row)
+        logs = predicted.log_masses + log_likelihoods(self.bound, predicted.states, t1, row)
+        is_possible = logs > -np.inf
+        logs = logs[is_possible] - np.logaddexp.reduce(logs)
+        standing = after.lattice.with_logs(predicted.states[is_possible], logs)
+        loglik = after.lattice.loglik - belief.lattice.loglik
+        return after._replace(lattice=standing, after_reset=after), loglik
 
     def warnings(self, belief: ExactBelief) -> list[str]:
-        if belief.error < _DOUBTFUL:
+        error = belief.lattice.truncation.error
+        if error < _WORTH_A_WARNING:
             return []
         return [
-            f"Dropped states may change the log-likelihood by {belief.error:.2g} or more. "
+            f"Dropped states may raise the log-likelihood by as much as {error:.2g}. "
             "The data are very surprising: check them and the parameters."
         ]
 
     def diagnostics(self, belief: ExactBelief) -> dict[str, float]:
-        return {"truncation_error": belief.error}
+        truncation = belief.lattice.truncation
+        return {"truncation_error": truncation.error, "truncation_bound": truncation.bound}
 
-    def _condition(self, belief: ExactBelief, time: float, row: Floats) -> ExactBelief | None:
-        """Bayes' rule, or None if no state can produce the row."""
-        network, states = self.bound.network, belief.states
-        scores = log_likelihoods(self.bound, states, time, row)
-        if (top := scores.max()) == -np.inf:
-            return None
-        pairs = belief.pairs * np.exp(scores - top)[:, None]
-        fine, coarse = pairs.sum(axis=0)
-        after = states.copy()
-        after[:, len(network.species) :] = 0
-        tape = self.record(belief.tape, Move(states, after, scores - top))
-        kept = pairs[:, 0] > 0
-        after, pairs = after[kept], pairs[kept] / fine
-        if network.counters:
-            after, pairs = merged(after, pairs)
-        # Bring the coarse masses back to a total of 1, so that each row's loss is its own.
-        pairs[:, 1] *= fine / max(coarse, 1e-3 * fine)
-        return belief._replace(
-            states=after,
-            pairs=pairs,
-            loglik=belief.loglik + (0 if np.isnan(row).all() else top + math.log(fine)),
-            error=belief.error + abs(1 - coarse / fine),
-            tape=tape,
-            stages=(*belief.stages, (belief.times or (time,), row)),
-            times=(),
-        )
+    def _work_left(self, belief: ExactBelief, lattice: Lattice) -> float:
+        """The multiplications that the next prediction may take."""
+        share = 1.0
+        if belief.series_rows:
+            share = min(_HEAD_START + (belief.rows + 1) / belief.series_rows, 1.0)
+        return min(self.max_work, max(share * self.max_series_work - lattice.effort.spent, 0))
 
-    def _again(self, belief: ExactBelief, cutoff: float) -> ExactBelief:
-        """The same prediction with a smaller cut-off."""
-        anchor = belief.anchor
-        again = (
-            anchor._replace(cutoff=cutoff, anchor=anchor) if anchor else self.start(cutoff=cutoff)
-        )
-        for times, row in (*belief.stages, (belief.times, None)):
+    def _refined_update(
+        self, belief: ExactBelief, time: float, row: Floats
+    ) -> tuple[Lattice, ExactBelief]:
+        """The prediction at a cut-off that is fine enough for the row, and the belief after it."""
+        posterior = self._recursion.condition(belief.lattice, time, row)
+        for cutoff in CUTOFFS[CUTOFFS.index(belief.lattice.cutoff) + 1 :]:
+            is_needed = posterior is None or posterior.truncation.fringe > TOLERANCE
+            if not is_needed and (belief.is_resigned or not self._is_suspect(posterior)):
+                break
+            spent = belief.lattice.effort.spent
+            most_spent = math.inf if is_needed else _SUSPICION_FACTOR * spent + _SUSPICION_WORK
+            try:
+                again = self._replayed(belief, cutoff, most_spent)
+                posterior = self._recursion.condition(again.lattice, time, row)
+            except (FilterError, InputError) as error:
+                if not is_needed:
+                    belief = belief._replace(is_resigned=True)
+                    break
+                if isinstance(error, InputError):
+                    raise
+                raise FilterError(
+                    f"At time {time:g}, the row is so surprising, or impossible, that it needs "
+                    f"states of probability below {belief.lattice.cutoff:g}. {error}"
+                ) from None
+            belief = again
+        if posterior is None:
+            cells = unexplained_cells(self.bound, belief.states, time, row)
+            raise FilterError(
+                f"At time {time:g}, {cells} is impossible, or has a probability below "
+                f"{CUTOFFS[-1]:g}. Check that row, the starting counts and the observation law."
+            )
+        stage = Stage(belief.times or (time,), row.copy())
+        return belief.lattice, belief.after_row(posterior, stage, self._recursion.forgets)
+
+    def _is_suspect(self, posterior: Lattice | None) -> bool:
+        """Whether dropped mass may matter. Where the states are few, only a proof will do."""
+        assert posterior is not None
+        truncation = posterior.truncation
+        if truncation.stray <= math.log(TOLERANCE):
+            return False
+        return truncation.at_risk > math.log(TOLERANCE) or self._recursion.reachable is not None
+
+    def _replayed(self, belief: ExactBelief, cutoff: float, most_spent: float) -> ExactBelief:
+        """The same prediction with a smaller cut-off, from as far back as the history goes."""
+        recursion = self._recursion
+        blocks = (*belief.past, belief.recent)
+        anchor = blocks[0].anchor
+        lattice = anchor.with_cutoff(cutoff) if anchor else recursion.start(cutoff, self.blank_tape)
+        lattice = lattice._replace(effort=Effort(belief.lattice.effort.spent))
+
+        def predicted(lattice: Lattice, times: tuple[float, ...]) -> Lattice:
             for t0, t1 in itertools.pairwise(times):
-                again = self.predict(again, t0, t1)
-            if row is not None:
-                again = self._condition(again, times[-1], row) or again
-        return again
+                max_work = min(self._work_left(belief, lattice), most_spent - lattice.effort.spent)
+                lattice = recursion.predict(lattice, t0, t1, max_work)
+            return lattice
+
+        stages = [stage for block in blocks for stage in block.stages]
+        again = belief._replace(
+            past=(), recent=Block(anchor), rows=belief.rows - len(stages), deepened_at=belief.rows
+        )
+        for stage in stages:
+            lattice = predicted(lattice, stage.times)
+            lattice = recursion.condition(lattice, stage.times[-1], stage.row) or lattice
+            again = again.after_row(lattice, stage, recursion.forgets)
+        return again._replace(lattice=predicted(lattice, belief.times), times=belief.times)
+
+
+def _budget(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise InputError(f"The {name} of 'exact' must be a number above 0, not {value!r}.")
+    return float(value)

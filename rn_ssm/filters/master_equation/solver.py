@@ -1,5 +1,10 @@
-"""Solves the master equation between rows, on a set of states that follows the mass."""
+"""Finite state projection (Munsky and Khammash 2006), on a set of states that follows the mass.
 
+This module solves p' = Lᵀp for rates that are frozen in time, within a budget of work.
+"""
+
+import contextlib
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,212 +12,274 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.master_equation import lattice
-from rn_ssm.filters.master_equation import uniformisation as series
-from rn_ssm.filters.master_equation.lattice import (
-    Drift,
-    Propagator,
+from rn_ssm.filters.master_equation import state_sets, uniformisation
+from rn_ssm.filters.master_equation.propagator import MAX_DENSE, Propagator, dense_cost
+from rn_ssm.filters.master_equation.rates import (
+    Clock,
+    rate_kernel,
     rates_on,
     refuse_rates,
-    too_many_states,
+    with_neighbours,
 )
-from rn_ssm.filters.master_equation.state_count import outlook
-from rn_ssm.filters.master_equation.state_sets import (
-    MISSING,
-    Clock,
-    empty_table,
-    enter_all,
-    locate,
-    merged,
-    rate_kernel,
-)
+from rn_ssm.filters.master_equation.smoothing import PropagationStep, Tape, recorded
+from rn_ssm.filters.master_equation.state_count import estimate_state_count
+from rn_ssm.filters.master_equation.state_sets import MISSING, locate, too_many_states
+from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, Workspace
 from rn_ssm.model.model import BoundModel
-from rn_ssm.process.events import smooth_segments
 
-# Multiplications between two rows: a minute or two.
-MAX_WORK = 5e10
+# Λ starts this far above the fastest state, and goes this far above one that is faster still.
+_RATE_MARGIN = 1.25
+_RAISED_RATE_MARGIN = 1.4
+# A substep takes this many jumps, or all that are left if they are not many more.
 _JUMPS_PER_SUBSTEP = 400
-_WORTH_JUDGING = 100_000
-_TIME_TOLERANCE = 1e-6
-_GAUSS_NODES = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6
-_LEAN = 0.5 - 3**0.5 / 3
+_JUMPS_IN_LAST_SUBSTEP = 520
+# The cost of setting up a substep, and of setting up dense matrices, in multiplications.
+_SUBSTEP_COST = 100_000
+_DENSE_SETUP_COST = 20_000_000
+# The room for a set is a multiple of its size, with some to spare, and grows by a factor.
+_ROOM_PER_STATE = 4
+_SPARE_ROOM = 1000
+_ROOM_GROWTH = 6
+_MOST_NUMBERS = 100_000_000
+_ROOM_WORTH_JUDGING = 100_000
+# A dense set grows by a factor, and by some states more.
+_DENSE_GROWTH = 1.33
+_DENSE_SPARE = 20
 
 
-class Spread(NamedTuple):
-    """States, a (fine, coarse) pair of masses for each, and the drifts that led there."""
+class Projection(NamedTuple):
+    """Masses on a finite set of states.
+
+    Attributes:
+        states: Over (state, variable).
+        pairs: Over (state, FINE or COARSE); see `uniformisation`.
+        dropped: A bound on the fine mass that has been dropped on the way here.
+    """
 
     states: Floats
-    masses: Floats
-    drifts: tuple[Drift, ...] = ()
+    pairs: Floats
+    dropped: float = 0.0
+    tape: Tape = None
+
+
+class DenseSet(NamedTuple):
+    """The arguments of a Propagator, as a small value that a belief can hold."""
+
+    state_bytes: bytes
+    unit: float
+
+
+class Effort(NamedTuple):
+    """The multiplications that a run has spent, and what it has learnt about dense matrices."""
+
+    spent: float = 0.0
+    dense: DenseSet | None = None
+    dense_has_failed: bool = False
 
 
 class MasterEquation:
+    """What all the runs of one model share. Its cache never changes a result."""
+
     def __init__(self, bound: BoundModel) -> None:
-        self.bound, self.recording, self.max_work = bound, False, MAX_WORK
-        self._changes = np.ascontiguousarray(bound.network.stoichiometry.T, dtype=float)
-        self._dense: Propagator | None = None
-        self._may_be_dense = not bound.network.varies_in_time
-        self._work = 0.0
-        self._unjudged: tuple[Spread, tuple[float, float]] | None = None
+        self.bound = bound
+        self.changes = np.ascontiguousarray(bound.network.stoichiometry.T, dtype=float)
+        self.kernel = rate_kernel(bound.network)
+        self._propagator = functools.lru_cache(maxsize=2)(functools.partial(_propagator, bound))
 
-    def solve(self, spread: Spread, t0: float, t1: float, cutoff: float) -> Spread:
-        network, self._unjudged = self.bound.network, (spread, (t0, t1))
-        if not network.varies_in_time:
-            return self._frozen(spread, Clock(t1, t1), t1 - t0, cutoff)
-        for now, end in smooth_segments(self.bound, t0, t1):
-            step = end - now
-            while now < end:
-                step = min(step, end - now)
-                rough = self._magnus(spread, now, step, cutoff)
-                fine = self._magnus(spread, now, step / 2, cutoff)
-                fine = self._magnus(fine, now + step / 2, step / 2, cutoff)
-                signed = np.concatenate([fine.masses, -rough.masses])
-                difference = merged(np.concatenate([fine.states, rough.states]), signed)[1]
-                error = np.abs(difference[:, 0]).sum() / _TIME_TOLERANCE / 15
-                if error <= 1 or now + step / 4 == now:
-                    spread, now = fine, end if step == end - now else now + step
-                step *= min(max(0.8 * (error + 1e-9) ** -0.25, 0.2), 3)
-        return spread
+    def propagator(self, dense: DenseSet, clock: Clock, cutoff: float) -> Propagator:
+        return self._propagator(dense, clock.canonical(self.bound.network), cutoff)
 
-    def _judge(self, cutoff: float) -> None:
-        """Once for each span that turns out large: refuse now what would be refused later."""
-        if self._unjudged:
-            (start, (t0, t1)), self._unjudged = self._unjudged, None
-            size, rate = outlook(self.bound, start.states, start.masses[:, 0], (t0, t1), cutoff)
-            if size > lattice.MAX_STATES:
-                raise too_many_states(t1)
-            if size * rate * (t1 - t0) * (len(self._changes) + 1) > self.max_work:
-                raise self._too_slow(t1, size, rate)
 
-    def _too_slow(self, time: float, size: float, rate: float) -> FilterError:
+def _propagator(bound: BoundModel, dense: DenseSet, clock: Clock, cutoff: float) -> Propagator:
+    states = np.frombuffer(dense.state_bytes).reshape(-1, len(bound.network.variables))
+    return Propagator(bound, states.copy(), clock, dense.unit, cutoff)
+
+
+class Solver:
+    """One prediction. It keeps count of its work in `effort`, and is then thrown away.
+
+    Args:
+        cutoff: The mass below which a state is dropped.
+        effort: That of the run so far.
+        max_work: The most multiplications that this prediction may take.
+    """
+
+    def __init__(
+        self, equation: MasterEquation, cutoff: float, effort: Effort, max_work: float
+    ) -> None:
+        self.equation = equation
+        self.bound = equation.bound
+        self.cutoff = cutoff
+        self.effort = effort
+        self.max_work = max_work
+        self._spent_before = effort.spent
+        self._interval: tuple[Projection, float, float] | None = None
+        self._end = math.nan
+
+    @property
+    def work(self) -> float:
+        """The multiplications so far."""
+        return self.effort.spent - self._spent_before
+
+    def begin(self, start: Projection, t0: float, t1: float) -> None:
+        """Note the interval that the next calls of `advance` cover."""
+        self._interval = (start, t0, t1)
+        self._end = t1
+
+    def advance(self, current: Projection, clock: Clock, span: float) -> Projection:
+        """The masses a span later, under frozen rates."""
+        whole_span = span
+        has_stepped = False
+        # Dense matrices must pay for themselves: over the run, or here if the rates will change.
+        sunk = 0.0
+        if self.bound.network.varies_in_time:
+            self.effort = Effort(self.effort.spent)
+            sunk = self.effort.spent
+        while span > 0:
+            if self.effort.dense:
+                result = self._advance_densely(current, clock, span, whole_span)
+                if result:
+                    return result
+            exits = rates_on(self.bound, current.states, clock).sum(axis=1)
+            max_rate = _RATE_MARGIN * exits.max()
+            if max_rate == 0:
+                return self._trimmed(current, clock, span)
+            size = len(current.states)
+            ahead = max_rate * span * size * (len(self.equation.changes) + 1)
+            ahead += _SUBSTEP_COST * max_rate * span / _JUMPS_PER_SUBSTEP
+            sparse_cost = self.effort.spent - sunk + ahead
+            is_worth_dense = sparse_cost > 2 * dense_cost(size) + _DENSE_SETUP_COST
+            if is_worth_dense and not self.effort.dense_has_failed:
+                # A few states say little about the size that the set will have.
+                if size > _DENSE_SPARE or has_stepped:
+                    self._widen(current.states, clock, whole_span)
+                    continue
+            elif self.work + ahead > self.max_work:
+                raise self.too_slow(size, max_rate)
+            current, taken = self._substep(current, clock, span, max_rate)
+            span -= taken
+            has_stepped = True
+        return current
+
+    def too_slow(self, size: float, rate: float) -> FilterError:
         return FilterError(
-            f"On the way to time {time:g}, the master equation has about {size:,.0f} states and "
-            f"rates of {rate:.3g}, which is over the limit of {self.max_work:.1g} operations "
+            f"On the way to time {self._end:g}, the master equation has about {size:,.0f} states "
+            f"and rates of {rate:.3g}, which is over the limit of {self.max_work:.1g} operations "
             "between rows. Use 'gpf', 'bridge' or 'bootstrap'; or 'qpf' for one species."
         )
 
-    def _magnus(self, spread: Spread, now: float, step: float, cutoff: float) -> Spread:
-        """The commutator-free Magnus step of order 4: two exponentials of frozen rates."""
-        early, late = (now + node * step for node in _GAUSS_NODES)
-        for lean in (_LEAN, 1 - _LEAN):
-            spread = self._frozen(spread, Clock(early, late, lean), step / 2, cutoff)
-        return spread
+    def _spend(self, work: float) -> None:
+        self.effort = self.effort._replace(spent=self.effort.spent + work)
 
-    def _frozen(self, spread: Spread, clock: Clock, span: float, cutoff: float) -> Spread:
-        work_before, whole = self._work, span
-        while span > 0:
-            if self._dense and (result := self._densely(spread, clock, span, whole, cutoff)):
-                return result
-            max_rate = 1.25 * rates_on(self.bound, spread.states, clock).sum(axis=1).max()
-            if max_rate == 0:
-                return self._after(spread, spread.states, spread.masses, clock, span, cutoff)
-            size = len(spread.states)
-            work = self._work + max_rate * span * size * (len(self._changes) + 1)
-            worth_it = work > 2 * Propagator.ladder_cost(size) + 2e7 and size > 20
-            if self._may_be_dense and worth_it and self._widen(spread.states, clock, whole):
-                continue
-            if work - work_before > self.max_work:
-                raise self._too_slow(clock.late, size, max_rate)
-            spread, taken = self._substep(spread, clock, span, max_rate, cutoff)
-            span -= taken
-        return spread
+    def _refuse_if_hopeless(self) -> None:
+        """Once for each interval that turns out large: refuse now what would be refused later."""
+        if self._interval is None:
+            return
+        start, t0, t1 = self._interval
+        self._interval = None
+        masses = start.pairs[:, FINE]
+        size, rate = estimate_state_count(self.bound, start.states, masses, (t0, t1), self.cutoff)
+        if size > state_sets.MAX_STATES:
+            raise too_many_states(t1)
+        if size * rate * (t1 - t0) * (len(self.equation.changes) + 1) > self.max_work:
+            raise self.too_slow(size, rate)
 
     def _substep(
-        self, spread: Spread, clock: Clock, span: float, max_rate: float, cutoff: float
-    ) -> tuple[Spread, float]:
-        """It starts again if the set outgrows its room, or meets too fast a state."""
-        bound, (size, width), reactions = self.bound, spread.states.shape, len(self._changes)
-        # Wide states take more memory, so fewer of them fit.
-        limit = min(lattice.MAX_STATES, 100_000_000 // (width + 2 * reactions + 10))
-        room, kernel = min(4 * size + 5000, limit), rate_kernel(bound.network)
-        while size < room:
-            if room > _WORTH_JUDGING:
-                self._judge(cutoff)
-            taken = (
-                span
-                if max_rate * span < 1.3 * _JUMPS_PER_SUBSTEP
-                else _JUMPS_PER_SUBSTEP / max_rate
-            )
-            weights = series.poisson_weights(max_rate * taken, cutoff)
-            table, states, masses = (
-                empty_table(room),
-                np.empty((room, width)),
-                np.zeros((3, room, 2)),
-            )
-            targets, chances = (
-                np.empty((room, reactions), np.int32),
-                np.zeros((room, reactions + 1)),
-            )
-            states[:size], masses[0, :size] = spread.states, spread.masses
-            enter_all(table, states, size)
-            progress, status = np.array([size, 0, 0]), series.PAUSED
-            while status == series.PAUSED:
-                status = series.spread(
-                    kernel.address, tuple(clock), bound.theta, self._changes, table, states,
-                    targets, chances, masses, max_rate, weights, cutoff, progress,
-                )  # fmt: skip
-            count, culprit = progress[series.COUNT], progress[series.CULPRIT]
-            if status == series.DONE:
-                self._work += len(weights) * count * (reactions + 1)
-                opened = chances[:count, -1] > 0
-                found = states[:count][opened], masses[2, :count][opened]
-                return self._after(spread, *found, clock, taken, cutoff), taken
-            if status == series.INVALID:
-                refuse_rates(bound, states[culprit], clock)
-            if status == series.TOO_FAST:
-                max_rate = 1.4 * chances[culprit, -1]
-            elif room == limit:
-                break
-            else:
-                room = min(6 * room, limit)
-        raise too_many_states(clock.late)
+        self, current: Projection, clock: Clock, span: float, max_rate: float
+    ) -> tuple[Projection, float]:
+        """Part of the span by uniformisation, and the time that this part takes.
 
-    def _densely(
-        self, spread: Spread, clock: Clock, span: float, unit: float, cutoff: float
-    ) -> Spread | None:
+        It starts again if the set outgrows its room, or meets too fast a state.
+        """
+        size, width = current.states.shape
+        reactions = len(self.equation.changes)
+        numbers_per_state = width + 2 * reactions + 10
+        most_room = min(state_sets.MAX_STATES, _MOST_NUMBERS // numbers_per_state)
+        room = min(_ROOM_PER_STATE * size + _SPARE_ROOM, most_room)
+        while size < room:
+            if room > _ROOM_WORTH_JUDGING:
+                self._refuse_if_hopeless()
+            taken = span
+            if max_rate * span >= _JUMPS_IN_LAST_SUBSTEP:
+                taken = _JUMPS_PER_SUBSTEP / max_rate
+            weights, tail = uniformisation.poisson_weights(max_rate * taken, self.cutoff)
+            series = uniformisation.Series(
+                kernel=self.equation.kernel.address,
+                clock=clock,
+                theta=self.bound.theta,
+                changes=self.equation.changes,
+                max_rate=float(max_rate),
+                weights=weights,
+                cutoff=self.cutoff,
+            )
+            space = Workspace.holding(current.states, current.pairs, reactions, room)
+            status = uniformisation.PAUSED
+            while status == uniformisation.PAUSED:
+                status = uniformisation.sum_series(series, space)
+            count = space.progress[uniformisation.COUNT]
+            culprit = space.progress[uniformisation.CULPRIT]
+            if status == uniformisation.DONE:
+                self._spend(len(weights) * count * (reactions + 1) + _SUBSTEP_COST)
+                opened = np.flatnonzero(space.chances[:count, -1])
+                dropped = current.dropped + space.dropped[0] + tail
+                after = Projection(space.states[opened], space.total[opened], dropped, current.tape)
+                return self._trimmed(after, clock, taken), taken
+            if status == uniformisation.INVALID:
+                refuse_rates(self.bound, space.states[culprit], clock)
+            if status == uniformisation.TOO_FAST:
+                max_rate = _RAISED_RATE_MARGIN * space.chances[culprit, -1]
+            elif room < most_room:
+                room = min(_ROOM_GROWTH * room, most_room)
+            else:
+                break
+        raise too_many_states(self._end)
+
+    def _advance_densely(
+        self, current: Projection, clock: Clock, span: float, unit: float
+    ) -> Projection | None:
         """By dense matrices, on a set that is widened until almost nothing leaves it."""
-        while dense := self._dense:
-            places = locate(spread.states, dense.states)
-            states = np.concatenate([dense.states, spread.states[places == MISSING]])
-            if len(states) == len(dense.states):
-                masses = np.zeros((len(states) + 1, 2))
-                masses[places] = spread.masses
-                masses = dense.apply(masses, span, cutoff, forward=True)
-                if masses[-1, 0] <= series.COARSER * cutoff:
-                    return self._after(spread, states, masses[:-1], clock, span, cutoff)
-            self._widen(states, clock, unit)
+        while self.effort.dense:
+            propagator = self.equation.propagator(self.effort.dense, clock, self.cutoff)
+            states = propagator.states
+            places = locate(current.states, states)
+            outside = current.states[places == MISSING]
+            if len(outside) == 0:
+                pairs = np.zeros((len(states) + 1, 2))
+                pairs[places] = current.pairs
+                pairs, neglected = propagator.forward(pairs, span)
+                self._spend(len(states) ** 2 + _SUBSTEP_COST)
+                escaped = pairs[-1, FINE]
+                if escaped <= COARSER * self.cutoff:
+                    dropped = current.dropped + escaped + neglected
+                    after = Projection(states, pairs[:-1], dropped, current.tape)
+                    return self._trimmed(after, clock, span)
+            self._widen(np.concatenate([states, outside]), clock, unit)
         return None
 
-    def _widen(self, states: Floats, clock: Clock, unit: float) -> bool:
-        """Take a third more states, the nearest first; or give dense matrices up for good."""
-        wanted, rim, self._dense = math.ceil(1.33 * len(states)) + 20, states, None
-        try:
-            while len(rim) and len(states) < wanted:
-                sources, reactions = np.nonzero(rates_on(self.bound, rim, clock))
-                rim = np.unique(rim[sources] + self._changes[reactions], axis=0)
-                rim = rim[locate(rim, states) == MISSING]
-                states = np.concatenate([states, rim])
-            if len(states) <= lattice.MAX_DENSE:
-                self._dense = Propagator(self.bound, states, clock, unit)
-        except InputError:
-            pass  # An invalid rate is an error only where mass reaches it.
-        self._may_be_dense = self._dense is not None
-        return self._may_be_dense
+    def _widen(self, states: Floats, clock: Clock, unit: float) -> None:
+        """Take more states for dense matrices, the nearest first; or give such matrices up."""
+        self.effort = Effort(self.effort.spent, dense=None, dense_has_failed=True)
+        size = math.ceil(_DENSE_GROWTH * len(states)) + _DENSE_SPARE
+        # An invalid rate is an error only where mass reaches it.
+        with contextlib.suppress(InputError):
+            states = with_neighbours(self.bound, states, states, clock, size)
+            cost = dense_cost(len(states)) + _DENSE_SETUP_COST / 10
+            if len(states) <= MAX_DENSE and self.work + cost <= self.max_work:
+                dense = DenseSet(states[np.lexsort(states.T)].tobytes(), unit)
+                self.equation.propagator(dense, clock, self.cutoff)
+                self.effort = Effort(self.effort.spent + cost, dense)
 
-    def _after(
-        self,
-        before: Spread,
-        states: Floats,
-        masses: Floats,
-        clock: Clock,
-        span: float,
-        cutoff: float,
-    ) -> Spread:
-        drifts = (*before.drifts, Drift(states, clock, span)) if self.recording else ()
-        kept = masses[:, 0] > cutoff
-        states, masses = states[kept], masses[kept]
-        masses[masses[:, 0] <= series.COARSER * cutoff, 1] = 0
+    def _trimmed(self, current: Projection, clock: Clock, span: float) -> Projection:
+        """Record the step that has led here, and drop the states below the cut-off."""
+        tape = recorded(current.tape, PropagationStep(current.states, clock, span, self.cutoff))
+        fine = current.pairs[:, FINE]
+        is_kept = fine > self.cutoff
+        dropped = current.dropped + fine[~is_kept].sum()
+        states = current.states[is_kept]
+        pairs = current.pairs[is_kept]
+        pairs[pairs[:, FINE] <= COARSER * self.cutoff, COARSE] = 0
         if states.shape[1] > 1:  # neighbours in order are neighbours in memory
             order = np.lexsort(states.T)
-            states, masses = states[order], masses[order]
-        return Spread(states, masses, drifts)
+            states = states[order]
+            pairs = pairs[order]
+        return Projection(states, pairs, dropped, tape)

@@ -1,155 +1,181 @@
-"""The master equation by uniformisation, on a set of states that grows as mass arrives.
+"""The master equation by uniformisation (Jensen 1953), on a set that grows as mass arrives.
 
 With Λ at least every state's total rate,  e^{Lτ} = Σ_k Poisson(k; Λτ) (I + L/Λ)ᵏ.  No term is
 negative, so even tiny probabilities are accurate.
 
-Each state has two masses. The fine one is dropped where it falls below a cut-off. The coarse one
-is dropped at a cut-off COARSER times as large, so the gap between them overstates the fine one's
-error, whatever later rows make of it.
+Each state has a pair of masses. The fine one is dropped where it falls below a cut-off, and the
+coarse one at a cut-off COARSER times as large. The gap between them shows how much a later row
+draws on the fringe of the set.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import compiled, summing
-from rn_ssm.filters.master_equation.state_sets import MISSING, call_rates, slot_of
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.master_equation.rates import Clock, write_rates
+from rn_ssm.filters.master_equation.state_sets import MISSING, empty_table, enter_all, slot_of
 
 COARSER = 1000.0
+FINE, COARSE = range(2)
 DONE, PAUSED, FULL, TOO_FAST, INVALID = range(5)
-# The entries of `progress`.
+# The entries of `Workspace.progress`.
 COUNT, TERM, CULPRIT = range(3)
+# Python handles Ctrl-C between calls.
 _WORK_PER_CALL = 20_000_000
+# It marks a state that nothing leaves as opened.
+_LEAST_RATE = 1e-300
 
 
-def poisson_weights(mean: float, cutoff: float) -> Floats:
-    """Up to where they fall below the cut-off."""
+class Series(NamedTuple):
+    """What is fixed while one series is summed.
+
+    Attributes:
+        kernel: The address of the network's `rate_kernel`.
+        changes: What a firing adds, over (reaction, variable).
+        max_rate: Λ.
+        weights: Poisson(k; Λτ), over k.
+    """
+
+    kernel: int
+    clock: Clock
+    theta: Floats
+    changes: Floats
+    max_rate: float
+    weights: Floats
+    cutoff: float
+
+
+class Workspace(NamedTuple):
+    """Room for a growing set. A state is opened when enough mass first reaches it.
+
+    Attributes:
+        targets: Where each jump leads, over (state, reaction).
+        chances: h/Λ for each reaction, and then the total rate, which is 0 until it is opened.
+        terms: The latest term and the next, over (parity, state, FINE or COARSE).
+        total: The sum so far, over (state, FINE or COARSE).
+        dropped: Its one entry is the fine mass that has been dropped.
+    """
+
+    table: Ints
+    states: Floats
+    targets: Ints
+    chances: Floats
+    terms: Floats
+    total: Floats
+    dropped: Floats
+    progress: Ints
+
+    @classmethod
+    def holding(cls, states: Floats, pairs: Floats, reactions: int, room: int) -> "Workspace":
+        size, width = states.shape
+        space = cls(
+            table=empty_table(room),
+            states=np.empty((room, width)),
+            targets=np.empty((room, reactions), np.int32),
+            chances=np.zeros((room, reactions + 1)),
+            terms=np.zeros((2, room, 2)),
+            total=np.zeros((room, 2)),
+            dropped=np.zeros(1),
+            progress=np.array([size, 0, 0]),
+        )
+        space.states[:size] = states
+        space.terms[0, :size] = pairs
+        enter_all(space.table, space.states, size)
+        return space
+
+
+def poisson_weights(mean: float, cutoff: float) -> tuple[Floats, float]:
+    """Poisson(k; mean) up to where it falls below the cut-off, and a bound on the rest's sum."""
     depth = -math.log(cutoff)
     k = np.arange(int(mean + math.sqrt(2 * depth * mean) + depth) + 2)
     weights = np.exp(special.xlogy(k, mean) - mean - special.gammaln(k + 1))
-    return weights[: np.flatnonzero(weights > cutoff)[-1] + 1] / weights.sum()
+    count = int(np.flatnonzero(weights > cutoff)[-1]) + 1
+    # From there on they fall faster than a geometric series.
+    return weights[:count] / weights.sum(), cutoff / (1 - mean / (count + 1))
 
 
 @compiled
-def spread(
-    kernel: int,
-    clock: tuple[float, float, float],
-    theta: Floats,
-    changes: Floats,
-    table: Ints,
-    states: Floats,
-    targets: Ints,
-    chances: Floats,
-    masses: Floats,
-    bound: float,
-    weights: Floats,
-    cutoff: float,
-    progress: Ints,
-) -> int:
-    """Sum the series into masses[2], from masses[0]. Each has a (fine, coarse) pair per state.
-
-    chances[i] has h/Λ for each reaction, then the total rate, which is 0 until state i is first
-    reached by enough mass.
-    """
-    reactions, work = len(changes), 0
-    total, coarse_cutoff = masses[2], cutoff * COARSER
-    for term in range(progress[TERM], len(weights)):
+def sum_series(series: Series, space: Workspace) -> int:
+    """Add terms to `space.total`, and return a status. After PAUSED it can be called again."""
+    targets = space.targets
+    chances = space.chances
+    total = space.total
+    progress = space.progress
+    reactions = len(series.changes)
+    cutoff = series.cutoff
+    coarse_cutoff = cutoff * COARSER
+    per_jump = 1 / series.max_rate
+    work = 0
+    for term in range(progress[TERM], len(series.weights)):
         if work > _WORK_PER_CALL:
             progress[TERM] = term
             return PAUSED
-        old, new, weight = masses[term % 2], masses[1 - term % 2], weights[term]
+        old = space.terms[term % 2]
+        new = space.terms[1 - term % 2]
+        weight = series.weights[term]
         coarse_weight = weight if weight > coarse_cutoff else 0.0
         work += progress[COUNT] * reactions
+        dropped = 0.0
         for i in range(progress[COUNT]):
-            fine, coarse = old[i, 0], old[i, 1]
-            old[i, 0] = old[i, 1] = 0.0
+            fine = old[i, FINE]
+            coarse = old[i, COARSE]
+            old[i, FINE] = 0.0
+            old[i, COARSE] = 0.0
             if fine <= cutoff:
+                dropped += fine
                 continue
             if chances[i, reactions] == 0:
-                status = _open(
-                    kernel,
-                    clock,
-                    theta,
-                    changes,
-                    table,
-                    states,
-                    targets,
-                    chances,
-                    bound,
-                    i,
-                    progress,
-                )
+                status = _open(series, space, i)
                 if status != DONE:
                     progress[CULPRIT] = i
                     return status
-            coarse = coarse if fine > coarse_cutoff else 0.0
-            total[i, 0] += weight * fine
-            total[i, 1] += coarse_weight * coarse
-            stay = 1 - chances[i, reactions] * (1 / bound)
-            new[i, 0] += stay * fine
-            new[i, 1] += stay * coarse
+            if fine <= coarse_cutoff:
+                coarse = 0.0
+            total[i, FINE] += weight * fine
+            total[i, COARSE] += coarse_weight * coarse
+            stay = 1 - chances[i, reactions] * per_jump
+            new[i, FINE] += stay * fine
+            new[i, COARSE] += stay * coarse
             for j in range(reactions):
-                target, chance = np.uint64(targets[i, j]), chances[i, j]
-                new[target, 0] += chance * fine
-                new[target, 1] += chance * coarse
+                target = np.uint64(targets[i, j])
+                chance = chances[i, j]
+                new[target, FINE] += chance * fine
+                new[target, COARSE] += chance * coarse
+        space.dropped[0] += dropped
     return DONE
 
 
 @compiled
-def _open(
-    kernel: int,
-    clock: tuple[float, float, float],
-    theta: Floats,
-    changes: Floats,
-    table: Ints,
-    states: Floats,
-    targets: Ints,
-    chances: Floats,
-    bound: float,
-    i: int,
-    progress: Ints,
-) -> int:
+def _open(series: Series, space: Workspace, i: int) -> int:
     """Work out the rates of state i, and add its neighbours to the set."""
-    if not call_rates(
-        kernel,
-        early=clock[0],
-        late=clock[1],
-        lean=clock[2],
-        state=states[i],
-        theta=theta,
-        out=chances[i],
-    ):
+    states = space.states
+    chances = space.chances[i]
+    if not write_rates(series.kernel, series.clock, states[i], series.theta, chances):
         return INVALID
-    reactions, total = len(changes), 1e-300
+    reactions = len(series.changes)
+    total = _LEAST_RATE
     for j in range(reactions):
-        total += chances[i, j]
-    chances[i, reactions] = total
-    if total > bound:
+        total += chances[j]
+    chances[reactions] = total
+    if total > series.max_rate:
         return TOO_FAST
     for j in range(reactions):
-        targets[i, j] = i
-        if chances[i, j] > 0:
-            chances[i, j] /= bound
-            count = progress[COUNT]
-            if count == len(states):
-                return FULL
-            for a in range(states.shape[1]):
-                states[count, a] = states[i, a] + changes[j, a]
-            slot = slot_of(table, states, states[count])
-            if table[slot] == MISSING:
-                table[slot], progress[COUNT] = count, count + 1
-            targets[i, j] = table[slot]
+        space.targets[i, j] = i
+        if chances[j] == 0:
+            continue
+        chances[j] /= series.max_rate
+        count = space.progress[COUNT]
+        if count == len(states):
+            return FULL
+        for a in range(states.shape[1]):
+            states[count, a] = states[i, a] + series.changes[j, a]
+        slot = slot_of(space.table, states, states[count])
+        if space.table[slot] == MISSING:
+            space.table[slot] = count
+            space.progress[COUNT] = count + 1
+        space.targets[i, j] = space.table[slot]
     return DONE
-
-
-@summing
-def carry(chances: Floats, pairs: Floats, moved: Floats) -> None:
-    """moved += pairsᵀ chances, in one pass over the matrix where BLAS would take two."""
-    for i in range(len(chances)):
-        fine, coarse = pairs[i, 0], pairs[i, 1]
-        if fine > 0:
-            for j in range(len(chances)):
-                moved[0, j] += fine * chances[i, j]
-                moved[1, j] += coarse * chances[i, j]

@@ -1,4 +1,7 @@
-"""Implicit steps of the master equation on a line of states, where its matrix is banded."""
+"""Implicit steps of the master equation on a line of states, where its matrix is banded.
+
+The method is the L-stable SDIRK of order 2 (Alexander 1977), whose two stages share one matrix.
+"""
 
 import math
 
@@ -6,31 +9,38 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled, summing
 
 _GAMMA = 1 - math.sqrt(0.5)
+# Each mass gains the first before a step, and is 0 below the second after it. So the tails turn
+# neither negative nor subnormal, which is slow.
+_PADDING = 1e-280
+_FLOOR = 1e-270
 
 
 @compiled
 def factorise(rates: Floats, jumps: Ints, step: float, band: Floats) -> None:
-    """The LU factors of I − γ·step·L. band[reach + i − j, j] has the entry (i, j).
+    """The LU factors of I − γ·step·L. Its columns sum to 1, so no pivoting is needed.
 
-    Jumps off the line are left out. Columns sum to 1, so no pivoting is needed. The diagonal is
-    stored inverted, and each column above it is scaled by that.
+    Args:
+        rates: Over (point, reaction). Jumps off the line are left out.
+        jumps: The points by which each reaction moves.
+        band: Gets the entry (i, j) at [reach + i − j, j]. The diagonal is stored inverted, and each
+            column above it is scaled by that.
     """
-    size, reach = len(rates), len(band) // 2
+    size = len(rates)
+    reach = len(band) // 2
     for row in range(len(band)):
         for j in range(size):
             band[row, j] = row == reach
     for k in range(len(jumps)):
-        low, high = max(-jumps[k], 0), min(size - jumps[k], size)
-        diagonal, target, h = band[reach, low:], band[reach + jumps[k], low:], rates[low:, k]
+        low = max(-jumps[k], 0)
+        high = min(size - jumps[k], size)
+        diagonal = band[reach, low:]
+        target = band[reach + jumps[k], low:]
+        h = rates[low:, k]
         for j in range(high - low):
             diagonal[j] += _GAMMA * step * h[j]
             target[j] -= _GAMMA * step * h[j]
-    if reach == 1:  # the running pivot stays in a register
-        upper, diagonal, lower, ratio = band[0], band[1], band[2], 0.0
-        for j in range(size):
-            inverse = 1 / (diagonal[j] - ratio * upper[j])
-            ratio = lower[j] * inverse
-            upper[j], diagonal[j], lower[j] = upper[j] * inverse, inverse, ratio
+    if reach == 1:
+        _factorise_tridiagonal(band[0], band[1], band[2])
         return
     for j in range(size):
         inverse = 1 / band[reach, j]
@@ -42,16 +52,32 @@ def factorise(rates: Floats, jumps: Ints, step: float, band: Floats) -> None:
                 band[reach + d - e, j + e] -= band[reach + d, j] * band[reach - e, j + e]
 
 
+@compiled
+def _factorise_tridiagonal(upper: Floats, diagonal: Floats, lower: Floats) -> None:
+    """The Thomas algorithm, whose running pivot stays in a register."""
+    ratio = 0.0
+    for j in range(len(diagonal)):
+        inverse = 1 / (diagonal[j] - ratio * upper[j])
+        ratio = lower[j] * inverse
+        upper[j] *= inverse
+        diagonal[j] = inverse
+        lower[j] = ratio
+
+
 @summing
 def _solve(band: Floats, x: Floats, size: int) -> None:
     reach = len(band) // 2
     if reach == 1:  # the running value stays in a register
-        upper, lower, value = band[0], band[2], x[0]
+        upper = band[0]
+        lower = band[2]
+        value = x[0]
         for j in range(1, size):
-            x[j] = value = x[j] - lower[j - 1] * value
+            value = x[j] - lower[j - 1] * value
+            x[j] = value
         for back in range(1, size):
             j = size - back
-            x[j - 1] = value = x[j - 1] - upper[j] * value
+            value = x[j - 1] - upper[j] * value
+            x[j - 1] = value
     else:
         for j in range(size):
             for d in range(1, min(reach, size - 1 - j) + 1):
@@ -64,25 +90,38 @@ def _solve(band: Floats, x: Floats, size: int) -> None:
         x[j] *= inverses[j]
 
 
-@summing
-def advance(band: Floats, p: Floats, q: Floats, spare: Floats, size: int) -> float:
-    """One L-stable step of order 2, q = (1 + √2) S² p − √2 S p with S = (I − γ·step·L)⁻¹.
-
-    Returns Σ |q − p|. The floor keeps the tails from turning negative or subnormal.
-    """
+@compiled
+def advance(band: Floats, p: Floats, q: Floats, spare: Floats) -> float:
+    """One step, q = (1 + √2) S² p − √2 S p with S = (I − γ·step·L)⁻¹. Returns Σ |q − p|."""
+    size = band.shape[1]
     for i in range(size):
-        spare[i] = p[i] + 1e-280
+        spare[i] = p[i] + _PADDING
     _solve(band, spare, size)
     for i in range(size):
         q[i] = spare[i]
     _solve(band, q, size)
-    total = moved = 0.0
     for i in range(size):
         value = (1 + math.sqrt(2)) * q[i] - math.sqrt(2) * spare[i]
-        q[i] = value = value if value > 1e-270 else 0.0
-        total += value
-    scale = 1 / total
+        q[i] = value if value > _FLOOR else 0.0
+    scale = 1 / ordered_sum(q, size)
     for i in range(size):
         q[i] *= scale
-        moved += abs(q[i] - p[i])
-    return moved
+        spare[i] = abs(q[i] - p[i])
+    return ordered_sum(spare, size)
+
+
+@compiled
+def ordered_sum(values: Floats, size: int) -> float:
+    """The sum of the first values, in four interleaved parts so that additions overlap.
+
+    A sum that the compiler may reorder differs in its last bits between fresh and cached code.
+    """
+    first = second = third = fourth = 0.0
+    for block in range(size // 4):
+        first += values[4 * block]
+        second += values[4 * block + 1]
+        third += values[4 * block + 2]
+        fourth += values[4 * block + 3]
+    for i in range(size - size % 4, size):
+        first += values[i]
+    return (first + second) + (third + fourth)

@@ -1,0 +1,105 @@
+"""Bayes' rule for a gamma belief, by quadrature."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rn_ssm.arrays import Floats
+
+# The log-likelihood of a row, at each of some counts.
+LogLikelihood = Callable[[Floats], Floats]
+
+_POINTS = 600
+_MOST_GRIDS = 40
+# In nats, below the posterior's peak.
+_NEGLIGIBLE = 30.0
+# The first grid reaches this many sds below and above the mean.
+_SDS_BELOW = 9
+_SDS_ABOVE = 40
+# The limits of log(x/μ).
+_LOWEST = -600
+_HIGHEST = 50
+_MOST_COUNTS = 10_000_000
+# A belief with a larger shape is a point.
+_POINT_SHAPE = 1e14
+# From here on Stirling's series is better than a difference of large terms.
+_LARGE_SHAPE = 1e4
+_NEWTON_STEPS = 6
+
+
+class Nodes(NamedTuple):
+    """Counts, and the log of prior mass times likelihood at each."""
+
+    counts: Floats
+    log_weights: Floats
+
+
+def posterior_nodes(
+    mean: float, variance: float, log_likelihood: LogLikelihood, on_whole_counts: bool
+) -> Nodes:
+    """Nodes that cover the posterior.
+
+    Args:
+        on_whole_counts: The likelihood is 0 between them, as that of `Exactly` is.
+    """
+    if mean == 0 or variance * _POINT_SHAPE <= mean**2:
+        counts = np.array([mean])
+        return Nodes(counts, log_likelihood(counts))
+    shape = mean**2 / variance
+    if on_whole_counts:
+        return _whole_counts(mean, shape, log_likelihood)
+    return _trapezoid(mean, shape, log_likelihood)
+
+
+def matching_shape(gap: float) -> float:
+    """The κ with log κ − ψ(κ) = gap, which is log E[x] − E[log x] (Minka 2002)."""
+    shape = (3 - gap + math.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * max(gap, 1e-30))
+    if shape >= _LARGE_SHAPE:
+        return shape
+    for _ in range(_NEWTON_STEPS):
+        residual = math.log(shape) - special.digamma(shape) - gap
+        shape = 1 / (1 / shape + residual / (shape - shape**2 * special.zeta(2, shape)))
+    return shape
+
+
+def _whole_counts(mean: float, shape: float, log_likelihood: LogLikelihood) -> Nodes:
+    """Each count has the gamma's mass within ½ of it."""
+    reach = _SDS_ABOVE * (mean / math.sqrt(shape) + mean / shape)
+    lowest = max(math.floor(mean - reach), 0)
+    counts = np.arange(lowest, min(mean + reach + 1.0, lowest + _MOST_COUNTS))
+    is_possible = log_likelihood(counts) > -np.inf
+    counts = counts[is_possible] if is_possible.any() else counts[:1]
+    edges = np.maximum([counts - 0.5, counts + 0.5], 0) * shape / mean
+    below = special.gammainc(shape, edges)
+    above = special.gammaincc(shape, edges)
+    masses = np.where(counts < mean, below[1] - below[0], above[0] - above[1])
+    with np.errstate(divide="ignore"):
+        return Nodes(counts, np.log(masses) + log_likelihood(counts))
+
+
+def _trapezoid(mean: float, shape: float, log_likelihood: LogLikelihood) -> Nodes:
+    """The trapezoid rule in u = log(x/μ), on a grid that moves and zooms until it fits."""
+    if shape > _LARGE_SHAPE:
+        constant = math.log(shape / (2 * math.pi)) / 2 - 1 / (12 * shape)
+    else:
+        constant = -special.gammaln(shape) + shape * (math.log(shape) - 1)
+    low = max(-_SDS_BELOW / shape**0.5 - _NEGLIGIBLE / shape, _LOWEST)
+    high = math.log1p(_SDS_ABOVE / shape**0.5)
+    for _ in range(_MOST_GRIDS):
+        u, step = np.linspace(low, high, _POINTS, retstep=True)
+        counts = mean * np.exp(u)
+        log_weights = constant + shape * (u - np.expm1(u)) + log_likelihood(counts)
+        first, last = np.flatnonzero(log_weights >= log_weights.max() - _NEGLIGIBLE)[[0, -1]]
+        if last == _POINTS - 1 and high < _HIGHEST:
+            high = min(2 * high - low, _HIGHEST)
+        elif first == 0 and low > _LOWEST:
+            low = max(2 * low - high, _LOWEST)
+        elif last - first < _POINTS // 3:
+            low = u[first] - 2 * step
+            high = u[last] + 2 * step
+        else:
+            break
+    return Nodes(counts, log_weights + math.log(step))

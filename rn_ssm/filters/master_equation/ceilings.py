@@ -1,0 +1,98 @@
+"""The most likelihood that any state could give a row."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.laws import JOINT_NORMAL, Law
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
+from rn_ssm.process.densities import LOG_ROOT_TWO_PI, log_density
+from rn_ssm.process.draws import arguments_of
+
+
+class _Location(NamedTuple):
+    """The argument that centres a law, and its best value given y and all the arguments."""
+
+    best: Callable[..., float] = lambda y, *arguments: y
+    place: int = 0
+    # Whether no other value does better.
+    is_optimal: bool = True
+
+
+_LOCATIONS = {
+    "Normal": _Location(),
+    "LogNormal": _Location(lambda y, mean, sd: math.log(y)),
+    "StudentT": _Location(place=1),
+    "RoundedNormal": _Location(is_optimal=False),
+    "Poisson": _Location(),
+    "NegativeBinomial": _Location(),
+    "ZeroInflatedPoisson": _Location(),
+    "ZeroInflatedNegativeBinomial": _Location(),
+    "Binomial": _Location(lambda y, n, p: math.floor(y / p) if p > 0 else y),
+    "BetaBinomial": _Location(lambda y, n, a, b: round(y + y * b / a) if a else y, 0, False),
+    "Exactly": _Location(),
+}
+
+
+class Ceiling(NamedTuple):
+    """Two values for the supremum of log p(row | x) over all x.
+
+    Attributes:
+        proven: No state exceeds it. It is infinite for a density whose scale depends on the state.
+        likely: The supremum if each law's arguments, but for its location, were a given state's.
+    """
+
+    proven: float
+    likely: float
+
+
+def row_ceiling(bound: BoundModel, state: Floats, time: float, row: Floats) -> Ceiling:
+    """The ceiling of a row, with `state` the known state that explains it best."""
+    values = bound.at(state, time)
+    proven = 0.0
+    likely = 0.0
+    first = 0
+    for observation in bound.network.observations:
+        law = observation.law
+        cells = row[first : first + len(observation.columns)]
+        first += len(cells)
+        if all(map(math.isnan, cells)):
+            continue
+        peak = _peak(law, cells, [float(each) for each in arguments_of(law, values)])
+        likely += peak
+        if _peak_is_proven(bound.network, law):
+            proven += peak
+        elif not law.is_probability:
+            proven = math.inf
+    return Ceiling(proven, likely)
+
+
+@functools.lru_cache(maxsize=512)
+def _peak_is_proven(network: Network, law: Law) -> bool:
+    """Whether the state moves the law's location alone. A joint normal's covariance is constant."""
+    location = _LOCATIONS.get(law.family)
+    if location is None:
+        return law.family == JOINT_NORMAL
+    others = [tree for i, tree in enumerate(law.arguments) if i != location.place]
+    return location.is_optimal and names_in(*others).isdisjoint(network.variables)
+
+
+def _peak(law: Law, cells: Floats, arguments: list[float]) -> float:
+    """The log-density of these cells at the best location."""
+    if law.family == JOINT_NORMAL:
+        present = ~np.isnan(cells)
+        covariance = np.reshape(arguments[len(cells) :], (len(cells), len(cells)))
+        log_determinant = np.linalg.slogdet(covariance[np.ix_(present, present)])[1]
+        return float(-log_determinant / 2 - present.sum() * LOG_ROOT_TWO_PI)
+    y = float(cells[0])
+    location = _LOCATIONS.get(law.family)
+    if location is None:
+        return 0.0 if law.is_probability else float(log_density(law.family, y, *arguments))
+    arguments[location.place] = location.best(y, *arguments)
+    return float(log_density(law.family, y, *arguments))

@@ -1,0 +1,137 @@
+"""Propensities on a set of states, frozen in time."""
+
+import functools
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.builder import Code
+from rn_ssm.codegen.formulas import Formulas
+from rn_ssm.codegen.jit import Kernel, compiled
+from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.errors import FilterError
+from rn_ssm.filters.master_equation.state_sets import MISSING, locate
+from rn_ssm.model.expressions import TIME, symbol
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
+from rn_ssm.process.propensities import propensities
+
+_RATES = Signature(
+    early=Kind.REAL,
+    late=Kind.REAL,
+    lean=Kind.REAL,
+    state=Kind.REALS,
+    theta=Kind.REALS,
+    out=Kind.REALS,
+)
+_call_rates = caller(_RATES)
+
+
+class Clock(NamedTuple):
+    """Rates frozen at  h(early) + lean · (h(late) − h(early))."""
+
+    early: float
+    late: float
+    lean: float = 0.0
+
+    @classmethod
+    def at(cls, time: float) -> "Clock":
+        return cls(float(time), float(time))
+
+    def canonical(self, network: Network) -> "Clock":
+        """One clock for all times, if the network's rates do not depend on them."""
+        return self if network.varies_in_time else Clock.at(network.start_time)
+
+
+class Jumps(NamedTuple):
+    """The transitions out of some states. A target that is not among them is MISSING."""
+
+    sources: Ints
+    targets: Ints
+    rates: Floats
+    # The state that each leads to, over (jump, variable).
+    arrivals: Floats
+
+
+@functools.lru_cache(maxsize=128)
+def rate_kernel(network: Network) -> Kernel:
+    """kernel(early, late, lean, state, theta, out) writes each propensity under a Clock.
+
+    It returns 1 if all are valid. A reaction that changes nothing is left at 0.
+    """
+    code = Code(_RATES)
+    early, late, lean, state, theta, out = code.arguments
+    formulas = Formulas.of_parameters(code, network, theta)
+    formulas = formulas.given((symbol(x), state[i]) for i, x in enumerate(network.species))
+    at_early = formulas.given([(TIME, early)])
+    at_late = formulas.given([(TIME, late)])
+    valid = lean.equals(lean)
+    for j, reaction in enumerate(network.reactions):
+        h = at_early(reaction.guarded_propensity)
+        valid &= (h >= 0) & (h < np.inf)
+        if TIME in reaction.propensity.free_symbols:
+            later = at_late(reaction.guarded_propensity)
+            valid &= (later >= 0) & (later < np.inf)
+            h = (h + lean * (later - h)).at_least(0)
+        out[j] = h if network.stoichiometry[:, j].any() else 0
+    return code.finish(valid.choose(code.word(1), code.word(0)))
+
+
+def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
+    """h over (state, reaction). An invalid one is an error."""
+    rates = np.empty((len(states), len(bound.network.reactions)))
+    culprit = fill_rates(rate_kernel(bound.network).address, clock, states, bound.theta, rates)
+    if culprit != MISSING:
+        refuse_rates(bound, states[culprit], clock)
+    return rates
+
+
+def jumps_from(bound: BoundModel, states: Floats, clock: Clock) -> Jumps:
+    """Every transition out of these states that has a rate above 0."""
+    rates = rates_on(bound, states, clock)
+    sources, reactions = np.nonzero(rates)
+    arrivals = states[sources] + bound.network.stoichiometry.T[reactions]
+    return Jumps(sources, locate(arrivals, states), rates[sources, reactions], arrivals)
+
+
+def with_neighbours(
+    bound: BoundModel, states: Floats, rim: Floats, clock: Clock, size: int
+) -> Floats:
+    """The states, and the nearest that can be reached from `rim`, until there are about `size`."""
+    while len(rim) and len(states) < size:
+        rim = np.unique(jumps_from(bound, rim, clock).arrivals, axis=0)
+        rim = rim[locate(rim, states) == MISSING]
+        states = np.concatenate([states, rim])
+    return states
+
+
+def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
+    """Raise the error that names the invalid rate at this state."""
+    for time in (clock.early, clock.late):
+        propensities(bound, state, time, f"which the belief reaches by time {time:g}")
+    raise FilterError(f"At time {clock.late:g}, a rate is invalid at {bound.describe(state)}.")
+
+
+@compiled
+def write_rates(kernel: int, clock: Clock, state: Floats, theta: Floats, out: Floats) -> bool:
+    """Write one state's rates, and say whether they are all valid."""
+    status = _call_rates(
+        kernel,
+        early=clock.early,
+        late=clock.late,
+        lean=clock.lean,
+        state=state,
+        theta=theta,
+        out=out,
+    )
+    return status != 0
+
+
+@compiled
+def fill_rates(kernel: int, clock: Clock, states: Floats, theta: Floats, rates: Floats) -> int:
+    """Write the rates over (state, reaction). Returns a state with an invalid one, or MISSING."""
+    for i in range(len(states)):
+        if not write_rates(kernel, clock, states[i], theta, rates[i]):
+            return i
+    return MISSING

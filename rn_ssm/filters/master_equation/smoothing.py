@@ -1,0 +1,159 @@
+"""What the filters on sets of states share: a tape of the run, and smoothing along it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import FilterError
+from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
+from rn_ssm.filters.marginals import Histogram, Histograms, OverTime
+from rn_ssm.filters.master_equation.bands import bands, log_of
+from rn_ssm.filters.master_equation.propagator import Propagator, dense_cost
+from rn_ssm.filters.master_equation.rates import Clock
+from rn_ssm.filters.master_equation.state_sets import locate, merged
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.model import BoundModel
+from rn_ssm.model.network import Network
+from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.seeds import Random
+
+# The backward equation is solved at least this finely, since β spans a wide range.
+_BACKWARD_CUTOFF = 1e-30
+
+
+class PropagationStep(NamedTuple):
+    """The master equation, on these states, for a span."""
+
+    states: Floats
+    clock: Clock
+    span: float
+    cutoff: float = _BACKWARD_CUTOFF
+
+
+class Move(NamedTuple):
+    """An event or a row: each state before it, the same after it, and its log-likelihood."""
+
+    before: Floats
+    after: Floats
+    log_weights: Floats | float
+
+
+class Prediction(NamedTuple):
+    """The belief at a stop, before that stop's row."""
+
+    states: Floats
+    log_masses: Floats
+
+
+# What has happened so far, as (the latest entry, the tape before it); None if nothing is recorded.
+Tape: TypeAlias = tuple[Any, ...] | None
+Belief = TypeVar("Belief", bound=Any)
+
+
+def recorded(tape: Tape, entry: PropagationStep | Move | Prediction) -> Tape:
+    """The tape with one more entry."""
+    return None if tape is None else (entry, tape)
+
+
+class StateMasses(NamedTuple):
+    """A distribution on distinct states, which are over (state, variable)."""
+
+    network: Network
+    states: Floats
+    masses: Floats
+
+    def marginals(self) -> Histograms:
+        network, states, masses = self
+        if network.counters:
+            states, column = merged(states[:, : len(network.species)], masses[:, None])
+            masses = column[:, 0]
+        return Histograms([Histogram.of_states(states, masses)])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        return self.states[systematic(self.masses, size, rng)]
+
+
+class LatticeFilter(BuiltInFilter[Belief]):
+    """A filter whose belief has `states`, their `masses`, and a `tape`."""
+
+    # The tape that a run starts with.
+    blank_tape: Tape = None
+
+    def distribution(self, belief: Belief) -> StateMasses:
+        return StateMasses(self.bound.network, belief.states, belief.masses)
+
+    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+        """The forward–backward smoother.
+
+        It weights each prediction by β(x) = p(this row and the later ones | x), where −β' = L β.
+        """
+        recorder = copy.copy(self)
+        recorder.blank_tape = ()
+        logliks, _, belief = recorder.filter_series(schedule._replace(wanted=()), rng)
+        wanted = set(schedule.wanted)
+        stops = reversed(range(len(schedule.times)))
+        smoothed = _backward_pass(self.bound, belief.states, belief.tape)
+        found = {}
+        for stop, distribution in zip(stops, smoothed, strict=True):
+            if stop in wanted:
+                found[stop] = read(distribution, stop)
+        marginals = OverTime([found[stop] for stop in schedule.wanted])
+        return Pass(logliks, marginals, belief)
+
+
+def _backward_pass(bound: BoundModel, states: Floats, tape: Tape) -> Iterator[StateMasses]:
+    """The smoothed distribution at each stop, from the last to the first."""
+    log_beta = np.zeros(len(states))
+    equation = _BackwardEquation(bound)
+
+    def log_beta_at(wanted: Floats) -> Floats:
+        return np.append(log_beta, -np.inf)[locate(wanted, states)]
+
+    while tape:
+        entry, tape = tape
+        if isinstance(entry, Prediction):
+            log_weights = entry.log_masses + log_beta_at(entry.states)
+            top = log_weights.max()
+            if top == -np.inf:
+                raise FilterError("The smoothed probabilities underflow. Try 'gpf' or 'bridge'.")
+            weights = np.exp(log_weights - top)
+            yield StateMasses(bound.network, entry.states, weights / weights.sum())
+        elif isinstance(entry, Move):
+            log_beta = log_beta_at(entry.after) + entry.log_weights
+            states = entry.before
+        else:
+            log_beta = equation.solve(entry, log_beta_at(entry.states))
+            states = entry.states
+
+
+class _BackwardEquation:
+    """It keeps a Propagator while that suits, and turns to dense matrices once they would pay."""
+
+    def __init__(self, bound: BoundModel) -> None:
+        self._bound = bound
+        self._propagator: Propagator | None = None
+        self._built_for: tuple[Any, ...] = ()
+        self._spent = 0.0
+
+    def solve(self, step: PropagationStep, log_beta: Floats) -> Floats:
+        """log β at the step's start, given that at its end."""
+        cutoff = min(step.cutoff, _BACKWARD_CUTOFF)
+        needs = (step.clock.canonical(self._bound.network), cutoff, step.states.tobytes())
+        if self._propagator is None or needs != self._built_for:
+            self._propagator = Propagator(self._bound, step.states, step.clock, step.span, cutoff)
+            self._built_for = needs
+            self._spent = 0.0
+        self._spent += self._propagator.series_cost(step.span)
+        densely = self._spent > dense_cost(len(step.states))
+        parts = list(bands(log_beta))
+        if not parts:
+            return log_beta
+        columns = np.zeros((len(step.states) + 1, len(parts)))
+        columns[:-1] = np.transpose([values for _, values in parts])
+        pulled = self._propagator.backward(columns, step.span, densely)[:-1]
+        return np.logaddexp.reduce(log_of(pulled) + [scale for scale, _ in parts], axis=1)

@@ -1,0 +1,151 @@
+"""Every built-in method against the dense oracle, on small random networks.
+
+RN_SSM_DIFFERENTIAL=300 takes that many networks, and RN_SSM_DIFFERENTIAL=300:600 those seeds.
+Each test records its `outcome`, which `--junitxml` shows.
+"""
+
+import functools
+import os
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rn_ssm as rn
+from rn_ssm.filters.registry import BUILT_IN
+from tests.differential.cases import Case, random_case
+from tests.differential.oracle import Answer, Oracle, logsumexp
+from tests.oracles import table
+
+SEEDS = range(*map(int, os.environ.get("RN_SSM_DIFFERENTIAL", "10").split(":")))
+REPEATS = 12
+# Student's t with 11 degrees of freedom is beyond this once in 40,000.
+STANDARD_ERRORS = 7
+# The steps' relative error in the mean and sd of an affine network, which theory makes exact.
+# The gamma projection keeps E[log x] in place of the variance.
+AFFINE = {"lna": 1e-4, "gpf": 1e-4, "gamma-closure": 1e-4, "gamma": 1e-4}
+OTHER_AFFINE = 0.02
+
+
+class Trial(NamedTuple):
+    case: Case
+    model: rn.Model
+    data: pd.DataFrame
+    answer: Answer
+    without_data: Answer
+
+    def __repr__(self):
+        return f"rn.parse({str(self.model)!r})\n{self.data.reset_index().to_dict('list')}"
+
+
+@functools.lru_cache(maxsize=1)
+def trial(seed):
+    case = random_case(seed)
+    oracle = Oracle(case)
+    for attempt in range(1, 20):
+        y, log_weights = _data(case, oracle, np.random.default_rng([seed, attempt]))
+        answer = oracle.answer(log_weights)
+        if answer.at_cap < 1e-9:
+            model = rn.parse(case.text).with_params(**case.values)
+            data = table(case.clock + case.times, y=y)
+            return Trial(case, model, data, answer, oracle.answer(0 * np.nan_to_num(log_weights)))
+    raise AssertionError("The oracle's box is too small for this network.")
+
+
+def _data(case, oracle, rng):
+    """A cell for each row, and its log-likelihood at each state. An outlier is any state's cell."""
+    path = oracle.path(rng)
+    if "outlier" in case.features:
+        path[rng.integers(len(path))] = rng.integers(len(oracle.states))
+    y, log_weights = [], []
+    for time, state in zip(case.times, path, strict=True):
+        law = case.column.law(oracle.counts, time)
+        cell = float(law.rvs(random_state=rng)[state])
+        weights = law.logpmf(cell) if hasattr(law, "logpmf") else law.logpdf(cell)
+        is_empty = rng.random() < 0.1
+        y.append(np.nan if is_empty else cell)
+        log_weights.append(np.zeros(len(weights)) if is_empty else weights)
+    return y, np.array(log_weights)
+
+
+def run(function, *arguments, **options):
+    """The result, or else "warned" or "refused"."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", rn.FilterWarning)
+            return function(*arguments, **options)
+    except rn.FilterWarning:
+        return "warned"
+    except (rn.FilterError, rn.InputError):
+        return "refused"
+
+
+def check_exact(trial, method):
+    answer = trial.answer
+    if answer.loglik == -np.inf:
+        with pytest.raises(rn.FilterError, match="impossible"):
+            rn.filter(trial.model, trial.data, method)
+        return "refused"
+    filtered = rn.filter(trial.model, trial.data, method)
+    smoothed = rn.smooth(trial.model, trial.data, method)
+    # Where rates vary, both it and the oracle have the error of their steps.
+    steps = 2e-4 if any(reaction.shape for reaction in trial.case.reactions) else 1e-8
+    slack = filtered.diagnostics["truncation_error"] + steps
+    assert slack < 1e-3
+    assert filtered.loglik == pytest.approx(answer.loglik, abs=slack), trial
+    np.testing.assert_allclose(filtered.mean, answer.mean, slack, 10 * slack)
+    np.testing.assert_allclose(smoothed.mean, answer.smoothed_mean, slack, 10 * slack)
+    return "right"
+
+
+def check_unbiased(trial, method):
+    answer = trial.answer
+    results = []
+    for seed in range(REPEATS):
+        results.append(run(rn.filter, trial.model, trial.data, method, seed=seed))
+        if isinstance(results[-1], str):
+            return results[-1]
+    logliks = np.array([each.loglik for each in results])
+    error = logsumexp(logliks) - np.log(REPEATS) - answer.loglik
+    assert abs(error) < STANDARD_ERRORS * logliks.std(ddof=1) / REPEATS**0.5 + 0.01, trial
+    means = np.array([each.mean for each in results])
+    # A ratio of weighted sums has a small bias, and a rare count may be in no run at all.
+    slack = STANDARD_ERRORS * means.std(axis=0, ddof=1) / REPEATS**0.5 + 0.05 * answer.sd + 0.01
+    assert (abs(means.mean(axis=0) - answer.mean) < slack).all(), trial
+    return "right"
+
+
+def check_approximate(trial, method):
+    answer = trial.answer
+    result = run(rn.filter, trial.model, trial.data, method, seed=1)
+    if isinstance(result, str):
+        return result
+    assert abs(result.loglik - answer.loglik) < 1 + 0.75 * len(trial.data), trial
+    assert (abs(result.mean - answer.mean) < 1.5 * answer.sd + 1).all(), trial
+    return "close"
+
+
+def check_affine_moments(trial, name):
+    result = run(rn.filter, trial.model, trial.data * np.nan, name, seed=1)
+    if isinstance(result, str):
+        return
+    expected = trial.without_data
+    slack = AFFINE.get(name, OTHER_AFFINE)
+    np.testing.assert_allclose(result.mean, expected.mean, slack, slack, err_msg=repr(trial))
+    if name != "gamma":
+        np.testing.assert_allclose(result.sd, expected.sd, slack, slack, err_msg=repr(trial))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_right_or_warned_or_refused(seed, name, record_property):
+    method = rn.method(name)
+    if method.is_unbiased:
+        check = check_unbiased if method.is_random else check_exact
+    else:
+        check = check_approximate
+        if trial(seed).case.is_affine:
+            check_affine_moments(trial(seed), name)
+    record_property("outcome", check(trial(seed), method))
