@@ -16,6 +16,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.estimation.derived import derived_names
 from rn_ssm.filters.marginals import Marginals
+from rn_ssm.formats.tables.clock import Calendar
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.reports.overlays import Overlay, overlays
@@ -87,7 +88,7 @@ class Estimate:
         tracks: dict[Any, Track],
         warnings: list[str],
         *,
-        calendar: Any = None,
+        calendar: Calendar | None = None,
         derive: Callable[[Estimate], Derived] | None = None,
     ) -> None:
         self.method = method

@@ -85,7 +85,9 @@ def _job(
     chosen = as_method(method)
     runs = whole_number(repeats, "repeats")
     model, panel = bind_data(model, data)
-    grid = None if at is None else model_times(network_of(model), at, "at", sort=True)
+    grid = None
+    if at is not None:
+        grid = model_times(network_of(model), at, "at", sort=True, calendar=panel.calendar)
     runs = runs if chosen.is_random else 1
     return _Job(model, panel, chosen, grid, chosen.generator(seed), runs, smooths)
 
@@ -116,7 +118,7 @@ class _Job(NamedTuple):
             self.panel.by,
             tracks,
             warnings,
-            calendar=getattr(self.panel, "calendar", None),
+            calendar=self.panel.calendar,
             derive=again.derived,
         )
 

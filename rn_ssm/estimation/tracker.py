@@ -2,11 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
@@ -14,8 +12,9 @@ from rn_ssm.estimation.derived import derived_names, joint_step, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.formats.tables.reader import find_column
-from rn_ssm.formats.tables.series import Series, checked_rows, model_times, require_observations
+from rn_ssm.formats.tables.binding import bind_row
+from rn_ssm.formats.tables.clock import Calendar, calendar_of
+from rn_ssm.formats.tables.series import Series, model_times, require_observations
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed
 
@@ -68,6 +67,7 @@ class Tracker:
         self._rng = self._method.generator(seed)
         self._belief = self._engine.start(self._rng)
         self._warnings: list[str] = []
+        self._calendar: Calendar | None = None
         self.loglik = 0.0
         self.time: float | None = None
 
@@ -79,36 +79,46 @@ class Tracker:
         Args:
             time: A number or a date, after the last row's.
             row: Maps column names to values, or lists the values in the order of
-                `model.observed`. NaN or None is an empty cell.
+                `model.observed`. NaN or None is an empty cell, text such as '<5' a censored one,
+                and a list holds replicates.
         """
-        engine = self._engine
         network = network_of(self._model)
-        times = model_times(network, [time], "time")
-        if self.time is not None and times[0] <= self.time:
-            raise InputError(f"The time {times[0]:g} does not come after the last, {self.time:g}.")
-        rows = checked_rows(network, times, [self._cells(row)], lambda _: "The row")
+        calendar = self._calendar or calendar_of(network, [time])
+        times = model_times(network, [time], "time", calendar=calendar)
+        now = float(times[0])
+        if self.time is not None and now <= self.time:
+            raise InputError(f"The time {now:g} does not come after the last, {self.time:g}.")
         before = network.start_time if self.time is None else self.time
+        # Replicates and censored cells add columns to the model, but leave its state as it is.
+        model, cells = bind_row(self._model, now, row)
+        engine = self._engine if model is self._model else self._method.build(model)
+
         # Nothing is kept until all that can fail is done, and that includes the random numbers.
         rng = copy.deepcopy(self._rng)
-        now = float(times[0])
-        belief, loglik = engine.take_stop(self._belief, before, now, rows[0], rng)
-        marginals = engine.marginals_at(belief, now)
-        diagnostics = engine.diagnostics(belief)
-        choices = engine.choices(belief)
+        belief, loglik = engine.take_stop(self._belief, before, now, cells, rng)
+        track = Track(
+            times,
+            engine.marginals_at(belief, now),
+            self.loglik + loglik,
+            Series(times, cells[None]),
+            engine.diagnostics(belief),
+            math.nan if self._method.is_random else 0.0,
+            engine.choices(belief),
+        )
         warnings = engine.warnings(belief)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
+        step = _Step(self._method, model, self._belief, (before, now), cells, self._rng)
 
-        step = _Step(self._method, self._model, self._belief, (before, now), rows[0], self._rng)
         self._belief = belief
         self._rng = rng
         self._warnings = warnings
+        self._calendar = calendar
         self.time = now
-        self.loglik += loglik
-        error = math.nan if self._method.is_random else 0.0
-        data = Series(times, rows)
-        track = Track(times, marginals, self.loglik, data, diagnostics, error, choices)
+        self.loglik = track.loglik
         label = str(self._method)
-        return Estimate(self._model, label, None, {None: track}, warnings, derive=step.derived)
+        return Estimate(
+            model, label, None, {None: track}, warnings, calendar=calendar, derive=step.derived
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Machine code is not pickled, but generated again."""
@@ -117,14 +127,6 @@ class Tracker:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._engine = self._method.build(self._model)
-
-    def _cells(self, row: Any) -> list[Any] | Floats:
-        if hasattr(row, "_asdict"):  # as from DataFrame.itertuples
-            row = row._asdict()
-        if isinstance(row, Mapping | pd.Series):
-            names, values = zip(*row.items(), strict=True) if len(row) else ((), ())
-            row = [values[find_column(name, names, "The row")] for name in self._model.observed]
-        return [np.nan if pd.isna(cell) else cell for cell in np.ravel(np.array(row, dtype=object))]
 
     def __repr__(self) -> str:
         return f"<Tracker by {self._method} at time {self.time}, loglik {self.loglik:.6g}>"

@@ -22,6 +22,8 @@ from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random, Seed, generator
 
 _REQUIRED = ("start", "predict", "update", "distribution")
 _LONGEST_OPTION = 40
+# These only add columns to a model, and every built-in method scores all of a model's columns.
+_FURTHER_COLUMNS = frozenset({"replicates", "censored cells"})
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +65,12 @@ class Method:
     def unhonoured(self, network: Network) -> list[str]:
         """The names of the network's features that it does not honour."""
         honours = self.filter_class.honours
-        return [] if honours == "all" else sorted(features_of(network).difference(honours))
+        if honours == "all":
+            return []
+        features = features_of(network).difference(honours)
+        if issubclass(self.filter_class, BuiltInFilter):
+            features -= _FURTHER_COLUMNS
+        return sorted(features)
 
     def require_honoured(self, network: Network) -> None:
         """This is the one place that refuses a model's features."""

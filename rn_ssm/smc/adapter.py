@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple, NoReturn
@@ -12,14 +13,16 @@ from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.formats.tables.reader import Table
-from rn_ssm.formats.tables.series import observed_columns
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.series import own_times
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.smc.as_filter import DeterministicAsFilter
 from rn_ssm.smc.library import FeynmanKac
 from rn_ssm.smc.state_space import StateSpace, rows_for
 from rn_ssm.smc.transitions import LOG_FLOOR
 from rn_ssm.smc.unsupported import NO_DENSITY, calling_algorithm, unsupported
+
+_ROUNDING = 1e-14
 
 
 class Particle(NamedTuple):
@@ -28,6 +31,28 @@ class Particle(NamedTuple):
     belief: Any
     loglik: float
     failure: str | None = None
+
+
+def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Floats]:
+    """The StateSpace as it applies to a DataFrame, and its rows. Its own times must agree."""
+    if own_times(network_of(ssm.model), frame) is None:
+        ssm.interval(len(frame) - 1)
+        frame = frame.set_axis(pd.Index(ssm.times[: len(frame)], name="time"))
+    model, panel = bind_data(ssm.model, frame)
+    if len(panel.series) > 1:
+        raise InputError("A StateSpace has one series, but the data have several. Select one.")
+    [(label, (times, rows))] = panel.series.items()
+    ssm.interval(len(times) - 1)
+    differs = ~np.isclose(times, ssm.times[: len(times)], rtol=_ROUNDING, atol=0)
+    if differs.any():
+        step = differs.argmax()
+        raise InputError(
+            f"Row {step} of the data is at time {times[step]:.12g}, but step {step} of the "
+            f"StateSpace is at {ssm.times[step]:.12g}. Make it with the data's own times."
+        )
+    bound = copy.copy(ssm)
+    bound.model = model.for_series(label)
+    return bound, rows
 
 
 class OnStateSpace(FeynmanKac):
@@ -39,9 +64,9 @@ class OnStateSpace(FeynmanKac):
     def __init__(self, ssm: StateSpace, data: Any) -> None:
         if not isinstance(ssm, StateSpace):
             raise InputError(f"ssm must be an rn_ssm.StateSpace, not a {type(ssm).__name__}.")
-        network = network_of(ssm.model)
         if isinstance(data, pd.DataFrame):
-            data = observed_columns(network, Table(data), data.columns.tolist())
+            ssm, data = _with_frame(ssm, data)
+        network = network_of(ssm.model)
         ssm.interval(len(data) - 1)
         self.ssm = ssm
         self.du = len(network.reported)

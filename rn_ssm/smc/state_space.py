@@ -99,7 +99,8 @@ class StateSpace(StateSpaceModel):
         """States and data at the first T times (by default all), as lists of one-row arrays."""
         steps = len(self.times) if T is None else whole_number(T, "T")
         self.interval(steps - 1)
-        bound, rng = bind(self.model), fresh_generator()
+        bound = bind(self.model)
+        rng = fresh_generator()
         states = whole_paths(bound, self.times[:steps], 1, rng)[0]
         rows = draw_rows(bound, states, self.times[:steps], rng)
         return list(states[:, None]), list(rows[:, None])
@@ -139,10 +140,12 @@ class StateSpace(StateSpaceModel):
 
 def rows_for(ssm: StateSpace, data: Any) -> Floats:
     """The data over (step, column). A sampler passes the same array at every iteration."""
-    network, times = network_of(ssm.model), ssm.times[: len(data)]
+    network = network_of(ssm.model)
+    times = ssm.times[: len(data)]
     if not (isinstance(data, np.ndarray) and data.dtype == float):
         return checked_rows(network, times, data)
-    rows = ssm._last_checked.get(key := data.tobytes())
+    key = data.tobytes()
+    rows = ssm._last_checked.get(key)
     if rows is None or len(rows) != len(data):
         rows = checked_rows(network, times, data)
         ssm._last_checked.clear()

@@ -95,3 +95,29 @@ def test_many_doubtful_series_give_few_warnings(sir):
         first, second, others = rn.filter(sir, data, "lna").warnings
     assert (first[:9], second[:9]) == ("In ward 0", "In ward 1")
     assert others == "There are also doubts about ward 2, 3, 4, 5."
+
+
+def test_where_dates_go_in_they_come_out(close_figures):
+    model = rn.parse("time = 2024-03-01\nbirth: 0 -> X @ 9\nobserve y ~ Poisson(birth)")
+    dates = pd.date_range("2024-03-08", periods=3, freq="7D")
+    result = rn.filter(model, pd.DataFrame({"y": [60, 70, 55]}, dates))
+    assert result.mean["time"].values.tolist() == [7, 14, 21]
+    for each in (result, result.derived):
+        assert list(each.to_dataframe()["date"]) == list(each.mean["date"].values) == list(dates)
+    panel = result.plot().axes[-1]
+    assert panel.get_xlabel() == "date"
+    assert result.plot(kind="heatmap").axes[0].get_xlabel() == "date"
+    assert rn.Tracker(model).update("2024-03-08", [60]).mean["date"].values == dates[0]
+    assert "date" not in rn.filter(model, table([7], y=[60])).to_dataframe()
+
+
+def test_a_tracker_takes_replicates_and_censored_cells():
+    model = rn.parse("0 -> X @ 20\nobserve y ~ Normal(X, 2)")
+    tracker = rn.Tracker(model, "exact")
+    for time, cell in [(1, [22, 25]), (2, "<40"), (3, 61)]:
+        last = tracker.update(time, {"y": cell})
+    frame = pd.DataFrame({"time": [1, 1, 2, 3], "y": ["22", "25", "<40", "61"]})
+    whole = rn.filter(model, rn.read_data(frame, replicates=True), "exact")
+    assert (tracker.loglik, last.mean.item()) == pytest.approx(
+        (whole.loglik, whole.mean[-1].item())
+    )

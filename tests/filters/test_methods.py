@@ -225,3 +225,11 @@ with LocalCluster(**settings) as cluster, Client(cluster), joblib.parallel_confi
 def test_a_class_with_no_file_reaches_every_kind_of_worker():
     source = (Path(__file__).parent.parent / "own_filters.py").read_text()
     subprocess.run([sys.executable, "-c", source + IN_MAIN.format(text=TEXT)], check=True)
+
+
+@pytest.mark.parametrize(
+    ("cell", "feature"), [([30, 33], "replicates"), ("<30", "censored cells")], ids=str
+)
+def test_a_filter_that_reads_one_cell_is_not_given_more(cell, feature):
+    with pytest.raises(rn.InputError, match=f"add '{feature}' to its `honours`"):
+        rn.Tracker(MODEL, Kalman).update(1, {"y": cell})

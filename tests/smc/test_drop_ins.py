@@ -6,6 +6,7 @@ import pytest
 from particles import collectors, mcmc
 from particles import state_space_models as ssms
 from particles.collectors import Moments
+from scipy import stats
 
 import rn_ssm as rn
 from tests.oracles import assert_mean_is, table
@@ -134,3 +135,41 @@ def test_particles_that_die_over_two_rows_are_reported(fk_cls):
         smc = run(fk_cls, model, table([1, 2], y=[1, 0]), N=200)
     assert smc.logLt <= -1e99
     assert len(smc.fk.ssm.problems) == 1
+
+
+@pytest.mark.parametrize("fk_cls", [rn.GPF, rn.Bridge, rn.method(Kalman)])
+def test_a_frames_own_times_must_be_the_state_spaces(fk_cls):
+    ssm = rn.StateSpace(ONE_SPECIES, ROWS.index)
+    for agreeing in (ROWS[::-1], ROWS.reset_index(), ROWS.reset_index(drop=True)):
+        np.testing.assert_array_equal(fk_cls(ssm=ssm, data=agreeing).data, ROWS)
+    with pytest.raises(rn.InputError, match="Row 1 of the data is at time 2.5, but step 1 .* at 1"):
+        fk_cls(ssm=ssm, data=ROWS.dropna())
+
+
+def test_a_frames_censored_cells_count():
+    rows = table([1, 2], y=["<60", "70"])
+    smc = particles.SMC(fk=rn.Exact(ssm=rn.StateSpace(ONE_SPECIES, [1, 2]), data=rows), N=1)
+    smc.run()
+    assert smc.logLt == pytest.approx(rn.filter(ONE_SPECIES, rows, "exact").loglik)
+
+
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_pmmh_moves_a_count_and_its_neighbour():
+    np.random.seed(1)
+    model = rn.parse(
+        "X -> 0 @ k\nX = n\nn = 9\nk = 1\nn ~ Poisson(9)\nk ~ Gamma(9, 9)\nobserve y ~ Normal(X, 1)"
+    )
+    pmmh = mcmc.PMMH(
+        ssm_cls=rn.StateSpace(model, [0]).with_params,
+        fk_cls=rn.GPF,
+        prior=model.prior,
+        data=[12],
+        Nx=1,
+        niter=4000,
+    )
+    pmmh.run()
+    counts = np.arange(40)
+    expected = np.average(counts, weights=stats.poisson.pmf(counts, 9) * stats.norm.pdf(12, counts))
+    draws = pmmh.chain.theta[400:].reshape(18, -1)
+    assert_mean_is(np.rint(draws["n"]).mean(axis=1), expected, within=0.5)
+    assert_mean_is(draws["k"].mean(axis=1), 1, within=0.2)
