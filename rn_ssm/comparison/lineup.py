@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from rn_ssm.errors import InputError
 from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.registry import BUILT_IN
 from rn_ssm.model.model import Model
 
@@ -14,6 +15,8 @@ Methods: TypeAlias = MethodLike | Iterable[MethodLike]
 
 # Stands for every built-in method that takes the model.
 ALL = "all"
+# There, the exact filter gives up on a series that needs more multiplications: some seconds.
+_EXACT_WORK = 1e10
 
 
 def lineup(methods: Methods, model: Model) -> list[Method]:
@@ -22,10 +25,12 @@ def lineup(methods: Methods, model: Model) -> list[Method]:
         methods = methods.split(",")
     elif not isinstance(methods, Iterable):
         methods = [methods]
+    entries = list(methods)
+    named = {str(as_method(entry)) for entry in entries if not _is_all(entry)}
     chosen: dict[str, Method] = {}
-    for entry in methods:
-        is_all = isinstance(entry, str) and entry.strip().lower() == ALL
-        for method in _applicable(model) if is_all else [as_method(entry)]:
+    for entry in entries:
+        entrants = _applicable(model, named) if _is_all(entry) else [as_method(entry)]
+        for method in entrants:
             if chosen.setdefault(method.label, method) != method:
                 raise InputError(
                     f"Two different methods are called {method.label!r}. Give one another name, "
@@ -36,14 +41,23 @@ def lineup(methods: Methods, model: Model) -> list[Method]:
     return list(chosen.values())
 
 
-def _applicable(model: Model) -> list[Method]:
+def _is_all(entry: MethodLike) -> bool:
+    return isinstance(entry, str) and entry.strip().lower() == ALL
+
+
+def _applicable(model: Model, named: set[str]) -> list[Method]:
+    """The built-in methods that take the model, but for those that the user has named."""
     found = []
-    for method in map(as_method, BUILT_IN):
+    for name in BUILT_IN:
+        candidate = as_method(name)
+        if name == "exact":
+            candidate = with_options(name, name, max_series_work=_EXACT_WORK)
         try:
-            method.build(model)
+            candidate.build(model)
         except InputError:
             continue
-        found.append(method)
+        if candidate.label not in named:
+            found.append(candidate)
     return found
 
 

@@ -23,14 +23,14 @@ _PILOT_PATHS = 8
 # A steered path costs about this many plain ones.
 _BRIDGE_COST = 4
 # A multiplication in the exact filter, and a particle's row, cost about this many SSA events.
-_EVENTS_PER_MULTIPLICATION = 0.5
+_EVENTS_PER_MULTIPLICATION = 0.4
 _EVENTS_PER_ROW = 50
 # So does one reaction in one Euler-multinomial step.
 _EVENTS_PER_DRAW = 4
 # The exact filter has no error, which is worth this many times the particles' cost, and at least
-# this many SSA events: about a second.
+# this many SSA events: about two seconds.
 _WORTH_OF_EXACT = 3
-_ALWAYS_AFFORDABLE = 5e8
+_ALWAYS_AFFORDABLE = 8e8
 
 
 class Reference(NamedTuple):
@@ -93,7 +93,7 @@ def _candidates(task: Task, budget: float, key: list[int]) -> list[Method]:
         particles = [method("bootstrap", size=size), method("bridge", size=size // _BRIDGE_COST)]
         budget = min(budget, max(_WORTH_OF_EXACT * size * cost, _ALWAYS_AFFORDABLE))
     work = budget / _EVENTS_PER_MULTIPLICATION / len(task.schedules)
-    return [method("exact", "exact", max_work=work), *particles]
+    return [method("exact", "exact", max_series_work=work), *particles]
 
 
 def _by(task: Task, chosen: Method, key: list[int]) -> Reference:
