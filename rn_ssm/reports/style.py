@@ -67,7 +67,7 @@ def panels(ax: Any, names: Sequence[str], spare: int = 0) -> list[Any]:
 def plain_log_ticks(axis: Any) -> None:
     """Plain numbers on a log axis, at 1, 2 and 5 if it is short."""
     low, high = axis.get_view_interval()
-    subdivisions = (1, 2, 5) if high < 50 * low else (1,)
+    subdivisions = (1, 2, 5) if high < 150 * low else (1,)
     axis.set_major_locator(ticker.LogLocator(subs=subdivisions))
     axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 10, trim="-"))
     axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,4 +1,5 @@
 import gc
+import sys
 import tracemalloc
 
 import numpy as np
@@ -106,6 +107,8 @@ def test_a_tracker_does_not_grow(method):
         tracker.update(i / 100, [60])
         if i in (300, 300 + 3 * 256):  # 'exact' forgets its rows every 256
             gc.collect()
+            # numba looks attributes up by fresh strings, of which Python's type cache keeps 4,096.
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[1] < sizes[0] + 10_000
