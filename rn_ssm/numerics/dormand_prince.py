@@ -1,4 +1,7 @@
-"""One step of the Dormand–Prince 5(4) method, generated for a given number of unknowns."""
+"""One step of the Dormand–Prince 5(4) method, generated for a given number of unknowns.
+
+Dormand and Prince (1980), "A family of embedded Runge–Kutta formulae".
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,7 +14,8 @@ RELATIVE_TOLERANCE = 1e-7
 ABSOLUTE_TOLERANCE = 1e-8
 
 # The rows of the work array: seven slopes, the new point, the sixth stage's point, the error.
-FIRST_SLOPE, SIXTH_SLOPE, LAST_SLOPE, NEW_POINT, SIXTH_POINT, ERROR, STAGE_ROWS = 0, *range(5, 11)
+FIRST_SLOPE = 0
+SIXTH_SLOPE, LAST_SLOPE, NEW_POINT, SIXTH_POINT, ERROR, STAGE_ROWS = range(5, 11)
 
 _TABLEAU = (
     (1 / 5,),
@@ -26,7 +30,8 @@ _ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 # For few unknowns, a loop's overhead and its vector loads of fresh scalars outweigh the work.
 _MAX_UNROLLED = 14
 
-# The right-hand side of a system of differential equations.
+# The right-hand side of a system of differential equations. It returns its regime: a word that
+# changes at each switch that a step must not straddle, or 0 if it has none.
 EQUATIONS = Signature(
     time=Kind.REAL, y=Kind.REALS, theta=Kind.REALS, slopes=Kind.REALS, scratch=Kind.REALS
 )
@@ -35,6 +40,8 @@ _STEP = Signature(
     equations=Kind.WORD,
     time=Kind.REAL,
     step=Kind.REAL,
+    end=Kind.REAL,
+    floor=Kind.REAL,
     y=Kind.REALS,
     theta=Kind.REALS,
     scratch=Kind.REALS,
@@ -44,14 +51,18 @@ call_step = caller(_STEP)
 
 
 @functools.lru_cache(maxsize=64)
-def step_kernel(size: int) -> Kernel:
-    """kernel(equations, t, h, y, theta, scratch, work) tries a step of h from (t, y).
+def step_kernel(size: int, relative: tuple[int, ...] = ()) -> Kernel:
+    """A kernel that tries one `step` from (`time`, `y`), and never evaluates beyond `end`.
 
     It needs the first slope in `work`, and fills in the rest. The first entry of the ERROR row is
     the mean squared error, in units of the tolerance.
+
+    Args:
+        size: The number of unknowns.
+        relative: The unknowns whose absolute tolerance is the kernel's `floor`, unless they are 0.
     """
     code = Code(_STEP)
-    equations, t, h, y, theta, scratch, work = code.arguments
+    equations, t, h, end, floor, y, theta, scratch, work = code.arguments
     rows = [work.shifted(row * size) for row in range(STAGE_ROWS)]
 
     def for_each(body: Callable[[int | Value], None]) -> None:
@@ -65,7 +76,8 @@ def step_kernel(size: int) -> Kernel:
     def combine(total: Value, weights: Sequence[float], i: int | Value) -> Value:
         """total + h Σ w k, with the newest slope last, since everything waits for it."""
         for weight, slope in zip(weights, rows, strict=False):
-            total = code.call("fmuladd", h * weight, slope[i], total) if weight else total
+            if weight:
+                total = code.call("fmuladd", h * weight, slope[i], total)
         return total
 
     def move(weights: Sequence[float], row: int, i: int | Value) -> None:
@@ -74,26 +86,29 @@ def step_kernel(size: int) -> Kernel:
     for stage, (weights, node) in enumerate(zip(_TABLEAU, _NODES, strict=True), start=1):
         row = SIXTH_POINT if stage == SIXTH_SLOPE else NEW_POINT
         for_each(functools.partial(move, weights, row))
+        time = t + h * node
         code.call_kernel(
             EQUATIONS,
             equations,
-            time=t + h * node,
+            time=(time > end).choose(end, time),
             y=rows[row],
             theta=theta,
             slopes=rows[stage],
             scratch=scratch,
         )
 
-    def measure(i: int | Value) -> None:
+    def measure(i: int | Value, tolerance: float | Value = ABSOLUTE_TOLERANCE) -> None:
         scale = code.call("fabs", y[i]).at_least(code.call("fabs", rows[NEW_POINT][i]))
         error = combine(code.real(0), _ERROR_WEIGHTS, i)
-        rows[ERROR][i] = error * (1 / (scale * RELATIVE_TOLERANCE + ABSOLUTE_TOLERANCE))
+        rows[ERROR][i] = error * (1 / (scale * RELATIVE_TOLERANCE + tolerance))
 
     def accumulate(i: int | Value) -> None:
         total[0] = code.call("fmuladd", rows[ERROR][i], rows[ERROR][i], total[0])
 
     total = code.variable(code.real(0))
     for_each(measure)
+    for i in relative:
+        measure(i, y[i].equals(0).choose(ABSOLUTE_TOLERANCE, floor))
     for_each(accumulate)
     rows[ERROR][0] = total[0] * (1 / size)
     return code.finish()

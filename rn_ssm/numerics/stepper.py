@@ -10,6 +10,7 @@ from typing import NamedTuple
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.numerics.dormand_prince import (
+    ABSOLUTE_TOLERANCE,
     ERROR,
     FIRST_SLOPE,
     LAST_SLOPE,
@@ -27,6 +28,10 @@ _SAFETY = 0.9
 _LEAST_FACTOR = 0.2
 _MOST_FACTOR = 5.0
 _SMALLEST_STEP = 1e-30
+# The absolute tolerance of the unknowns that must keep their relative accuracy when tiny.
+_FLOOR = 1e-100
+# A step of this share of the segment may straddle a switch, and gives up that relative accuracy.
+SHORT_STEP = 1e-12
 # A step that would leave less than a hundredth of itself is stretched to the end.
 _STRETCH = 1.01
 # While the squared error is in this range, the next step need not wait for a power of it.
@@ -63,15 +68,27 @@ class Progress(NamedTuple):
 
     Attributes:
         status: ARRIVED, PAUSED, STIFF or STUCK.
-        time: The time reached.
-        step: The step size to try next.
+        elapsed: The time since the segment's start. The clock itself may be too coarse for a step.
+        step: The step size to try next, or 0 if none is known.
         steps: The number of steps tried.
+        stiff_steps: How many recent steps were at the limit of stability.
+        calm_steps: How many have been taken since the last of those.
+        regime: What the equations returned at the point reached.
     """
 
     status: int
-    time: float
+    elapsed: float
     step: float
     steps: int
+    stiff_steps: int
+    calm_steps: int
+    regime: int
+
+
+@compiled
+def unstarted(step: float) -> Progress:
+    """The progress before a segment, which is to try this step size first."""
+    return Progress(PAUSED, 0.0, step, 0, 0, 0, 0)
 
 
 @compiled
@@ -88,22 +105,37 @@ def solve(
         step: The step size to try first, or 0 if none is known.
         most_steps: It pauses after trying this many.
     """
+    return resume(system, y, start, end, unstarted(step), most_steps)
+
+
+@compiled
+def resume(
+    system: OdeSystem, y: Floats, start: float, end: float, progress: Progress, most_steps: int
+) -> Progress:
+    """`solve`, from where it paused. A pause changes no bit, if the work arrays are left alone."""
     stepper, equations, theta, scratch, stages = system
+    _, elapsed, step, steps, stiff_steps, calm_steps, regime = progress
+    length = end - start
     worth_switching = _IMPLICIT_COST + _IMPLICIT_COST_PER_UNKNOWN * len(y)
-    t = start
-    call_equations(equations, time=t, y=y, theta=theta, slopes=stages[FIRST_SLOPE], scratch=scratch)
-    step = step or (end - t) / _FIRST_STEPS
-    stiff_steps = calm_steps = 0
-    for count in range(most_steps):
-        if t >= end:
-            return Progress(ARRIVED, t, step, count)
-        is_last = t + _STRETCH * step >= end
-        h = end - t if is_last else step
+    if steps == 0:
+        regime = _slope(system, start, y, stages[FIRST_SLOPE])
+        step = step or length / _FIRST_STEPS
+
+    status = PAUSED
+    for _ in range(most_steps):
+        if elapsed >= length:
+            break
+        steps += 1
+        is_last = elapsed + _STRETCH * step >= length
+        h = length - elapsed if is_last else step
+        is_short = h < SHORT_STEP * length
         call_step(
             stepper,
             equations=equations,
-            time=t,
+            time=start + elapsed,
             step=h,
+            end=end,
+            floor=ABSOLUTE_TOLERANCE if is_short else _FLOOR,
             y=y,
             theta=theta,
             scratch=scratch,
@@ -112,15 +144,24 @@ def solve(
         error = stages[ERROR, 0]
         if not error <= 1:
             step = h * _step_factor(error)
-            if t + step == t or step < _SMALLEST_STEP:
-                return Progress(STUCK, t, step, count)
+            if elapsed + step == elapsed or step < _SMALLEST_STEP:
+                status = STUCK
+                break
             continue
+        if regime:
+            # Bisect towards a switch, or a pulse between two stages would go unseen.
+            time = min(start + (elapsed + h), end)
+            reached = _slope(system, time, stages[NEW_POINT], stages[LAST_SLOPE])
+            if reached != regime and not is_short:
+                step = h / 2
+                continue
+            regime = reached
 
-        t = end if is_last else t + h
+        elapsed = length if is_last else elapsed + h
         if not _COMFORTABLE[0] < error < _COMFORTABLE[1]:
             proposal = h * _step_factor(error)
             step = max(step, proposal) if is_last else proposal
-        if (end - t) > worth_switching * h and _is_at_stability_limit(stages, h):
+        if length - elapsed > worth_switching * h and _is_at_stability_limit(stages, h):
             stiff_steps += 1
             calm_steps = 0
         else:
@@ -131,8 +172,19 @@ def solve(
             y[i] = stages[NEW_POINT, i]
             stages[FIRST_SLOPE, i] = stages[LAST_SLOPE, i]
         if stiff_steps == _STIFF_STEPS:
-            return Progress(STIFF, t, step, count)
-    return Progress(ARRIVED if t >= end else PAUSED, t, step, most_steps)
+            status = STIFF
+            break
+    if elapsed >= length:
+        status = ARRIVED
+    return Progress(status, elapsed, step, steps, stiff_steps, calm_steps, regime)
+
+
+@compiled
+def _slope(system: OdeSystem, time: float, y: Floats, slopes: Floats) -> int:
+    """Write f(time, y) to `slopes`, and return the regime."""
+    return call_equations(
+        system.equations, time=time, y=y, theta=system.theta, slopes=slopes, scratch=system.scratch
+    )
 
 
 @compiled

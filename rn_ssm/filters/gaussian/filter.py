@@ -1,77 +1,72 @@
 """The linear noise approximation and the Gaussian projection filter."""
 
-import functools
+import bisect
 import math
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.base import BuiltInFilter, Pass
+from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
 from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.gaussian import series
+from rn_ssm.filters.gaussian.smoother import smooth
 from rn_ssm.filters.gaussian.update import conserved_species, row_update
-from rn_ssm.filters.marginals import Normals
-from rn_ssm.filters.moments.belief import Moments, positions, reset_accumulators
-from rn_ssm.filters.moments.checks import SOLVER_STATE_SIZE
-from rn_ssm.filters.moments.equations import Closure, MomentEquations, moment_equations
+from rn_ssm.filters.marginals import Normals, OverTime
+from rn_ssm.filters.moments.belief import Moments, positions, reset_accumulators, unknowns
+from rn_ssm.filters.moments.chain import chain_step
+from rn_ssm.filters.moments.checks import lost_at
+from rn_ssm.filters.moments.equations import moment_equations
 from rn_ssm.filters.moments.expectations import at_mean, averaged
-from rn_ssm.filters.moments.flow import MomentFlow, watched_reactions
+from rn_ssm.filters.moments.flow import MomentFlow
+from rn_ssm.filters.moments.rates import Closure
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
-from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.events import timetable
 from rn_ssm.process.segments import segments_of
+from rn_ssm.process.steps import step_count
 
 MAX_VARIABLES = 300
 # SMC2 keeps this many numbers for each of its own particles.
 _MOST_AHEAD = 5000
+# A stop within this share of a step of a boundary between steps is on it.
+_ON_GRID = 1e-6
+_NO_STEPS = np.empty(0, dtype=np.int64)
 _REMEDY = "Check the rates, or try 'bootstrap', which makes no Gaussian approximation."
 
 
-class _Compiled(NamedTuple):
-    equations: MomentEquations
-    watched: Ints
-    conserved: Ints
-
-
-@functools.lru_cache(maxsize=128)
-def _compile(network: Network, closure: Closure) -> _Compiled:
-    if len(network.variables) > MAX_VARIABLES:
-        raise InputError(
-            f"A Gaussian filter takes at most {MAX_VARIABLES} species, not "
-            f"{len(network.variables)}. Use 'bootstrap'."
-        )
-    return _Compiled(
-        moment_equations(network, closure),
-        watched_reactions(network),
-        conserved_species(network),
-    )
-
-
 class GaussianFilter(BuiltInFilter[Moments]):
-    honours = frozenset({"varying rates", "timed events", "incidence"})
+    """A filter whose belief is N(μ, Q). docs/gaussian-filters.md has the equations."""
+
+    honours = frozenset(
+        {"varying rates", "timed events", "incidence", "step", "gamma noise", "hidden reals"}
+    )
     is_cheap = True
     closure: ClassVar[Closure]
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        bound = self.bound
-        network = bound.network
-        code = _compile(network, type(self).closure)
-        self._size, self._species = len(network.variables), len(network.species)
-        self._flow = flow = MomentFlow(bound, code.equations, self._size, _REMEDY)
-        system = series.System(
-            tuple(flow.system),
-            tuple(row_update(network)),
-            self._species,
-            code.watched,
-            code.conserved,
+        network = self.bound.network
+        self._size = len(network.variables)
+        self._reported = len(network.reported)
+        if self._size > MAX_VARIABLES:
+            raise InputError(
+                f"A Gaussian filter takes at most {MAX_VARIABLES} species, not {self._size}. "
+                "Use 'bootstrap'."
+            )
+        update = tuple(row_update(network))
+        self._flow = self._flow_with(still=0)
+        self._system = tuple(
+            series.System(self._flow.dynamics, update, conserved_species(network), self._reported)
         )
-        self._system = tuple(system)
+
+    def _flow_with(self, still: int) -> MomentFlow:
+        generate = chain_step if self.bound.step else moment_equations
+        equations = generate(self.bound.network, type(self).closure, still)
+        return MomentFlow(self.bound, equations, self._size + still, _REMEDY, is_normal=True)
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
         return self._flow.start()
@@ -85,21 +80,18 @@ class GaussianFilter(BuiltInFilter[Moments]):
         self, belief: Moments, time: float, row: Floats, rng: Random = NO_RANDOMNESS
     ) -> tuple[Moments, float]:
         belief, loglik = self._observe(belief, time, row)
-        if self._size > self._species:
-            reset_accumulators(belief.moments, self._size, self._species, self._size)
+        if self._size > self._reported:
+            reset_accumulators(belief.moments, self._size, self._reported, self._size)
         return belief, loglik
+
+    def step_keeping_counters(
+        self, belief: Moments, t0: float, t1: float, row: Floats, rng: Random = NO_RANDOMNESS
+    ) -> tuple[Moments, float]:
+        return self._observe(self.predict(belief, t0, t1), t1, row)
 
     def at_state(self, belief: Moments, state: Floats) -> Moments:
         """A point mass at `state`, over the network's variables, with the belief's solver state."""
         return Moments.of(state, np.zeros((self._size, self._size)), belief.solver_state)
-
-    def _summary(self, belief: Moments) -> Floats:
-        variances = belief.moments[positions(self._size).diagonal()]
-        return np.concatenate([belief.moments[: self._species], variances[: self._species]])
-
-    def _marginals(self, summaries: Sequence[Floats] | Floats) -> Normals:
-        table = np.asarray(summaries)
-        return Normals(table[:, : self._species], table[:, self._species :])
 
     def distribution(self, belief: Moments) -> Normal:
         return Normal(self.bound.network, belief.mean, belief.covariance)
@@ -107,82 +99,124 @@ class GaussianFilter(BuiltInFilter[Moments]):
     def warnings(self, belief: Moments) -> list[str]:
         return self._flow.warnings(belief)
 
+    def diagnostics(self, belief: Moments) -> dict[str, float]:
+        """`lost_at` is the time at which the filter lost the state, if it did."""
+        time = lost_at(belief.solver_state)
+        return {} if time is None else {"lost_at": time}
+
+    def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[Moments, float]]:
+        chain = self._on_step_grid(schedule)
+        for r, (belief, loglik) in enumerate(super().take_stops(chain, rng)):
+            yield self._branched(belief, chain.times[r], schedule.times[r]), loglik
+
     def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
-        results, belief = self._through(schedule, np.empty((len(schedule.times), 0)))
+        if self._on_step_grid(schedule) is not schedule:
+            return super().filter_series(schedule, rng)
+        results, _, belief = self._run(schedule, keeps_beliefs=False)
         kept = results if len(schedule.wanted) == len(results) else results[list(schedule.wanted)]
-        return Pass(results[:, 0], self._marginals(kept[:, 1:]), belief)
+        split = 1 + self._reported
+        reals = len(self.bound.network.reals)
+        return Pass(results[:, 0], Normals(kept[:, 1:split], kept[:, split:], reals), belief)
 
     def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Moments, float]]:
-        count = self._flow.system.stages.shape[1]
-        if len(schedule.times) * count > _MOST_AHEAD:
+        count = unknowns(self._size)
+        if (
+            len(schedule.times) * count > _MOST_AHEAD
+            or self._on_step_grid(schedule) is not schedule
+        ):
             return []
-        history = np.empty((len(schedule.times), count + SOLVER_STATE_SIZE))
-        logliks = self._through(schedule, history)[0][:, 0].tolist()
-        return list(zip(map(Moments, history[:, :count], history[:, count:]), logliks, strict=True))
+        results, history, _ = self._run(schedule, keeps_beliefs=True)
+        beliefs = map(Moments, history[:, :count], history[:, count:])
+        return list(zip(beliefs, results[:, 0].tolist(), strict=True))
 
-    def _through(self, schedule: Schedule, history: Floats) -> tuple[Floats, Moments]:
-        """Routine stops go by in compiled code, and the others through the methods above."""
+    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+        chain = self._on_step_grid(schedule)
+        logliks, beliefs = smooth(self.start(), self._flow_with(self._size), self._observe, chain)
+        marginals = []
+        for r in schedule.wanted:
+            belief = self._branched(beliefs[r], chain.times[r], schedule.times[r])
+            marginals.append(read(self.distribution(belief), r))
+        return Pass(logliks, OverTime(marginals), beliefs[-1])
+
+    def _on_step_grid(self, schedule: Schedule) -> Schedule:
+        """The schedule with each stop between rows moved back to the start of its step.
+
+        Only rows and events divide a stepped model's time, so that asking for an estimate cannot
+        change the likelihood. It is the same object if nothing moves.
+        """
+        bound = self.bound
+        if not bound.step or schedule.is_row.all():
+            return schedule
+        rows = schedule.times[schedule.is_row]
+        events = [time for time in timetable(bound) if time <= rows.max(initial=-math.inf)]
+        knots = np.union1d([bound.network.start_time, *events], rows)
+        is_between = ~schedule.is_row & (schedule.times < knots[-1])
+        wanted = schedule.times[is_between]
+        before = np.searchsorted(knots, wanted, side="right") - 1
+        begin = knots[before]
+        end = knots[before + 1]
+        count = step_count(begin, end, bound.step)
+        step = (end - begin) / count
+        done = np.minimum(np.floor((wanted - begin) / step + _ON_GRID), count - 1)
+        times = schedule.times.copy()
+        times[is_between] = begin + done * step
+        return schedule._replace(times=times)
+
+    def _branched(self, belief: Moments, time: float, wanted: float) -> Moments:
+        """The belief at a time within a step: that at its start, after one shorter step."""
+        if wanted - time <= _ON_GRID * (self.bound.step or 0):
+            return belief
+        return self.predict(belief, time, wanted)
+
+    def _run(self, schedule: Schedule, keeps_beliefs: bool) -> tuple[Floats, Floats, Moments]:
+        """The `results` and `history` of `series.Stops`, and the last belief.
+
+        Routine stops go by in compiled code, and the others through the methods above.
+        """
+        bound = self.bound
         times, rows, is_row, _ = schedule
-        network, count = self.bound.network, len(times)
+        count = len(times)
         grid = np.empty(count + 1)
-        grid[0], grid[1:] = network.start_time, times
-        legs = segments_of(network, self.bound.theta, grid)
-        eventful = (
-            np.searchsorted(times, list(timetable(self.bound))) if network.timed_events else ()
-        )
+        grid[0] = bound.network.start_time
+        grid[1:] = times
+        if bound.step:
+            segments = np.column_stack([grid[:-1], times]), np.arange(count + 1)
+            step_counts = step_count(grid[:-1], times, bound.step)
+        else:
+            segments = segments_of(bound.network, bound.theta, grid)
+            step_counts = _NO_STEPS
+        eventful = [count]
+        if bound.network.timed_events:
+            eventful = [*np.searchsorted(times, list(timetable(bound))).tolist(), count]
 
-        belief, r = self.start(), 0
-        results = np.empty((count, 1 + 2 * self._species))
+        belief = self.start()
+        width = len(belief.moments) + len(belief.solver_state)
+        results = np.empty((count, 1 + 2 * self._reported))
+        history = np.empty((count, width if keeps_beliefs else 0))
+        stops = tuple(
+            series.Stops(
+                times, rows, is_row, *segments, step_counts, results, history, np.empty(width)
+            )
+        )
+        r = 0
         while r < count:
-            stop = int(next((each for each in eventful if each >= r), count))
-            r = series.run_series(
-                self._system, *belief, r, stop, *legs, times, rows, is_row, results, history,
-                self._flow.steps_per_call,
-            )  # fmt: skip
+            todo = r, eventful[bisect.bisect_left(eventful, r)]
+            r = series.run_series(self._system, stops, *belief, todo, self._flow.steps_per_call)
             if r < count:
                 row = rows[r] if is_row[r] else None
                 belief, results[r, 0] = self.take_stop(
                     belief, grid[r], times[r], row, NO_RANDOMNESS
                 )
-                results[r, 1:] = self._summary(belief)
-                history[r] = np.concatenate(belief)[: history.shape[1]]
+                variances = belief.moments[positions(self._size).diagonal()[: self._reported]]
+                results[r, 1:] = np.concatenate([belief.moments[: self._reported], variances])
+                if keeps_beliefs:
+                    history[r] = np.concatenate(belief)
                 r += 1
-        return results, belief
-
-    def smooth_series(self, schedule: Schedule, rng: Random) -> Pass:
-        """Rauch–Tung–Striebel. A still copy of the state carries the cross-covariance C.
-
-        With the gain K = C (Q⁻)⁺,  μ += K (μˢ − μ⁻)  and  Q += K (Qˢ − Q⁻) Kᵀ.
-        """
-        network, n = self.bound.network, self._size
-        doubled = moment_equations(network, type(self).closure, n)
-        flow = MomentFlow(self.bound, doubled, 2 * n, _REMEDY)
-        belief, logliks, history = self.start(), np.zeros(len(schedule.times)), []
-        after_row = False
-        for r, (t0, t1, row) in enumerate(schedule.stops(network.start_time)):
-            pair = Moments.of(
-                np.tile(belief.mean, 2), np.tile(belief.covariance, (2, 2)), belief.solver_state
-            )
-            if after_row:
-                reset_accumulators(pair.moments, 2 * n, self._species, n)
-            pair = flow.predict(pair, t0, t1)
-            joint, after_row = pair.covariance, row is not None
-            predicted = Moments.of(pair.mean[:n], joint[:n, :n], pair.solver_state)
-            history.append((belief, predicted, joint[n:, :n] @ _pseudo_inverse(joint[:n, :n])))
-            belief, logliks[r] = (
-                (predicted, 0) if row is None else self._observe(predicted, t1, row)
-            )
-
-        mean, Q, summaries = belief.mean, belief.covariance, []
-        for earlier, predicted, gain in reversed(history):
-            summaries.append(self._summary(Moments.of(mean, Q, belief.solver_state)))
-            mean = earlier.mean + gain @ (mean - predicted.mean)
-            Q = earlier.covariance + gain @ (Q - predicted.covariance) @ gain.T
-        return Pass(logliks, self._marginals(np.array(summaries[::-1])[schedule.wanted]), belief)
+        return results, history, belief
 
     def _observe(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
-        moments, log = belief.moments.copy(), belief.solver_state.copy()
-        loglik, column = series.observe_parts(self._system, moments, log, float(time), row)
+        after = belief.copy()
+        loglik, column = series.observe(self._system, *after, float(time), row)
         if not math.isfinite(loglik):
             verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
             raise FilterError(
@@ -190,24 +224,22 @@ class GaussianFilter(BuiltInFilter[Moments]):
                 f"{verdict}, given the prediction {self.bound.describe(belief.mean)}. Check "
                 "that row, the starting counts and the observation law."
             )
-        return Moments(moments, log), loglik
-
-
-def _pseudo_inverse(Q: Floats) -> Floats:
-    """Through the correlations, so that a rare species beside an abundant one is not lost."""
-    sds = np.sqrt(Q.diagonal().clip(0))
-    scales: Floats = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 1e-8)
-    both: Floats = np.outer(scales, scales)
-    return np.linalg.pinv(Q * both, 1e-10, hermitian=True) * both
+        return after, loglik
 
 
 class LinearNoise(GaussianFilter):
-    """μ' = A h(μ), with the covariance linearised about μ, which restarts at each row."""
+    """The restarting linear noise approximation (Fearnhead, Giagos and Sherlock 2014).
+
+    μ' = A h(μ), with the covariance linearised about μ.
+    """
 
     closure = at_mean
 
 
 class GaussianProjection(GaussianFilter):
-    """μ' = A E[h], with expectations under the belief. This equals normal moment closure."""
+    """The Gaussian projection filter (Koyama 2016), which equals normal moment closure.
+
+    μ' = A E[h], with expectations under the belief.
+    """
 
     closure = averaged

@@ -1,8 +1,8 @@
-"""The posterior of one Gaussian variable, u ~ N(m, s²), after a measurement of any law.
+"""The posterior of one standard normal variable z, after a measurement of any law.
 
-Everything is in z = (u − m)/s. Most posteriors are smooth and nearly normal, and the trapezoid rule
-takes a few dozen points. The others may be far out in the prior's tail, or cut off where a mean
-reaches 0. There the peak is searched for, and adaptive panels march away from it.
+Most posteriors are smooth and nearly normal, and the trapezoid rule takes a few dozen points. The
+others may be far out in the prior's tail, or cut off where a mean reaches 0. There the peak is
+searched for, and adaptive Clenshaw–Curtis panels march away from it.
 """
 
 import math
@@ -14,6 +14,23 @@ from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.process import densities
+
+# How a law's arguments vary along a line. From CURVED on, its likelihood can have several peaks,
+# and evenly spaced points could alias a PERIODIC one.
+AFFINE, MONOTONE, CURVED, PERIODIC = range(4)
+# A readout writes the law's arguments, and then again the first of them that varies.
+LEADING = 3
+
+READOUT = Signature(
+    column=Kind.WORD,
+    time=Kind.REAL,
+    z=Kind.REAL,
+    line=Kind.REALS,
+    row=Kind.REALS,
+    theta=Kind.REALS,
+    out=Kind.REALS,
+)
+call_readout = caller(READOUT)
 
 
 def _clenshaw_curtis(points: int) -> tuple[Floats, Floats]:
@@ -33,170 +50,235 @@ _NEGLIGIBLE = 1e-10
 _PRIOR_REACH = 7.0
 _MAX_PANELS = 400
 # In posterior sds. At twice this spacing, the rule's error for a normal is 5e-11.
-_SPACING, _MAX_POINTS = 0.45, 100
+_SPACING = 0.45
+_MAX_POINTS = 100
+_LAPLACE_STEPS = 2
+# A log-density this far below another is no longer part of the same peak.
 _POOR_FIT = 8.0
-# The value of `curved` for a law that evenly spaced points could alias.
-PERIODIC = 2
-
-READOUT = Signature(column=Kind.WORD, time=Kind.REAL, u=Kind.REAL, theta=Kind.REALS, out=Kind.REALS)
-call_readout = caller(READOUT)
+# The search for a peak tries z = sinh(i / _SCAN_DENSITY) for |i| up to _SCAN_POINTS.
+_SCAN_POINTS = 200
+_SCAN_DENSITY = 20
+_MAX_STRIDES = 1000
 
 
 class Cell(NamedTuple):
-    """One measurement y, and the prior of the u on which it depends."""
+    """One measurement, and the line u = base + slope · z on which its law is to be taken.
+
+    Attributes:
+        kernel: The address of the readout.
+        column: The cell's place in `row`.
+        family: Its density's code.
+        shape: AFFINE, MONOTONE, CURVED or PERIODIC.
+        time: The row's time.
+        row: All the row's cells.
+        theta: The parameters.
+        line: The base and the slope of each combination u in turn.
+        out: Room for what the readout writes.
+    """
 
     kernel: int
     column: int
     family: int
-    curved: int
+    shape: int
     time: float
-    y: float
-    m: float
-    s: float
+    row: Floats
+    theta: Floats
+    line: Floats
+    out: Floats
+
+
+class Posterior(NamedTuple):
+    """log p(y), which is NaN if the integral fails, and the mean and variance of z given y."""
+
+    loglik: float
+    mean: float
+    variance: float
 
 
 @compiled
-def posterior(cell: Cell, theta: Floats, out: Floats) -> tuple[float, float, float]:
-    """log p(y), and the mean and variance of z. log p(y) is NaN if the integral fails."""
-    constant = densities.log_constant(cell.family, cell.y)
-    if cell.s == 0:
-        return constant + _log_density(cell, theta, out, 0.0), 0.0, 1.0
-    log_mass, mean, variance = _by_trapezoids(cell, theta, out, constant)
-    if math.isnan(log_mass):
-        log_mass, mean, variance = _by_panels(cell, theta, out)
-    return constant + log_mass - densities.LOG_ROOT_TWO_PI, mean, variance
+def read_out(cell: Cell, column: int, z: float) -> None:
+    call_readout(
+        cell.kernel,
+        column=column,
+        time=cell.time,
+        z=z,
+        line=cell.line,
+        row=cell.row,
+        theta=cell.theta,
+        out=cell.out,
+    )
 
 
 @compiled
-def _by_trapezoids(
-    cell: Cell, theta: Floats, out: Floats, constant: float
-) -> tuple[float, float, float]:
+def posterior(cell: Cell, is_known: bool) -> Posterior:
+    """Bayes' rule along the cell's line, which is a single point if `is_known`."""
+    constant = densities.log_constant(cell.family, cell.row[cell.column])
+    if is_known:
+        return Posterior(constant + _log_density(cell, 0.0), 0.0, 1.0)
+    found = _by_trapezoids(cell, constant)
+    if math.isnan(found.loglik):
+        found = _by_panels(cell)
+    loglik = constant + found.loglik - densities.LOG_ROOT_TWO_PI
+    return Posterior(loglik, found.mean, found.variance)
+
+
+@compiled
+def _by_trapezoids(cell: Cell, constant: float) -> Posterior:
     """Around Laplace's approximation. NaN unless every other point gives the same moments."""
-    centre, scale, failed = 0.0, 1.0, (math.nan, 0.0, 1.0)
-    if cell.curved == PERIODIC:
+    failed = Posterior(math.nan, 0.0, 1.0)
+    if cell.shape == PERIODIC:
         return failed
-    for _ in range(2):
-        left = _log_density(cell, theta, out, centre - scale)
-        right = _log_density(cell, theta, out, centre + scale)
-        bend = 2 * _log_density(cell, theta, out, centre) - left - right
+    centre = 0.0
+    scale = 1.0
+    for _ in range(_LAPLACE_STEPS + (cell.shape != AFFINE)):
+        left = _log_density(cell, centre - scale)
+        right = _log_density(cell, centre + scale)
+        bend = 2 * _log_density(cell, centre) - left - right
         if not 0 < bend < math.inf:
             return failed
-        centre, scale = centre + scale * (right - left) / (2 * bend), scale / math.sqrt(bend)
+        centre += scale * (right - left) / (2 * bend)
+        scale /= math.sqrt(bend)
 
-    peak, step = _log_density(cell, theta, out, centre), _SPACING * scale
-    mass, first, second, miss0, miss1, miss2 = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0
-    location, trend = out[0], 0.0
+    peak = _log_density(cell, centre)
     # A curved law that fits poorly here may fit well in a spike between two points.
-    if cell.curved and not peak > _perfect_fit(cell, out, constant) - _POOR_FIT:
+    if cell.shape != AFFINE and not peak > _perfect_fit(cell, constant) - _POOR_FIT:
         return failed
+    step = _SPACING * scale
+    # The sums of 1, t and t², and the same with alternating signs, which measure their error.
+    mass = error0 = 1.0
+    first = second = error1 = error2 = trend = 0.0
+    central = cell.out[LEADING]
     for direction in (-1, 1):
-        before = location
+        before = central
         for i in range(1, _MAX_POINTS + 1):
-            z, t = centre + direction * i * step, direction * i * _SPACING
-            height = math.exp(_log_density(cell, theta, out, z) - peak)
+            z = centre + direction * i * step
+            t = direction * i * _SPACING
+            log_density = _log_density(cell, z)
+            height = math.exp(log_density - peak)
+            mass += height
+            first += height * t
+            second += height * t * t
             signed = -height if i % 2 else height
-            mass, first, second = mass + height, first + height * t, second + height * t * t
-            miss0, miss1, miss2 = miss0 + signed, miss1 + signed * t, miss2 + signed * t * t
-            # The same holds where its first argument turns back.
-            rise, before = direction * (out[0] - before), out[0]
+            error0 += signed
+            error1 += signed * t
+            error2 += signed * t * t
+            # A spike may also hide where the leading argument turns back.
+            rise = direction * (cell.out[LEADING] - before)
+            before = cell.out[LEADING]
             if rise * trend < 0:
                 return failed
-            trend = rise if abs(rise) > 0 else trend
-            if height < _NEGLIGIBLE:
-                beyond = _perfect_fit(cell, out, constant) - max(direction * z, 0.0) ** 2 / 2
-                if not cell.curved or math.exp(beyond - peak) < _NEGLIGIBLE:
-                    break
+            if abs(rise) > 0:
+                trend = rise
+            if height < _NEGLIGIBLE and _is_last_peak(
+                cell, constant, peak, direction * z, log_density
+            ):
+                break
         else:
             return failed
-    if not abs(miss0) + abs(miss1) + abs(miss2) < _TOLERANCE * mass:
+    if not abs(error0) + abs(error1) + abs(error2) < _TOLERANCE * mass:
         return failed
     shift = first / mass
     variance = scale**2 * (second / mass - shift**2)
-    return peak + math.log(mass * step), centre + scale * shift, variance
+    return Posterior(peak + math.log(mass * step), centre + scale * shift, variance)
 
 
 @compiled
-def _perfect_fit(cell: Cell, out: Floats, constant: float) -> float:
-    """The most that the law can add to the log-density, at the sd last worked out."""
-    is_normal = cell.family in (densities.NORMAL, densities.LOG_NORMAL)
-    return -math.log(out[1]) if is_normal else -constant
+def _is_last_peak(cell: Cell, constant: float, peak: float, onward: float, here: float) -> bool:
+    """Whether nothing lies beyond the point last worked out, whose z is `onward` going outwards."""
+    if cell.shape == AFFINE:
+        return True
+    best_fit = _perfect_fit(cell, constant)
+    fit = here + onward**2 / 2
+    if cell.shape == MONOTONE and fit < peak:  # the likelihood is past its one peak
+        best_fit = fit
+    return math.exp(best_fit - max(onward, 0.0) ** 2 / 2 - peak) < _NEGLIGIBLE
 
 
 @compiled
-def _by_panels(cell: Cell, theta: Floats, out: Floats) -> tuple[float, float, float]:
-    centre, peak, scale = _find_peak(cell, theta, out)
+def _perfect_fit(cell: Cell, constant: float) -> float:
+    """The most that the law can add to the log-density, at the spread last worked out."""
+    a, b, c = arguments(cell)
+    return densities.log_ceiling(cell.family, cell.row[cell.column], a, b, c) - constant
+
+
+@compiled
+def _by_panels(cell: Cell) -> Posterior:
+    centre, peak, scale = _find_peak(cell)
     if peak == -math.inf:
-        return peak, 0.0, 1.0
+        return Posterior(peak, 0.0, 1.0)
 
     mass = first = second = 0.0
     for direction in (-1.0, 1.0):
-        edge, width = 0.0, 2 * scale
-        for panel in range(_MAX_PANELS + 1):
-            if panel == _MAX_PANELS:
-                return math.nan, 0.0, 1.0
+        edge = 0.0
+        width = 2 * scale
+        for _ in range(_MAX_PANELS):
             fine = coarse = moment1 = moment2 = height = 0.0
             for i in range(len(_NODES)):
                 offset = direction * (edge + width * _NODES[i])
-                height = math.exp(_log_density(cell, theta, out, centre + offset) - peak)
+                height = math.exp(_log_density(cell, centre + offset) - peak)
                 coarse += _COARSE_WEIGHTS[i] * width * height
                 term = _WEIGHTS[i] * width * height
-                fine, moment1, moment2 = (
-                    fine + term,
-                    moment1 + term * offset,
-                    moment2 + term * offset**2,
-                )
+                fine += term
+                moment1 += term * offset
+                moment2 += term * offset**2
             if abs(fine - coarse) > _TOLERANCE * max(mass + fine, scale):
                 width /= 2
                 continue
-            mass, first, second = mass + fine, first + moment1, second + moment2
-            edge, width = edge + width, 2 * width
-            # Only a curved law can have a second peak.
-            if height < _NEGLIGIBLE and (
-                not cell.curved or direction * centre + edge > _PRIOR_REACH
-            ):
+            mass += fine
+            first += moment1
+            second += moment2
+            edge += width
+            width *= 2
+            is_past_prior = direction * centre + edge > _PRIOR_REACH
+            if height < _NEGLIGIBLE and (cell.shape == AFFINE or is_past_prior):
                 break
+        else:
+            return Posterior(math.nan, 0.0, 1.0)
 
     shift = first / mass
-    return peak + math.log(mass), centre + shift, max(second / mass - shift**2, 0.0)
+    return Posterior(peak + math.log(mass), centre + shift, max(second / mass - shift**2, 0.0))
 
 
 @compiled
-def _log_density(cell: Cell, theta: Floats, out: Floats, z: float) -> float:
-    """Up to a constant. The belief reaches below zero counts, where arguments are clipped."""
-    u = cell.m + cell.s * z
-    call_readout(cell.kernel, column=cell.column, time=cell.time, u=u, theta=theta, out=out)
-    a, b = out[0], out[1]
-    if cell.family not in (densities.NORMAL, densities.LOG_NORMAL) and a < 0:
-        a = 0.0
-    if cell.family == densities.BINOMIAL:
-        b = 0.0 if b < 0 else 1.0 if b > 1 else b
-    value = densities.log_shape(cell.family, cell.y, a, b) - z * z / 2
+def arguments(cell: Cell) -> tuple[float, float, float]:
+    """Those last read out, brought into their domains, which they leave at counts below 0."""
+    return densities.clipped(cell.family, cell.out[0], cell.out[1], cell.out[2])
+
+
+@compiled
+def _log_density(cell: Cell, z: float) -> float:
+    """Of the prior times the likelihood, up to a constant."""
+    read_out(cell, cell.column, z)
+    a, b, c = arguments(cell)
+    value = densities.log_kernel(cell.family, cell.row[cell.column], a, b, c) - z * z / 2
     return value if value < math.inf else -math.inf
 
 
 @compiled
-def _find_peak(cell: Cell, theta: Floats, out: Floats) -> tuple[float, float, float]:
+def _find_peak(cell: Cell) -> tuple[float, float, float]:
     """A point near the mode, its log-density, and the width of the peak."""
-    best, top = 0.0, _log_density(cell, theta, out, 0.0)
-    if cell.curved or top == -math.inf:
-        for i in range(-200, 201):
-            z = math.sinh(i / 20)
-            value = _log_density(cell, theta, out, z)
+    best = 0.0
+    top = _log_density(cell, best)
+    if cell.shape != AFFINE or top == -math.inf:
+        for i in range(-_SCAN_POINTS, _SCAN_POINTS + 1):
+            z = math.sinh(i / _SCAN_DENSITY)
+            value = _log_density(cell, z)
             if value > top:
-                best, top = z, value
+                best = z
+                top = value
         if top == -math.inf:
             return best, top, 0.0
 
     # A pattern search: stride uphill, and shorten the stride until the top looks flat.
     stride = 1.0
-    for _ in range(1000):
-        left = _log_density(cell, theta, out, best - stride)
-        right = _log_density(cell, theta, out, best + stride)
+    for _ in range(_MAX_STRIDES):
+        left = _log_density(cell, best - stride)
+        right = _log_density(cell, best + stride)
         if max(left, right) > top:
             best += -stride if left > right else stride
             top = max(left, right)
             stride *= 2
-        elif top - min(left, right) < 8 or stride < 1e-10 * (1 + abs(best)):
+        elif top - min(left, right) < _POOR_FIT or stride < _NEGLIGIBLE * (1 + abs(best)):
             break
         else:
             stride /= 3

@@ -1,144 +1,210 @@
-"""Each data column as a function of one linear combination of species, u = gᵀx.
+"""Each data column in the form in which a Gaussian belief can be conditioned on it.
 
-That is the form in which a Gaussian belief can be updated: by the Kalman step if the law is
-normal around u plus an offset, and otherwise by quadrature over u.
+A law that is normal around an affine mean takes the Kalman step. Any other is a function of a few
+linear combinations of the state, u = G x, and takes quadrature over those.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from rn_ssm.arrays import Ints
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.errors import InputError
-from rn_ssm.filters.gaussian.quadrature import PERIODIC, READOUT
+from rn_ssm.filters.gaussian.combinations import (
+    Reduced,
+    affine_parts,
+    is_monotone_on_lines,
+    reduced,
+)
+from rn_ssm.filters.gaussian.quadrature import (
+    AFFINE,
+    CURVED,
+    LEADING,
+    MONOTONE,
+    PERIODIC,
+    READOUT,
+)
+from rn_ssm.filters.moments.support import count_unit
 from rn_ssm.model.expressions import TIME, symbol
+from rn_ssm.model.functions import Group, Remainder
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.process.densities import FAMILY_CODES
 
+# In place of a family's code, and of a column's number.
 KALMAN = COEFFICIENTS = -1
-_U = sp.Dummy("u", real=True)
+# The fields of a column in `Readouts.laws`.
+FAMILY, SHAPE, FIRST_COMBINATION, COMBINATIONS, _FIELDS = range(5)
+# With tails this heavy, even affine arguments can leave a posterior with two peaks.
+_HEAVY_TAILED = ("StudentT", "ZeroInflated")
 
 
 class Readouts(NamedTuple):
-    """`kernel(column, time, u, theta, out)` writes the arguments of a law that needs quadrature.
+    """A network's observation laws, compiled.
 
-    For the column COEFFICIENTS, it writes the entries of [G | offset | V] that are not 0, with a
-    row per column of data. `families` has a density's code, or KALMAN. `curved` is 1 where the
-    arguments are not affine in u, and PERIODIC where they have a sine or a cosine of it.
+    Attributes:
+        laws: Over (column, field): a density's code or KALMAN, the shape of its arguments, and
+            which rows of the coefficients are its combinations.
+        units: For each column, the spacing of its values if it is an exact count, else 0.
+        rows: The number of rows of coefficients: one for each column, then each combination.
+        kernel: With the signature READOUT. For a column c it writes the law's arguments at the
+            point z of a line, and for columns + c the law's mean. For COEFFICIENTS it writes the
+            entries of [G | offset | V] that are not 0.
     """
 
-    families: Ints
-    curved: Ints
+    laws: Ints
+    units: Floats
+    rows: int
     kernel: Kernel
 
 
-class NotOneCombination(InputError):
-    """The observation at `args[0]` in the network's list cannot be brought to this form."""
+class _Nonlinear(NamedTuple):
+    """A column that takes quadrature. The trees of `form` are its arguments, then its mean."""
+
+    family: str
+    form: Reduced
+
+
+def _cell(column: int) -> sp.Symbol:
+    """A cell of the row. No name in a model has a space."""
+    return symbol(f"cell {column}")
 
 
 # Never evicted, since compiled code holds the kernel by its address alone.
 @functools.cache
 def readouts(network: Network) -> Readouts:
+    """Raises InputError for a law that a Gaussian belief cannot use."""
     xs = list(map(symbol, network.variables))
-    size, count = len(xs), len(network.columns)
+    size = len(xs)
+    count = len(network.columns)
     entries: dict[tuple[int, int], sp.Expr] = {}
-    families, curved = np.full(count, KALMAN), np.zeros(count, dtype=np.int64)
-    arguments: dict[int, list[sp.Expr]] = {}
+    nonlinear: dict[int, _Nonlinear] = {}
+    units = np.zeros(count)
 
-    first = 0
+    span = range(0)
     for columns, law, where in network.observations:
-        span = range(first, first := first + len(columns))
-        if linear := _linear_gaussian(law, len(columns), xs):
-            for row, mean, covariances in zip(span, *linear, strict=True):
-                entries |= {(row, i): each for i, each in enumerate(_affine_parts(mean, xs))}
+        span = range(span.stop, span.stop + len(columns))
+        noise = _additive_noise(law, len(span), xs)
+        means = law.arguments[: len(span)]
+        if noise and all(degree(mean, xs) <= 1 for mean in means):
+            units[span.start] = count_unit(law, network)
+            for row, mean, covariances in zip(span, means, noise, strict=True):
+                entries |= {(row, i): each for i, each in enumerate(affine_parts(mean, xs))}
                 entries |= {(row, size + 1 + b): v for b, v in zip(span, covariances, strict=True)}
-            continue
-        reduced = law.family not in (JOINT_NORMAL, "Exactly") and _in_one_combination(law, xs)
-        if not reduced:
+        elif law.family == JOINT_NORMAL and noise:
+            for row, (mean, sd) in zip(span, _conditionals(span, means, noise), strict=True):
+                nonlinear[row] = _Nonlinear("Normal", reduced([mean, sd, mean], xs))
+        elif law.family in (JOINT_NORMAL, "Exactly"):
             raise InputError(
-                f"{where}: a Gaussian filter cannot use {law.text}. It needs a law that depends "
-                "on one linear combination of species, and a linear mean under Exactly or "
-                "MultivariateNormal. 'bootstrap', 'bridge' and 'exact' take any."
+                f"{where}: a Gaussian filter cannot use {law.text}, since an exact reading must be "
+                "linear in the species. Give it some noise, as with Normal, or use 'bootstrap', "
+                "'bridge' or 'exact'."
             )
-        row = span[0]
-        g, arguments[row] = reduced
-        entries |= {(row, i): each for i, each in enumerate(g)}
-        families[row] = FAMILY_CODES[law.family]
-        waves = (wave for each in arguments[row] for wave in each.atoms(sp.sin, sp.cos))
-        is_curved = any(degree(each, [_U]) > 1 for each in arguments[row])
-        curved[row] = PERIODIC if any(wave.has(_U) for wave in waves) else is_curved
+        else:
+            mean = law.record.moments(*law.arguments)[0]
+            nonlinear[span.start] = _Nonlinear(law.family, reduced([*law.arguments, mean], xs))
 
+    laws = np.zeros((count, _FIELDS), dtype=np.int64)
+    laws[:, FAMILY] = KALMAN
+    rows = count
+    for column, (family, form) in nonlinear.items():
+        laws[column] = FAMILY_CODES[family], _shape(family, form), rows, len(form.us)
+        for weights in form.weights:
+            entries |= {(rows, i): each for i, each in enumerate(weights)}
+            rows += 1
     flat = {row * (size + 1 + count) + i: tree for (row, i), tree in entries.items() if tree != 0}
-    outputs = {row: {0: trees[0], 1: trees[-1]} for row, trees in arguments.items()}
-    return Readouts(families, curved, _kernel(network, outputs | {COEFFICIENTS: flat}))
+    return Readouts(laws, units, rows, _kernel(network, flat, nonlinear))
 
 
-def _linear_gaussian(
-    law: Law, size: int, xs: list[sp.Symbol]
-) -> tuple[list[sp.Expr], list[list[sp.Expr]]] | None:
-    """The means and the rows of V, if the law is y = G x + offset + N(0, V)."""
-    means, rest = list(law.arguments[:size]), law.arguments[size:]
-    noise = {
-        JOINT_NORMAL: lambda: [list(rest[i : i + size]) for i in range(0, len(rest), size)],
-        "Normal": lambda: [[rest[0] ** 2]],
-        "Exactly": lambda: [[sp.S.Zero]],
-    }
-    affine = all(degree(mean, xs) <= 1 for mean in means)
-    if law.family in noise and affine and all(degree(each, xs) == 0 for each in rest):
-        return means, noise[law.family]()
-    return None
-
-
-def _affine_parts(tree: sp.Expr, xs: list[sp.Symbol]) -> list[sp.Expr]:
-    """The coefficient of each species, then the offset."""
-    used = tree.free_symbols
-    offset = tree.xreplace(dict.fromkeys(xs, sp.S.Zero))
-    return [*(tree.diff(x) if x in used else sp.S.Zero for x in xs), offset]
-
-
-def _in_one_combination(
-    law: Law, xs: list[sp.Symbol]
-) -> tuple[list[sp.Expr], list[sp.Expr]] | None:
-    """g, and the law's arguments in terms of u, if every affine piece of them is a·u + b."""
-    used = [x for x in xs if any(x in each.free_symbols for each in law.arguments)]
-    g = [sp.Integer(x in used) for x in xs] if len(used) < 2 else []
-
-    def rewrite(tree: sp.Basic) -> sp.Basic:
-        if tree.free_symbols.isdisjoint(xs):
-            return tree
-        if not isinstance(tree, sp.Expr) or degree(tree, xs) > 1:
-            affine, others = sp.sift(
-                tree.args, lambda x: tree.is_Add and degree(x, xs) <= 1, binary=True
-            )
-            return tree.func(*map(rewrite, [sp.Add(*affine), *others] if affine else others))
-        *weights, offset = _affine_parts(tree, xs)
-        g[:] = g or weights
-        pivot = next((i for i, weight in enumerate(g) if weight != 0), 0)
-        scale = sp.cancel(weights[pivot] / g[pivot])
-        if any(sp.cancel(w - scale * each) != 0 for w, each in zip(weights, g, strict=True)):
-            raise NotOneCombination
-        return scale * _U + offset
-
-    try:
-        return g, [rewrite(each) for each in law.arguments]
-    except NotOneCombination:
+def _additive_noise(law: Law, size: int, xs: list[sp.Symbol]) -> list[list[sp.Expr]] | None:
+    """The rows of V, if the law is its mean plus N(0, V) with V free of the state."""
+    rest = law.arguments[size:]
+    if any(each.has(*xs) for each in rest):
         return None
+    if law.family == JOINT_NORMAL:
+        return [list(rest[i : i + size]) for i in range(0, len(rest), size)]
+    if law.family == "Normal":
+        return [[Group(rest[0]) ** 2]]
+    return [[sp.S.Zero]] if law.family == "Exactly" else None
 
 
-def _kernel(network: Network, outputs: dict[int, dict[int, sp.Expr]]) -> Kernel:
+def _conditionals(
+    span: range, means: tuple[sp.Expr, ...], V: list[list[sp.Expr]]
+) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The mean and sd of each cell of a joint normal, given the earlier cells that are present."""
+    centres = list(means)
+    left = [list(row) for row in V]
+    for c, column in enumerate(span):
+        is_present = sp.Lt(sp.Abs(_cell(column)), np.finfo(float).max, evaluate=False)
+        y = sp.Piecewise((_cell(column), is_present), (0, True))
+        precision = sp.Piecewise((1 / Group(left[c][c]), is_present), (0, True))
+        for later in range(c + 1, len(span)):
+            share = Group(left[later][c]) * precision
+            centres[later] += share * Group(y - centres[c])
+            for other in range(c + 1, len(span)):
+                left[later][other] -= share * Group(left[c][other])
+    return [(centre, sp.sqrt(Group(left[c][c]))) for c, centre in enumerate(centres)]
+
+
+def _shape(family: str, form: Reduced) -> int:
+    varying = [each for each in form.trees[:-1] if each.has(*form.us)]
+    waves = (wave for each in varying for wave in each.atoms(sp.sin, sp.cos, Remainder))
+    if any(wave.has(*form.us) for wave in waves):
+        return PERIODIC
+    if family.startswith(_HEAVY_TAILED):
+        return CURVED
+    if all(degree(each, form.us) <= 1 for each in varying):
+        return AFFINE
+    if len(varying) == 1 and is_monotone_on_lines(varying[0], form.us):
+        return MONOTONE
+    return CURVED
+
+
+def _kernel(
+    network: Network, coefficients: dict[int, sp.Expr], nonlinear: dict[int, _Nonlinear]
+) -> Kernel:
     code = Code(READOUT)
-    column, time, u, theta, out = code.arguments
-    parameters = Formulas.of_parameters(code, network, theta)
-    for row, trees in outputs.items():
-        with code.ir.if_then(column.equals(row).raw):
-            formulas = parameters.given([(_U, u), (TIME, time)])
-            for place, tree in trees.items():
-                out[place] = formulas(tree)
+    column, time, z, line, row, theta, out = code.arguments
+    count = len(network.columns)
+    formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
+    is_real = [name in {real.name for real in network.reals} for name in network.variables]
+
+    for number, (_, (us, weights, (*arguments, mean))) in nonlinear.items():
+        leading = next((each for each in arguments if each.has(*us)), arguments[0])
+        outputs = {
+            number: {**dict(enumerate(arguments)), LEADING: leading},
+            count + number: {0: mean},
+        }
+        is_count = [
+            all(
+                w == 0 or (w.is_number and w > 0 and not real)
+                for w, real in zip(g, is_real, strict=True)
+            )
+            for g in weights
+        ]
+        for key, trees in outputs.items():
+            with code.ir.if_then(column.equals(key).raw):
+                values = [line[2 * i] + line[2 * i + 1] * z for i in range(len(us))]
+                cells = [(_cell(c), row[c]) for c in range(count) if mean.has(_cell(c))]
+                scope = formulas.given([*cells, *zip(us, values, strict=True)])
+                for place in range(LEADING + 1):
+                    out[place] = scope(trees.get(place, sp.S.Zero))
+                # Where a formula such as √X is undefined, the counts below 0 stand for 0.
+                is_defined = functools.reduce(operator.and_, (out[i].equals(out[i]) for i in trees))
+                with code.ir.if_then((~is_defined).raw, likely=False):
+                    floored = zip(us, values, is_count, strict=True)
+                    scope = scope.given((u, value.at_least(0)) for u, value, can in floored if can)
+                    for place, tree in trees.items():
+                        out[place] = scope(tree)
+                code.ir.ret(code.word(0).raw)
+
+    for place, tree in coefficients.items():
+        out[place] = formulas(tree)
     return code.finish()

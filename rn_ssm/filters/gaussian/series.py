@@ -1,4 +1,4 @@
-"""A Gaussian filter's two steps, and a whole series of them in one compiled call."""
+"""A Gaussian filter's step at a row, and a whole series of stops in one compiled call."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,111 +6,162 @@ from typing import Any, NamedTuple
 from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.update import RowUpdate, clip_mean, condition
+from rn_ssm.filters.moments import checks
+from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import covariance, reset_accumulators
-from rn_ssm.filters.moments.checks import (
-    BELOW_ZERO,
-    EXPLODED,
-    STEP,
-    SURPRISE,
-    SURPRISING_SDS,
-    negative_rate,
-    note,
-    note_negative_mean,
-)
-from rn_ssm.numerics.dormand_prince import STAGE_ROWS
-from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, solve
+from rn_ssm.filters.moments.support import check_support
+from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, unstarted
 
 
 class System(NamedTuple):
-    """A model in the form that compiled code takes. `watched` marks the user-written rate laws."""
+    """A model for compiled code. It and its parts travel as plain tuples, as `Dynamics` does.
 
-    ode: Any
+    Attributes:
+        dynamics: Its Dynamics.
+        update: Its RowUpdate.
+        conserved: From `conserved_species`.
+        reported: The number of variables before the counters.
+    """
+
+    dynamics: Any
     update: Any
-    species: int
-    watched: Ints
     conserved: Ints
+    reported: int
+
+
+class Stops(NamedTuple):
+    """A series for compiled code, and room for its results. It too travels as a plain tuple.
+
+    Attributes:
+        times: Over stops.
+        rows: Over (stop, column).
+        is_row: Over stops.
+        segments: Over (segment, 2): the start and the end of each.
+        first: Stop r is reached through the segments first[r]:first[r + 1].
+        step_counts: For each segment of a stepped model, its number of steps; else empty.
+        results: Over (stop, 1 + 2 · reported): the log-likelihood, the means and the variances.
+        history: Each stop's moments and solver state, unless it has no columns.
+        saved: Room for one belief's moments and solver state.
+    """
+
+    times: Floats
+    rows: Floats
+    is_row: Flags
+    segments: Floats
+    first: Ints
+    step_counts: Ints
+    results: Floats
+    history: Floats
+    saved: Floats
 
 
 @compiled
 def observe(
-    system: System, moments: Floats, solver_state: Floats, time: float, row: Floats
+    parts: Any, moments: Floats, solver_state: Floats, time: float, row: Floats
 ) -> tuple[float, int]:
     """Condition on a row, in place. Returns its log-likelihood, and the column to blame."""
-    empty = True
+    is_empty = True
     for cell in row:
-        empty &= math.isnan(cell)
-    if empty:
+        is_empty &= math.isnan(cell)
+    if is_empty:
         return 0.0, 0
-    theta = OdeSystem(*system.ode).theta
+    system = System(*parts)
+    dynamics = Dynamics(*system.dynamics)
+    theta = OdeSystem(*dynamics.ode).theta
+    before, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
     loglik, column, surprise = condition(RowUpdate(*system.update), moments, time, row, theta)
-    if surprise > SURPRISING_SDS:
-        note(solver_state, SURPRISE, time, column)
-    note_negative_mean(moments, len(system.conserved), solver_state, time)
+    if surprise > checks.SURPRISING_SDS:
+        checks.note(solver_state, checks.SURPRISE, time, column)
+    check_support(solver_state, time, row)
+    checks.note_negative_mean(moments, dynamics.species, solver_state, time)
     clip_mean(moments, system.conserved)
+    checks.note_lost_state(moments, dynamics.size, dynamics.tailed, solver_state, time)
+    after, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
+    checks.settle_lost_state(solver_state, before, after)
     return loglik, column
 
 
 @compiled
 def run_series(
     parts: Any,
+    series: Any,
     moments: Floats,
     solver_state: Floats,
-    begin: int,
-    stop: int,
-    spans: Floats,
-    first: Ints,
-    times: Floats,
-    rows: Floats,
-    is_row: Flags,
-    results: Floats,
-    history: Floats,
+    todo: tuple[int, int],
     most_steps: int,
 ) -> int:
-    """Filter the times begin…stop − 1, writing [log-likelihood, means, variances] to `results`.
+    """Filter a range of stops in place, and return the first that it has not done.
 
-    Whole beliefs go to `history`, unless it has no columns.
-    It returns the first that it has not done. It leaves to Python, untouched, any that is stiff,
-    doubtful or impossible, or that comes after `most_steps` steps in all. `parts` is a System as
-    a plain tuple, which numba takes in a tenth of the time.
+    It leaves to Python, untouched, any stop that is stiff, invalid or impossible.
+
+    Args:
+        parts: The System.
+        series: The Stops.
+        moments: The belief's moments before the first of them.
+        solver_state: Its solver state.
+        todo: The first stop, and the one after the last.
+        most_steps: It also returns after about this many steps.
     """
     system = System(*parts)
-    ode = OdeSystem(*system.ode)
-    n = len(system.conserved)
-    species = system.species
-    saved = ode.stages[STAGE_ROWS]
-    for r in range(begin, stop):
-        for i in range(len(moments)):
-            saved[i] = moments[i]
-        routine, step = True, solver_state[STEP]
-        for piece in range(first[r], first[r + 1]):
-            if routine:
-                status, _, step, steps = solve(
-                    ode, moments, spans[piece, 0], spans[piece, 1], step, max(most_steps, 0)
-                )
-                routine = status == ARRIVED and negative_rate(ode.scratch, system.watched) < 0
-                most_steps -= steps + 1
-        for a in range(n):
-            routine &= BELOW_ZERO <= moments[a] < EXPLODED
-        loglik = (
-            observe(system, moments, solver_state, times[r], rows[r])[0] if routine else math.nan
-        )
+    stops = Stops(*series)
+    size = len(system.conserved)
+    for r in range(todo[0], todo[1]):
+        _join(moments, solver_state, stops.saved)
+        most_steps = _predict(system.dynamics, stops, r, moments, solver_state, most_steps)
+        loglik = math.nan
+        if most_steps >= 0:
+            loglik, _ = observe(parts, moments, solver_state, stops.times[r], stops.rows[r])
         if not abs(loglik) < math.inf:
-            for i in range(len(moments)):
-                moments[i] = saved[i]
+            _split(stops.saved, moments, solver_state)
             return r
-        if is_row[r]:
-            reset_accumulators(moments, n, species, n)
-        solver_state[STEP], results[r, 0] = step, loglik
-        for a in range(species):
-            results[r, 1 + a] = moments[a]
-            results[r, 1 + species + a] = covariance(moments, n, a, a)
-        for i in range(history.shape[1]):
-            history[r, i] = moments[i] if i < len(moments) else solver_state[i - len(moments)]
-    return stop
+        if stops.is_row[r]:
+            reset_accumulators(moments, size, system.reported, size)
+        stops.results[r, 0] = loglik
+        for a in range(system.reported):
+            stops.results[r, 1 + a] = moments[a]
+            stops.results[r, 1 + system.reported + a] = covariance(moments, size, a, a)
+        if stops.history.shape[1]:
+            _join(moments, solver_state, stops.history[r])
+    return todo[1]
 
 
 @compiled
-def observe_parts(
-    parts: Any, moments: Floats, solver_state: Floats, time: float, row: Floats
-) -> tuple[float, int]:
-    return observe(System(*parts), moments, solver_state, time, row)
+def _predict(
+    parts: Any, stops: Stops, r: int, moments: Floats, solver_state: Floats, most_steps: int
+) -> int:
+    """Move to stop r. Returns how many steps are left, or −1 if anything is out of the ordinary."""
+    dynamics = Dynamics(*parts)
+    scratch = OdeSystem(*dynamics.ode).scratch
+    for k in range(stops.first[r], stops.first[r + 1]):
+        count = stops.step_counts[k] if len(stops.step_counts) else CONTINUOUS
+        segment = (stops.segments[k, 0], stops.segments[k, 1], count)
+        so_far = unstarted(solver_state[checks.STEP])
+        progress = advance(parts, moments, solver_state, segment, so_far, most_steps)
+        if progress.status != ARRIVED:
+            return -1
+        if count and checks.negative_rate(scratch, dynamics.watched) >= 0:
+            return -1
+        solver_state[checks.STEP] = progress.step
+        most_steps -= progress.steps + 1
+    for a in range(dynamics.size):
+        lowest = checks.BELOW_ZERO if a < dynamics.species else -checks.EXPLODED
+        variance = covariance(moments, dynamics.size, a, a)
+        if not (lowest <= moments[a] < checks.EXPLODED and variance < math.inf):
+            return -1
+    return most_steps
+
+
+@compiled
+def _join(moments: Floats, solver_state: Floats, both: Floats) -> None:
+    for i in range(len(moments)):
+        both[i] = moments[i]
+    for i in range(len(solver_state)):
+        both[len(moments) + i] = solver_state[i]
+
+
+@compiled
+def _split(both: Floats, moments: Floats, solver_state: Floats) -> None:
+    for i in range(len(moments)):
+        moments[i] = both[i]
+    for i in range(len(solver_state)):
+        solver_state[i] = both[len(moments) + i]

@@ -1,4 +1,11 @@
-"""Bayes' rule for a Gaussian belief, one cell of a row at a time."""
+"""Bayes' rule for a Gaussian belief, one cell of a row at a time.
+
+A normal reading of an affine mean takes the Kalman step. Any other takes the moments of its exact
+posterior, which is assumed-density filtering (Maybeck 1982). With x = μ + Cᵀz + rest, where the
+standard normal z carries all that the law depends on, and z has the posterior moments m and P,
+
+    μ += Cᵀ m        Q += Cᵀ (P − I) C.
+"""
 
 import functools
 import math
@@ -8,48 +15,81 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.gaussian.quadrature import Cell, call_readout, posterior
-from rn_ssm.filters.gaussian.readouts import COEFFICIENTS, KALMAN, readouts
-from rn_ssm.filters.moments.belief import covariance, pack, unpack
+from rn_ssm.filters.gaussian import counts
+from rn_ssm.filters.gaussian.cubature import Frame, Rules, joint_posterior, outer_rules, place_line
+from rn_ssm.filters.gaussian.quadrature import LEADING, Cell, arguments, call_readout, read_out
+from rn_ssm.filters.gaussian.readouts import (
+    COEFFICIENTS,
+    COMBINATIONS,
+    FAMILY,
+    FIRST_COMBINATION,
+    KALMAN,
+    SHAPE,
+    readouts,
+)
+from rn_ssm.filters.moments.belief import covariance as covariance
+from rn_ssm.filters.moments.belief import pack, unpack
 from rn_ssm.filters.moments.belief import reset_accumulators as reset_accumulators
+from rn_ssm.filters.moments.checks import surprise_in_sds
 from rn_ssm.model.network import Network
-from rn_ssm.process.densities import LOG_ROOT_TWO_PI
+from rn_ssm.process import densities
 
 # A variance this small, relative to its terms, is what rounding leaves of an exact 0.
 _ROUNDING = 1e-11
+# A reading this close to a known value, relative to its terms, agrees with it.
+_AGREEMENT = 1e-9
+_MOST_CLIPS = 50
+_CLIPPED_ENOUGH = -1e-12
+# The values of `conserved_species`.
+_UNBOUNDED, _FREE, _CONSERVED = -1, 0, 1
+# The first rows of `RowUpdate.vectors`. A frame's four work rows and its matrices follow.
+_QG, _GAIN, _SDS, _LINE, _OUT, _CENTRES, _MEAN, _FRAME = range(8)
+_FRAME_WORK_ROWS = 4
 
 
 class RowUpdate(NamedTuple):
-    """A network's observation laws, in the form that `condition` takes. One thread may use it."""
+    """A network's observation laws, in the form that `condition` takes. One thread may use it.
+
+    Attributes:
+        kernel: The address of the readout.
+        laws: See `Readouts`.
+        units: See `Readouts`.
+        nodes: See `Rules`.
+        spans: See `Rules`.
+        matrices: Room for Q, and below it for the coefficients [G | offset | V].
+        vectors: Room for the rest.
+    """
 
     kernel: int
-    families: Ints
-    curved: Ints
-    work: Floats
+    laws: Ints
+    units: Floats
+    nodes: Floats
+    spans: Ints
+    matrices: Floats
+    vectors: Floats
 
 
 def row_update(network: Network) -> RowUpdate:
     """What `condition` needs for this network, with a workspace of its own."""
-    laws = readouts(network)
-    size = len(network.variables)
-    columns = len(network.columns)
-    work = np.empty((size + columns + 3, size + 1 + columns))
-    return RowUpdate(laws.kernel.address, laws.families, laws.curved, work)
+    *shared, matrices, vectors = _template(network)
+    return RowUpdate(*shared, np.empty_like(matrices), np.empty_like(vectors))  # type: ignore[call-arg]
 
 
 @functools.lru_cache(maxsize=128)
-def conserved_species(network: Network) -> Ints:
-    """1 for each variable in a conserved total: one that the reactions cannot change on its own."""
-    A = network.stoichiometry
-    projection = A @ np.linalg.pinv(A, 1e-12)
-    return (np.abs(projection.diagonal() - 1) > 1e-9).astype(np.int64)
+def _template(network: Network) -> RowUpdate:
+    laws, units, rows, kernel = readouts(network)
+    size = len(network.variables)
+    axes = int(laws[:, COMBINATIONS].max(initial=1))
+    matrices = np.empty((size + rows, size + 1 + len(laws)))
+    vectors = np.empty((_FRAME + _FRAME_WORK_ROWS + 2 * axes, size + 2 * axes + LEADING))
+    return RowUpdate(kernel.address, laws, units, *outer_rules(axes - 1), matrices, vectors)
 
 
 @compiled
 def condition(
     update: RowUpdate, moments: Floats, time: float, row: Floats, theta: Floats
 ) -> tuple[float, int, float]:
-    """Condition one Gaussian on a row, in place, by assumed-density filtering.
+    """Condition one Gaussian on a row, in place.
 
     Args:
         update: From `row_update`.
@@ -62,137 +102,221 @@ def condition(
         The log normaliser, the most surprising column, and its distance from the prediction in
         sds. If the first is not finite, that column is the cause, and the moments are spoilt.
     """
-    kernel, families, curved, work = update
     count = len(row)
-    n = work.shape[1] - 1 - count
-    mean, Q, cells = moments, work, work[n:]
-    Qg, spare, sds = work[n + count], work[n + count + 1], work[n + count + 2]
-    unpack(moments, Q, n)
-    for a in range(n):
-        sds[a] = math.sqrt(max(Q[a, a], 0.0))
-    for c in range(count):
-        for i in range(n + 1 + count):
+    size = update.matrices.shape[1] - 1 - count
+    Q = update.matrices[:size]
+    cells = update.matrices[size:]
+    unpack(moments, Q, size)
+    for a in range(size):
+        update.vectors[_SDS, a] = math.sqrt(max(Q[a, a], 0.0))
+    for c in range(len(cells)):
+        for i in range(cells.shape[1]):
             cells[c, i] = 0.0
-    call_readout(kernel, column=COEFFICIENTS, time=time, u=0.0, theta=theta, out=cells)
+    line = update.vectors[_LINE]
+    call_readout(
+        update.kernel,
+        column=COEFFICIENTS,
+        time=time,
+        z=0.0,
+        line=line,
+        row=row,
+        theta=theta,
+        out=cells,
+    )
     for c in range(count):
-        cells[c, n] = row[c] - cells[c, n]
+        cells[c, size] = row[c] - cells[c, size]
 
-    total, worst, surprise = 0.0, 0, 0.0
+    total = surprise = 0.0
+    worst = 0
     # The exact updates go first, so that the approximate ones start from the better belief.
-    for turn in range(2 * count):
-        c = turn % count
-        if math.isnan(row[c]) or (families[c] == KALMAN) != (turn < count):
-            continue
-        g = cells[c]
-        m, variance, size = _project(mean, Q, sds, g, Qg, n)
-        if families[c] == KALMAN:
-            _decorrelate(cells, c, n, count)
-            loglik, z = _kalman(mean, Q, g, Qg, spare, n, g[n] - m, variance, g[n + 1 + c], size)
-        else:
-            cell = Cell(kernel, c, families[c], curved[c], time, row[c], m, math.sqrt(variance))
-            loglik, z, narrowing = posterior(cell, theta, spare)
-            if variance > 0:
-                _rescale(mean, Q, Qg, n, z / cell.s, (1 - narrowing) / variance)
-        if not abs(loglik) < math.inf:
-            return loglik, c, z
-        total += loglik
-        if abs(z) > surprise:
-            worst, surprise = c, abs(z)
-    pack(moments, Q, n)
+    for exact in (True, False):
+        for c in range(count):
+            law = update.laws[c]
+            if math.isnan(row[c]) or (law[FAMILY] == KALMAN) != exact:
+                continue
+            if exact:
+                _decorrelate(cells, c, size, count)
+                loglik, z = _kalman(moments, Q, cells[c], c, update.units[c], update.vectors)
+            else:
+                out = update.vectors[_OUT]
+                cell = Cell(update.kernel, c, law[FAMILY], law[SHAPE], time, row, theta, line, out)
+                loglik, z = _match_moments(moments, Q, cell, update)
+            if not abs(loglik) < math.inf:
+                return loglik, c, z
+            total += loglik
+            if z > surprise:
+                worst = c
+                surprise = z
+    pack(moments, Q, size)
     return total, worst, surprise
 
 
 @compiled
 def _project(
-    mean: Floats, Q: Floats, sds: Floats, g: Floats, Qg: Floats, n: int
-) -> tuple[float, float, float]:
-    """Fill in Qg, and return gᵀμ, gᵀQg, and the size of the terms in gᵀμ."""
-    m = variance = spread = size = 0.0
-    for a in range(n):
+    mean: Floats, Q: Floats, sds: Floats, g: Floats, Qg: Floats
+) -> tuple[float, float, float, float]:
+    """Fill in Qg. Returns gᵀμ, gᵀQg, the size of gᵀμ's terms, and the variance that counts as 0."""
+    size = len(Q)
+    for a in range(size):
         Qg[a] = 0.0
-    for a in range(n):
+    for a in range(size):
         if g[a] != 0:
-            for b in range(n):
+            for b in range(size):
                 Qg[b] += g[a] * Q[a, b]
-    for a in range(n):
-        m += g[a] * mean[a]
+    centre = variance = spread = magnitude = 0.0
+    for a in range(size):
+        centre += g[a] * mean[a]
         variance += g[a] * Qg[a]
         spread += abs(g[a]) * sds[a]
-        size += abs(g[a]) * (1 + abs(mean[a]))
-    if variance > _ROUNDING * spread**2 + (_ROUNDING * size) ** 2:
-        return m, variance, size
-    for a in range(n):
-        Qg[a] = 0.0
-    return m, 0.0, size
+        magnitude += abs(g[a]) * (1 + abs(mean[a]))
+    return centre, variance, magnitude, _ROUNDING * spread**2 + (_ROUNDING * magnitude) ** 2
 
 
 @compiled
-def _decorrelate(cells: Floats, c: int, n: int, count: int) -> None:
+def _decorrelate(cells: Floats, c: int, size: int, count: int) -> None:
     """Take from each later cell the share of its noise that cell c explains."""
     for later in range(c + 1, count):
-        if cells[later, n + 1 + c] != 0:
-            share = cells[later, n + 1 + c] / cells[c, n + 1 + c]
-            for i in range(n + 1 + count):
+        if cells[later, size + 1 + c] != 0:
+            share = cells[later, size + 1 + c] / cells[c, size + 1 + c]
+            for i in range(size + 1 + count):
                 cells[later, i] -= share * cells[c, i]
 
 
 @compiled
 def _kalman(
-    mean: Floats,
-    Q: Floats,
-    g: Floats,
-    Qg: Floats,
-    gain: Floats,
-    n: int,
-    innovation: float,
-    variance: float,
-    noise: float,
-    size: float,
+    mean: Floats, Q: Floats, g: Floats, column: int, unit: float, vectors: Floats
 ) -> tuple[float, float]:
-    """Joseph's form, Q ← (I − k gᵀ) Q (I − k gᵀ)ᵀ + v k kᵀ. Returns log p(y) and the z-score."""
-    total = variance + noise
-    if total == 0:  # what is already known decides this cell
-        return (0.0 if abs(innovation) <= 1e-9 * size else -math.inf), 0.0
-    for a in range(n):
-        gain[a] = Qg[a] / total
-        mean[a] += gain[a] * innovation
-    for a in range(n):
-        left = 0.0
-        for b in range(n):
-            Q[a, b] -= gain[a] * Qg[b]
-            left += Q[a, b] * g[b]
-        for b in range(n):
-            Q[a, b] += (noise * gain[a] - left) * gain[b]
+    """Joseph's form, Q ← (I − k gᵀ) Q (I − k gᵀ)ᵀ + v k kᵀ. Returns log p(y) and the surprise.
+
+    `g` is the column's row of coefficients, with the reading in place of the offset.
+    """
+    size = len(Q)
+    Qg = vectors[_QG]
+    gain = vectors[_GAIN]
+    centre, variance, magnitude, negligible = _project(mean, Q, vectors[_SDS], g, Qg)
+    innovation = g[size] - centre
+    total = noise = g[size + 1 + column]
+    if variance > negligible:
+        total += variance
+        for a in range(size):
+            gain[a] = Qg[a] / total
+            mean[a] += gain[a] * innovation
+        for a in range(size):
+            left = 0.0
+            for b in range(size):
+                Q[a, b] -= gain[a] * Qg[b]
+                left += Q[a, b] * g[b]
+            for b in range(size):
+                Q[a, b] += (noise * gain[a] - left) * gain[b]
+    elif noise == 0:  # what is already known decides this cell
+        return (0.0 if abs(innovation) <= _AGREEMENT * magnitude else -math.inf), 0.0
+
+    if unit and total < counts.WIDE * unit**2:
+        loglik = counts.log_count_mass(g[size] / unit, centre / unit, total / unit**2)
+        return loglik, surprise_in_sds(loglik, total / unit**2, True)
     z = innovation / math.sqrt(total)
-    return -(z * z + math.log(total)) / 2 - LOG_ROOT_TWO_PI, z
+    if unit:
+        total /= unit**2
+    return -(z * z + math.log(total)) / 2 - densities.LOG_ROOT_TWO_PI, abs(z)
 
 
 @compiled
-def _rescale(mean: Floats, Q: Floats, Qg: Floats, n: int, shift: float, shrink: float) -> None:
-    """μ += Qg (m⁺ − m)/s²  and  Q −= Qg (Qg)ᵀ (s² − v⁺)/s⁴."""
-    for a in range(n):
-        mean[a] += Qg[a] * shift
-        for b in range(n):
-            Q[a, b] -= Qg[a] * Qg[b] * shrink
+def _match_moments(mean: Floats, Q: Floats, cell: Cell, update: RowUpdate) -> tuple[float, float]:
+    """The update by quadrature. Returns log p(y) and the surprise."""
+    size = len(Q)
+    vectors = update.vectors
+    first = size + update.laws[cell.column, FIRST_COMBINATION]
+    G = update.matrices[first : first + update.laws[cell.column, COMBINATIONS]]
+    matrices = vectors[_FRAME + _FRAME_WORK_ROWS :]
+    frame = Frame(
+        loadings=matrices[: len(matrices) // 2],
+        centres=vectors[_CENTRES, : len(G)],
+        mean=vectors[_MEAN],
+        covariance=matrices[len(matrices) // 2 :],
+        work=vectors[_FRAME:],
+    )
+    axes = _whiten(mean, Q, G, vectors[_SDS], frame)
+    loglik = joint_posterior(cell, frame, Rules(update.nodes, update.spans), size, axes)
+
+    C = frame.loadings
+    moved = vectors[_QG]
+    squared_shift = 0.0
+    for k in range(axes):
+        squared_shift += frame.mean[k] ** 2
+        for b in range(size):
+            moved[b] = -C[k, b]
+            for j in range(axes):
+                moved[b] += frame.covariance[k, j] * C[j, b]
+        for a in range(size):
+            mean[a] += C[k, a] * frame.mean[k]
+            for b in range(size):
+                Q[a, b] += C[k, a] * moved[b]
+
+    # In the Kalman step, the reading's variance is the noise's over the share of z's that is left.
+    place_line(cell, frame, size, axes, frame.mean, 0)
+    read_out(cell, cell.column, 0.0)
+    a, b, c = arguments(cell)
+    variance = densities.law_variance(cell.family, cell.row[cell.column], a, b, c)
+    variance /= min(frame.covariance[0, 0], 1.0)
+    surprise = surprise_in_sds(loglik, variance, densities.is_probability(cell.family))
+    return loglik, max(surprise, math.sqrt(squared_shift))
+
+
+@compiled
+def _whiten(mean: Floats, Q: Floats, G: Floats, sds: Floats, frame: Frame) -> int:
+    """Gram–Schmidt on the combinations G x. Fills in the frame's prior, and counts its axes."""
+    size = len(Q)
+    C = frame.loadings
+    axes = 0
+    for i in range(len(G)):
+        frame.centres[i], variance, _, negligible = _project(mean, Q, sds, G[i], C[axes])
+        for k in range(axes):
+            overlap = C[k, size + i]
+            variance -= overlap**2
+            for a in range(size):
+                C[axes, a] -= overlap * C[k, a]
+        if variance > negligible:
+            for a in range(size):
+                C[axes, a] /= math.sqrt(variance)
+            for j in range(len(G)):
+                C[axes, size + j] = 0.0
+                for a in range(size):
+                    C[axes, size + j] += G[j, a] * C[axes, a]
+            axes += 1
+    return axes
+
+
+@functools.lru_cache(maxsize=128)
+def conserved_species(network: Network) -> Ints:
+    """For `clip_mean`: which variables are in a conserved total, and which are hidden reals."""
+    A = network.stoichiometry
+    # A species is in a conserved total unless the reactions can change it on its own.
+    projection = A @ np.linalg.pinv(A, _ROUNDING)
+    kinds = np.where(np.abs(projection.diagonal() - 1) > _AGREEMENT, _CONSERVED, _FREE)
+    kinds[len(network.species) : len(network.reported)] = _UNBOUNDED
+    return kinds.astype(np.int64)
 
 
 @compiled
 def clip_mean(moments: Floats, conserved: Ints) -> None:
-    """Raise negative means to 0.
+    """Raise the negative means of counts to 0. `conserved` is from `conserved_species`.
 
     A species in a conserved total moves along its column of Q, which keeps the total. Plain
     clipping would add molecules that no later row could take away.
     """
-    n = len(conserved)
-    for _ in range(50):
-        a = 0
-        for b in range(n):
-            if conserved[b] and (not conserved[a] or moments[b] < moments[a]):
-                a = b
-        if not (conserved[a] and moments[a] < -1e-12 and covariance(moments, n, a, a) > 0):
+    size = len(conserved)
+    for _ in range(_MOST_CLIPS):
+        lowest = -1
+        mean = _CLIPPED_ENOUGH
+        for a in range(size):
+            if conserved[a] == _CONSERVED and moments[a] < mean:
+                lowest = a
+                mean = moments[a]
+        if lowest < 0 or not covariance(moments, size, lowest, lowest) > 0:
             break
-        shift = moments[a] / covariance(moments, n, a, a)
-        for b in range(n):
-            moments[b] -= shift * covariance(moments, n, a, b)
-    for a in range(n):
-        moments[a] = max(moments[a], 0.0)
+        shift = mean / covariance(moments, size, lowest, lowest)
+        for a in range(size):
+            moments[a] -= shift * covariance(moments, size, lowest, a)
+    for a in range(size):
+        if conserved[a] != _UNBOUNDED:
+            moments[a] = max(moments[a], 0.0)

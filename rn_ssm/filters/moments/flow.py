@@ -1,99 +1,159 @@
-"""Beliefs that are a mean and a covariance, and how they move between rows."""
+"""How a belief of moments starts, and moves between rows through switches and timed events."""
 
-import functools
 import math
 
 import numpy as np
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.moments import checks
-from rn_ssm.filters.moments.belief import Moments, positions, unknowns
+from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
+from rn_ssm.filters.moments.belief import Moments as Moments
+from rn_ssm.filters.moments.belief import positions, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
+from rn_ssm.filters.moments.structure import structure_of
+from rn_ssm.filters.moments.support import check_support, starting_support
 from rn_ssm.model.model import BoundModel
-from rn_ssm.model.network import Event, Network
+from rn_ssm.model.network import Event
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import covariance_root
-from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, solve
+from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, Progress, unstarted
 from rn_ssm.numerics.stiff import solve_stiff
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_moments
+from rn_ssm.process.steps import step_count
 
 MAX_STEPS = 2_000_000
+# The implicit solver holds a dense Jacobian of all the moments.
+MAX_STIFF_VARIABLES = 75
 # Python handles Ctrl-C between calls, so a call takes about this many steps times unknowns.
 _WORK_PER_CALL = 2_000_000
-# The implicit solver holds a dense Jacobian.
-_MAX_IMPLICIT_UNKNOWNS = 3000
-
-
-@functools.lru_cache(maxsize=128)
-def watched_reactions(network: Network) -> Ints:
-    """1 for each rate law that the user wrote, since it may turn negative."""
-    return np.array([not network.is_plain(each) for each in network.reactions], dtype=np.int64)
+_LEAST_STEPS_PER_CALL = 20
+# After a breakdown with means beyond this, the rates there say nothing about the model.
+_ASTRONOMICAL = 1e12
 
 
 class MomentFlow:
-    """Solves moment equations of `size` variables, through switches and timed events."""
+    """Solves moment equations.
+
+    Args:
+        bound: The model.
+        equations: Its equations, or its `chain_step` if it has a step.
+        size: The number of variables that they have.
+        remedy: What an error is to suggest.
+        is_normal: Whether the belief has a tail below 0, which must be watched.
+    """
 
     def __init__(
-        self, bound: BoundModel, equations: MomentEquations, size: int, remedy: str
+        self,
+        bound: BoundModel,
+        equations: MomentEquations,
+        size: int,
+        remedy: str,
+        is_normal: bool = False,
     ) -> None:
         self.bound = bound
         self.size = size
         self.remedy = remedy
         count = unknowns(size)
+        self.steps_per_call = _WORK_PER_CALL // count + _LEAST_STEPS_PER_CALL
+        structure = structure_of(bound.network)
+        self._watched = structure.watched
+        self._relative = structure.relative_unknowns(size)
         # An address is valid only while its kernel is referenced.
-        self._kernels = (step_kernel(count), equations.kernel)
-        self.system = OdeSystem(
-            stepper=self._kernels[0].address,
+        self._equations = equations.kernel
+        self._stepper = None if bound.step else step_kernel(count, self._relative)
+        self._ode = OdeSystem(
+            stepper=self._stepper.address if self._stepper else 0,
             equations=equations.kernel.address,
             theta=bound.theta,
             scratch=np.empty(equations.scratch_size),
-            # The last row is for a caller to restore a belief from.
-            stages=np.empty((STAGE_ROWS + 1, count)),
+            stages=np.empty((STAGE_ROWS, count)),
         )
-        self.steps_per_call = _WORK_PER_CALL // count + 20
+        tailed = structure.nonlinear if is_normal else structure.nonlinear[:0]
+        species = len(bound.network.species)
+        self.dynamics = tuple(Dynamics(tuple(self._ode), size, species, self._watched, tailed))
 
     def start(self) -> Moments:
-        bound, moments = self.bound, np.zeros(unknowns(self.size))
-        moments[: self.size], moments[positions(self.size).diagonal()] = start_moments(bound)
-        belief = Moments(moments, np.zeros(checks.SOLVER_STATE_SIZE))
+        bound = self.bound
+        means, variances = start_moments(bound)
+        moments = np.zeros(unknowns(self.size))
+        moments[: self.size] = means
+        moments[positions(self.size).diagonal()] = variances
+        solver_state = np.zeros(checks.RECORD_SIZE)
+        support = starting_support(bound, means, variances)
+        if support:
+            solver_state = np.append(solver_state, support)
+        belief = Moments(moments, solver_state)
         return self._jump(belief, bound.network.start_time, opening_events(bound))
 
     def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
         bound = self.bound
         after = belief.copy()
         for begin, end, events in event_segments(bound, float(t0), float(t1)):
-            for now, stop in smooth_segments(bound, begin, end):
-                self._solve(after, belief, now, stop)
+            if bound.step:
+                self._solve(after, belief, (begin, end, int(step_count(begin, end, bound.step))))
+            else:
+                for start, stop in smooth_segments(bound, begin, end):
+                    self._solve(after, belief, (start, stop, CONTINUOUS))
             after = self._jump(after, end, events)
-        checks.note_negative_mean(after.moments, self.size, after.solver_state, float(t1))
+        species = len(bound.network.species)
+        checks.note_negative_mean(after.moments, species, after.solver_state, float(t1))
         return after
+
+    def check_row(self, solver_state: Floats, time: float, row: Floats) -> None:
+        """Note in `solver_state`, in place, any cell that no path of the network can give."""
+        check_support(solver_state, float(time), row)
 
     def warnings(self, belief: Moments) -> list[str]:
         return checks.warnings_in(belief.solver_state, self.bound.network)
 
-    def _solve(self, belief: Moments, origin: Moments, now: float, end: float) -> None:
-        """Move the belief in place."""
+    def _solve(self, belief: Moments, origin: Moments, segment: tuple[float, float, int]) -> None:
+        """Move the belief in place through one segment. `origin` is where its prediction began."""
         moments, solver_state = belief
-        status = PAUSED
-        steps = 0
-        while status == PAUSED and steps < MAX_STEPS:
-            status, now, solver_state[checks.STEP], taken = solve(
-                self.system, moments, now, end, solver_state[checks.STEP], self.steps_per_call
+        start, end, count = segment
+        progress = unstarted(solver_state[checks.STEP])
+        while progress.status == PAUSED and max(progress.steps, count - 1) < MAX_STEPS:
+            progress = advance(
+                self.dynamics, moments, solver_state, segment, tuple(progress), self.steps_per_call
             )
-            steps += taken
-            if status == STIFF:
-                small = len(moments) <= _MAX_IMPLICIT_UNKNOWNS
-                status = solve_stiff(self.system, moments, now, end) if small else PAUSED
+            if progress.status == STIFF:
+                progress = self._finish_stiff(belief, start, end, progress)
+        solver_state[checks.STEP] = progress.step
 
-        if status != ARRIVED or not moments[: self.size].max() < checks.EXPLODED:
-            raise self._breakdown(belief, status, now, end)
-        reaction = checks.negative_rate(self.system.scratch, watched_reactions(self.bound.network))
+        is_finite = np.abs(moments[: self.size]).max() < checks.EXPLODED and moments.max() < np.inf
+        if progress.status != ARRIVED or not is_finite:
+            raise self._breakdown(belief, progress.status, start + progress.elapsed, end)
+        reaction = checks.negative_rate(self._ode.scratch, self._watched) if count else -1
         if reaction >= 0:
             self._blame_model(origin.mean, belief.mean, end)
             checks.note(solver_state, checks.NEGATIVE_RATE, end, reaction)
+
+    def _finish_stiff(
+        self, belief: Moments, start: float, end: float, progress: Progress
+    ) -> Progress:
+        if self.size <= MAX_STIFF_VARIABLES:
+            moments, solver_state = belief
+            status = solve_stiff(self._ode, moments, start, end, progress.elapsed, self._relative)
+            tailed = Dynamics(*self.dynamics).tailed
+            checks.note_lost_state(moments, self.size, tailed, solver_state, end)
+            return progress._replace(status=status)
+
+        # A smoother has twice the variables. It may go on explicitly where its filter would run.
+        variables = len(self.bound.network.variables)
+        steps_left = (end - start - progress.elapsed) / progress.step
+        if variables <= MAX_STIFF_VARIABLES and steps_left < MAX_STEPS:
+            return progress._replace(status=PAUSED, stiff_steps=0)
+        limit = f"{MAX_STIFF_VARIABLES} species"
+        if self.size > variables:
+            limit += ", or half as many in a smoother"
+        raise FilterError(
+            f"The moment equations are stiff at time {start + progress.elapsed:g}, and would need "
+            f"about {steps_left:.1g} steps to reach {end:g}. Stiff rates are solved for at most "
+            f"{limit}, and this model has {variables}. Slow the fastest reactions, or merge the "
+            "species that they keep in balance."
+        )
 
     def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
         """The moments after events, by the cubature rule, which is exact for affine ones."""
@@ -110,25 +170,32 @@ class MomentFlow:
         covariance = np.atleast_2d(np.cov(moved, rowvar=False, bias=True))
         return Moments.of(moved.mean(axis=0), covariance, belief.solver_state)
 
+    def _nearest_states(self, points: Floats) -> Floats:
+        """Points over (…, variable), with their species made whole and not negative."""
+        species = len(self.bound.network.species)
+        states = points.copy()
+        states[..., :species] = np.rint(np.maximum(points[..., :species], 0))
+        return states
+
     def _blame_model(self, before: Floats, after: Floats, time: float) -> None:
         """Raise if the dynamics, and not a noisy row, have led to counts with an invalid rate."""
         when = f"which the mean reaches by time {time:g}"
         try:
-            propensities(self.bound, np.rint(np.maximum(before, 0)), time, when)
+            propensities(self.bound, self._nearest_states(before), time, when)
         except InputError:
             return
-        propensities(self.bound, np.rint(np.maximum(after, 0)), time, when)
+        propensities(self.bound, self._nearest_states(after), time, when)
 
     def _breakdown(self, belief: Moments, status: int, now: float, end: float) -> FilterError:
-        mean, variances = belief.mean, belief.covariance.diagonal()
-        cause = {ARRIVED: "exploded", PAUSED: f"took more than {MAX_STEPS:,} steps"}
+        mean = belief.mean
+        causes = {ARRIVED: "exploded", PAUSED: f"needed more than {MAX_STEPS:,} steps"}
         message = (
-            f"The moment equations {cause.get(status, 'exploded or became undefined')} at time "
+            f"The moment equations {causes.get(status, 'exploded or became undefined')} at time "
             f"{now:g}, on the way to {end:g}, with means {self.bound.describe(mean)}."
         )
-        if np.abs(mean).max() < 1e12:
-            reach = np.diag(1 + 2 * np.sqrt(np.abs(variances)))
-            nearby = np.rint(np.vstack([mean, mean + reach, mean - reach]).clip(0))
+        if np.abs(mean).max() < _ASTRONOMICAL:
+            reach = np.diag(1 + 2 * np.sqrt(np.abs(belief.covariance.diagonal())))
+            nearby = self._nearest_states(np.vstack([mean, mean + reach, mean - reach]))
             try:
                 propensities(self.bound, nearby, now, "which the belief reaches")
             except InputError as error:

@@ -99,9 +99,3 @@ def test_clipping_a_negative_mean_is_reported_and_keeps_the_total():
         result = rn.filter(model, table([1, 2], y=[-2, 1]), "lna")
     assert result.mean.sel(time=1, species="B") == pytest.approx(0, abs=1e-12)
     np.testing.assert_allclose(result.mean.sum("species"), 20)
-
-
-def test_a_law_of_two_combinations_is_refused_with_its_line():
-    model = rn.parse("A -> B @ 1\nA = 9\nobserve y ~ Poisson(A * B)")
-    with pytest.raises(rn.InputError, match="line 3: a Gaussian filter cannot use.*'bootstrap'"):
-        rn.filter(model, table([1], y=[20]), "gpf")

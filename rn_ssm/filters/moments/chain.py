@@ -1,0 +1,232 @@
+"""The moments after one Euler-multinomial step (Bretó et al. 2009), as generated code.
+
+With n the firings in the step, m = E[n] and M = A ∂m/∂x,
+
+    μ⁺ = μ + A m        Q⁺ = (I + M) Q (I + M)ᵀ + A E[Cov(n | x)] Aᵀ.
+
+The reactions that remove one molecule of a species x compete, with hazards r_j = h_j / μ_x whose
+sum is R. So m_j = μ_x p_j with p_j = (r_j / R)(1 − exp(−R δ)), and their firings are multinomial.
+Any other reaction is Poisson. h and its gradient come from the closure, so this is exact for
+affine rates, and tends to the moment equations as δ → 0.
+"""
+
+import collections
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+from rn_ssm.codegen.builder import Array, Code, Value
+from rn_ssm.codegen.formulas import Formulas
+from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.filters.moments.belief import packed_index
+from rn_ssm.filters.moments.equations import MomentEquations
+from rn_ssm.filters.moments.rates import Closure, Expectations
+from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
+from rn_ssm.model.expressions import TIME
+from rn_ssm.model.network import Network
+
+_CHAIN = Signature(
+    time=Kind.REAL, step=Kind.REAL, moments=Kind.REALS, theta=Kind.REALS, scratch=Kind.REALS
+)
+call_chain = caller(_CHAIN)
+
+# Below this mean, a hazard is the propensity's slope.
+_NEARLY_ZERO = 1e-12
+# Below this argument, five terms of a series are closer than the formula, which cancels.
+_SERIES_REACH = 2e-3
+_SERIES_TERMS = 5
+
+
+class _Hazard(NamedTuple):
+    """A rate r for each molecule of a species x, and the gradient of x · r."""
+
+    value: Value
+    gradient: dict[int, Value]
+
+
+@functools.lru_cache(maxsize=128)
+def chain_step(network: Network, closure: Closure, still: int = 0) -> MomentEquations:
+    """A kernel that moves packed moments in place by one step. See `moment_equations`."""
+    code = Code(_CHAIN)
+    time, step, moments, theta, scratch = code.arguments
+    size = len(network.variables) + still
+    formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
+    emitter = _Step(Expectations(formulas, network, closure, moments, size), formulas, step, size)
+    for j, rate in enumerate(emitter.rates):
+        scratch[j] = rate.plain
+    terms = emitter.terms()
+
+    for i, change in terms.drift.items():
+        moments[i] += change
+    reactions = len(network.reactions)
+    _sandwich(terms.M, moments, size, scratch.shifted(reactions))
+    for index, term in terms.diffusion.items():
+        moments[index] += term
+    return MomentEquations(code.finish(), reactions + len(terms.M) + 2 * size * size)
+
+
+class _Step:
+    """Emits the terms of one step."""
+
+    def __init__(self, expectations: Expectations, formulas: Formulas, step: Value, size: int):
+        self._expectations = expectations
+        self._network = network = expectations.network
+        self._formulas = formulas
+        self._step = step
+        self._terms = Terms(network, size)
+        self._sigmas = {noise.name: formulas(noise.sigma) for noise in network.noises}
+        self.rates = [expectations.rate(each) for each in network.reactions]
+        # For each noisy reaction, the sd of its firings from the noise, over its propensity.
+        self._noise_gains: dict[int, Value] = {}
+
+    def terms(self) -> Terms:
+        groups = collections.defaultdict(list)
+        for j, reaction in enumerate(self._network.reactions):
+            removed = [(name, count) for name, count in reaction.change.items() if count < 0]
+            if len(removed) == 1 and removed[0][1] == -1:
+                groups[self._network.species.index(removed[0][0])].append(j)
+            else:
+                self._add_poisson(j)
+        for species, members in groups.items():
+            self._add_multinomial(species, members)
+        for j, k, product in self._expectations.noisy_products():
+            self._terms.add_pair(j, k, product * self._noise_gains[j] * self._noise_gains[k])
+        self._add_reals()
+        return self._terms
+
+    def _add_poisson(self, j: int) -> None:
+        reaction = self._network.reactions[j]
+        h = self.rates[j].value.at_least(0)
+        span = self._step
+        for name, count in reaction.change.items():
+            if count < 0:
+                left = self._expectations.mean(self._network.species.index(name)).at_least(0)
+                span = (h * span * -count > left).choose(left / (h * -count), span)
+        gradient = {k: slope * span for k, slope in self.rates[j].gradient.items()}
+        self._terms.add_firings(j, h * span, gradient)
+        if reaction.noise:
+            root_step = h.code.call("sqrt", self._step)
+            self._noise_gains[j] = self._sigmas[reaction.noise] * span / root_step
+
+    def _add_multinomial(self, species: int, members: list[int]) -> None:
+        code = self._step.code
+        count = self._expectations.mean(species).at_least(0)
+        plain = {}
+        for j in members:
+            _, h, gradient = self.rates[j]
+            hazard = (count > _NEARLY_ZERO).choose(h / count, gradient.get(species, 0))
+            plain[j] = _Hazard(hazard.at_least(0), gradient)
+
+        # Under gamma noise, E[exp(−r W)] = exp(−δ log(1 + r σ²) / σ²): a smaller, steady hazard.
+        hazards = dict(plain)
+        sharing = {}
+        for name, sigma in self._sigmas.items():
+            noisy = {j: plain[j] for j in members if self._network.reactions[j].noise == name}
+            if noisy:
+                sharing[name] = noisy
+                x = _total(noisy) * sigma * sigma
+                hazards |= _saturated(noisy, species, _log1p_over(x), 1 / (1 + x))
+
+        exposure = _total(hazards) * self._step
+        survival = code.call("exp", exposure * -1)
+        mean_life = _decay_over(exposure) * self._step
+        chances = _saturated(hazards, species, mean_life, survival * self._step)
+        for j, (chance, gradient) in chances.items():
+            self._terms.add_firings(j, count * chance, gradient)
+        for j, k in itertools.combinations_with_replacement(members, 2):
+            self._terms.add_pair(j, k, count * chances[j].value * chances[k].value * -1)
+
+        for name, noisy in sharing.items():
+            gain = self._noise_gain(_total(noisy), self._sigmas[name], exposure)
+            self._noise_gains |= dict.fromkeys(noisy, gain)
+            # The noise joins pairs of different molecules, of which there are x (x − 1).
+            for j, k in itertools.combinations_with_replacement(noisy, 2):
+                self._terms.add_pair(
+                    j, k, count * plain[j].value * plain[k].value * gain * gain * -1
+                )
+
+    def _noise_gain(self, hazard: Value, sigma: Value, exposure: Value) -> Value:
+        """The sd of the chance of survival over `hazard`. Its variance is s² (exp(κ) − 1)."""
+        code = hazard.code
+        x = hazard * sigma * sigma
+        spread = self._step * sigma * sigma * _log1p_over(x * x / (1 + x * 2)) / (1 + x * 2)
+        kappa = spread * hazard * hazard
+        return code.call(
+            "sqrt", spread * _decay_over(kappa) * code.call("exp", kappa - exposure * 2)
+        )
+
+    def _add_reals(self) -> None:
+        """The exact transition of an Ornstein–Uhlenbeck process, or of a random walk."""
+        for i, real in enumerate(self._network.reals, start=len(self._network.species)):
+            rate, mean, sd = map(self._formulas, (real.rate, real.mean, real.sd))
+            exposure = rate * self._step
+            self._terms.add_real(
+                i,
+                pull=exposure * _decay_over(exposure),
+                offset=self._expectations.mean(i) - mean,
+                variance=sd * sd * self._step * _decay_over(exposure * 2),
+            )
+
+
+def _total(hazards: dict[int, _Hazard]) -> Value:
+    first, *rest = (each.value for each in hazards.values())
+    return sum(rest, first)
+
+
+def _saturated(
+    hazards: dict[int, _Hazard], species: int, ratio: Value, slope: Value
+) -> dict[int, _Hazard]:
+    """Their shares of their total R, taken of f(R). `ratio` is f(R)/R, and `slope` is f'(R)."""
+    total = _total(hazards)
+    # x ∇R
+    rise = Sums({species: total * -1})
+    for each in hazards.values():
+        for k, entry in each.gradient.items():
+            rise.add(k, entry)
+    result = {}
+    for j, each in hazards.items():
+        bend = (total > 0).choose(each.value / total, 0) * (slope - ratio)
+        gradient = Sums({k: entry * ratio for k, entry in each.gradient.items()})
+        for k, entry in rise.items():
+            gradient.add(k, entry * bend)
+        result[j] = _Hazard(each.value * ratio, dict(gradient))
+    return result
+
+
+def _decay_over(x: Value) -> Value:
+    """(1 − exp(−x)) / x."""
+    series = _alternating(x, [1 / math.factorial(k + 1) for k in range(_SERIES_TERMS)])
+    return (x < _SERIES_REACH).choose(series, (1 - x.code.call("exp", x * -1)) / x)
+
+
+def _log1p_over(x: Value) -> Value:
+    """log(1 + x) / x."""
+    series = _alternating(x, [1 / (k + 1) for k in range(_SERIES_TERMS)])
+    return (x < _SERIES_REACH).choose(series, x.code.call("log", 1 + x) / x)
+
+
+def _alternating(x: Value, coefficients: list[float]) -> Value:
+    """Σ c_k (−x)ᵏ."""
+    total = x.code.real(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = coefficient - x * total
+    return total
+
+
+def _sandwich(M: Sums, moments: Array, size: int, scratch: Array) -> None:
+    """Q ← (I + M) Q (I + M)ᵀ, as two products from the left with a transpose between them."""
+    code = scratch.code
+    Q, product, entries = (scratch.shifted(i * size * size) for i in range(3))
+    rows = SparseRows(M, size, entries)
+    emit_unpack(moments, Q, size)
+    with code.counting(0, size * size) as i:
+        product[i] = Q[i]
+    rows.add_product(Q, product)
+    with code.counting(0, size) as a, code.counting(0, size) as b:
+        Q[a * size + b] = product[b * size + a]
+    with code.counting(0, size * size) as i:
+        product[i] = Q[i]
+    rows.add_product(Q, product)
+    with code.counting(0, size) as a, code.counting(a, size) as b:
+        moments[packed_index(a, b, size)] = product[a * size + b]

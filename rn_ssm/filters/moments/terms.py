@@ -1,0 +1,87 @@
+"""The sparse terms by which reactions and hidden reals change the moments, as generated code."""
+
+import collections
+import itertools
+from typing import Any
+
+from rn_ssm.codegen.builder import Array, Value
+from rn_ssm.filters.moments.belief import packed_index
+from rn_ssm.model.network import Network
+
+
+class Sums(collections.UserDict[Any, Value]):
+    """A sparse array that is built up by addition."""
+
+    def add(self, key: Any, term: Value) -> None:
+        self[key] = self[key] + term if key in self else term
+
+
+class Terms:
+    """The change of the moments, in a unit of time or in one step.
+
+    Attributes:
+        drift: The change of μ, by variable.
+        M: Its Jacobian, by (row, column).
+        diffusion: The covariance of the fresh noise, by its index among the packed moments.
+    """
+
+    def __init__(self, network: Network, size: int) -> None:
+        self.drift = Sums()
+        self.M = Sums()
+        self.diffusion = Sums()
+        self._size = size
+        self._changes = [
+            [(i, A) for i, A in enumerate(column) if A]
+            for column in network.stoichiometry.T.tolist()
+        ]
+
+    def add_firings(self, j: int, mean: Value, gradient: dict[int, Value]) -> None:
+        """A Poisson number of firings of reaction j."""
+        for i, A in self._changes[j]:
+            self.drift.add(i, mean * A)
+            for k, slope in gradient.items():
+                self.M.add((i, k), slope * A)
+        # Below one molecule the mean can be negative, and as a variance it would make Q indefinite.
+        self.add_pair(j, j, mean.at_least(0))
+
+    def add_pair(self, j: int, k: int, covariance: Value) -> None:
+        """A further covariance between the firings of two reactions, given once for each pair."""
+        for first, second in {(j, k): None, (k, j): None}:
+            for (a, A), (b, B) in itertools.product(self._changes[first], self._changes[second]):
+                if a <= b:
+                    self.diffusion.add(packed_index(a, b, self._size), covariance * (A * B))
+
+    def add_real(self, i: int, pull: Value, offset: Value, variance: Value) -> None:
+        """Variable i loses the share `pull` of its `offset` from its mean, and diffuses."""
+        self.drift.add(i, pull * offset * -1)
+        self.M.add((i, i), pull * -1)
+        self.diffusion.add(packed_index(i, i, self._size), variance)
+
+
+class SparseRows:
+    """A sparse square matrix, stored in `entries`, for products by loops."""
+
+    def __init__(self, M: Sums, size: int, entries: Array) -> None:
+        for slot, entry in enumerate(M.values()):
+            entries[slot] = entry
+        self._entries = entries
+        self._count = len(M)
+        self._size = size
+        self._rows = entries.code.table([i * size for i, _ in M])
+        self._columns = entries.code.table([k * size for _, k in M])
+
+    def add_product(self, right: Array, total: Array) -> None:
+        """total += M · right, for full matrices by rows."""
+        code = total.code
+        with code.counting(0, self._count) as i:
+            entry = self._entries[i]
+            target = total.shifted(self._rows[i])
+            source = right.shifted(self._columns[i])
+            with code.counting(0, self._size) as b:
+                target[b] += entry * source[b]
+
+
+def emit_unpack(moments: Array, Q: Array, size: int) -> None:
+    """Write the covariance of packed moments to a full matrix."""
+    with Q.code.counting(0, size) as a, Q.code.counting(a, size) as b:
+        Q[a * size + b] = Q[b * size + a] = moments[packed_index(a, b, size)]

@@ -1,0 +1,87 @@
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import rn_ssm as rn
+from tests.oracles import table
+
+both = pytest.mark.parametrize("method", ["lna", "gpf"])
+FAST_PAIR = "A <-> B @ 1e7, 2e7\nA = 900\n"
+
+
+def forecast(text, times, method="gpf", species="X"):
+    result = rn.filter(
+        rn.parse(text + "\nobserve y ~ Normal(X, 1)"), table(times, y=np.nan), method
+    )
+    return result.mean.sel(species=species).values, result.sd.sel(species=species).values
+
+
+@both
+@pytest.mark.parametrize("depth", [30, 100])
+@pytest.mark.parametrize("beside", ["", FAST_PAIR])
+def test_a_mean_that_nearly_vanishes_regrows_to_its_true_size(method, depth, beside):
+    depth = min(depth, 60) if beside else depth
+    text = f"{beside}X -> 0 ; X * (time < {depth})\nX -> 2 X ; X * (time >= {depth})\nX = 1000"
+    mean, sd = forecast(text, [2 * depth], method)
+    assert mean == pytest.approx(1000, rel=1e-4)
+    assert sd == pytest.approx(np.sqrt(2000 * np.expm1(depth)), rel=1e-3)
+
+
+@both
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        ("1000 * (time > 4 + G and time < 4.05 + G)", 50),
+        ("1000 * (abs(time - 4 - G) < 0.025)", 50),
+        ("1000 * exp(-((time - 4 - G) / 0.01)^2)", 10 * np.sqrt(np.pi)),
+        ("max(0, 1000 - 1e5 * abs(time - 4 * G))", 10),
+    ],
+)
+def test_a_pulse_whose_time_depends_on_a_species_is_met(method, rate, total):
+    mean, _ = forecast(f"0 -> X ; {rate}\nG -> G @ 0\nG = 1", [10], method)
+    assert mean == pytest.approx(total, rel=1e-5)
+
+
+@pytest.mark.parametrize("beside", ["", FAST_PAIR])
+def test_a_pulse_that_a_moving_species_times_is_met(beside):
+    text = f"{beside}0 -> G @ 0.5\n0 -> X ; 1000 * (time > 2 + G and time < 2.01 + G)"
+    assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
+
+
+def test_a_narrow_window_of_counts_is_met():
+    text = "0 -> G @ 100\n0 -> X ; 1000 * (G > 500 and G < 502)"
+    assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
+
+
+@both
+@pytest.mark.parametrize("rate", [3, 1e8])
+def test_a_large_clock_changes_nothing(method, rate):
+    text = f"0 -> X @ {50 * rate}\nX -> 0 @ {rate}\nX = 500\ntime = "
+    times = np.array([0.25, 1, 2])
+    late, early = (forecast(f"{text}{start}", start + times, method) for start in (1700000000, 0))
+    np.testing.assert_allclose(late, early, rtol=1e-12)
+
+
+def test_stiff_models_in_threads_agree_and_leave_warnings_alone():
+    model = rn.parse(FAST_PAIR + "B -> 0 @ 0.3\nobserve y ~ Normal(A, 5)")
+    data = table([1, 2, 5], y=[540, 495, 370])
+    expected = rn.filter(model, data).loglik
+    before, barrier = list(warnings.filters), threading.Barrier(4)
+
+    def run(_):
+        barrier.wait()
+        return [rn.filter(model, data).loglik for _ in range(3)]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert {loglik for each in pool.map(run, range(4)) for loglik in each} == {expected}
+    assert warnings.filters == before
+
+
+def test_a_large_stiff_network_is_refused_at_once():
+    lines = [f"X{i} <-> X{i + 1} @ 1e5, 1e5" for i in range(76)]
+    model = rn.parse("\n".join([*lines, "X0 = 1000", "observe y ~ Poisson(X0)"]))
+    with pytest.raises(rn.FilterError, match="stiff at time 0.00.*at most 75 species.*has 77"):
+        rn.filter(model, table([1], y=[13]), "lna")
