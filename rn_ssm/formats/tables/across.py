@@ -1,14 +1,15 @@
 """Tables whose times run across the columns, with a row for each well, cell or place."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rn_ssm.formats.tables.cells import is_missing, is_number, is_reading
+from rn_ssm.formats.tables.cells import CellError, is_missing, is_number, is_reading, numbers
 from rn_ssm.formats.tables.columns import Grid
 from rn_ssm.formats.tables.layout import left_out
 from rn_ssm.formats.tables.names import folded, matching_columns, names_time, words
-from rn_ssm.formats.tables.rows import Row, is_summary, is_value
+from rn_ssm.formats.tables.rows import Row, is_value
 from rn_ssm.formats.tables.times import is_time
 
 # As `time=`, the times are the columns' names. As `by=`, each column is a series.
@@ -36,22 +37,26 @@ def find_time_row(rows: list[Row], time: str | None, header: Row | None) -> Time
     unnamed = []
     for row, below in itertools.pairwise(rows):
         found = _as_time_row(row, below, time)
-        if found is not None and found.name is not None:
+        if found is None or (found.name is None and time not in (None, COLUMNS)):
+            continue
+        times = row.cells[found.start : found.stop]
+        if time is not None or not any(map(is_number, times)):
             return found
-        if found is not None and time in (None, COLUMNS):
-            unnamed.append(found)
-    for found in unnamed:
-        times = found.row.cells[found.start : found.stop]
-        if time == COLUMNS or not any(map(is_number, times)):
+        values = _rising_numbers(times)
+        if found.name is not None and values:
             return found
-        if header in (None, found.row) and found is unnamed[0] and _are_spaced_like_times(times):
-            return found
+        # Plain 1, 2, 3 ... may count cycles, or a plate's columns.
+        is_count = values == list(range(1, len(values) + 1))
+        unnamed.append(found if len(values) > 2 and not is_count else None)
+    if unnamed and unnamed[0] is not None and header in (None, unnamed[0].row):
+        return unnamed[0]
     return None
 
 
 def _as_time_row(row: Row, below: Row, time: str | None) -> TimeRow | None:
+    # A total, or remarks, may follow the times.
     stop = row.width
-    if is_summary(row.cells[stop - 1]):
+    while stop > 0 and not is_time(row.cells[stop - 1]):
         stop -= 1
     start = stop
     while start > 0 and is_time(row.cells[start - 1]):
@@ -60,6 +65,8 @@ def _as_time_row(row: Row, below: Row, time: str | None) -> TimeRow | None:
     if start == 0 or stop - start < 2 or 2 * sum(map(is_reading, readings)) <= len(readings):
         return None
     labels = row.cells[:start]
+    if any(map(is_value, labels)):
+        return None
     if time is None:
         named = [label for label in labels if names_time(label)]
     else:
@@ -71,14 +78,14 @@ def _as_time_row(row: Row, below: Row, time: str | None) -> TimeRow | None:
     return TimeRow(row, start, stop, named[-1] if named else None)
 
 
-def _are_spaced_like_times(cells: list[str]) -> bool:
-    """Three or more rising numbers, but not 1, 2, 3 ..., which may be a plate's columns."""
-    try:
-        values = [float(cell.replace(",", ".")) for cell in cells]
-    except ValueError:
-        return False
-    is_count = values == list(range(1, len(values) + 1))
-    return len(values) > 2 and values == sorted(set(values)) and not is_count
+def _rising_numbers(cells: list[str]) -> list[float]:
+    """The cells as numbers if they rise, and else nothing."""
+    for mark in ".,":
+        with contextlib.suppress(CellError):
+            values = numbers(cells, {mark}, ",").tolist()
+            if values == sorted(set(values)):
+                return values
+    return []
 
 
 def grid_across(

@@ -191,10 +191,12 @@ def _completed(header: Row, further: list[Row]) -> Row:
     if not further:
         return header
     counts = collections.Counter(header.cells)
+    first = next(i for i, name in enumerate(header.cells) if name)
     names = []
     for i in range(max(len(row.cells) for row in (header, *further))):
         name = header.cell(i)
-        more = [row.cell(i) for row in further if row.cell(i)]
+        # Left of the names, only a row of its own names a column, as pandas writes an index's.
+        more = [row.cell(i) for row in further if row.cell(i) and (i > first or row.width <= first)]
         if more and (not name or counts[name] > 1):
             name = " ".join(filter(None, [name, *more]))
         names.append(name)

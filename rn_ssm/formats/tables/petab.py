@@ -49,6 +49,12 @@ def conditions(table: Columns) -> Conditions:
     return Conditions(by, warnings)
 
 
+def kept_columns(table: Columns) -> list[int]:
+    """With one observable the table is also an ordinary one, whose values a model may observe."""
+    has_one = _count(table, matching_columns(NAMES, table.names)) == 1
+    return matching_columns(VALUES, table.names) if has_one else []
+
+
 def _count(table: Columns, columns: list[int]) -> int:
     """How many different rows these columns have."""
     return len(set(zip(*map(table.text, columns), strict=True))) or 1

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Ints
-from rn_ssm.errors import InputError, listing
+from rn_ssm.errors import InputError
 from rn_ssm.formats.tables import petab, wide
-from rn_ssm.formats.tables.cells import CellError, is_missing
+from rn_ssm.formats.tables.cells import CellError
 from rn_ssm.formats.tables.columns import Columns
-from rn_ssm.formats.tables.durations import parse_duration
+from rn_ssm.formats.tables.footers import without_last_total, without_padding, without_summaries
 from rn_ssm.formats.tables.repeats import advice, row_codes
 from rn_ssm.formats.tables.reshape import VALUE, Records, ranks, spread
 from rn_ssm.formats.tables.roles import Request, Roles, find_roles, value_column
-from rn_ssm.formats.tables.rows import is_summary
 from rn_ssm.formats.tables.table import (
     CLOCK_TIMES,
     REPLICATE,
@@ -30,16 +29,17 @@ from rn_ssm.formats.tables.time_index import time_index
 def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     """The table, sorted by series and time, and warnings about what was left out."""
     roles = find_roles(table, request)
+    table, warnings = without_last_total(table, roles.variable)
     time = roles.time or find_time_columns(table, roles.taken, _series_codes(table, roles))
-    table, warnings = _without_totals(table, time)
-    table = _without_padding(table, time)
+    table, more = without_summaries(table, time)
+    table = without_padding(table, time)
     times = time_index(table, time, request.time_format, _series_codes(table, roles))
 
     taken = [*time, *roles.taken]
     value = None if roles.variable is None else value_column(table, request, taken)
     kept = [i for i, name in enumerate(table.names) if name and i not in (*taken, value)]
     if value is not None and petab.is_measurement_table(table):
-        kept = []
+        kept = petab.kept_columns(table)
     columns, unreadable = _readings(table, kept)
     lines = table.lines()
     records = Records(
@@ -77,52 +77,12 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
         marks[CLOCK_TIMES] = True
     if times.dtype.kind == "f" and table.names[time[0]] != "time" and not request.time_format:
         marks[TIME_COLUMN] = [table.names[time[0]], float(times.max())]
-    return result, roles.warnings + warnings
+    return result, roles.warnings + warnings + more
 
 
 def _series_codes(table: Columns, roles: Roles) -> Ints | None:
     """Within each series and variable, the times should increase."""
     return row_codes(*map(table.text, roles.taken)) if roles.taken else None
-
-
-def _without_totals(table: Columns, time: list[int]) -> tuple[Columns, list[str]]:
-    """A row of totals says so where its time should be, or says so elsewhere and has no time."""
-    odd = set()
-    for column in time:
-        if table.typed(column) is None or table.typed(column).hasnans:  # type: ignore[union-attr]
-            cells = table.text(column)
-            marks = {cell for cell in set(cells) if is_missing(cell) or is_summary(cell)}
-            odd |= {row for row, cell in enumerate(cells) if cell in marks}
-    if not odd:
-        return table, []
-    doubtful = table.take(sorted(odd))
-    texts = zip(*map(doubtful.text, range(len(table.names))), strict=True)
-    labels = [next(filter(is_summary, cells), None) for cells in texts]
-    totals = {row: label for row, label in zip(sorted(odd), labels, strict=True) if label}
-    if not totals or len(totals) == len(table):
-        return table, []
-    first = min(totals)
-    what = "row" if len(totals) == 1 else f"{len(totals)} rows"
-    warning = (
-        f"{table.where(first, time[0])}: the {what} {listing(map(repr, set(totals.values())))} "
-        "was left out, as a total or other summary with no time."
-    )
-    return table.take([row for row in range(len(table)) if row not in totals]), [warning]
-
-
-def _without_padding(table: Columns, time: list[int]) -> Columns:
-    """A plate reader that is stopped early fills its table up with empty rows at 0:00:00."""
-    if len(time) > 1 or table.typed(time[0]) is not None:
-        return table
-    others = [i for i in range(len(table.names)) if i not in time]
-    end = len(table)
-    while end > 1:
-        last = slice(end - 1, end)
-        clock = table.text(time[0], last)[0]
-        if parse_duration(clock) != 0 or any(table.text(i, last)[0] for i in others):
-            break
-        end -= 1
-    return table if end == len(table) else table.take(range(end))
 
 
 def _readings(table: Columns, kept: list[int]) -> tuple[list[Any], dict[str, str]]:
@@ -181,12 +141,12 @@ def _indexed(records: Records, roles: Roles, source: str) -> Table:
     levels = [records.times.rename("time")]
     if records.labels is not None:
         levels.insert(0, records.labels.rename(roles.series_name))
-    kept = range(len(records.names))
+    kept = list(range(len(records.names)))
     if roles.replicates:
         replicate = ranks(records.keys())
         if replicate.any():
             levels.append(pd.Index(replicate + 1, name=REPLICATE))
-            kept = [i for i in kept if records.names[i] != REPLICATE]  # type: ignore[assignment]
+            kept = [i for i in kept if records.names[i] != REPLICATE]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     frame = pd.DataFrame({i: records.columns[i] for i in kept}, index=index)
     frame = frame.set_axis([records.names[i] for i in kept], axis=1).copy()

@@ -124,7 +124,7 @@ def _with_its_date(table: Columns, time: int, free: list[int]) -> list[int]:
     if not _holds_times_of_day(table, time):
         return [time]
     days = [i for i in free if _holds_dates(table, i)]
-    days = days or [i for i in free if names.folded(table.names[i]) == "day"]
+    days = days or [i for i in free if names.folded(table.names[i]) in ("date", "day")]
     if len(days) > 1:
         raise unclear_time(table, [*days, time])
     return [*days, time]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from rn_ssm.formats.tables import names
 from rn_ssm.formats.tables.cells import CellError, is_missing, is_number
 from rn_ssm.formats.tables.columns import Columns
+from rn_ssm.formats.tables.durations import is_clock
 from rn_ssm.formats.tables.times import NUMBER, SMALLEST_CODED_DATE, read_times
 
 _COARSE_TO_FINE = ("year", "month", "week", "day", "date", "hour", "minute", "second", "time")
@@ -61,6 +62,11 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
                 raise CellError(row, "is not a time. Every row needs all its parts")
     name = " ".join(table.names[i] for i in chosen)
     kinds = [_kind(table.names[i]) for i in chosen]
+    if layout is None and sorted(map(str, kinds)) == ["date", "time"]:
+        days = _single(table, chosen[kinds.index("date")], None)
+        clock = texts[kinds.index("time")]
+        if days.dtype.kind == "M" and all(map(is_clock, clock)):
+            return days + read_times(clock, "hour", _no_numbers)
     rows = zip(*texts, strict=True)
     if "%" in (layout or "") or None in kinds or len(set(kinds)) < len(kinds):
         cells = [" ".join(row) for row in rows]
@@ -69,11 +75,11 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
         layout = "%Y %j" if kinds[0] == "year" else "%j %Y"
     else:
         cells = [_spelled(dict(zip(kinds, row, strict=True))) for row in rows]
+    return read_times(cells, name, _no_numbers, layout)
 
-    def no_numbers() -> Any:
-        raise CellError(0, "is not a date. Give its layout with time_format= or --time-format")
 
-    return read_times(cells, name, no_numbers, layout)
+def _no_numbers() -> NoReturn:
+    raise CellError(0, "is not a date. Give its layout with time_format= or --time-format")
 
 
 def _kind(name: str) -> str | None:

@@ -77,13 +77,28 @@ def read_times(
     # Many series share their times, and each is read once.
     codes, unique = pd.factorize(np.array(cells, dtype=object))
     distinct = unique.tolist()
+    firsts = np.unique(codes, return_index=True)[1]
+    for i, cell in enumerate(distinct):
+        if is_missing(cell):
+            raise CellError(int(firsts[i]), _NO_TIME)
+    is_numeric = layout in (NUMBER, *EPOCHS, *_UNITS) if layout else all(map(is_number, distinct))
+    values = numbers()[firsts] if is_numeric else None
     try:
-        times = _read_distinct(distinct, name, layout)
+        if values is not None:
+            times = _from_numbers(distinct, values, name, layout)
+        elif layout is not None:
+            times = _by_layout(distinct, layout)
+        else:
+            times = _from_text(distinct, name)
     except CellError as error:
-        raise CellError(int(np.argmax(codes == error.index)), error.problem) from None
-    if times is not None:
-        return times.take(codes)
-    values = numbers()
+        raise CellError(int(firsts[error.index]), error.problem) from None
+    return times.take(codes)
+
+
+def _from_numbers(cells: list[str], values: Floats, name: str, layout: str | None) -> pd.Index:
+    coded = None if layout else _coded_dates(cells, values, name)
+    if coded is not None:
+        return coded
     layout = layout or _epoch_of(values, name)
     if layout in _UNITS:
         return pd.Index(_timedeltas(values * _UNITS[layout]))
@@ -94,15 +109,7 @@ def read_times(
     return pd.Index(values)
 
 
-def _read_distinct(cells: list[str], name: str, layout: str | None) -> pd.Index | None:
-    """None if the cells are plain numbers, or counts since an epoch."""
-    for i, cell in enumerate(cells):
-        if is_missing(cell):
-            raise CellError(i, _NO_TIME)
-    if layout is not None:
-        return _by_layout(cells, layout)
-    if all(map(is_number, cells)):
-        return _coded_dates(cells, name)
+def _from_text(cells: list[str], name: str) -> pd.Index:
     if all(map(_ISO_DATE.match, cells)):
         with contextlib.suppress(ValueError):
             return date_index([datetime.datetime.fromisoformat(cell) for cell in cells])
@@ -121,11 +128,9 @@ def _read_distinct(cells: list[str], name: str, layout: str | None) -> pd.Index 
     return date_index(dates.read_dates(cells))
 
 
-def _by_layout(cells: list[str], layout: str) -> pd.Index | None:
+def _by_layout(cells: list[str], layout: str) -> pd.Index:
     if layout in (weeks.ISO, weeks.MMWR):
         return date_index(weeks.read_weeks(cells, layout))
-    if "%" not in layout:
-        return None
     if durations.is_duration_format(layout):
         return pd.Index(_timedeltas(durations.read_formatted_durations(cells, layout)))
     try:
@@ -171,16 +176,18 @@ def _weeks(cells: list[str], name: str) -> pd.DatetimeIndex:
     return date_index(weeks.read_weeks(cells, likely=likely))
 
 
-def _coded_dates(cells: list[str], name: str) -> pd.DatetimeIndex | None:
+def _coded_dates(cells: list[str], values: Floats, name: str) -> pd.DatetimeIndex | None:
     """Numbers whose digits spell a date, as in 20210402 or 201852."""
     meaning = meanings(name)
     if unit_in(name) in ("second", "minute", "hour"):
         return None
     if "week" in meaning and all(re.fullmatch(_YEARS + r"\.\d\d", cell) for cell in cells):
         return _weeks(cells, name)
-    digits = [cell.removesuffix(".0") for cell in cells]
-    if not all(cell.isdecimal() and int(cell) >= SMALLEST_CODED_DATE for cell in digits):
+    if values.min() < SMALLEST_CODED_DATE or (values != np.floor(values)).any():
         return None
+    digits = [
+        x if x.isdecimal() else f"{value:.0f}" for x, value in zip(cells, values, strict=True)
+    ]
     lengths = set(map(len, digits))
     if len(lengths) == 1 and all(re.match(_YEARS, cell) for cell in digits):
         found = _spelled_year_first(digits, name)
