@@ -8,7 +8,13 @@ from rn_ssm.errors import InputError, listing, suggest
 from rn_ssm.formats.files import PathLike, decode, read_bytes, split_lines
 from rn_ssm.formats.tables.across import COLUMNS, TimeRow, find_time_row, grid_across
 from rn_ssm.formats.tables.columns import Grid
-from rn_ssm.formats.tables.layout import find_header, grid_below, heads_times, with_row_names
+from rn_ssm.formats.tables.layout import (
+    find_header,
+    grid_below,
+    heads_times,
+    refuse_longer_rows,
+    with_row_names,
+)
 from rn_ssm.formats.tables.names import hints_at_time
 from rn_ssm.formats.tables.rows import Row, sheet_rows, text_rows
 from rn_ssm.formats.tables.workbook import read_sheets
@@ -51,15 +57,19 @@ def _from_text(
         lines[0] = ""
     start = 0 if title is None else _title_line(lines, title, source)
     lines = [""] * start + lines[start:]
+    samples = {}
     for separator in _SEPARATORS:
         sample = list(text_rows(lines[: start + _ROWS_SAMPLED], separator, source, strict=False))
         top = _find_top(with_row_names(sample, lines, separator), hints)
         if top is None:
+            samples[separator] = sample
             continue
         rows = list(text_rows(lines, separator, source))
         if isinstance(top, TimeRow):
             return grid_across(top, rows, source, separator, hints.by)
         return grid_below(top, rows, source, separator)
+    for separator, sample in samples.items():
+        refuse_longer_rows(sample, source, separator)
     raise InputError(f"{source}: {_NO_TABLE}")
 
 

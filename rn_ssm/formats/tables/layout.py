@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from rn_ssm.errors import InputError
 from rn_ssm.formats.tables.cells import is_missing
 from rn_ssm.formats.tables.columns import Grid
-from rn_ssm.formats.tables.names import folded, hints_at_time, names_time
+from rn_ssm.formats.tables.names import folded, hints_at_time, is_unit, names_time
 from rn_ssm.formats.tables.rows import Row, is_summary, is_value
 
 _MOST_HEADER_ROWS = 6
@@ -74,13 +74,17 @@ def _spanning_header(rows: list[Row], asked: Sequence[str]) -> Row | None:
                 break
         elif all(others) and len(row.cells) > 1 and (first or others):
             candidates.append(row)
-    return max(candidates, key=lambda row: _merit(row, asked), default=None)
+    return max(candidates, key=lambda row: _merit(row, candidates, asked), default=None)
 
 
-def _merit(row: Row, asked: Sequence[str]) -> tuple[int, ...]:
+def _merit(row: Row, candidates: list[Row], asked: Sequence[str]) -> tuple[int, ...]:
     """What makes a row the header, and not a title or a row of units, by order of weight."""
     present = set(map(folded, row.cells))
     is_units = all(not cell or cell[0] in "([" for cell in row.cells) or "-" in row.cells
+    for above in candidates:
+        if above.line == row.line - 1:
+            pairs = zip(above.cells, row.cells, strict=False)
+            is_units |= any(hints_at_time(name) and is_unit(cell) for name, cell in pairs)
     return (
         sum(folded(name) in present for name in asked),
         not row.has_values,
@@ -142,6 +146,8 @@ def grid_below(
     if not rows:
         raise InputError(f"{source}, line {header.line}: there are no rows under the header.")
     end = _end_of_table(header, rows)
+    while end > 1 and _is_note(rows[end - 1], header):
+        end -= 1
     warnings = []
     if any(row.filled > 1 and row.has_values for row in rows[end:]):
         warnings.append(left_out(source, rows[end].line))
@@ -165,6 +171,15 @@ def grid_below(
     first = next(i for i in range(width) if header.cells[i] or any(texts[i]))
     lines = [row.line for row in rows]
     return Grid(header.cells[first:width], texts[first:], source, separator, lines), warnings
+
+
+def refuse_longer_rows(rows: list[Row], source: str, separator: str) -> None:
+    """Names over rows that all have more cells are no table, and the message can say why."""
+    for header, row in itertools.pairwise(rows):
+        if header.has_values:
+            return
+        if any(map(hints_at_time, header.cells)) and 1 < header.width < row.width:
+            grid_below(header, rows, source, separator)
 
 
 def left_out(source: str, line: int) -> str:
@@ -212,7 +227,7 @@ def _is_header_row(row: Row) -> bool:
 
 
 def _end_of_table(header: Row, rows: list[Row]) -> int:
-    """The position of the first row of the notes, or of another table, that follow this one."""
+    """The position of the row after an empty line at which notes or another table begin."""
     key = next((i for i, cell in enumerate(rows[0].cells) if is_value(cell)), 0)
 
     def is_data(row: Row) -> bool:
@@ -229,10 +244,7 @@ def _end_of_table(header: Row, rows: list[Row]) -> int:
             following = rows[i + len(between)]
             if (row.filled > 1 and not row.has_values) or following.width != rows[0].width:
                 return i
-    end = len(rows)
-    while end > 1 and _is_note(rows[end - 1], header):
-        end -= 1
-    return end
+    return len(rows)
 
 
 def _is_note(row: Row, header: Row) -> bool:

@@ -11,18 +11,20 @@ from rn_ssm.formats.tables.cells import tidy
 # The words for each part of a calendar, in the languages that surveillance tables come in.
 _WORDS_FOR = {
     "year": "year years yr yrs epiyear isoyear mmwryear jahr meldejahr annee année ano año anio",
-    "month": "month months monat mois mes",
+    "month": "month months yearmonth yearmon yyyymm monat mois mes",
     "week": "week weeks wk epiweek isoweek mmwrweek yearweek yrwk woche meldewoche kalenderwoche "
-    "kw semaine semana",
+    "yyyyww kw semaine semana",
     "day": "day days doy tag jour dia día dpi",
     "hour": "hour hours hr hrs hpi stunde heure hora",
     "minute": "minute minutes mins",
     "second": "second seconds sec secs",
-    "date": "date dates datetime timestamp datum meldedatum fecha",
+    "date": "date dates yyyymmdd datetime timestamp datum meldedatum fecha",
     "time": "time times timepoint elapsed zeit temps tiempo period generation",
 }
 _MEANINGS = {word: meaning for meaning, words in _WORDS_FOR.items() for word in words.split()}
 _UNIT_SYMBOLS = {"s": "second", "min": "minute", "h": "hour", "d": "day"}
+# The parts of a date and time, from coarse to fine.
+PARTS = ("year", "month", "week", "day", "date", "hour", "minute", "second", "time")
 _UNITS = {"year", "month", "week", "day", "hour", "minute", "second"}
 # With one of these, as in deaths_per_day or lag_time, a name is that of a measurement.
 _MEASURES = re.compile(
@@ -64,6 +66,24 @@ def unit_in(name: str) -> str | None:
     units = {_UNIT_SYMBOLS[word] for word in words(name) if word in _UNIT_SYMBOLS}
     units |= meanings(name) & _UNITS
     return units.pop() if len(units) == 1 else None
+
+
+def part_named(name: str) -> str | None:
+    """Which of `PARTS` a column holds, going by its name: 'week_of_year' holds a week."""
+    meaning = meanings(name)
+    if {"day", "week"} <= meaning:
+        return None
+    for whole in ("date", "time"):
+        if whole in meaning:
+            return whole
+    found = [part for part in PARTS if part in meaning]
+    return found[-1] if found else unit_in(name)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell under a time column's name is its unit, as 'h' or 'days' is."""
+    unit = unit_in(cell)
+    return unit is not None and len(words(cell)) == 1 and cell.casefold() != unit
 
 
 @functools.lru_cache(_NAMES_CACHED)

@@ -161,8 +161,8 @@ def _stands_alone(table: Columns, column: int, parts: list[int]) -> bool:
 
 def _part_of_date(table: Columns, column: int) -> str | None:
     """'year', 'week' and so on, for a column that is so named and holds such values."""
-    kind = names.unit_in(table.names[column])
-    if kind is None:
+    kind = names.part_named(table.names[column])
+    if kind is None or kind not in _RANGES:
         return None
     cells = table.sample(column)
     if kind == "month" and _mostly([cell.casefold().rstrip(".") in MONTHS for cell in cells]):

@@ -13,7 +13,6 @@ from rn_ssm.formats.tables.columns import Columns
 from rn_ssm.formats.tables.durations import is_clock
 from rn_ssm.formats.tables.times import NUMBER, SMALLEST_CODED_DATE, read_times
 
-_COARSE_TO_FINE = ("year", "month", "week", "day", "date", "hour", "minute", "second", "time")
 # The lowest value with which each count ends its round, and the highest.
 _LAST_OF_ROUND = {"week": (52, 53), "month": (12, 12)}
 _DAY = pd.Timedelta(days=1)
@@ -61,7 +60,7 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
             if is_missing(cell):
                 raise CellError(row, "is not a time. Every row needs all its parts")
     name = " ".join(table.names[i] for i in chosen)
-    kinds = [_kind(table.names[i]) for i in chosen]
+    kinds = [names.part_named(table.names[i]) for i in chosen]
     if layout is None and sorted(map(str, kinds)) == ["date", "time"]:
         days = _single(table, chosen[kinds.index("date")], None)
         clock = texts[kinds.index("time")]
@@ -82,19 +81,10 @@ def _no_numbers() -> NoReturn:
     raise CellError(0, "is not a date. Give its layout with time_format= or --time-format")
 
 
-def _kind(name: str) -> str | None:
-    """The finest part of a date that a name speaks of: 'week_of_year' is a week."""
-    meaning = names.meanings(name)
-    if "date" in meaning:
-        return "date"
-    if "time" in meaning:
-        return "time"
-    found = [kind for kind in _COARSE_TO_FINE if kind in meaning]
-    return found[-1] if found else names.unit_in(name)
-
-
 def _spelled(parts: dict[Any, str]) -> str:
-    day = "-".join(parts[kind].zfill(2) for kind in _COARSE_TO_FINE[:5] if kind in parts)
+    day = "-".join(
+        parts[kind].zfill(2) for kind in names.PARTS[: names.PARTS.index("hour")] if kind in parts
+    )
     clock = parts.get("time") or parts.get("hour")
     if clock is None:
         return day

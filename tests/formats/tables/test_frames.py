@@ -150,7 +150,7 @@ def test_durations_of_pandas_count_in_days_but_clock_times_need_a_unit(write):
     ("content", "lines", "layout", "expected"),
     [
         ("Time [s],y\n3600,1\n7200,2", "time in hours", "seconds", [1, 2]),
-        ("week,y\n1,1\n2,2", "time = 2021-01-01", "weeks", [7, 14]),
+        ("week,y\n1,1\n2,2", "time = 2021-01-01\ntime in days", "weeks", [7, 14]),
         ("day,y\n44257,1\n44258,2", "time = 2021-03-01", "excel", [1, 2]),
         ("time,y\n1614643200,1\n1614729600,2", "time = 2021-03-01", "unix", [1, 2]),
         ("year,y\n2021,1\n2022,2", "time = 2021-01-01", "%Y", [0, 365]),

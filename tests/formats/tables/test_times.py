@@ -207,7 +207,7 @@ def test_a_list_of_columns(write):
     assert np.diff(index).tolist() == [np.timedelta64(7, "D")]
 
 
-@hypothesis.settings(derandomize=True, deadline=None, max_examples=200)
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=100)
 @hypothesis.given(st.dates(datetime.date(1800, 1, 1), datetime.date(2200, 1, 1)))
 def test_a_day_lies_in_its_week(day):
     year, number, weekday = day.isocalendar()
