@@ -8,10 +8,20 @@ from typing import Any
 import sympy as sp
 from llvmlite import ir
 
-from rn_ssm.codegen import elementary
-from rn_ssm.codegen.builder import REAL, WORD, Array, Code, Value
+from rn_ssm.codegen import covariates, elementary
+from rn_ssm.codegen.builder import REAL, Array, Code, Value
 from rn_ssm.model.expressions import split_fraction, symbol
-from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
+from rn_ssm.model.functions import (
+    Ceil,
+    Earliest,
+    Floor,
+    Group,
+    Log2,
+    Log10,
+    Lookup,
+    Remainder,
+    Round,
+)
 from rn_ssm.model.network import Network
 
 _INTRINSICS = {
@@ -48,17 +58,12 @@ def _from_libm(name: str, x: Value) -> Value:
     function = code.module.globals.get(name)
     if function is None:
         function = ir.Function(code.module, ir.FunctionType(REAL, [REAL]), name)
-    if code.width == 1:
-        return Value(code, code.ir.call(function, [x.raw]))
-    lanes = x.raw
-    for lane in map(WORD, range(code.width)):
-        result = code.ir.call(function, [code.ir.extract_element(x.raw, lane)])
-        lanes = code.ir.insert_element(lanes, result, lane)
-    return Value(code, lanes)
+    return covariates.lane_by_lane(function, (x,), shared=[])
 
 
 _UNARY: dict[type, Callable[[Value], Value]] = {
     Group: lambda x: x,
+    Earliest: lambda time: time - covariates.slack(time),
     sp.tanh: functools.partial(_from_libm, "tanh"),
     sp.erf: functools.partial(_from_libm, "erf"),
     sp.Not: operator.invert,
@@ -92,8 +97,15 @@ class Formulas:
 
     @classmethod
     def of_parameters(cls, code: Code, network: Network, theta: Array) -> "Formulas":
+        """A scope with the parameters and the covariates' tables of a bound model's θ."""
         names = enumerate(network.parameters)
-        return cls(code, {symbol(name): code.broadcast(theta[i]) for i, name in names})
+        bindings: dict[sp.Basic, Any] = {symbol(x): code.broadcast(theta[i]) for i, x in names}
+        for slot, covariate in enumerate(network.covariates, start=len(network.parameters)):
+            bindings[symbol(covariate.name)] = covariates.table_at(theta, slot)
+        return cls(code, bindings)
+
+    def table_of(self, lookup: Lookup) -> Any:
+        return self._given[lookup.args[0]]
 
     def given(self, bindings: Iterable[tuple[sp.Basic, Value]]) -> "Formulas":
         """A new scope, with more symbols or other values for them."""
@@ -121,6 +133,8 @@ class Formulas:
             for branch, condition in reversed(tree.args):
                 result = self(condition).choose(self(branch), result)
             return result
+        if isinstance(tree, Lookup):
+            return covariates.lookup(self.table_of(tree), self(tree.args[1]), tree.as_steps)
         if isinstance(tree, sp.ITE):
             return self(tree.to_nnf(simplify=False))
         if tree.func in _INTRINSICS or tree.func in _UNARY:

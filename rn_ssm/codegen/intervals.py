@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from rn_ssm.codegen import covariates
 from rn_ssm.codegen.builder import Value
 from rn_ssm.codegen.formulas import Formulas, call_function, remainder
 from rn_ssm.model.expressions import TIME
-from rn_ssm.model.functions import Log2, Log10, Remainder
+from rn_ssm.model.functions import Log2, Log10, Lookup, Quotient, Remainder
 
 
 class Bounds(NamedTuple):
@@ -38,6 +39,8 @@ class Intervals:
     def _number(self, tree: sp.Expr) -> Bounds:
         if isinstance(tree, sp.Piecewise):
             return self._choice(tree)
+        if isinstance(tree, Lookup):
+            return self._lookup(tree)
         if tree.is_Pow:
             return self._power(self(tree.base), tree.exp)
         parts = list(map(self, tree.args))
@@ -51,6 +54,8 @@ class Intervals:
             return self._wave(tree.func.__name__, parts[0])
         if tree.func is sp.Abs:
             return self._magnitude(parts[0])
+        if tree.func is Quotient:
+            return self._quotient(*parts)
         if tree.func is Remainder:
             return self._remainder(*parts)
         # Every other function rises.
@@ -59,18 +64,24 @@ class Intervals:
             low = low.at_least(0)
         return Bounds(call_function(tree.func, low), call_function(tree.func, high))
 
+    def _lookup(self, tree: Lookup) -> Bounds:
+        table = self._formulas.table_of(tree)
+        start, end = self(tree.args[1])
+        ends = [covariates.lookup(table, time, tree.as_steps) for time in (start, end)]
+        inner = [covariates.extreme_knot(table, start, end, greatest) for greatest in (False, True)]
+        return self._hull([*ends, *inner])
+
+    def _quotient(self, x: Bounds, y: Bounds) -> Bounds:
+        corners = [(top - remainder(top, bottom)) / bottom for top in x for bottom in y]
+        low, high = self._hull([self._call("rint", each) for each in corners])
+        is_bounded = (y.low > 0) | (y.high < 0)
+        return Bounds(is_bounded.choose(low, -math.inf), is_bounded.choose(high, math.inf))
+
     def _remainder(self, x: Bounds, y: Bounds) -> Bounds:
         """Within one period it is monotonic in x and in y. Otherwise it lies between 0 and y."""
-        rests = []
-        periods = []
-        for top in x:
-            for bottom in y:
-                rests.append(remainder(top, bottom))
-                periods.append(self._call("rint", (top - rests[-1]) / bottom))
-        is_one_period = (y.low > 0) | (y.high < 0)
-        for period in periods[1:]:
-            is_one_period &= period.equals(periods[0])
-        tight = self._hull(rests)
+        periods = self._quotient(x, y)
+        is_one_period = periods.low.equals(periods.high)
+        tight = self._hull([remainder(top, bottom) for top in x for bottom in y])
         loose = self._hull([*y, self._formulas.code.real(0)])
         return Bounds(*(is_one_period.choose(*ends) for ends in zip(tight, loose, strict=True)))
 

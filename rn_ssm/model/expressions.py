@@ -9,8 +9,19 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Numeric
-from rn_ssm.model.functions import Ceil, Group, Log2, Log10, Remainder, Round
+from rn_ssm.model.functions import (
+    Ceil,
+    Earliest,
+    Group,
+    Log2,
+    Log10,
+    Lookup,
+    Remainder,
+    Round,
+    StepLookup,
+)
 from rn_ssm.model.functions import Floor as Floor  # stored pickles look for it here
+from rn_ssm.model.instants import earliest
 
 Values = Mapping[str, Numeric]
 Evaluator = Callable[[Values], Numeric]
@@ -75,6 +86,7 @@ _UNARY: dict[type, Callable[[Numeric], Numeric]] = {
     sp.Abs: np.abs,
     Log10: np.log10,
     Log2: np.log2,
+    Earliest: earliest,
     Ceil: np.ceil,
     Round: np.rint,
     Floor: np.floor,
@@ -85,6 +97,8 @@ _FOLDED: dict[type, Callable[[Numeric, Numeric], Numeric]] = {
     sp.Mul: operator.mul,
     sp.Pow: operator.pow,
     Remainder: np.mod,
+    Lookup: lambda curve, time: curve.at(time),
+    StepLookup: lambda curve, time: curve.at(time),
     sp.Min: np.minimum,
     sp.Max: np.maximum,
     sp.And: np.logical_and,

@@ -34,6 +34,11 @@ def _noisy_reactions(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if each.noise)
 
 
+def _extra_columns(network: Network, censored: bool) -> Iterable[str]:
+    extras = network.observations[len(network.own_observations) :]
+    return (each.where for each in extras if bool(each.law.censoring) == censored)
+
+
 # The keys are public: a filter lists those that it honours.
 FEATURES = {
     "varying rates": Feature("a rate that depends on time", _varying_rates),
@@ -45,6 +50,9 @@ FEATURES = {
     ),
     "incidence": Feature("observed firings of a reaction", _incidence),
     "step": Feature("a step", lambda network: _setting(network, "step", network.step)),
+    "covariates": Feature("a covariate", lambda network: (x.where for x in network.covariates)),
+    "replicates": Feature("replicate readings", functools.partial(_extra_columns, censored=False)),
+    "censored cells": Feature("censored cells", functools.partial(_extra_columns, censored=True)),
     "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
     "hidden reals": Feature(
         "a hidden real variable", lambda network: (x.where for x in network.reals)

@@ -74,5 +74,28 @@ class Remainder(Opaque):
         return -Floor(self.args[0] / self.args[1])
 
 
+class Quotient(Opaque):
+    """(x, y): the whole number of times that y goes into x. It jumps just where x % y does."""
+
+
+class Earliest(Opaque):
+    """`instants.earliest`: the time from which a timed change of a parameter holds."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
+class Lookup(Opaque):
+    """(name, time): a covariate's value. The name stands for its curve, and not for a number."""
+
+    as_steps = False
+
+
+class StepLookup(Lookup):
+    """The same for a covariate that holds each value until the next."""
+
+    as_steps = True
+
+
 # Functions whose value jumps, so that the last bit of an argument can matter.
 JUMPING = (Staircase, Remainder)

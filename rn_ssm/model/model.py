@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +12,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats, Ints, Numeric
-from rn_ssm.errors import InputError, listing, whole_number
+from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.arithmetic import number
-from rn_ssm.model.expressions import Expression, Values, evaluator, number_text
-from rn_ssm.model.laws import POSITIVE, Law
+from rn_ssm.model.bound import BoundModel as BoundModel
+from rn_ssm.model.expressions import Expression, Values, number_text
+from rn_ssm.model.laws import POSITIVE
 from rn_ssm.model.linear_gaussian import linear_gaussian
 from rn_ssm.model.network import Network
+from rn_ssm.model.series import (
+    CovariateTable,
+    Description,
+    SeriesValues,
+    curve_for,
+    label_key,
+    table_lines,
+    value_lines,
+)
 from rn_ssm.model.typeset import typeset
 from rn_ssm.model.values import Valuation
 
 if TYPE_CHECKING:
+    import pandas as pd
     from particles.distributions import StructDist
 
     from rn_ssm.numerics.seeds import Seed
@@ -41,6 +52,7 @@ class Model:
     _overrides: Mapping[str, float]
     # The most events on one simulated path between two times; see `limited`.
     _max_events: int = MAX_EVENTS
+    _series_values: SeriesValues = dataclasses.field(default_factory=dict)
 
     @property
     def species(self) -> list[str]:
@@ -63,7 +75,7 @@ class Model:
         """The priors as a `particles` distribution, with fields in the order of the file."""
         from rn_ssm.smc.priors import joint_prior  # particles is slow to import
 
-        return joint_prior(self._valuation.network, self._values)
+        return joint_prior(self)
 
     @property
     def reactions(self) -> list[str]:
@@ -122,21 +134,69 @@ class Model:
         return _toolkit().observation_logpdf(bind(self), states, time, row)
 
     def for_series(self, label: Any) -> Model:
-        """The model of one of several series. It is this one, if they all share it."""
-        return self
+        """The model of one of several series, with that series' own values and covariates.
 
-    def with_params(self, /, **values: float) -> Model:
+        A series that has no value of its own for a name gets the model file's.
+        """
+        if label is None:
+            return self
+        model = self
+        tables = self._valuation.tables
+        if any(table.curves.keys() != {None} for table in tables.values()):
+            own = {
+                covariate.name: CovariateTable(
+                    {None: curve_for(covariate, tables[covariate.name], label)},
+                    is_from_data=tables[covariate.name].is_from_data,
+                )
+                for covariate in self._valuation.network.covariates
+                if covariate.name in tables
+            }
+            model = with_tables(model, own)
+        if self._series_values:
+            key = label_key(label)
+            values = {name: each[key] for name, each in self._series_values.items() if key in each}
+            overrides = {**self._overrides, **values}
+            model = dataclasses.replace(model, _overrides=overrides, _series_values={})
+        return model
+
+    def with_params(self, /, **values: float | Mapping[Any, float]) -> Model:
         """A copy with other values for parameters, or for species' counts at the start.
 
         Names are checked at once. Values are judged when the model is run, because samplers
         build models outside the prior's support and then discard them.
+
+        Args:
+            **values: A number, which holds for every series; or a mapping from some series'
+                labels to their own numbers, such as a dict or a pandas Series.
         """
         network = self._valuation.network
         overrides = dict(self._overrides)
+        series_values = dict(self._series_values)
         for name, value in values.items():
             network.require_settable(name)
-            overrides[name] = _as_number(repr(name), value)
-        return dataclasses.replace(self, _overrides=overrides)
+            if hasattr(value, "items"):
+                own = {label_key(label): _as_number(repr(name), x) for label, x in value.items()}
+                series_values[name] = {**series_values.get(name, {}), **own}
+            else:
+                overrides[name] = _as_number(repr(name), value)
+                series_values.pop(name, None)
+        model = Model(self._valuation, overrides, self._max_events, series_values)
+        undeclared = [name for name in series_values if name not in network.per_series]
+        if undeclared:
+            return restructured(model, per_series=(*network.per_series, *undeclared))
+        return model
+
+    def with_covariates(self, frame: pd.DataFrame) -> Model:
+        """A copy that takes covariates from the columns of their names in this table.
+
+        Args:
+            frame: Its times are found as those of data are. It may label series by an index
+                (label, time) or by a column. Covariates that it lacks stay as they are.
+        """
+        from rn_ssm.formats.rn.covariate_tables import tables_from_frame  # it imports this module
+
+        tables = tables_from_frame(self._valuation.network, frame)
+        return with_tables(self, {**self._valuation.tables, **tables})
 
     def with_step(self, dt: float | None) -> Model:
         """A copy that moves in Euler-multinomial steps of at most `dt`, or exactly for None."""
@@ -168,7 +228,9 @@ class Model:
         return BoundModel(self)
 
     def __str__(self) -> str:
-        return self._valuation.network.text(self._overrides)
+        lines = [*value_lines(self._series_values), *table_lines(self._valuation.tables)]
+        text = self._valuation.network.text(self._overrides)
+        return "\n".join([text, *lines, ""]) if lines else text
 
     def __repr__(self) -> str:
         return f"<Model of {', '.join(self.species)}; observes {self.observed}>"
@@ -177,17 +239,26 @@ class Model:
         return typeset(self._valuation.network, self._values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._lines() == other._lines()
+        return isinstance(other, Model) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._lines())
+        return hash(self._key)
 
-    def _lines(self) -> tuple[Any, ...]:
-        return tuple(self.species), tuple(self.observed), frozenset(str(self).splitlines())
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        lines = self._valuation.network.text(self._overrides).splitlines()
+        lines += value_lines(self._series_values)
+        curves = frozenset(
+            (name, label, curve.digest())
+            for name, table in self._valuation.tables.items()
+            for label, curve in table.curves.items()
+        )
+        return tuple(self.species), tuple(self.observed), frozenset(lines), curves
 
     def __reduce__(self) -> tuple[Any, ...]:
         valuation = self._valuation
-        return _restore, (valuation.network, self._overrides, valuation.free, self._max_events)
+        released = (valuation.network, self._overrides, valuation.free, self._max_events)
+        return _restore, (*released, valuation.tables, self._series_values)
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -206,18 +277,26 @@ def _toolkit() -> ModuleType:
     return toolkit
 
 
-def from_network(network: Network) -> Model:
+def from_network(description: Description) -> Model:
     """A model with the values of its file, which are judged as far as they are known."""
-    model = _restore(network, {})
-    model._valuation.check(model._values)
+    valuation = Valuation(description.network, tables=description.tables)
+    model = Model(valuation, {}, _series_values=description.series_values)
+    model._valuation.check_own()
     return model
 
 
 def restructured(model: Model, **parts: Any) -> Model:
     """A copy with other values for some fields of its network."""
     network = dataclasses.replace(network_of(model), **parts)
-    valuation = Valuation(network, model._valuation.free)
-    valuation.check(valuation.values({}))
+    valuation = Valuation(network, model._valuation.free, tables_of(model))
+    valuation.check_own()
+    return dataclasses.replace(model, _valuation=valuation)
+
+
+def with_tables(model: Model, tables: Mapping[str, CovariateTable]) -> Model:
+    """A copy with these tables for its covariates, and no others."""
+    valuation = model._valuation.with_tables(tables)
+    valuation.check_own()
     return dataclasses.replace(model, _valuation=valuation)
 
 
@@ -226,9 +305,11 @@ def _restore(
     overrides: Mapping[str, float],
     free: tuple[str, ...] = (),
     max_events: int = MAX_EVENTS,
+    tables: Mapping[str, CovariateTable] | None = None,
+    series_values: SeriesValues | None = None,
 ) -> Model:
     """Stored pickles call this by name, so its place and its arguments must stay."""
-    return Model(Valuation(network, free), overrides, max_events)
+    return Model(Valuation(network, free, tables), overrides, max_events, series_values or {})
 
 
 def limited(model: Model, max_events: int) -> Model:
@@ -240,7 +321,8 @@ def limited(model: Model, max_events: int) -> Model:
 
 def loosened(model: Model, free: Sequence[str]) -> Model:
     """A copy whose starts may lie between whole numbers where they depend on these names."""
-    return _restore(network_of(model), model._overrides, tuple(free), model._max_events)
+    valuation = Valuation(network_of(model), tuple(free), tables_of(model))
+    return dataclasses.replace(model, _valuation=valuation)
 
 
 def network_of(model: Model) -> Network:
@@ -251,53 +333,26 @@ def network_of(model: Model) -> Network:
 
 
 def values_of(model: Model) -> Values:
-    """The parameters and the fixed starts, not yet judged."""
+    """The parameters, the fixed starts and the covariates' curves, not yet judged."""
     return model._values
+
+
+def values_with(model: Model, changes: Mapping[str, Numeric]) -> Values:
+    """`values_of`, with other numbers or arrays for some names, and for what depends on them."""
+    return model._valuation.values({**model._overrides, **changes})
+
+
+def tables_of(model: Model) -> Mapping[str, CovariateTable]:
+    """The table of each covariate that has one."""
+    return model._valuation.tables
+
+
+def series_values_of(model: Model) -> SeriesValues:
+    """The values that single series have, by name and then by `series.label_key`."""
+    return model._series_values
 
 
 def bind(model: Model) -> BoundModel:
     """The model ready to run. This is where its values are judged."""
     network_of(model)
     return model._bound
-
-
-class BoundModel:
-    """A model that is ready to run: every parameter has a value, and every value is valid.
-
-    `values` holds the parameters and the starts that are fixed. `theta` holds the parameters in
-    the order that kernels expect. `step` is the longest Euler-multinomial step, or None.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.max_events = model._max_events
-        self.network = network = network_of(model)
-        self.values = values = model._values
-        for name, _, where in network.priors:
-            if name not in values:
-                raise InputError(
-                    f"{where}: {name!r} has a prior but no value. Add a line '{name} = ...', "
-                    "or set it with with_params or --set."
-                )
-        model._valuation.check(values, tuple(model._overrides))  # the rest was judged on loading
-        self.theta: Floats = np.array([values[name] for name in network.parameters], dtype=float)
-        self.step: float | None = None
-        if network.step:
-            self.step = float(evaluator(network.step.tree)(values))
-
-    def at(self, states: Floats, time: Numeric) -> Values:
-        """The value of every name in these states, whose last axis runs over the variables."""
-        counts = {name: states[..., i] for i, name in enumerate(self.network.variables)}
-        return {**self.values, **counts, "time": np.asarray(time, dtype=float)[()]}
-
-    def random_starts(self) -> Iterator[tuple[int, Law, str]]:
-        """The index, law and line of each variable that is drawn at the start."""
-        for name, law, where in self.network.start_laws:
-            if name not in self.values:
-                yield self.network.variables.index(name), law, where
-
-    def describe(self, state: Floats) -> str:
-        """A state in words, for messages."""
-        return listing(
-            f"{name} = {x:g}" for name, x in zip(self.network.variables, state, strict=False)
-        )

@@ -13,7 +13,17 @@ import sympy as sp
 from rn_ssm.arrays import Ints
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.model.expressions import Expression, names_in, number_text
-from rn_ssm.model.parts import Assignment, Draw, Event, Noise, Observation, Reaction, Real, Side
+from rn_ssm.model.parts import (
+    Assignment,
+    Covariate,
+    Draw,
+    Event,
+    Noise,
+    Observation,
+    Reaction,
+    Real,
+    Side,
+)
 
 # Stored pickles name these classes as members of this module.
 __all__ = [
@@ -63,6 +73,8 @@ class Network:
     reals: tuple[Real, ...] = ()
     setting_places: Mapping[str, str] = field(default_factory=dict)
     extra_sources: tuple[str, ...] = ()
+    covariates: tuple[Covariate, ...] = ()
+    per_series: tuple[str, ...] = ()
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -125,12 +137,61 @@ class Network:
         return tuple(each for each in timed if any(x in self.reported for x, _ in each.changes))
 
     @functools.cached_property
+    def parameter_change_times(self) -> tuple[sp.Expr, ...]:
+        """The times of the events that are written into formulas, as changes of parameters."""
+        timed = (each for each in self.events if each.timed)
+        changing = (each for each in timed if any(x not in self.reported for x, _ in each.changes))
+        return tuple(each.trigger.tree for each in changing)
+
+    @functools.cached_property
     def triggers(self) -> tuple[Event, ...]:
         return tuple(each for each in self.events if not each.timed)
 
     @functools.cached_property
     def varies_in_time(self) -> bool:
         return "time" in names_in(*(each.rate.tree for each in self.reactions))
+
+    @functools.cached_property
+    def rate_covariates(self) -> frozenset[str]:
+        """The covariates that the rates use."""
+        return self._covariates_in(*(each.rate.tree for each in self.reactions))
+
+    @functools.cached_property
+    def column_covariates(self) -> tuple[frozenset[str], ...]:
+        """For each column, the covariates that its law uses."""
+        laws = (each.law for each in self.observations for _ in each.columns)
+        return tuple(self._covariates_in(*law.arguments) for law in laws)
+
+    def _covariates_in(self, *trees: sp.Basic) -> frozenset[str]:
+        return frozenset(each.name for each in self.covariates) & names_in(*trees)
+
+    @functools.cached_property
+    def hyperparameters(self) -> tuple[str, ...]:
+        """The parameters that reach the model only through other parameters' priors."""
+        in_priors = self._inputs(names_in(*(x for each in self.priors for x in each.law.arguments)))
+        if not in_priors:
+            return ()
+        laws = [each.law for each in self.start_laws + self.observations]
+        trees = [
+            *(each.rate.tree for each in self.reactions),
+            *(each.value.tree for each in self.formulas),
+            *(each.trigger.tree for each in self.events),
+            *(value.tree for each in self.events for _, value in each.changes),
+            *(tree for law in laws for tree in law.arguments),
+            *(each.sigma for each in self.noises),
+            *(tree for each in self.reals for tree in (each.mean, each.rate, each.sd)),
+            *([self.step.tree] if self.step else []),
+        ]
+        in_model = self._inputs(names_in(*trees).union(self.reported))
+        return tuple(name for name in self.parameters if name in in_priors - in_model)
+
+    def _inputs(self, names: Iterable[str]) -> set[str]:
+        """These names, and all that their values depend on."""
+        found = set(names)
+        for name, tree in reversed(self.definitions):
+            if name in found:
+                found |= names_in(tree)
+        return found
 
     @functools.cached_property
     def _moving(self) -> frozenset[str]:
@@ -211,24 +272,35 @@ class Network:
             values["time"] = self.start.isoformat().removesuffix("T00:00:00")
         elif self.start:
             values["time"] = number_text(self.start)
-        fixed_starts = set(overrides).intersection(self._started)
+        fixed_starts = self._started.intersection(overrides)
+        draws = [each for each in self.draws if each.name not in fixed_starts]
+        suffixes = dict.fromkeys(self.per_series, " per series")
         blocks = [
-            [f"time in {self.time_unit}"] if self.time_unit else [],
-            [f"step {self.step.text}"] if self.step else [],
-            [f"species {', '.join(self.declared)}"] if self.declared else [],
+            self._setting_lines(),
+            [str(each) for each in self.covariates],
             [str(each) for each in self.reactions],
             [f"{name} := {value.text}" for name, value, _ in self.formulas],
             [f"{each.name} ~ {each.text}" for each in self.noises + self.drifts],
             [str(each) for each in self.events],
-            [f"{name} = {value}" for name, value in values.items()],
-            [f"{name} ~ {law.text}" for name, law, _ in self.draws if name not in fixed_starts],
+            [f"{name} = {value}{suffixes.get(name, '')}" for name, value in values.items()],
+            [f"{name} ~ {law.text}{suffixes.get(name, '')}" for name, law, _ in draws],
             [str(each) for each in self.own_observations],
         ]
         return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
+    def _setting_lines(self) -> list[str]:
+        lines = []
+        if self.time_unit:
+            lines.append(f"time in {self.time_unit}")
+        if self.step:
+            lines.append(f"step {self.step.text}")
+        if self.declared:
+            lines.append(f"species {', '.join(self.declared)}")
+        return lines
+
     @functools.cached_property
     def _key(self) -> str:
-        return self.text({}) + repr((self.extra_sources, self.censoring))
+        return self.text({}) + repr((self.extra_sources, self.censoring, sorted(self.per_series)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._key == other._key
@@ -237,4 +309,8 @@ class Network:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, tuple(getattr(self, each.name) for each in fields(self))
+        return Network, tuple(fields_of(self).values())
+
+
+def fields_of(network: Network) -> dict[str, Any]:
+    return {each.name: getattr(network, each.name) for each in fields(Network)}

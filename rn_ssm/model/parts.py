@@ -102,13 +102,15 @@ class Observation(NamedTuple):
     where: str
 
     def __str__(self) -> str:
-        return f"observe {', '.join(map(_quoted, self.columns))} ~ {self.law.text}"
+        return f"observe {', '.join(map(_column_text, self.columns))} ~ {self.law.text}"
 
 
-def _quoted(column: str) -> str:
-    if column.isidentifier():
-        return column
-    return '"' + column.replace('"', '""') + '"'
+def _column_text(column: str) -> str:
+    return column if column.isidentifier() else quoted(column)
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 class Event(NamedTuple):
@@ -126,6 +128,17 @@ class Event(NamedTuple):
     def __str__(self) -> str:
         changes = ", ".join(f"{name} = {value.text}" for name, value in self.changes)
         return f"{'at' if self.timed else 'when'} {self.trigger.text}: {changes}"
+
+
+class Covariate(NamedTuple):
+    """A function of time that a table gives. The table belongs to the Model, not the network."""
+
+    name: str
+    as_steps: bool
+    where: str
+
+    def __str__(self) -> str:
+        return f"covariate {self.name}{' as steps' if self.as_steps else ''}"
 
 
 class Noise(NamedTuple):

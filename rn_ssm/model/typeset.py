@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from rn_ssm.model.expressions import Values
-from rn_ssm.model.functions import Ceil, Floor, Group, Opaque
+from rn_ssm.model.functions import Ceil, Earliest, Floor, Group, Lookup, Opaque
 from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network, Side
 
@@ -32,7 +32,8 @@ def typeset(network: Network, values: Values) -> str:
         f"{_text(x.name)} & \\sim {_text(x.text or '')} &" for x in network.noises + network.drifts
     ]
     rows = r" \\ ".join([*reactions, *events, *draws])
-    numbers = [f"`{name} = {value:g}`" for name, value in values.items()]
+    curves = {each.name for each in network.covariates}
+    numbers = [f"`{name} = {value:g}`" for name, value in values.items() if name not in curves]
     hidden = any(len(each) > _MOST_LINES for each in (network.reactions, network.events, laws))
     more = " … `print` shows the whole model." if hidden or len(numbers) > _MOST_LINES else ""
     table = f"$$\\begin{{array}}{{lll}} {rows} \\end{{array}}$$"
@@ -73,6 +74,8 @@ class _Printer(LatexPrinter):
             return self._print_floor(call, exp)
         if isinstance(call, Ceil):
             return self._print_ceiling(call, exp)
+        if isinstance(call, Earliest | Lookup):
+            return self._print(call.args[0]) + (f"^{{{exp}}}" if exp else "")
         if not isinstance(call, Opaque):
             return super()._print_Function(call, exp)
         inner = ", ".join(map(self._print, call.args))

@@ -1,103 +1,182 @@
-"""Timed events: when they fall, and what they do to exact states."""
+"""Timed events: when they fall, and what they do to exact states.
 
+Times that differ only by rounding are one instant, so a row at 0.3 meets `at 3 * 0.1`.
+"""
+
+import bisect
+import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.laws import AMOUNT
+from rn_ssm.model.domains import AMOUNT, REAL
+from rn_ssm.model.expressions import TIME, Evaluator, evaluator
+from rn_ssm.model.functions import Earliest
+from rn_ssm.model.instants import earliest, slack
 from rn_ssm.model.model import BoundModel
-from rn_ssm.model.network import Event
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Event
+from rn_ssm.process.covariates import require_at
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.starts import whole_counts
 
 EventSegment = tuple[float, float, list[Event]]
 
 
+class _Timetable(NamedTuple):
+    """`onsets` has the earliest time that counts as each of `times`."""
+
+    events: dict[float, list[Event]]
+    times: list[float]
+    onsets: list[float]
+
+
+def _timetable(bound: BoundModel) -> _Timetable:
+    if "timetable" not in bound.cache:
+        listed = bound.network.timed_events
+        own_times = [float(evaluator(event.trigger.tree)(bound.values)) for event in listed]
+        positions: dict[float, list[int]] = {}
+        instant = -np.inf
+        for time, i in sorted(zip(own_times, range(len(listed)), strict=True)):
+            if earliest(time) > instant:
+                instant = time
+            positions.setdefault(instant, []).append(i)
+        events = {time: [listed[i] for i in sorted(own)] for time, own in positions.items()}
+        bound.cache["timetable"] = _Timetable(events, list(events), list(map(earliest, events)))
+    return bound.cache["timetable"]
+
+
 def timetable(bound: BoundModel) -> dict[float, list[Event]]:
-    """The events that change counts, by their time, in order."""
-    table: dict[float, list[Event]] = {}
-    for event in bound.network.timed_events:
-        table.setdefault(float(evaluator(event.trigger.tree)(bound.values)), []).append(event)
-    return dict(sorted(table.items()))
+    """The events that change the state, by their time, in order."""
+    return _timetable(bound).events
+
+
+def events_between(bound: BoundModel, t0: float, t1: float) -> list[tuple[float, list[Event]]]:
+    """Each time of events after t0 and up to t1, with its events. One that meets t1 becomes t1."""
+    if not bound.network.timed_events:
+        return []
+    table = _timetable(bound)
+    times = table.times[bisect.bisect(table.onsets, t0) : bisect.bisect(table.onsets, t1)]
+    return [(t1 if t1 - time <= slack(time) else time, table.events[time]) for time in times]
+
+
+def events_at_stops(bound: BoundModel, stops: Floats) -> Floats:
+    """The time of each entry of the timetable, or that of the first stop that meets it."""
+    table = _timetable(bound)
+    times = np.array(table.times)
+    following = np.append(stops, np.inf)[np.searchsorted(stops, table.onsets)]
+    return np.where(following - times <= slack(times), following, times)
 
 
 def event_segments(bound: BoundModel, t0: float, t1: float) -> Iterator[EventSegment]:
-    """The spans from t0 to t1 between events, each with the events at its end.
+    """The segments from t0 to t1 between events, each with the events at its end.
 
     A row at an event's time sees the counts after it.
     """
     reached = t0
-    if bound.network.timed_events:
-        for time, events in timetable(bound).items():
-            if t0 < time <= t1:
-                yield reached, time, events
-                reached = time
+    for time, events in events_between(bound, t0, t1):
+        yield reached, time, events
+        reached = time
     if reached < t1 or t0 == t1:
         yield reached, t1, []
 
 
-def smooth_segments(bound: BoundModel, begin: float, end: float) -> list[list[float]]:
-    """A stretch in pieces on which every rate is continuous."""
+def smooth_segments(
+    bound: BoundModel, begin: float, end: float, states: Floats | None = None
+) -> list[list[float]]:
+    """The start and end of each segment on which every rate is smooth, as in `segments_of`."""
     if not bound.network.varies_in_time:
         return [[begin, end]]
-    return segments_of(bound.network, bound.theta, np.array([begin, end])).spans.tolist()
+    return segments_of(bound.network, bound.theta, np.array([begin, end]), states).spans.tolist()
 
 
 def opening_events(bound: BoundModel) -> list[Event]:
     """Those at the start time, which are part of the start."""
-    network = bound.network
-    return timetable(bound).get(network.start_time, []) if network.timed_events else []
+    opening = events_between(bound, -np.inf, bound.network.start_time)
+    return [event for _, events in opening for event in events]
 
 
 def new_values(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
     """States after simultaneous events, before rounding. All values come from the old states."""
-    variables = bound.network.variables
-    # A parameter that changes at this very time still has its old value.
-    values, after = bound.at(states, np.nextafter(time, -np.inf)), states.copy()
+    network = bound.network
+    values = bound.at(states, time)
+    after = states.copy()
     for event in events:
         for name, value in event.changes:
-            if name in variables:
+            if name in network.variables:
+                if network.covariates:
+                    require_at(bound, (value.tree,), time)
+                evaluate = _before_changes(network, value.tree, event.timed)
                 with np.errstate(all="ignore"):
-                    after[..., variables.index(name)] = evaluator(value.tree)(values)
+                    after[..., network.variables.index(name)] = evaluate(values)
     return after
+
+
+@functools.lru_cache(maxsize=4096)
+def _before_changes(network: Network, tree: sp.Expr, is_timed: bool) -> Evaluator:
+    """To a timed event, a parameter that changes at the same instant still has its old value."""
+    if not (is_timed and tree.has(sp.Piecewise)):
+        return evaluator(tree)
+    delayed = {}
+    for time in network.parameter_change_times:
+        is_past = sp.Lt(-Earliest(-time), TIME)
+        # Stored models compare with the bare time.
+        for onset in (Earliest(time), time):
+            delayed[sp.Le(onset, TIME)] = delayed[sp.Le(onset, TIME).canonical] = is_past
+    return evaluator(tree.xreplace(delayed))
 
 
 def after_events(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
     """Exact states after these events, and after any 'when' events that they set off."""
     if not events:
         return states
-    triggers = bound.network.triggers
-    was = _holding(bound, states, time)
-    states = _rounded(bound, states, time, events)
-    for _ in range(len(triggers) + 1):
-        holds, before = _holding(bound, states, time), states.copy()
-        if not (holds & ~was).any():
+    network = bound.network
+    held = _holding(bound, states, time)
+    states = _changed(bound, states, time, events, np.ones(len(states), dtype=bool))
+    for _ in range(len(network.triggers) + 1):
+        holds = _holding(bound, states, time)
+        firing = holds & ~held
+        if not firing.any():
             return states
-        for event, fires in zip(triggers, holds & ~was, strict=True):
-            slots = [bound.network.variables.index(name) for name, _ in event.changes]
-            states[np.ix_(fires, slots)] = _rounded(bound, before[fires], time, [event])[:, slots]
-        was = holds
+        before = states.copy()
+        for event, fires in zip(network.triggers, firing, strict=True):
+            cells = np.ix_(fires, [network.variables.index(name) for name, _ in event.changes])
+            states[cells] = _changed(bound, before, time, [event], fires)[cells]
+        held = holds
     raise FilterError(f"At time {time:g}, the 'when' events set each other off without end.")
 
 
 def _holding(bound: BoundModel, states: Floats, time: float) -> Flags:
-    values, triggers = bound.at(states, time), bound.network.triggers
+    """Over ('when' event, state)."""
+    values = bound.at(states, time)
+    triggers = bound.network.triggers
     holds = np.empty((len(triggers), len(states)), dtype=bool)
     for row, event in zip(holds, triggers, strict=True):
         row[:] = evaluator(event.trigger.tree)(values)
     return holds
 
 
-def _rounded(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    after = whole_counts(bound.network, new_values(bound, states, time, events))
-    for path, slot in np.argwhere(~AMOUNT.holds(after[:, : len(bound.network.species)]))[:1]:
-        name = bound.network.species[slot]
-        where = [event.where for event in events if name in dict(event.changes)][-1]
-        raise InputError(
-            f"{where}: at time {time:g}, the event sets {name} to {after[path, slot]:g} from "
-            f"{bound.describe(states[path])}, but a count must be {AMOUNT.words}."
-        )
+def _changed(
+    bound: BoundModel, states: Floats, time: float, events: list[Event], applies: Flags
+) -> Floats:
+    """`new_values` with whole counts, which must be valid in the states where the events apply."""
+    network = bound.network
+    after = whole_counts(network, new_values(bound, states, time, events))
+    for event in reversed(events):
+        for name, _ in event.changes:
+            if name not in network.variables:
+                continue
+            kind, domain = ("a count", AMOUNT) if name in network.species else ("it", REAL)
+            column = after[:, network.variables.index(name)]
+            is_invalid = applies & ~domain.holds(column)
+            if is_invalid.any():
+                path = is_invalid.argmax()
+                raise InputError(
+                    f"{event.where}: at time {time:g}, the event sets {name} to {column[path]:g} "
+                    f"from {bound.describe(states[path])}, but {kind} must be {domain.words}."
+                )
     return after

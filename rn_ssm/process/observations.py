@@ -11,6 +11,7 @@ from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Observation
+from rn_ssm.process.covariates import require_at, without_gaps
 from rn_ssm.process.densities import (
     FAMILY_CODES,
     LOG_ROOT_TWO_PI,
@@ -36,6 +37,8 @@ def log_likelihoods(
         present = cells == cells
         if not present.any():
             continue
+        if bound.network.covariates:
+            require_at(bound, law.arguments, time)
         arguments = arguments_of(law, values)
         if strict:
             _check_arguments(bound, observation, states, arguments)
@@ -71,17 +74,20 @@ def no_survivor(bound: BoundModel, states: Floats, time: float, row: Floats) -> 
 
 
 def draw_rows(bound: BoundModel, states: Floats, time: Numeric, rng: np.random.Generator) -> Floats:
-    """One row of data for each state."""
+    """One row of data for each state. A cell is empty where the data's own covariate is."""
     rows = np.empty((len(states), len(bound.network.columns)))
-    values = bound.at(states, time)
     for observation, span in _spans(bound):
-        _check_arguments(bound, observation, states, arguments_of(observation.law, values))
-        if observation.law.family == JOINT_NORMAL:
+        law = observation.law
+        known_time, is_gap = without_gaps(bound, law.arguments, time)
+        values = bound.at(states, known_time)
+        _check_arguments(bound, observation, states, arguments_of(law, values))
+        if law.family == JOINT_NORMAL:
             means, covariance = _joint_normal(observation, values, len(states))
             noise = rng.standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
             rows[:, span] = means + noise
         else:
-            rows[:, span.start] = draw(observation.law, values, len(states), rng)
+            rows[:, span.start] = draw(law, values, len(states), rng)
+        rows[is_gap, span] = np.nan
     return rows
 
 
@@ -90,7 +96,10 @@ def row_moments(bound: BoundModel, states: Floats, time: float) -> Floats:
     moments = np.empty((2, len(states), len(bound.network.columns)))
     values = bound.at(states, time)
     for observation, span in _spans(bound):
-        if observation.law.family == JOINT_NORMAL:
+        _, is_gap = without_gaps(bound, observation.law.arguments, time)
+        if is_gap:
+            moments[:, :, span] = np.nan
+        elif observation.law.family == JOINT_NORMAL:
             moments[0, :, span], covariance = _joint_normal(observation, values, len(states))
             moments[1, :, span] = covariance.diagonal()
         else:
@@ -104,6 +113,9 @@ def measurable(bound: BoundModel, states: Floats, time: float) -> Flags:
     valid = np.ones(len(states), dtype=bool)
     values = bound.at(states, time)
     for _, law, _ in bound.network.own_observations:
+        _, is_gap = without_gaps(bound, law.arguments, time)
+        if is_gap:
+            continue
         required = law.requirements(with_limits=True)
         for (_, _, domain), argument in zip(required, arguments_of(law, values), strict=True):
             with np.errstate(all="ignore"):

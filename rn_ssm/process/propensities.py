@@ -7,17 +7,22 @@ from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.laws import NOT_NEGATIVE
 from rn_ssm.model.model import BoundModel
+from rn_ssm.process.covariates import require_at
 
 
 def propensities(bound: BoundModel, states: Floats, time: Numeric, when: str) -> Floats:
     """h over (reaction, state). One that is negative or not finite is a mistake in the model."""
     states = np.atleast_2d(states)
+    if bound.network.rate_covariates:
+        require_at(bound, tuple(each.rate.tree for each in bound.network.reactions), time)
     values = bound.at(states, time)
     rates = np.empty((len(bound.network.reactions), len(states)))
     for rate, reaction in zip(rates, bound.network.reactions, strict=True):
         with np.errstate(all="ignore"):
             rate[:] = evaluator(reaction.guarded_propensity)(values)
-        for i in np.flatnonzero(~NOT_NEGATIVE.holds(rate))[:1]:
+        is_valid = NOT_NEGATIVE.holds(rate)
+        if not is_valid.all():
+            i = is_valid.argmin()
             raise InputError(
                 f"{reaction.where}: the propensity of {reaction.label} must be "
                 f"{NOT_NEGATIVE.words}, but is {rate[i]:g} at {bound.describe(states[i])}, "

@@ -7,6 +7,7 @@ import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn import times
+from rn_ssm.formats.rn.covariate_tables import tables_from_lines
 from rn_ssm.formats.rn.inventory import Inventory, reaction_names
 from rn_ssm.formats.rn.inventory import species_in as species_in
 from rn_ssm.formats.rn.lines import (
@@ -15,10 +16,12 @@ from rn_ssm.formats.rn.lines import (
     Line,
     ObserveLine,
     ReactionLine,
+    SeriesValueLine,
     located,
 )
 from rn_ssm.formats.rn.scope import (
     CONSTANT,
+    COVARIATE,
     FIRINGS,
     MOVING,
     NOISE,
@@ -33,10 +36,11 @@ from rn_ssm.formats.rn.syntax import called_name, comma_separated
 from rn_ssm.model.arithmetic import without_factor
 from rn_ssm.model.expressions import Expression, names_in, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.network import TIME_UNITS, Network
+from rn_ssm.model.network import TIME_UNITS, Network, fields_of
 from rn_ssm.model.parts import (
     DRIFTS,
     Assignment,
+    Covariate,
     Draw,
     Event,
     Noise,
@@ -44,13 +48,28 @@ from rn_ssm.model.parts import (
     Reaction,
     Real,
 )
+from rn_ssm.model.series import Description, SeriesValues
 
 MAX_ORDER = 20
 
 
-def assemble(lines: list[Line], source: str) -> Network:
-    """The network that these lines describe. `source` names their file in messages."""
-    return _Assembly(Inventory(lines, source)).network()
+def assemble(lines: list[Line], source: str) -> Description:
+    """What these lines describe, for `from_network`. `source` names their file in messages."""
+    inventory = Inventory(lines, source)
+    network = _Assembly(inventory).network()
+    tables = tables_from_lines(network, inventory.covariates)
+    series_values = _series_values(network, inventory.series_values)
+    return Description(**fields_of(network), tables=tables, series_values=series_values)
+
+
+def _series_values(network: Network, lines: list[SeriesValueLine]) -> SeriesValues:
+    """A later line replaces an earlier one, as a file's own replace those that it imports."""
+    values: dict[str, dict[str, float]] = {}
+    for name, label, value, where in lines:
+        with located(where):
+            network.require_settable(name)
+        values.setdefault(name, {})[label] = value
+    return values
 
 
 class _Assembly:
@@ -61,6 +80,13 @@ class _Assembly:
         self.start = times.start_of(lines.clock[0]) if lines.clock else 0.0
         unit = lines.settings.get("time in")
         self.time_unit = unit.text if unit else None
+        self.covariates = tuple(
+            Covariate(name, any(line.as_steps for line in own), own[0].where)
+            for name, own in lines.covariates.items()
+        )
+        start_time = 0.0 if isinstance(self.start, datetime.datetime) else self.start
+        for covariate in self.covariates:
+            self.scope.add_covariate(covariate, start_time)
 
     def network(self) -> Network:
         lines = self.lines
@@ -87,6 +113,8 @@ class _Assembly:
             noises=tuple(map(self._noise, lines.noises)),
             reals=tuple(reals),
             setting_places={keyword: line.where for keyword, line in lines.settings.items()},
+            covariates=self.covariates,
+            per_series=lines.per_series(),
         )
         _check_priors(network)
         return network
@@ -136,13 +164,7 @@ class _Assembly:
             value = self.scope.at_start(line.formula).expression()
             if self.scope.kinds[line.name] == PARAMETER:
                 self.scope.allow([value.tree], CONSTANT, "a value")
-            self.scope.allow([value.tree], STATE, "a starting count")
-            drawn = {each.name for each in self.lines.draws}
-            for name in sorted(names_in(value.tree) & drawn):
-                if self.scope.kinds[name] != PARAMETER:
-                    raise InputError(
-                        f"{name!r} has no fixed start, so that of {line.name!r} cannot use it."
-                    )
+            self.scope.allow([value.tree], (*STATE, COVARIATE), "a starting count")
         return Assignment(line.name, value, line.where)
 
     def _draw(self, line: DefinitionLine) -> Draw:
@@ -150,7 +172,9 @@ class _Assembly:
             law = self.scope.at_start(line.formula).law()
             if law.family == JOINT_NORMAL:
                 raise InputError(f"{JOINT_NORMAL} is only for observations.")
-            self.scope.allow(law.arguments, CONSTANT, "a prior or a start")
+            is_prior = self.scope.kinds[line.name] == PARAMETER
+            kinds = CONSTANT if is_prior else (PARAMETER, COVARIATE)
+            self.scope.allow(law.arguments, kinds, "a prior or a start")
         return Draw(line.name, law, line.where)
 
     def _drift(self, line: DefinitionLine) -> Real:
@@ -231,14 +255,30 @@ class _Assembly:
 
 
 def _check_priors(network: Network) -> None:
-    inferred = {prior.name for prior in network.priors}
-    for name, value, _ in network.assignments:
-        if not inferred.isdisjoint(names_in(value.tree)):
-            inferred.add(name)
+    """Only a prior `per series` may use what is inferred, and then only what all series share."""
+    priors = {prior.name for prior in network.priors}
+    inferred = _with_dependents(network, priors)
+    own = _with_dependents(network, set(network.per_series))
+    own_inferred = _with_dependents(network, priors & own)
     for name, law, where in network.priors:
-        used = sorted(names_in(*law.arguments) & inferred)
-        if used:
-            raise InputError(
-                f"{where}: the prior of {name!r} uses {used[0]!r}, which is itself inferred. "
-                "Priors must be independent."
-            )
+        used = names_in(*law.arguments)
+        if name in network.per_series:
+            forbidden = used & own_inferred
+            reason = "which is inferred for each series. It may use only shared parameters"
+        elif used & own:
+            forbidden = used & own
+            reason = "which differs between series. End this line with 'per series'"
+        else:
+            forbidden = used & inferred
+            reason = "which is itself inferred. Priors must be independent, unless 'per series'"
+        if forbidden:
+            raise InputError(f"{where}: the prior of {name!r} uses {min(forbidden)!r}, {reason}.")
+
+
+def _with_dependents(network: Network, names: set[str]) -> set[str]:
+    """`Network.dependents` also follows `Exactly` priors, which may still be circular here."""
+    found = set(names)
+    for name, value, _ in network.assignments:
+        if not found.isdisjoint(names_in(value.tree)):
+            found.add(name)
+    return found

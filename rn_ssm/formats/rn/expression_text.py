@@ -272,7 +272,10 @@ class Formula:
             return meaning.formula.tree(position) if meaning.formula else meaning.tree
         if word == "pi":
             return arithmetic.number(math.pi)
-        raise InputError(f"unknown name {word!r}.{suggest(word, self._known)}")
+        raise InputError(
+            f"unknown name {word!r}.{suggest(word, self._known)} If it is a column of the data, "
+            f"add the line 'covariate {word}'."
+        )
 
     def _function(self, name: str, argument_count: int) -> _Function:
         if name not in _FUNCTIONS:

@@ -4,15 +4,17 @@ from collections.abc import Iterable
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import (
+    CovariateLine,
     DefinitionLine,
     EventLine,
     Line,
     ObserveLine,
     ReactionLine,
+    SeriesValueLine,
     SettingLine,
     SpeciesLine,
 )
-from rn_ssm.formats.rn.scope import FIRINGS, FORMULA, HIDDEN, NOISE, PARAMETER, SPECIES
+from rn_ssm.formats.rn.scope import COVARIATE, FIRINGS, FORMULA, HIDDEN, NOISE, PARAMETER, SPECIES
 from rn_ssm.formats.rn.syntax import called_name
 from rn_ssm.formats.rn.times import separate_events
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
@@ -52,6 +54,8 @@ class Inventory:
         self.declared = species_in(line for line in lines if isinstance(line, SpeciesLine))
         self.species = species_in(lines)
         self.settings = _settings(lines)
+        self.covariates = _covariates(lines)
+        self.series_values = [line for line in lines if isinstance(line, SeriesValueLine)]
         events = (line for line in lines if isinstance(line, EventLine))
         self.events = separate_events(events, LIMITS["events"])
 
@@ -75,6 +79,7 @@ class Inventory:
         kinds |= {line.name: FORMULA for line in self.formulas}
         kinds |= {line.name: HIDDEN for line in self.drifts}
         kinds |= {line.name: NOISE for line in self.noises}
+        kinds |= dict.fromkeys(self.covariates, COVARIATE)
         kinds |= {name: FIRINGS for name, _ in self._firings()}
         return kinds
 
@@ -87,6 +92,13 @@ class Inventory:
                 if not line.timed and kinds.get(name) == PARAMETER:
                     found.setdefault(name, line.where)
         return found
+
+    def per_series(self) -> tuple[str, ...]:
+        """The names that have a value for each series. A variable's law is drawn anew anyway."""
+        kinds = self.kinds()
+        priors = [line for line in self.draws if kinds[line.name] == PARAMETER]
+        names = [line.name for line in self.values + priors if line.per_series]
+        return tuple(dict.fromkeys([*names, *(line.name for line in self.series_values)]))
 
     def _place_of(self, line: DefinitionLine) -> list[DefinitionLine]:
         if line.name == "time":
@@ -120,9 +132,15 @@ class Inventory:
                 )
 
     def _check_names(self) -> None:
-        for name, where in [*self.species.items(), *self._firings()]:
+        covariates = [(name, own[0].where) for name, own in self.covariates.items()]
+        for name, where in [*self.species.items(), *self._firings(), *covariates]:
             if name == "time":
-                raise InputError(f"{where}: 'time' cannot be the name of a species or a reaction.")
+                raise InputError(
+                    f"{where}: 'time' cannot be the name of a species, a reaction or a covariate."
+                )
+        for line in self.clock + self.formulas + self.drifts + self.noises:
+            if line.per_series:
+                raise InputError(f"{line.where}: only a value or a prior can be 'per series'.")
         for line in self.drifts + self.noises:
             if line.name in self.species:
                 raise InputError(
@@ -142,7 +160,7 @@ class Inventory:
 
         shared = self.values + self.draws + self.formulas + self.drifts
         taken = dict(_places(shared)) | self.species
-        _once([*taken.items(), *_places(self.noises), *self._firings()])
+        _once([*taken.items(), *_places(self.noises), *covariates, *self._firings()])
 
 
 def _places(lines: Iterable[DefinitionLine]) -> list[tuple[str, str]]:
@@ -154,15 +172,25 @@ def _settings(lines: list[Line]) -> dict[str, SettingLine]:
     settings: dict[str, SettingLine] = {}
     for line in lines:
         if isinstance(line, SettingLine):
-            earlier = settings.get(line.keyword)
-            if (
-                earlier
-                and earlier.where != line.where
-                and _file(earlier.where) == _file(line.where)
-            ):
+            earlier = settings.get(line.keyword, line)
+            if earlier.where != line.where and _file(earlier.where) == _file(line.where):
                 raise _defined_twice(line.keyword, earlier.where, line.where)
             settings[line.keyword] = line
     return settings
+
+
+def _covariates(lines: list[Line]) -> dict[str, list[CovariateLine]]:
+    """Each covariate's lines, from the last file that has any. Only written knots take several."""
+    found: dict[str, list[CovariateLine]] = {}
+    for line in lines:
+        if not isinstance(line, CovariateLine):
+            continue
+        for name in line.names:
+            earlier = [x for x in found.get(name, []) if _file(x.where) == _file(line.where)]
+            if earlier and (line.path or earlier[0].path or not (line.knots or earlier[0].knots)):
+                raise _defined_twice(name, earlier[0].where, line.where)
+            found[name] = [*earlier, line]
+    return found
 
 
 def _once(places: Iterable[tuple[str, str]]) -> None:

@@ -23,11 +23,27 @@ _PATH = r'"[^"]+"' + r"|'[^']+'"
 _IMPORT = re.compile(rf"import\s+({_PATH})(?:\s+with\s+molecules\s*=\s*(.+))?")
 _TIME_UNIT = re.compile(r"time\s+in\s+(\w+)")
 _STEP = re.compile(r"step\s+(.+)")
+_LABEL = r'"(?:[^"]|"")*"'
+_COVARIATE = re.compile(
+    rf"covariate\s+(?P<names>{NAME}(?:\s*,\s*{NAME})*+)"
+    rf"(?:\s+from\s+(?P<path>{_PATH})|\s*=(?P<knots>(?:[-+0-9.eE:,]|nan|\s++(?!as|for))++))?"
+    rf"(?P<steps>\s+as\s+steps)?(?:\s+for\s+(?P<label>{_LABEL}))?"
+)
+_SERIES_VALUE = re.compile(rf"({NAME})\s*=\s*(\S+)\s+for\s+({_LABEL})")
+_PER_SERIES = re.compile(r"\sper\s+series$")
 _SPECIES = re.compile(rf"species\s+({NAME}(?:\s*,\s*{NAME})*+)")
 _EVENT = re.compile(r"(at|when)\s(.+):([^:]*)")
 _CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
 _REACTION = re.compile(rf"(?:({NAME})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
 _TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({NAME})")
+_USAGE = {
+    "import": 'write import "model.xml", with the quotes. It may end in "with molecules = 600".',
+    "observe": "write 'observe column ~ Law(...)', and quote a name that has spaces.",
+    "covariate": (
+        "write 'covariate a, b' for columns of the data, 'covariate a, b from \"file.csv\"', or "
+        "'covariate a = 0: 1.5, 10: 2' for times and values. Each may end in 'as steps'."
+    ),
+}
 # What word processors and papers make of the signs.
 _TYPOGRAPHY = str.maketrans({"−": "-", "→": "->", "↔": "<->", "⇌": "<->", "∅": "0", "×": "*"})
 
@@ -52,6 +68,30 @@ class DefinitionLine(NamedTuple):
     sign: str
     formula: str
     where: str
+    per_series: bool = False
+
+
+class SeriesValueLine(NamedTuple):
+    """`name = value for "label"`."""
+
+    name: str
+    label: str
+    value: float
+    where: str
+
+
+class CovariateLine(NamedTuple):
+    """The values are in the file `path`, or written as `knots`, or else left to the data.
+
+    `label` names the series to which written knots belong.
+    """
+
+    names: tuple[str, ...]
+    as_steps: bool
+    where: str
+    path: Path | None = None
+    knots: str | None = None
+    label: str | None = None
 
 
 class EventLine(NamedTuple):
@@ -89,7 +129,15 @@ class ObserveLine(NamedTuple):
 
 
 Line = (
-    ReactionLine | DefinitionLine | ObserveLine | EventLine | SpeciesLine | ImportLine | SettingLine
+    ReactionLine
+    | DefinitionLine
+    | ObserveLine
+    | EventLine
+    | SpeciesLine
+    | ImportLine
+    | SettingLine
+    | SeriesValueLine
+    | CovariateLine
 )
 
 
@@ -111,49 +159,89 @@ def read_lines(text: str, source: str, folder: Path = Path()) -> Iterator[Line]:
             with located(where):
                 if len(code) > MAX_LINE:
                     raise InputError(f"is longer than the limit of {MAX_LINE:,} characters.")
-                yield _line(code, where)
+                yield _line(code, where, folder)
 
 
-def _line(code: str, where: str) -> Line:
+def _line(code: str, where: str, folder: Path) -> Line:
+    line = _line_with_quotes(code, where, folder) or _plain_line(code.translate(_TYPOGRAPHY), where)
+    if line:
+        return line
+    keyword = re.match(r"\w*", code)
+    if keyword and keyword[0] in _USAGE:
+        raise InputError(_USAGE[keyword[0]])
+    raise InputError(
+        f"cannot read {code[:60]!r}. A line is a reaction (A + B -> C @ k), a value (k = 2), "
+        "a distribution (k ~ Gamma(2, 1)), an event (at 5: A = 0) or an observation "
+        "(observe y ~ Poisson(A))."
+    )
+
+
+def _line_with_quotes(code: str, where: str, folder: Path) -> Line | None:
+    """The lines that may quote a name, whose characters must stay as they are."""
     if match := _OBSERVE.fullmatch(code):
         columns = tuple(map(_unquote, re.findall(_COLUMN, match[1])))
         return ObserveLine(columns, match[2].translate(_TYPOGRAPHY), where)
     if match := _IMPORT.fullmatch(code):
         return ImportLine(match[1][1:-1], where, _molecules(match[2]))
-    code = code.translate(_TYPOGRAPHY)
+    if match := _COVARIATE.fullmatch(code):
+        return _covariate_line(match, where, folder)
+    if match := _SERIES_VALUE.fullmatch(code):
+        try:
+            value = float(match[2].translate(_TYPOGRAPHY))
+        except ValueError:
+            raise InputError(
+                f"one series' value must be a number, not {match[2][:60]!r}."
+            ) from None
+        return SeriesValueLine(match[1], _unquote(match[3]), value, where)
+    return None
+
+
+def _plain_line(code: str, where: str) -> Line | None:
+    """A keyword is looked for last, so that it stays free as a name."""
     if match := _SPECIES.fullmatch(code):
         return SpeciesLine(tuple(re.findall(NAME, match[1])), where)
     if match := _DEFINITION.fullmatch(code):
-        if not match[3].strip():
-            raise InputError(f"{match[1]!r} has nothing after {match[2]!r}.")
-        return DefinitionLine(match[1], match[2], match[3].strip(), where)
+        name, sign, rest = match.groups()
+        formula, suffixes = _PER_SERIES.subn("", rest)
+        if not formula.strip():
+            raise InputError(f"{name!r} has nothing after {sign!r}.")
+        return DefinitionLine(name, sign, formula.strip(), where, per_series=bool(suffixes))
     if match := _REACTION.fullmatch(code):
-        name, left, arrow, right, sign, formula = match.groups()
-        if not (formula or "").strip():
-            raise InputError(
-                "the reaction has no rate. End it with '@ k' for mass action, "
-                "or with '; expression' for the propensity itself."
-            )
-        reactants, products = _side(left), _side(right)
-        if not reactants and not products:
-            raise InputError("the reaction has no species.")
-        return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
+        return _reaction_line(match, where)
     if match := _EVENT.fullmatch(code):
         return EventLine(match[1] == "at", match[2].strip(), _changes(match[3]), where)
     if match := _STEP.fullmatch(code):
         return SettingLine("step", match[1], where)
     if match := _TIME_UNIT.fullmatch(code):
         return SettingLine("time in", _time_unit(match[1]), where)
-    if re.match(r"import\b", code):
+    return None
+
+
+def _reaction_line(match: re.Match[str], where: str) -> ReactionLine:
+    name, left, arrow, right, sign, formula = match.groups()
+    if not (formula or "").strip():
         raise InputError(
-            'write import "model.xml", with the quotes. It may end in "with molecules = 600".'
+            "the reaction has no rate. End it with '@ k' for mass action, "
+            "or with '; expression' for the propensity itself."
         )
-    if re.match(r"observe\b", code):
-        raise InputError("write 'observe column ~ Law(...)', and quote a name that has spaces.")
-    raise InputError(
-        f"cannot read {code[:60]!r}. A line is a reaction (A + B -> C @ k), a value (k = 2), "
-        "a distribution (k ~ Gamma(2, 1)), an event (at 5: A = 0) or an observation "
-        "(observe y ~ Poisson(A))."
+    reactants = _side(left)
+    products = _side(right)
+    if not reactants and not products:
+        raise InputError("the reaction has no species.")
+    return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
+
+
+def _covariate_line(match: re.Match[str], where: str, folder: Path) -> CovariateLine:
+    names = tuple(re.findall(NAME, match["names"]))
+    if (match["knots"] and len(names) > 1) or (match["label"] and not match["knots"]):
+        raise InputError(_USAGE["covariate"])
+    return CovariateLine(
+        names,
+        as_steps=bool(match["steps"]),
+        where=where,
+        path=folder / match["path"][1:-1] if match["path"] else None,
+        knots=match["knots"],
+        label=_unquote(match["label"]) if match["label"] else None,
     )
 
 

@@ -11,8 +11,8 @@ from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.formats.rn.lines import DefinitionLine, located
 from rn_ssm.formats.rn.syntax import MAX_TOKENS, names_written
 from rn_ssm.model.expressions import TIME, Expression, names_in, symbol
-from rn_ssm.model.functions import Group
-from rn_ssm.model.parts import Assignment
+from rn_ssm.model.functions import Earliest, Group, Lookup, StepLookup
+from rn_ssm.model.parts import Assignment, Covariate
 
 # The kinds of name, as messages call them.
 PARAMETER = "parameters"
@@ -22,16 +22,18 @@ CLOCK = "time"
 FORMULA = "formulas"
 HIDDEN = "hidden variables"
 NOISE = "noises"
+COVARIATE = "covariates"
 _ONE_OF_KIND = {
     SPECIES: "the species ",
     FIRINGS: "the reaction ",
     HIDDEN: "the hidden variable ",
     NOISE: "the noise ",
+    COVARIATE: "the covariate ",
 }
 
 CONSTANT = (PARAMETER,)
 STATE = (PARAMETER, SPECIES, HIDDEN)
-MOVING = (*STATE, CLOCK)
+MOVING = (*STATE, COVARIATE, CLOCK)
 
 MAX_TOTAL_TOKENS = 300_000
 MAX_CHANGES = 500
@@ -65,6 +67,12 @@ class Scope:
         self._at_start = {name: Meaning(symbol(name)) for name in self.kinds}
         self._running = dict(self._at_start)
         self._tokens = 0
+
+    def add_covariate(self, covariate: Covariate, start_time: float) -> None:
+        lookup = StepLookup if covariate.as_steps else Lookup
+        name = covariate.name
+        self._at_start[name] = Meaning(lookup(symbol(name), sp.Float(start_time)))
+        self._running[name] = Meaning(lookup(symbol(name), TIME))
 
     def at_start(self, text: str) -> Formula:
         return self._read(text, self._at_start)
@@ -102,7 +110,7 @@ class Scope:
 
     def schedule(self, changes: Iterable[Change]) -> None:
         """Write timed changes of parameters, given in order of time, into their meanings."""
-        latest = dict(self._at_start)
+        latest = dict(self._running)
         history: dict[str, list[tuple[Meaning, sp.Basic]]] = {}
         sizes: dict[str, int] = {}
         for time, texts, where in changes:
@@ -110,7 +118,7 @@ class Scope:
                 new = {name: self._new_value(text, time, latest) for name, text in texts.items()}
                 latest.update(new)
                 for name, meaning in new.items():
-                    history.setdefault(name, []).append((meaning, time <= TIME))
+                    history.setdefault(name, []).append((meaning, Earliest(time) <= TIME))
                     sizes[name] = sizes.get(name, 0) + meaning.size
                     if len(history[name]) > MAX_CHANGES or sizes[name] > MAX_TOKENS:
                         raise InputError(f"{name!r} changes too often; the limit is {MAX_CHANGES}.")
@@ -124,7 +132,7 @@ class Scope:
 
     def _new_value(self, text: str, time: sp.Expr, latest: Mapping[str, Meaning]) -> Meaning:
         meaning = self._read(text, latest).meaning()
-        self.allow([meaning.tree], (PARAMETER, CLOCK), "a parameter's new value")
+        self.allow([meaning.tree], (PARAMETER, COVARIATE, CLOCK), "a parameter's new value")
         switched = sorted(names_in(meaning.tree) & self.switched)
         if switched:
             raise InputError(

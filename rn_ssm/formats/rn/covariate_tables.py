@@ -1,0 +1,160 @@
+"""Covariates' tables, from files, from DataFrames, and from knots written in a model file."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import InputError, listing
+from rn_ssm.formats.rn.lines import CovariateLine, located
+from rn_ssm.formats.tables import names
+from rn_ssm.formats.tables.clock import on_clock
+from rn_ssm.formats.tables.frames import Groups, groups_of, required_times
+from rn_ssm.formats.tables.reader import read_table
+from rn_ssm.formats.tables.readings import numbers_of
+from rn_ssm.formats.tables.table import Table
+from rn_ssm.model.curves import Curve
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Covariate
+from rn_ssm.model.series import CovariateTable, Curves, column_key, label_key
+
+# The rows of each series, in order of time.
+Members = dict[str | None, Ints]
+
+
+def tables_from_lines(
+    network: Network, lines: Mapping[str, Sequence[CovariateLine]]
+) -> dict[str, CovariateTable]:
+    """The tables that a model file gives, from each covariate's lines."""
+    tables = {}
+    by_file: dict[Path, list[Covariate]] = {}
+    for covariate in network.covariates:
+        own = lines[covariate.name]
+        if own[0].path:
+            by_file.setdefault(own[0].path, []).append(covariate)
+        elif any(line.knots for line in own):
+            tables[covariate.name] = _written_table(covariate, own)
+    for path, covariates in by_file.items():
+        with located(covariates[0].where):
+            tables |= _tables(network, read_table(path, keep_repeats=True), covariates)
+    return tables
+
+
+def tables_from_frame(network: Network, frame: pd.DataFrame) -> dict[str, CovariateTable]:
+    """The tables of those covariates for which the frame has a column."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"with_covariates takes a DataFrame, not a {type(frame).__name__}.")
+    header = frame.columns.tolist()
+    found = [each for each in network.covariates if names.matching_columns(each.name, header)]
+    if not found:
+        declared = listing(each.name for each in network.covariates) or "none"
+        raise InputError(
+            f"The table has the columns {listing(header)}, but {network.source} declares no such "
+            f"covariate (it has {declared}). Declare one with a line 'covariate name'."
+        )
+    return _tables(network, Table(frame, "The table of covariates"), found)
+
+
+def _tables(
+    network: Network, table: Table, covariates: Sequence[Covariate]
+) -> dict[str, CovariateTable]:
+    header = table.frame.columns.tolist()
+    columns = {each.name: _finite_numbers(table, each.name) for each in covariates}
+    written = required_times(table, header, list(columns))
+    times = on_clock(network, written.values, table.source, needs_unit=written.needs_unit)
+    if not np.isfinite(times).all():
+        raise InputError(f"{table.where(int(np.isfinite(times).argmin()))}: has no valid time.")
+
+    taken = {*written.columns, *(names.find_column(x, header, table.source) for x in columns)}
+    groupings = {}
+    for groups in sorted(_possible_groups(table, taken), key=lambda each: len(each.labels)):
+        members = _members(times, groups)
+        if members:
+            groupings[column_key(groups.by)] = members
+    shared = _members(times, Groups("", [None], np.zeros(len(times), dtype=np.int64)))
+    indexed = groups_of(table)
+    if indexed:
+        chosen = groupings.get(column_key(indexed.by))
+    else:
+        chosen = shared or next(iter(groupings.values()), None)
+    if not chosen:
+        row = int(pd.Index(times).duplicated().argmax())
+        raise InputError(
+            f"{table.where(row)}: the time {times[row]:.12g} is repeated, and no column tells "
+            "the series apart."
+        )
+
+    def curves(covariate: Covariate, members: Members) -> Curves:
+        values = columns[covariate.name]
+        return {x: Curve(times[i], values[i], covariate.as_steps) for x, i in members.items()}
+
+    return {
+        each.name: CovariateTable(
+            curves(each, chosen), {by: curves(each, members) for by, members in groupings.items()}
+        )
+        for each in covariates
+    }
+
+
+def _finite_numbers(table: Table, name: str) -> Floats:
+    values = np.asarray(numbers_of(table, name), dtype=float)
+    if np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        raise InputError(f"{table.where(row)}: the covariate {name!r} must be finite, or empty.")
+    return values
+
+
+def _possible_groups(table: Table, taken: set[int]) -> Iterator[Groups]:
+    """The index's own series; or else every other column whose cells repeat, as labels do."""
+    indexed = groups_of(table)
+    if indexed:
+        yield indexed
+        return
+    candidates = [x for i, x in enumerate(table.frame.items()) if i not in taken]
+    if table.frame.index.name is not None:
+        candidates.append((table.frame.index.name, table.frame.index))
+    for name, column in candidates:
+        codes, labels = pd.factorize(column)
+        if codes.min() >= 0 and 2 * len(labels) <= len(codes):
+            yield Groups(str(name), labels, codes)
+
+
+def _members(times: Floats, groups: Groups) -> Members | None:
+    """None if a series has a time twice."""
+    order = np.lexsort([times, groups.codes])
+    is_same_series = np.diff(groups.codes[order]) == 0
+    if (is_same_series & (np.diff(times[order]) == 0)).any():
+        return None
+    parts = np.split(order, np.flatnonzero(~is_same_series) + 1)
+    keys = (None if label is None else label_key(label) for label in groups.labels)
+    return dict(zip(keys, parts, strict=True))
+
+
+def _written_table(covariate: Covariate, lines: Sequence[CovariateLine]) -> CovariateTable:
+    """Each line continues the knots of its series."""
+    knots: dict[str | None, Floats] = {}
+    for line in lines:
+        if line.knots:
+            with located(line.where):
+                earlier = knots.get(line.label, np.empty((0, 2)))
+                knots[line.label] = np.concatenate([earlier, _knots(line.knots)])
+                if not (np.diff(knots[line.label][:, 0]) > 0).all():
+                    raise InputError(f"the times of {covariate.name!r} must increase.")
+    curves = {x: Curve(*each.T.copy(), covariate.as_steps) for x, each in knots.items()}
+    return CovariateTable(curves)
+
+
+def _knots(text: str) -> Floats:
+    """Over (knot, time and value)."""
+    try:
+        pairs = [cell.split(":") for cell in text.split(",")]
+        knots = np.array([(float(time), float(value)) for time, value in pairs])
+    except ValueError:
+        knots = np.full((1, 2), np.inf)
+    if np.isinf(knots).any() or np.isnan(knots[:, 0]).any():
+        raise InputError("write each time and its value as numbers, as in '0: 1.5, 10: 2'.")
+    return knots
