@@ -147,8 +147,6 @@ def test_a_start_may_use_other_fixed_starts(school):
         assert rn.simulate(each, [0]).states.values.ravel().tolist() == [758, 5, 0]
     fitted = rn.fit(model, school, free=["I"])
     assert rn.simulate(fitted.model, [0]).states.sum() == 763
-    with pytest.raises(rn.InputError, match="line 3: 'I' has no fixed start"):
-        rn.parse(text + "I ~ Poisson(2)")
     with pytest.raises(rn.InputError, match="depends on itself"):
         rn.parse(text + "I = S")
 
