@@ -53,6 +53,9 @@ FEATURES = {
     "covariates": Feature("a covariate", lambda network: (x.where for x in network.covariates)),
     "replicates": Feature("replicate readings", functools.partial(_extra_columns, censored=False)),
     "censored cells": Feature("censored cells", functools.partial(_extra_columns, censored=True)),
+    "stationary start": Feature(
+        "a stationary start", lambda network: _setting(network, "start", network.is_stationary)
+    ),
     "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
     "hidden reals": Feature(
         "a hidden real variable", lambda network: (x.where for x in network.reals)

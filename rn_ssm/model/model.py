@@ -293,6 +293,17 @@ def restructured(model: Model, **parts: Any) -> Model:
     return dataclasses.replace(model, _valuation=valuation)
 
 
+def with_network(model: Model, network: Network) -> Model:
+    """A copy with a network whose numbers are the same, and so need no judging."""
+    valuation = _valuation_of(network, model._valuation.free).with_tables(tables_of(model))
+    return dataclasses.replace(model, _valuation=valuation)
+
+
+@functools.lru_cache(maxsize=32)
+def _valuation_of(network: Network, free: tuple[str, ...]) -> Valuation:
+    return Valuation(network, free)
+
+
 def with_tables(model: Model, tables: Mapping[str, CovariateTable]) -> Model:
     """A copy with these tables for its covariates, and no others."""
     valuation = model._valuation.with_tables(tables)

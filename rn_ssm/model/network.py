@@ -75,6 +75,7 @@ class Network:
     extra_sources: tuple[str, ...] = ()
     covariates: tuple[Covariate, ...] = ()
     per_series: tuple[str, ...] = ()
+    is_stationary: bool = False
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -294,6 +295,8 @@ class Network:
             lines.append(f"time in {self.time_unit}")
         if self.step:
             lines.append(f"step {self.step.text}")
+        if self.is_stationary:
+            lines.append("start stationary")
         if self.declared:
             lines.append(f"species {', '.join(self.declared)}")
         return lines

@@ -14,7 +14,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.model.cancellation import zero_if_cancelled
 from rn_ssm.model.curves import pack_curves
 from rn_ssm.model.expressions import Evaluator, Values, evaluator, names_in, symbol
-from rn_ssm.model.functions import Earliest, Group
+from rn_ssm.model.functions import Earliest, Group, Round
 from rn_ssm.model.instants import earliest
 from rn_ssm.model.laws import AMOUNT, COUNT, JOINT_NORMAL, NOT_NEGATIVE, POSITIVE, REAL, Domain
 from rn_ssm.model.network import Network, Observation
@@ -61,7 +61,11 @@ class Valuation:
     ) -> None:
         self.network = network
         self.free = free
-        self._definitions = [_job(name, tree) for name, tree in network.definitions]
+        moved = network.dependents(free).intersection(network.species)
+        self._definitions = [
+            _job(name, _unrounded(tree) if name in moved else tree)
+            for name, tree in network.definitions
+        ]
         self._requirements = [_job(each, each.tree) for each in _requirements(network, free)]
         # The jobs that a change of these names makes necessary again.
         self._redone: dict[tuple[str, ...], list[_Job]] = {}
@@ -127,6 +131,11 @@ class Valuation:
             for observation in self.network.own_observations:
                 if observation.law.family == JOINT_NORMAL:
                     _check_covariance(observation, values)
+
+
+def _unrounded(start: sp.Expr) -> sp.Expr:
+    """An optimiser cannot climb a staircase, so a start that it moves is not rounded."""
+    return start.args[0] if isinstance(start, Round) else start
 
 
 def _work_out(values: dict[str, Numeric], jobs: list[_Job]) -> None:

@@ -115,6 +115,7 @@ class _Assembly:
             setting_places={keyword: line.where for keyword, line in lines.settings.items()},
             covariates=self.covariates,
             per_series=lines.per_series(),
+            is_stationary="start" in lines.settings,
         )
         _check_priors(network)
         return network

@@ -212,6 +212,8 @@ def _plain_line(code: str, where: str) -> Line | None:
         return EventLine(match[1] == "at", match[2].strip(), _changes(match[3]), where)
     if match := _STEP.fullmatch(code):
         return SettingLine("step", match[1], where)
+    if code.split() == ["start", "stationary"]:
+        return SettingLine("start", "stationary", where)
     if match := _TIME_UNIT.fullmatch(code):
         return SettingLine("time in", _time_unit(match[1]), where)
     return None
