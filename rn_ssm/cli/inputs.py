@@ -8,7 +8,8 @@ from decimal import Decimal
 from rn_ssm import catalog
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.reader import load
-from rn_ssm.formats.tables.reader import Table, read_table
+from rn_ssm.formats.tables.reader import read_table
+from rn_ssm.formats.tables.table import Table
 from rn_ssm.model.model import Model
 
 _MAX_TIMES = 10_000_000

@@ -1,6 +1,7 @@
 """Written dates to dates, in the one order of day, month and year that fits a whole column."""
 
 import datetime
+import functools
 import itertools
 import re
 import statistics
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rn_ssm.formats.tables.cells import CellError, is_number
-from rn_ssm.formats.tables.durations import parse_duration
+from rn_ssm.formats.tables.durations import SECONDS_IN, parse_duration
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",
@@ -37,6 +38,10 @@ _WRITTEN = re.compile(
 )
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
 _QUARTER = re.compile(r"q([1-4])(?!\d)")
+# 20210330, and the month 2021M03.
+_PACKED = re.compile(r"(\d{4})(?:(\d\d)(\d\d)|[ -]?m(\d\d?))")
+_FIELD = re.compile(r"\d+|[^\W\d_]+")
+_YEAR = re.compile(r"\d\d|\d{4}")
 _LAYOUTS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%Y/%m/%d"}
 # Months with two-digit years, such as Mar-21, are seldom further apart than a quarter.
 _LONGEST_MONTHLY_GAP = datetime.timedelta(days=93)
@@ -103,9 +108,8 @@ def _split(cell: str) -> _Written | None:
         return None
     day = _FILLERS.sub("", match["day"])
     day = _QUARTER.sub(lambda quarter: f" {_MONTH_NAMES[3 * int(quarter[1]) - 3][:3]} ", day)
-    day = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", day)
-    day = re.sub(r"^(\d{4}) ?-?m(?=\d)", r"\1 ", day)
-    fields = re.findall(r"\d+|[^\W\d_]+", day)
+    packed = _PACKED.fullmatch(day)
+    fields = list(filter(None, packed.groups())) if packed else _FIELD.findall(day)
     digits = [field for field in fields if field.isdecimal()]
     names = [field for field in fields if field in MONTHS]
     if len(digits) + len(names[:1]) != len(fields) or not 2 <= len(fields) <= 3:
@@ -113,10 +117,16 @@ def _split(cell: str) -> _Written | None:
     has_year = any(len(field) == 4 for field in digits)
     if max(map(len, digits)) not in (2, 4) or not (has_year or names or len(fields) == 3):
         return None
-    seconds = parse_duration(match["clock"] or "0:00")
+    seconds = _seconds_into_day(match["clock"] or "0:00")
     if seconds is None:
         return None
     return _Written(fields, datetime.timedelta(seconds=seconds), _zone(match))
+
+
+@functools.lru_cache(maxsize=24 * 60)
+def _seconds_into_day(clock: str) -> float | None:
+    seconds = parse_duration(clock)
+    return seconds if seconds is not None and seconds <= SECONDS_IN["day"] else None
 
 
 def _zone(match: re.Match[str]) -> datetime.timezone | None:
@@ -131,7 +141,7 @@ def _in_order(written: list[_Written], order: str) -> list[datetime.datetime]:
     """The dates, if their fields are in an order such as 'dmy'."""
     at = order.index("y")
     for i, each in enumerate(written):
-        if len(each.fields) != len(order) or not re.fullmatch(r"\d\d|\d{4}", each.fields[at]):
+        if len(each.fields) != len(order) or not _YEAR.fullmatch(each.fields[at]):
             raise CellError(i, "")
     years = _full_years({int(each.fields[at]) for each in written if len(each.fields[at]) == 2})
     dates = []

@@ -1,8 +1,11 @@
 """Replicates and censored cells to further columns, so that each time has one row of numbers."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import InputError
 from rn_ssm.formats.tables.readings import Readings
 from rn_ssm.formats.tables.reshape import ranks
 from rn_ssm.model.columns import Extra
@@ -41,6 +44,22 @@ def one_row_each(
             further.append(block)
             extras += [(name, sign)] * block.shape[1]
     return np.hstack(own + further), tuple(extras)
+
+
+def one_value_each(name: str, values: Floats, targets: Ints, where: Callable[[int], str]) -> Floats:
+    """A covariate's value at each time. The replicates that give one must agree on it."""
+    shared = np.full(int(targets.max()) + 1, np.nan)
+    is_given = ~np.isnan(values)
+    shared[targets[is_given]] = values[is_given]
+    differs = is_given & (values != shared[targets])
+    if differs.any():
+        row = int(differs.argmax())
+        raise InputError(
+            f"{where(row)}: the covariate {name!r} is {values[row]:g} here, but "
+            f"{shared[targets[row]]:g} in another replicate. It has one value at each time: give "
+            "readings under other conditions a column and an 'observe' line of their own."
+        )
+    return shared
 
 
 def _block(count: int, rows: Ints, places: Ints, values: Floats) -> Floats:

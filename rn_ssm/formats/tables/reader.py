@@ -9,13 +9,10 @@ from rn_ssm.errors import FilterWarning, InputError
 from rn_ssm.formats.files import PathLike
 from rn_ssm.formats.tables.columns import Columns, FrameColumns
 from rn_ssm.formats.tables.grid import Hints, read_grid
-from rn_ssm.formats.tables.names import find_column
 from rn_ssm.formats.tables.roles import Request, name_list
 from rn_ssm.formats.tables.table import Table
 from rn_ssm.formats.tables.tabulate import tabulate
 from rn_ssm.formats.tables.times import require_known_format
-
-__all__ = ["Table", "find_column", "read_data", "read_table"]
 
 
 def read_data(

@@ -79,6 +79,21 @@ def numbers_of(table: Table, name: str) -> Floats:
     return column.values
 
 
+def covariate_column(table: Table, name: str) -> Floats:
+    """A column of the data that the model declares as a covariate."""
+    header = table.frame.columns.tolist()
+    if not names.matching_columns(name, header):
+        raise InputError(
+            f"{names.no_such_column(name, header, table.source)} The model's line 'covariate "
+            f"{name}' asks for it. For another table, add 'from \"file.csv\"' or use with_covariates."
+        )
+    values = numbers_of(table, name)
+    if np.isinf(values).any():
+        where = table.where(int(np.isinf(values).argmax()))
+        raise InputError(f"{where}: the covariate {name!r} must be finite, or empty.")
+    return values
+
+
 def parse_cells(cells: Sequence[Any], describe: Callable[[int], str]) -> Readings:
     """Numbers, empty cells and text such as '<5', as one column.
 

@@ -1,6 +1,7 @@
 """Data as a model sees it: increasing times on its clock, and a checked column per observation."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import InputError
 from rn_ssm.formats.tables import clock
 from rn_ssm.formats.tables.clock import Calendar, model_times
-from rn_ssm.formats.tables.extras import one_row_each
+from rn_ssm.formats.tables.extras import one_row_each, one_value_each
 from rn_ssm.formats.tables.frames import (
     Data,
     Times,
@@ -24,7 +25,7 @@ from rn_ssm.formats.tables.frames import (
 from rn_ssm.formats.tables.readings import (
     check_readings,
     checked_rows,
-    numbers_of,
+    covariate_column,
     observed_readings,
     own_columns,
     require_observations,
@@ -40,7 +41,6 @@ __all__ = [
     "Series",
     "checked_rows",
     "model_times",
-    "observed_columns",
     "own_times",
     "read_panel",
     "require_observations",
@@ -62,26 +62,35 @@ class Panel(NamedTuple):
         series: The series by their labels. A lone one has the label None.
         calendar: Turns times back into dates, if they came as dates.
         extras: What the columns after the observed ones hold: replicates, or bounds.
+        covariates: For each label, the columns that are covariates, over that series' times.
     """
 
     by: str | None
     series: dict[Any, Series]
     calendar: Calendar | None = None
     extras: tuple[Extra, ...] = ()
+    covariates: Mapping[Any, Mapping[str, Floats]] = {}
 
 
-def read_panel(network: Network, data: Data) -> Panel:
-    """The series of a path or a DataFrame. `bind_data` also gives the model that goes with them."""
+def read_panel(network: Network, data: Data, covariates: Sequence[str] = ()) -> Panel:
+    """The series of a path or a DataFrame. `bind_data` also gives the model that goes with them.
+
+    `covariates` are the further columns to read.
+    """
     table = as_table(data)
     header = table.frame.columns.tolist()
     observed = own_columns(network)
-    written = required_times(table, header, observed)
+    used = [*observed, *covariates]
+    written = required_times(table, header, used)
     times, calendar = _on_clock(network, written, table.source)
     readings = observed_readings(network, table, header)
+    given = {name: covariate_column(table, name) for name in covariates}
     groups = groups_of(table)
     if groups is None and readings.signs is None and clock.is_in_order(network, times):
         check_readings(network, times, readings, table.where)
-        return Panel(None, {None: Series(times, readings.values)}, calendar)
+        return Panel(
+            None, {None: Series(times, readings.values)}, calendar, covariates={None: given}
+        )
 
     def where(row: int) -> str:
         if groups is None or table.lines is not None:
@@ -95,33 +104,38 @@ def read_panel(network: Network, data: Data) -> Panel:
     is_new = np.append(True, (np.diff(times[order]) != 0) | (np.diff(codes[order]) != 0))
     if not (is_new.all() or has_replicates(table.frame.index)):
         row = order[is_new.argmin()]
-        advice = advice_on_repeats(table, written, row_codes(codes, times), observed)
+        advice = advice_on_repeats(table, written, row_codes(codes, times), used)
         raise InputError(f"{where(row)}: the time {times[row]:g} is repeated. {advice}")
 
+    targets = np.cumsum(is_new) - 1
     rows = readings.values[order]
     extras: tuple[Extra, ...] = ()
     if readings.signs is not None or not is_new.all():
-        rows, extras = one_row_each(observed, readings.take(order), np.cumsum(is_new) - 1)
-    firsts = order[is_new]
-    parts = _split(times[firsts], rows, codes[firsts])
-    if groups is None:
-        return Panel(None, {None: parts[0]}, calendar, extras)
-    return Panel(groups.by, dict(zip(groups.labels, parts, strict=True)), calendar, extras)
+        rows, extras = one_row_each(observed, readings.take(order), targets)
+    for name, values in given.items():
+        given[name] = one_value_each(name, values[order], targets, lambda i: where(order[i]))
+    times = times[order[is_new]]
+
+    labels = [None] if groups is None else groups.labels
+    parts = dict(zip(labels, _runs(codes[order[is_new]]), strict=True))
+    return Panel(
+        by=None if groups is None else groups.by,
+        series={label: Series(times[part], rows[part]) for label, part in parts.items()},
+        calendar=calendar,
+        extras=extras,
+        covariates={
+            label: {name: values[part] for name, values in given.items()}
+            for label, part in parts.items()
+        },
+    )
 
 
 def own_times(network: Network, frame: pd.DataFrame) -> Floats | None:
     """A DataFrame's times on the model's clock, row by row. None if it has only row numbers."""
     table = Table(frame)
-    written = times_of(table, frame.columns.tolist(), own_columns(network))
+    used = [*own_columns(network), *(each.name for each in network.covariates)]
+    written = times_of(table, frame.columns.tolist(), used)
     return None if written is None else _on_clock(network, written, table.source)[0]
-
-
-def observed_columns(network: Network, table: Table, header: list[Any]) -> Floats:
-    """The observed cells over (row, column), where no censored one can be taken."""
-    readings = observed_readings(network, table, header)
-    if readings.signs is None:
-        return readings.values
-    return np.column_stack([numbers_of(table, name) for name in own_columns(network)])
 
 
 def _on_clock(network: Network, written: Times, source: str) -> tuple[Floats, Calendar | None]:
@@ -133,7 +147,7 @@ def _on_clock(network: Network, written: Times, source: str) -> tuple[Floats, Ca
     return times, calendar
 
 
-def _split(times: Floats, rows: Floats, codes: Ints) -> list[Series]:
-    """Rows that are sorted by series, cut into these."""
+def _runs(codes: Ints) -> list[slice]:
+    """The rows of each series, once they are sorted."""
     edges = [0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), len(codes)]
-    return [Series(times[a:b], rows[a:b]) for a, b in itertools.pairwise(edges)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -113,19 +114,27 @@ def _from_text(cells: list[str], name: str) -> pd.Index:
     if all(map(_ISO_DATE.match, cells)):
         with contextlib.suppress(ValueError):
             return date_index([datetime.datetime.fromisoformat(cell) for cell in cells])
+    written = [cell for cell in cells if not is_number(cell)]
+    try:
+        if 2 * len(written) < len(cells):
+            raise CellError(cells.index(written[0]), "is not a number like the other times")
+        if durations.is_duration(written[0]):
+            padded = ["0:00:00" if cell == "0" else cell for cell in cells]
+            return pd.Index(_timedeltas(durations.read_durations(padded, _leading_unit(name))))
+        if _are_weeks(cells, name):
+            return _weeks(cells, name)
+        return date_index(dates.read_dates(cells))
+    except CellError:
+        _refuse_words(cells)
+        raise
+
+
+def _refuse_words(cells: list[str]) -> None:
+    """A cell that is no time of any kind is a likelier cause than the kind of the others."""
     for i, cell in enumerate(cells):
         if not is_time(cell):
             hint = ", or pass their layout as time_format=" if re.search(r"\d", cell) else ""
-            raise CellError(i, _NO_TIME + hint)
-    written = [cell for cell in cells if not is_number(cell)]
-    if 2 * len(written) < len(cells):
-        raise CellError(cells.index(written[0]), "is not a number like the other times")
-    if durations.is_duration(written[0]):
-        padded = ["0:00:00" if cell == "0" else cell for cell in cells]
-        return pd.Index(_timedeltas(durations.read_durations(padded, _leading_unit(name))))
-    if _are_weeks(cells, name):
-        return _weeks(cells, name)
-    return date_index(dates.read_dates(cells))
+            raise CellError(i, _NO_TIME + hint) from None
 
 
 def _by_layout(cells: list[str], layout: str) -> pd.Index:
@@ -157,14 +166,14 @@ def _are_weeks(cells: list[str], name: str) -> bool:
     """2020-03 is a month, unless the name or a later row such as 2020-13 says otherwise."""
     if weeks.is_marked_week(cells[0]):
         return True
-    parsed = [week for week in map(weeks.parse_week, cells) if week]
+    parsed = list(itertools.takewhile(bool, map(weeks.parse_week, cells)))
     if len(parsed) < len(cells) or "month" in meanings(name):
         return False
     if "week" in meanings(name):
         return True
     if len(cells) > 1 and all(map(is_season, cells)):
         raise CellError(0, "could be a season, a month or a week. Give dates, or time_format=")
-    return max(week.number for week in parsed) > 12
+    return max(week.number for week in parsed if week) > 12
 
 
 def _weeks(cells: list[str], name: str) -> pd.DatetimeIndex:

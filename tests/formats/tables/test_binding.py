@@ -7,6 +7,8 @@ from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.formats.tables.binding import bind_data, bind_row
+from rn_ssm.formats.tables.reader import read_table
+from rn_ssm.model.model import tables_of
 
 X = np.arange(120)
 PRIOR = stats.poisson.pmf(X, 20)
@@ -122,3 +124,46 @@ def test_an_empty_row_leaves_the_model_as_it_is(row):
 def test_a_bad_row(row, message):
     with pytest.raises(rn.InputError, match=message):
         bind_row(rn.parse(COUNTED), 1.0, row)
+
+
+TESTED = "0 -> X @ 20\ncovariate tested\nobserve y ~ Poisson(tested * X)"
+
+
+def test_a_covariate_in_a_law_is_that_rows_value_in_each_series(write):
+    rows = "town,day,y,tested\nb,1,<9,0.5\nb,1,11,\na,1,38,2\n"
+    data = rn.read_data(write(rows), by="town", replicates=True)
+    masses = [
+        stats.poisson.cdf(8, X / 2) * stats.poisson.pmf(11, X / 2),
+        stats.poisson.pmf(38, 2 * X),
+    ]
+    found = rn.filter(rn.parse(TESTED), data, "exact").loglik
+    assert found == pytest.approx(np.log(np.array(masses) @ PRIOR).sum(), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("time,y,tested\n1,5,1\n1,6,2\n", "line 2: the covariate 'tested' is 1 here, but 2"),
+        ("time,y,tests\n1,5,1\n", "no column 'tested'.* 'covariate tested' asks for it"),
+        ("time,y,tested\n1,5,<1\n", "line 2: '<1' in column 'tested' is not a number"),
+    ],
+)
+def test_a_bad_covariate(write, content, message):
+    with pytest.raises(rn.InputError, match=message):
+        bind_data(rn.parse(TESTED), read_table(write(content), replicates=True))
+
+
+def test_a_covariate_is_never_taken_for_the_time():
+    model = rn.parse("0 -> X @ 20\ncovariate hours\nobserve y ~ Poisson(hours * X)")
+    data = pd.DataFrame({"hours": [8, 9], "day": [1, 2], "y": [5, 6]})
+    assert bind_data(model, data)[1].series[None].times.tolist() == [1, 2]
+
+
+def test_single_rows_carry_a_covariate_on_from_the_row_before():
+    model = rn.parse("covariate u\n0 -> X @ u\nobserve y ~ Poisson(X)")
+    bound = None
+    for time, u in [(0.0, 2), (1.0, 4), (3.0, 10)]:
+        bound, _ = bind_row(model, time, {"y": None, "u": u}, bound)
+    assert tables_of(bound)["u"].curves[None].at(np.array([1, 2, 3.0])).tolist() == [4, 7, 10]
+    with pytest.raises(rn.InputError, match="by name"):
+        bind_row(model, 4.0, [3], bound)
