@@ -85,7 +85,7 @@ def covariate_column(table: Table, name: str) -> Floats:
     if not names.matching_columns(name, header):
         raise InputError(
             f"{names.no_such_column(name, header, table.source)} The model's line 'covariate "
-            f"{name}' asks for it. For another table, add 'from \"file.csv\"' or use with_covariates."
+            f"{name}' asks for it. For another table, name its file, or use with_covariates."
         )
     values = numbers_of(table, name)
     if np.isinf(values).any():
