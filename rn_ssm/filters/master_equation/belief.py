@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.master_equation.bands import log_of
 from rn_ssm.filters.master_equation.smoothing import Tape
 from rn_ssm.filters.master_equation.solver import Effort
 from rn_ssm.filters.master_equation.truncation import Truncation
@@ -39,7 +38,8 @@ class Lattice(NamedTuple):
 
     @property
     def log_masses(self) -> Floats:
-        return log_of(self.pairs[:, FINE]) if self.logs is None else self.logs
+        # Without `logs`, every state that is held has some mass.
+        return np.log(self.pairs[:, FINE]) if self.logs is None else self.logs
 
     def with_logs(self, states: Floats, logs: Floats) -> Lattice:
         masses = np.exp(logs)
@@ -49,7 +49,17 @@ class Lattice(NamedTuple):
         """The same distribution, to be carried on with another cut-off."""
         if cutoff == CUTOFFS[-1]:
             return self.with_logs(self.states, self.log_masses)._replace(cutoff=cutoff)
-        return self._replace(cutoff=cutoff, logs=None)
+        if self.logs is None:
+            return self._replace(cutoff=cutoff)
+        is_held = self.pairs[:, FINE] > 0
+        underflowed = np.logaddexp.reduce(self.logs[~is_held], initial=-np.inf)
+        return self._replace(
+            states=self.states[is_held],
+            pairs=self.pairs[is_held],
+            cutoff=cutoff,
+            logs=None,
+            truncation=self.truncation.dropping(float(underflowed)),
+        )
 
 
 class Stage(NamedTuple):

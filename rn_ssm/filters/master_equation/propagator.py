@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import summing
-from rn_ssm.filters.master_equation.rates import Clock, jumps_from
+from rn_ssm.filters.master_equation.rates import Clock, changes_of, jumps_from
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, poisson_weights
 from rn_ssm.model.model import BoundModel
 
@@ -49,7 +49,7 @@ class Propagator:
         self.states = states
         self.cutoff = cutoff
         size = len(states) + 1
-        jumps = jumps_from(bound, states, clock)
+        jumps = jumps_from(bound, states, clock, changes_of(bound.network))
         exits = np.bincount(jumps.sources, jumps.rates, size)
         self._max_rate = max(exits.max(), _LEAST_RATE)
         # MISSING wraps round to the last entry.

@@ -11,7 +11,7 @@ from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.state_sets import MISSING, locate
+from rn_ssm.filters.master_equation.state_sets import MISSING, empty_table, enter_all, locate, slot_of
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
@@ -49,9 +49,19 @@ class Jumps(NamedTuple):
 
     sources: Ints
     targets: Ints
+    reactions: Ints
     rates: Floats
-    # The state that each leads to, over (jump, variable).
-    arrivals: Floats
+
+
+class _Search(NamedTuple):
+    """A breadth-first search. `queue` has the indices to visit, and `rates` is room for one's."""
+
+    kernel: int
+    clock: Clock
+    theta: Floats
+    changes: Floats
+    queue: Ints
+    rates: Floats
 
 
 @functools.lru_cache(maxsize=128)
@@ -87,23 +97,40 @@ def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
     return rates
 
 
-def jumps_from(bound: BoundModel, states: Floats, clock: Clock) -> Jumps:
+def changes_of(network: Network) -> Floats:
+    """What one firing adds, over (reaction, variable)."""
+    return network.stoichiometry.T.astype(float, order="C")
+
+
+def jumps_from(bound: BoundModel, states: Floats, clock: Clock, changes: Floats) -> Jumps:
     """Every transition out of these states that has a rate above 0."""
     rates = rates_on(bound, states, clock)
-    sources, reactions = np.nonzero(rates)
-    arrivals = states[sources] + bound.network.stoichiometry.T[reactions]
-    return Jumps(sources, locate(arrivals, states), rates[sources, reactions], arrivals)
+    sources, reactions = np.nonzero(rates * changes.any(axis=1))
+    targets = locate(states[sources] + changes[reactions], states)
+    return Jumps(sources, targets, reactions, rates[sources, reactions])
 
 
 def with_neighbours(
-    bound: BoundModel, states: Floats, rim: Floats, clock: Clock, size: int
+    bound: BoundModel, states: Floats, rim: Ints, clock: Clock, changes: Floats, size: int
 ) -> Floats:
-    """The states, and the nearest that can be reached from `rim`, until there are about `size`."""
-    while len(rim) and len(states) < size:
-        rim = np.unique(jumps_from(bound, rim, clock).arrivals, axis=0)
-        rim = rim[locate(rim, states) == MISSING]
-        states = np.concatenate([states, rim])
-    return states
+    """The states, and then the nearest that can be reached from some of them, up to `size` in all.
+
+    Args:
+        rim: The indices of the states to search from, breadth first.
+    """
+    room = np.empty((size, states.shape[1]))
+    room[: len(states)] = states
+    table = empty_table(size)
+    enter_all(table, room, len(states))
+    search = _Search(
+        kernel=rate_kernel(bound.network).address,
+        clock=clock,
+        theta=bound.theta,
+        changes=changes,
+        queue=np.concatenate([rim, np.arange(len(states), size)]),
+        rates=np.empty(len(changes)),
+    )
+    return room[: _search(search, table, room, len(states))]
 
 
 def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
@@ -135,3 +162,23 @@ def fill_rates(kernel: int, clock: Clock, states: Floats, theta: Floats, rates: 
         if not write_rates(kernel, clock, states[i], theta, rates[i]):
             return i
     return MISSING
+
+
+@compiled
+def _search(search: _Search, table: Ints, states: Floats, count: int) -> int:
+    """Add states after the first `count` while there is room, and return their new number."""
+    for i in search.queue:
+        if i >= count:
+            break
+        if not write_rates(search.kernel, search.clock, states[i], search.theta, search.rates):
+            continue
+        for j in range(len(search.changes)):
+            if search.rates[j] == 0 or count == len(states):
+                continue
+            for a in range(states.shape[1]):
+                states[count, a] = states[i, a] + search.changes[j, a]
+            slot = slot_of(table, states, states[count])
+            if table[slot] == MISSING:
+                table[slot] = count
+                count += 1
+    return count

@@ -7,6 +7,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation.bands import bands, log_of
+from rn_ssm.filters.master_equation.bayes import update_masses
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Lattice
 from rn_ssm.filters.master_equation.ceilings import row_ceiling
 from rn_ssm.filters.master_equation.prediction import predict
@@ -28,8 +29,6 @@ from rn_ssm.process.observations import log_likelihoods
 
 # At the first cut-off, stray mass below this is not worth a closer look.
 _LOG_HARMLESS = math.log(1e-12)
-# The coarse masses are scaled up by at most this much after a row.
-_MOST_COARSE_SCALING = 1000.0
 
 
 class Recursion:
@@ -71,28 +70,17 @@ class Recursion:
         network = self.bound.network
         log_weights = log_likelihoods(self.bound, lattice.states, time, row)
         log_prior = lattice.log_masses
-        log_joint = log_prior + log_weights
-        top = log_joint.max()
-        if top == -np.inf:
+        pairs = np.empty(lattice.pairs.shape)
+        update = update_masses(lattice.pairs, log_prior, log_weights, pairs)
+        loglik = update.loglik
+        if loglik == -math.inf:
             return None
-        posterior = np.exp(log_joint - top)
-        total = posterior.sum()
-        posterior /= total
-        loglik = top + math.log(total)
-
-        is_held = posterior > 0
-        coarse = np.zeros(len(posterior))
-        fine_prior, coarse_prior = lattice.pairs.T
-        np.divide(coarse_prior, fine_prior, out=coarse, where=fine_prior > 0)
-        coarse *= posterior
-        coarse_total = coarse.sum() if lattice.logs is None else 1.0
         cells = int(np.count_nonzero(row == row))
-        gain = float(posterior[is_held] @ log_weights[is_held]) - loglik
         evidence = RowEvidence(
             loglik=loglik,
             ceiling=row_ceiling(self.bound, lattice.states[log_weights.argmax()], time, row),
-            allowance=expected_surprise(fine_prior, log_prior, gain, cells),
-            fringe=abs(1 - coarse_total),
+            allowance=expected_surprise(update, cells),
+            fringe=update.fringe,
         )
         evidence = self._sharpened(evidence, lattice, time, row)
         truncation = lattice.truncation.after_row(evidence, self.forgets)
@@ -101,20 +89,20 @@ class Recursion:
         if network.counters:
             reset = reset.copy()
             reset[:, len(network.species) :] = 0
-        is_possible = log_joint > -np.inf
         if lattice.logs is None:
-            # The coarse masses go back to a total of 1, so that each row's fringe is its own.
-            coarse /= max(coarse_total, 1 / _MOST_COARSE_SCALING)
-            states = reset[is_held]
-            pairs = np.column_stack([posterior, coarse])[is_held]
+            states = reset
+            if pairs[:, FINE].min() == 0:
+                is_held = pairs[:, FINE] > 0
+                states = states[is_held]
+                pairs = pairs[is_held]
+                truncation = truncation.dropping(update.underflowed)
             if network.counters:
                 states, pairs = merged(states, pairs)
             after = lattice._replace(states=states, pairs=pairs)
-            underflowed = log_joint[is_possible & ~is_held]
-            truncation = truncation.dropping(_log_total(underflowed) - loglik)
         else:
-            logs = log_joint[is_possible] - loglik
-            after = lattice.with_logs(*merged_logs(reset[is_possible], logs))
+            logs = log_prior + log_weights - loglik
+            is_possible = logs > -np.inf
+            after = lattice.with_logs(*merged_logs(reset[is_possible], logs[is_possible]))
         return after._replace(
             loglik=lattice.loglik + (loglik if cells else 0.0),
             truncation=truncation,
@@ -158,7 +146,8 @@ def _predict_in_bands(solver: Solver, lattice: Lattice, t0: float, t1: float) ->
         states.append(moved.states)
         logs.append(scale + log_of(moved.pairs[:, FINE]))
         log_dropped = log_add(log_dropped, scale + _log(moved.dropped))
-    log_dropped = log_add(log_dropped, _log_total(lattice.log_masses[~is_moved]))
+    left_behind = np.logaddexp.reduce(lattice.log_masses[~is_moved], initial=-np.inf)
+    log_dropped = log_add(log_dropped, float(left_behind))
     after = lattice.with_logs(*merged_logs(np.concatenate(states), np.concatenate(logs)))
     return after._replace(truncation=lattice.truncation.dropping(log_dropped))
 
@@ -173,7 +162,3 @@ def _tape_for_all_states(solver: Solver, lattice: Lattice, t0: float, t1: float)
 
 def _log(mass: float) -> float:
     return math.log(mass) if mass > 0 else -math.inf
-
-
-def _log_total(log_masses: Floats) -> float:
-    return float(np.logaddexp.reduce(log_masses, initial=-np.inf))

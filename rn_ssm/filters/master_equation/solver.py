@@ -16,6 +16,7 @@ from rn_ssm.filters.master_equation import state_sets, uniformisation
 from rn_ssm.filters.master_equation.propagator import MAX_DENSE, Propagator, dense_cost
 from rn_ssm.filters.master_equation.rates import (
     Clock,
+    changes_of,
     rate_kernel,
     rates_on,
     refuse_rates,
@@ -82,7 +83,7 @@ class MasterEquation:
 
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
-        self.changes = np.ascontiguousarray(bound.network.stoichiometry.T, dtype=float)
+        self.changes = changes_of(bound.network)
         self.kernel = rate_kernel(bound.network)
         self._propagator = functools.lru_cache(maxsize=2)(functools.partial(_propagator, bound))
 
@@ -262,7 +263,8 @@ class Solver:
         size = math.ceil(_DENSE_GROWTH * len(states)) + _DENSE_SPARE
         # An invalid rate is an error only where mass reaches it.
         with contextlib.suppress(InputError):
-            states = with_neighbours(self.bound, states, states, clock, size)
+            rim = np.arange(len(states))
+            states = with_neighbours(self.bound, states, rim, clock, self.equation.changes, size)
             cost = dense_cost(len(states)) + _DENSE_SETUP_COST / 10
             if len(states) <= MAX_DENSE and self.work + cost <= self.max_work:
                 dense = DenseSet(states[np.lexsort(states.T)].tobytes(), unit)

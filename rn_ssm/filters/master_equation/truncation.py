@@ -15,9 +15,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from rn_ssm.arrays import Floats
+from rn_ssm.filters.master_equation.bayes import Update
 from rn_ssm.filters.master_equation.ceilings import Ceiling
 
 # The error in the log-likelihood, from one row or from all dropped mass, that calls for action.
@@ -116,16 +114,12 @@ class Truncation(NamedTuple):
         )
 
 
-def expected_surprise(masses: Floats, log_masses: Floats, gain: float, cells: int) -> float:
+def expected_surprise(update: Update, cells: int) -> float:
     """How far a row of the model's own may put its likelihood below the ceiling, in nats.
 
-    Args:
-        masses: The prediction, over states.
-        gain: The divergence of the posterior from it. On average that is at most its entropy.
-        cells: The number of cells that the row has.
+    What such a row gains in information is, on average, at most the prior's entropy.
     """
-    entropy = -float(masses @ np.where(masses > 0, log_masses, 0))
-    return min(gain, entropy) + _ALLOWANCE_PER_CELL * cells
+    return min(update.gain, update.entropy) + _ALLOWANCE_PER_CELL * cells
 
 
 def log_add(a: float, b: float) -> float:
