@@ -11,6 +11,7 @@ from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.gamma.equations import gamma_equations
 from rn_ssm.filters.gamma.update import matching_shape, posterior_nodes
 from rn_ssm.filters.marginals import Gammas
+from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.belief import Moments
 from rn_ssm.filters.moments.flow import MomentFlow
@@ -24,6 +25,8 @@ from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 _MAX_DEGREE = 20
 # A row may move a known count this far by rounding alone.
 _ROUNDING = 1e-6
+# A normal density of this variance peaks at 1, as the mass of one known count does.
+_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 
 class Gamma(NamedTuple):
@@ -49,7 +52,7 @@ class GammaFilter(BuiltInFilter[Moments]):
         model: The model of one series, with one species and polynomial rates.
     """
 
-    honours = frozenset({"varying rates", "timed events"})
+    honours = frozenset({"varying rates", "timed events", "covariates"})
     is_cheap = True
     is_projection: ClassVar[bool]
     remedy: ClassVar[str]
@@ -104,16 +107,36 @@ class GammaFilter(BuiltInFilter[Moments]):
             variance = mean**2 / matching_shape(float(weights @ (ratios - 1 - np.log(ratios))))
 
         solver_state = belief.solver_state.copy()
-        furthest = _ROUNDING + checks.SURPRISING_SDS * math.sqrt(abs(prior_variance))
-        if abs(mean - prior_mean) > furthest:
+        self._flow.check_row(solver_state, time, row)
+        posterior = Gamma(mean, variance)
+        if self._is_surprising(Gamma(prior_mean, prior_variance), posterior, loglik, time, row):
             checks.note(solver_state, checks.SURPRISE, float(time), int(is_present.argmax()))
-        return Moments(np.array([mean, variance]), solver_state), loglik
+        return Moments(np.array(posterior), solver_state), loglik
 
     def distribution(self, belief: Moments) -> Gamma:
         return Gamma(*belief.moments)
 
     def warnings(self, belief: Moments) -> list[str]:
         return self._flow.warnings(belief)
+
+    def _is_surprising(
+        self, prior: Gamma, posterior: Gamma, loglik: float, time: float, row: Floats
+    ) -> bool:
+        """Whether the row moved the mean far, or was far less likely than it could have been.
+
+        For a normal reading z sds out, the log-likelihood is z²/2 below the best that any count
+        gives, and the log of the ratio of the prior's sd to the posterior's more.
+        """
+        furthest = _ROUNDING + checks.SURPRISING_SDS * math.sqrt(abs(prior.variance))
+        if abs(posterior.mean - prior.mean) > furthest:
+            return True
+        if loglik > GOOD_FIT:
+            return False
+        ceiling = row_ceiling(self.bound, np.array([posterior.mean]), time, row).likely
+        narrowing = max(prior.variance / max(posterior.variance, _COUNT_VARIANCE), 1)
+        other_cells = np.count_nonzero(~np.isnan(row)) - 1
+        surprise = ceiling - loglik - math.log(narrowing) / 2 - other_cells
+        return bool(surprise > checks.SURPRISING_SDS**2 / 2)
 
 
 class GammaProjection(GammaFilter):

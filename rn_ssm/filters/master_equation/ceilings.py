@@ -15,6 +15,9 @@ from rn_ssm.model.network import Network
 from rn_ssm.process.densities import LOG_ROOT_TWO_PI, log_density
 from rn_ssm.process.draws import arguments_of
 
+# A row with a higher log-likelihood is not worth comparing with its ceiling, for a warning.
+GOOD_FIT = -8.0
+
 
 class _Location(NamedTuple):
     """The argument that centres a law, and its best value given y and all the arguments."""

@@ -44,7 +44,9 @@ class ExactFilter(LatticeFilter[ExactBelief]):
             even pace, which is after about a fifth of them if the series is hopeless.
     """
 
-    honours = frozenset({"varying rates", "timed events", "incidence"})
+    honours = frozenset(
+        {"varying rates", "timed events", "incidence", "covariates", "stationary start"}
+    )
     is_unbiased = True
 
     def __init__(

@@ -1,9 +1,11 @@
 """The master equation from one time to another, through events and rates that vary in time."""
 
+import itertools
 import math
 
 import numpy as np
 
+from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation.rates import Clock, rates_on
 from rn_ssm.filters.master_equation.smoothing import Move, recorded
 from rn_ssm.filters.master_equation.solver import Projection, Solver
@@ -20,6 +22,12 @@ _MOST_SHRINKING = 0.2
 _MOST_GROWTH = 3.0
 _GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 _LEAN = 0.5 - 3**0.5 / 3
+# The relative error in each reaction's integrated rate, and the most steps to take for its sake.
+_RATE_TOLERANCE = 1e-5
+_MOST_PANELS = 64
+_SAMPLED_STATES = 32
+# A segment in which a state would jump this often is stiff.
+_STIFF_JUMPS = 1e6
 # Once this share of the budget is spent, the pace so far predicts the whole cost.
 _SHARE_TO_JUDGE_PACE = 0.05
 
@@ -30,8 +38,7 @@ def predict(solver: Solver, current: Projection, t0: float, t1: float) -> Projec
     for begin, end, events in event_segments(bound, float(t0), float(t1)):
         solver.begin(current, begin, end)
         if bound.network.varies_in_time:
-            for start, stop in smooth_segments(bound, begin, end):
-                current = _integrate(solver, current, start, stop)
+            current = _through_segments(solver, current, begin, end)
         else:
             current = solver.advance(current, Clock.at(end), end - begin)
         if events:
@@ -42,16 +49,41 @@ def predict(solver: Solver, current: Projection, t0: float, t1: float) -> Projec
     return current
 
 
+def _through_segments(solver: Solver, current: Projection, begin: float, end: float) -> Projection:
+    """If mass reaches a state whose rates switch at other times, time is cut again from there."""
+    while True:
+        known = solver.switching_states
+        for start, stop in smooth_segments(solver.bound, begin, end, known):
+            after = _integrate(solver, current, start, stop)
+            if len(solver.switching_states) > len(known):
+                begin = start
+                break
+            current = after
+        else:
+            return current
+
+
 def _integrate(solver: Solver, current: Projection, start: float, stop: float) -> Projection:
-    """Adaptive steps by step doubling, over a segment on which the rates are smooth."""
-    # Time counts from the segment's start, so that a large clock does not round the steps.
+    """Over a segment on which the rates are smooth.
+
+    Time counts from the segment's start, so that a large clock does not round the steps.
+    """
     length = stop - start
+    if length <= 0:
+        return current
+    middle = Clock.at(start + length / 2)
+    max_rate = rates_on(solver.bound, current.states, middle).sum(axis=1).max()
+    longest = length / _panels(solver, current.states, start, length)
+    if max_rate * length > _STIFF_JUMPS:
+        return _on_graded_mesh(solver, current, start, _graded_mesh(length, longest, 1 / max_rate))
     elapsed = 0.0
-    step = length
+    step = longest
     work_before = solver.work
     while elapsed < length:
-        is_last = step >= length - elapsed
-        step = min(step, length - elapsed)
+        step = min(step, longest)
+        is_last = step >= (length - elapsed) * (1 - _TOLERANCE)
+        if is_last:
+            step = length - elapsed
         now = start + elapsed
         whole = _magnus_step(solver, current, now, step)
         halves = _magnus_step(solver, current, now, step / 2)
@@ -63,10 +95,53 @@ def _integrate(solver: Solver, current: Projection, start: float, stop: float) -
             work = solver.work - work_before
             is_judged = work > _SHARE_TO_JUDGE_PACE * solver.max_work
             if is_judged and work * math.sqrt(length / elapsed) > solver.max_work:
-                exits = rates_on(solver.bound, current.states, Clock.at(now)).sum(axis=1)
-                raise solver.too_slow(len(exits), exits.max())
+                raise solver.too_slow(len(current.states), max_rate)
         step *= min(max(_SAFETY * (error + 1e-9) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH)
     return current
+
+
+def _panels(solver: Solver, states: Floats, start: float, length: float) -> int:
+    """The steps that integrate each rate well. The masses hide a rare reaction's error."""
+    sample = np.ascontiguousarray(states[:: math.ceil(len(states) / _SAMPLED_STATES)])
+
+    def mean_rates(panels: int) -> Floats:
+        times = start + length / panels * np.add.outer(np.arange(panels), _GAUSS_NODES).ravel()
+        rates = sum(rates_on(solver.bound, sample, Clock.at(time)) for time in times)
+        return np.sum(rates, axis=0) / len(times)
+
+    panels = 1
+    rough = mean_rates(1)
+    while panels < _MOST_PANELS:
+        fine = mean_rates(2 * panels)
+        if (np.abs(fine - rough) <= _RICHARDSON * _RATE_TOLERANCE * fine).all():
+            break
+        rough = fine
+        panels *= 2
+    return panels
+
+
+def _graded_mesh(length: float, longest: float, shortest: float) -> Floats:
+    """Times from 0 to `length`, whose steps halve towards the end."""
+    halvings = max(math.ceil(math.log2(longest / shortest)), 0)
+    even = np.linspace(0, length, round(length / longest) + 1)
+    return np.union1d(even, length - longest / 2.0 ** np.arange(1, halvings + 1))
+
+
+def _on_graded_mesh(solver: Solver, current: Projection, start: float, mesh: Floats) -> Projection:
+    """Bisect every step until the masses at the end agree.
+
+    A fast reaction lags behind its rate by a share of a step, but soon forgets that error. Control
+    of each step's own error would make all steps as short as the last must be.
+    """
+    rough = None
+    while True:
+        fine = current
+        for t0, t1 in itertools.pairwise(mesh.tolist()):
+            fine = _magnus_step(solver, fine, start + t0, t1 - t0)
+        if rough and _distance(rough, fine) <= _RICHARDSON * _TOLERANCE:
+            return fine
+        rough = fine
+        mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:]) / 2)
 
 
 def _magnus_step(solver: Solver, current: Projection, now: float, step: float) -> Projection:

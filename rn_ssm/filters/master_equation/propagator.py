@@ -106,6 +106,9 @@ class Propagator:
             first, _ = _series(self._jump_chain, identity, mean, self._step_cutoff)
             powers.append(self._stochastic(first.toarray()))
         while len(powers) <= k:
+            if powers[-1][:, -1].min() == 1:  # all mass has left the set
+                powers.append(powers[-1])
+                continue
             scaled = powers[-1] * _HEADROOM
             if len(powers) <= _LOWEST_POWER:
                 powers[-1] = None

@@ -11,7 +11,13 @@ from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.state_sets import MISSING, empty_table, enter_all, locate, slot_of
+from rn_ssm.filters.master_equation.state_sets import (
+    MISSING,
+    empty_table,
+    enter_all,
+    locate,
+    slot_of,
+)
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network

@@ -7,11 +7,11 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.master_equation.starts import start_distribution
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.process.events import after_events, timetable
+from rn_ssm.process.starts import start_lattice
 
 _MOST_STATES = 256
 _BOUNDED_LAWS = frozenset({"Binomial", "BetaBinomial", "Exactly", "Uniform", "Beta"})
@@ -48,11 +48,13 @@ def reachable_states(bound: BoundModel) -> Floats | None:
         return None
     network = bound.network
     try:
-        states = _closed(network, start_distribution(bound, _WHOLE_SUPPORT).states)
+        found = start_lattice(bound, _WHOLE_SUPPORT, _MOST_STATES)
+        states = None if found is None else _closed(network, found[0])
         for time, events in timetable(bound).items():
-            if states is not None and time > network.start_time:
-                moved = after_events(bound, states, time, events)
-                states = _closed(network, np.concatenate([states, moved]))
+            if states is None:
+                break
+            moved = after_events(bound, states, time, events)
+            states = _closed(network, np.concatenate([states, moved]))
     except (InputError, FilterError):
         return None  # Mass may never reach the state at which an event is invalid.
     return states

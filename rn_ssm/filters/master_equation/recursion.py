@@ -38,6 +38,7 @@ class Recursion:
         self.bound = bound
         self.forgets = forgets(bound.network)
         self._equation = MasterEquation(bound)
+        self._start = functools.cache(functools.partial(start_distribution, bound))
 
     @functools.cached_property
     def reachable(self) -> Floats | None:
@@ -45,7 +46,7 @@ class Recursion:
         return reachable_states(self.bound)
 
     def start(self, cutoff: float, tape: Tape) -> Lattice:
-        states, masses, dropped = start_distribution(self.bound, cutoff)
+        states, masses, dropped = self._start(cutoff)
         pairs = np.column_stack([masses, masses * (masses > COARSER * cutoff)])
         truncation = Truncation().dropping(_log(dropped))
         return Lattice(states, pairs, cutoff, truncation=truncation, tape=tape).with_cutoff(cutoff)

@@ -27,6 +27,7 @@ from rn_ssm.filters.master_equation.state_count import estimate_state_count
 from rn_ssm.filters.master_equation.state_sets import MISSING, locate, too_many_states
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, Workspace
 from rn_ssm.model.model import BoundModel
+from rn_ssm.process.segments import switching_variables
 
 # Λ starts this far above the fastest state, and goes this far above one that is faster still.
 _RATE_MARGIN = 1.25
@@ -34,6 +35,8 @@ _RAISED_RATE_MARGIN = 1.4
 # A substep takes this many jumps, or all that are left if they are not many more.
 _JUMPS_PER_SUBSTEP = 400
 _JUMPS_IN_LAST_SUBSTEP = 520
+# Dense matrices take a squaring for each doubling of the jumps.
+_MOST_JUMPS = 1e40
 # The cost of setting up a substep, and of setting up dense matrices, in multiplications.
 _SUBSTEP_COST = 100_000
 _DENSE_SETUP_COST = 20_000_000
@@ -84,6 +87,7 @@ class MasterEquation:
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
         self.changes = changes_of(bound.network)
+        self.switching_variables = switching_variables(bound.network)
         self.kernel = rate_kernel(bound.network)
         self._propagator = functools.lru_cache(maxsize=2)(functools.partial(_propagator, bound))
 
@@ -116,6 +120,8 @@ class Solver:
         self._spent_before = effort.spent
         self._interval: tuple[Projection, float, float] | None = None
         self._end = math.nan
+        # One state for each value, met in the interval, of the variables that time a switch.
+        self.switching_states = np.empty((0, 0))
 
     @property
     def work(self) -> float:
@@ -126,6 +132,8 @@ class Solver:
         """Note the interval that the next calls of `advance` cover."""
         self._interval = (start, t0, t1)
         self._end = t1
+        self.switching_states = start.states[:0]
+        self._note_switching_states(start.states)
 
     def advance(self, current: Projection, clock: Clock, span: float) -> Projection:
         """The masses a span later, under frozen rates."""
@@ -142,10 +150,12 @@ class Solver:
                 if result:
                     return result
             exits = rates_on(self.bound, current.states, clock).sum(axis=1)
-            max_rate = _RATE_MARGIN * exits.max()
+            max_rate = _RATE_MARGIN * float(exits.max())
             if max_rate == 0:
                 return self._trimmed(current, clock, span)
             size = len(current.states)
+            if max_rate * span > _MOST_JUMPS:
+                raise self.too_slow(size, max_rate)
             ahead = max_rate * span * size * (len(self.equation.changes) + 1)
             ahead += _SUBSTEP_COST * max_rate * span / _JUMPS_PER_SUBSTEP
             sparse_cost = self.effort.spent - sunk + ahead
@@ -168,6 +178,13 @@ class Solver:
             f"and rates of {rate:.3g}, which is over the limit of {self.max_work:.1g} operations "
             "between rows. Use 'gpf', 'bridge' or 'bootstrap'; or 'qpf' for one species."
         )
+
+    def _note_switching_states(self, states: Floats) -> None:
+        columns = self.equation.switching_variables
+        if columns:
+            states = np.concatenate([self.switching_states, states])
+            values = states[:, columns]
+            self.switching_states = states[locate(values, values) == np.arange(len(states))]
 
     def _spend(self, work: float) -> None:
         self.effort = self.effort._replace(spent=self.effort.spent + work)
@@ -273,6 +290,7 @@ class Solver:
 
     def _trimmed(self, current: Projection, clock: Clock, span: float) -> Projection:
         """Record the step that has led here, and drop the states below the cut-off."""
+        self._note_switching_states(current.states)
         tape = recorded(current.tape, PropagationStep(current.states, clock, span, self.cutoff))
         fine = current.pairs[:, FINE]
         is_kept = fine > self.cutoff

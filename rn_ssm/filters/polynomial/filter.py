@@ -11,7 +11,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.master_equation.bands import log_of
-from rn_ssm.filters.master_equation.ceilings import row_ceiling
+from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.master_equation.rates import Clock
 from rn_ssm.filters.master_equation.smoothing import (
     LatticeFilter,
@@ -37,13 +37,12 @@ from rn_ssm.model.network import Event
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.events import after_events, event_segments, smooth_segments
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
+from rn_ssm.process.segments import switching_variables
 
 # The start, and an event, keep the states above this mass.
 _CUTOFF = 1e-18
 # The divergence, in nats, of a normal belief from one that is 6 sds away.
 _SURPRISING = 18.0
-# A row that fits this well, in log-likelihood, is not compared with the best that it could.
-_GOOD_FIT = -8.0
 # How often the lattice may grow in search of a point that can produce a row.
 _MOST_SEARCHES = 10
 _ROUNDING = 1e-14
@@ -61,13 +60,14 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
         degree: d, which is even.
     """
 
-    honours = frozenset({"varying rates", "timed events"})
+    honours = frozenset({"varying rates", "timed events", "covariates", "stationary start"})
     size_option: ClassVar[str | None] = "degree"
     sizes = range(2, 13, 2)
 
     def __init__(self, model: Model, degree: int = 6) -> None:
         super().__init__(model)
         self.degree = degree
+        self._switches_by_state = bool(switching_variables(self.bound.network))
         direction_of(self.bound.network.stoichiometry.T)  # it refuses several free species
 
     def start(self, rng: Random = NO_RANDOMNESS) -> PolynomialState:
@@ -81,10 +81,7 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
         origin = belief.origin or belief
         times = (*(belief.times or (t0,)), t1)
         for begin, end, events in event_segments(self.bound, float(t0), float(t1)):
-            for start, stop in smooth_segments(self.bound, begin, end):
-                if start < stop:
-                    belief = advanced(self.bound, belief, start, stop)
-                    belief = belief._replace(tape=self._with_steps(belief, start, stop))
+            belief = self._through_segments(belief, begin, end)
             if events:
                 belief = self._after_events(belief, end, events)
         tape = belief.tape
@@ -165,10 +162,30 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
 
         `fit` is the posterior's mean of the row's log-likelihood.
         """
-        if fit > _GOOD_FIT:
+        if fit > GOOD_FIT:
             return False
         misfit = row_ceiling(self.bound, best_state, time, row).likely - fit
         return misfit > _SURPRISING + np.count_nonzero(~np.isnan(row)) - 1
+
+    def _through_segments(
+        self, belief: PolynomialState, begin: float, end: float
+    ) -> PolynomialState:
+        """If the lattice gains points whose rates switch at other times, it starts again."""
+        while True:
+            after = belief
+            for start, stop in smooth_segments(self.bound, begin, end, belief.states):
+                if start < stop:
+                    after = advanced(self.bound, after, start, stop)
+                    after = after._replace(tape=self._with_steps(after, start, stop))
+            if len(after.states) == len(belief.states) or not self._switches_by_state:
+                return after
+            belief = self._with_points(belief, len(after.states), begin)
+
+    def _with_points(self, belief: PolynomialState, size: int, time: float) -> PolynomialState:
+        """The belief on a lattice of at least this size, or as near to it as can be reached."""
+        while len(belief.states) < size and belief.lattice.is_open:
+            belief = extended(self.bound, belief, time)
+        return belief
 
     def _with_steps(self, belief: PolynomialState, start: float, stop: float) -> Tape:
         """The belief's tape, with the segment that has led to it."""
@@ -202,9 +219,7 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
             return extended(bound, belief, time)
         if any(events for _, _, events in event_segments(bound, times[0], times[-1])):
             return extended(bound, belief, time)
-        again = extended(bound, origin, time)
-        while len(again.states) <= len(belief.states) and again.lattice.is_open:
-            again = extended(bound, again, time)
+        again = self._with_points(origin, len(belief.states) + 1, time)
         for t0, t1 in itertools.pairwise(times):
             again = self.predict(again, t0, t1)
         return again

@@ -60,3 +60,31 @@ def test_what_it_cannot_take(sir, school):
         rn.filter(sir, school, "gamma")
     with pytest.raises(rn.InputError, match="polynomial"):
         rn.filter(rn.parse("0 -> X ; exp(-X)\nobserve y ~ Poisson(X)"), table([1], y=[1]), "gamma")
+
+
+@pytest.mark.parametrize("method", ["gamma", "gamma-closure"])
+def test_a_count_that_the_molecules_cannot_give(method):
+    model = rn.parse("X -> 0 @ 0.1\nX = 5\nobserve y ~ Binomial(X, 0.5)")
+    with pytest.warns(rn.FilterWarning) as caught:
+        rn.filter(model, table([1], y=[9]), method)
+    assert any("y has a value that is impossible" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("method", ["gamma", "gamma-closure"])
+def test_a_wild_row_that_hardly_moves_the_mean(method):
+    with pytest.warns(rn.FilterWarning, match="y was over 6 sds"):
+        moments(method, 100, 1e5, 0, y=390, law="Poisson(X)")
+
+
+@pytest.mark.filterwarnings("error::rn_ssm.FilterWarning")
+@pytest.mark.parametrize(
+    ("mean", "shape", "y", "law"),
+    [(100, 1e5, 140, "Poisson(X)"), (2, 3, 11, "Poisson(X)"), (1e4, 4, 1.5e4, "Exactly(X)")],
+)
+def test_rows_that_are_not_wild(mean, shape, y, law):
+    assert moments("gamma-closure", mean, shape, 0, y=y, law=law)[2].loglik < -4
+
+
+def test_an_all_but_certain_count_has_a_likelihood_of_one():
+    model = rn.parse("0 -> X @ 1e-12\nobserve y ~ Exactly(X)")
+    assert rn.filter(model, table([1], y=[0]), "gamma-closure").loglik == pytest.approx(0, abs=1e-9)
