@@ -22,10 +22,14 @@ _PI_REMAINDER = 1.2246467991473532e-16
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    total = x.code.real(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = x.code.call("fmuladd", total, x, coefficient)
-    return total
+    """Σ cₖ xᵏ by Estrin's scheme, whose steps overlap where Horner's wait for each other."""
+    terms = list(map(x.code.real, coefficients))
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [x.code.call("fmuladd", high, x, low) for low, high in pairs] + unpaired
+        x = x * x
+    return terms[0]
 
 
 def _minus_multiple(x: Value, k: Value, constant: float, remainder: float) -> Value:

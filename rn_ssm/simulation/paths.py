@@ -1,5 +1,7 @@
 """Paths of a model, by the simulator that it asks for, through its timed events."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rn_ssm.arrays import Floats
@@ -10,11 +12,11 @@ from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, event_segments, opening_events
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.simulation.euler.simulator import Euler
-from rn_ssm.simulation.simulator import Simulator
+from rn_ssm.simulation.simulator import Simulator, keys_from
 from rn_ssm.simulation.ssa.simulator import Ssa, follow
 from rn_ssm.simulation.varied import VariedModel
 
-__all__ = ["advance", "follow", "simulator_for", "start_states", "whole_paths"]
+__all__ = ["advance", "advance_by_keys", "follow", "simulator_for", "start_states", "whole_paths"]
 
 
 def simulator_for(bound: BoundModel) -> Simulator:
@@ -49,9 +51,7 @@ def whole_paths(bound: BoundModel, times: Floats, size: int, rng: Random) -> Flo
     return states
 
 
-def advance(
-    bound: BoundModel, starts: Floats, times: Floats, rng: Random, passing: bool = False
-) -> Floats:
+def advance(bound: BoundModel, starts: Floats, times: Floats, rng: Random) -> Floats:
     """The states at times[1:], over (path, time, variable). Counters keep adding up.
 
     Args:
@@ -59,11 +59,20 @@ def advance(
         starts: The states at times[0], over (path, variable).
         times: In rising order. A time at which there is an event sees the state after it.
         rng: The source of randomness.
-        passing: Whether the inner times only look at the paths. Otherwise each ends a step.
+    """
+    return advance_by_keys(bound, starts, times, keys_from(rng))
+
+
+def advance_by_keys(
+    bound: BoundModel, starts: Floats, times: Floats, keys: Iterator[int], passing: bool = False
+) -> Floats:
+    """`advance` with given seeds, one for each stretch between events, so that it can be repeated.
+
+    With `passing`, the inner times only look at the paths. Otherwise each ends a step.
     """
     simulator = simulator_for(bound)
     if not bound.network.timed_events:
-        return simulator.advance(starts, times, rng, passing)
+        return simulator.advance(starts, times, next(keys), passing)
     parts = []
     now = times[0]
     done = 1
@@ -71,12 +80,12 @@ def advance(
         if events:
             earlier = max(np.searchsorted(times, time), done)
             grid = np.concatenate([[now], times[done:earlier], [time]])
-            states = simulator.advance(starts, grid, rng, passing)
+            states = simulator.advance(starts, grid, next(keys), passing)
             parts.append(states[:, :-1].copy())
             starts = _after_events(bound, states[:, -1], time, events)
             now = time
             done = earlier
-    parts.append(simulator.advance(starts, np.append(now, times[done:]), rng, passing))
+    parts.append(simulator.advance(starts, np.append(now, times[done:]), next(keys), passing))
     return np.concatenate(parts, axis=1)
 
 

@@ -10,6 +10,7 @@ import sympy as sp
 from rn_ssm.codegen.builder import Value
 from rn_ssm.codegen.formulas import Formulas, LaneFormulas
 from rn_ssm.model.expressions import symbol
+from rn_ssm.model.functions import JUMPING
 from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.network import Network
 
@@ -26,10 +27,12 @@ def product(
 
 def _could_cancel(h: sp.Expr) -> bool:
     """Whether the last bit of a power could decide a sign or a branch, as in 100 − X^n."""
-    if all(power.exp.is_Integer for power in h.atoms(sp.Pow)):
+    powers = [power for power in h.atoms(sp.Pow) if not power.exp.is_Integer]
+    if not powers:
         return False
-    terms = (term for each in h.atoms(sp.Add) if each.has(sp.Pow) for term in each.args)
-    return h.has(sp.Piecewise) or any(term.could_extract_minus_sign() for term in terms)
+    terms = (term for each in h.atoms(sp.Add) if each.has(*powers) for term in each.args)
+    branches = h.atoms(sp.core.relational.Relational, *JUMPING)
+    return any(x.has(*powers) for x in branches) or any(x.could_extract_minus_sign() for x in terms)
 
 
 def guarded(

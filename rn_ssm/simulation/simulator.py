@@ -1,5 +1,6 @@
 """What a simulator is, and the words for a path that it has to stop."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -14,15 +15,21 @@ from rn_ssm.process.propensities import propensities
 class Simulator(Protocol):
     """Moves states between timed events. One seed gives one answer, for any lanes and threads."""
 
-    def advance(self, starts: Floats, times: Floats, rng: Random, passing: bool = False) -> Floats:
+    def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
         """The states at times[1:], over (path, time, variable).
 
         Args:
             starts: The states at times[0], over (path, variable).
             times: In rising order, with no timed event between the first and the last.
-            rng: One number is drawn from it.
+            key: The seed.
             passing: Whether the inner times only look at the paths, and end no step.
         """
+
+
+def keys_from(rng: Random) -> Iterator[int]:
+    """Seeds for simulators, each drawn when it is asked for."""
+    while True:
+        yield int(rng.integers(2**63))
 
 
 def invalid_path(

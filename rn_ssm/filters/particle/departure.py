@@ -4,6 +4,7 @@ The steps divide the time from one row to the next. A stop between rows would di
 and so change the model. Such stops are therefore reached on a side branch.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.seeds import Random
-from rn_ssm.simulation.paths import advance
+from rn_ssm.simulation.paths import advance, advance_by_keys
 
 # A stop that misses the end of a step by less than this share of one is taken to be there.
 _ON_A_STEP = 1e-4
@@ -34,17 +35,17 @@ class Departure(NamedTuple):
 
     @classmethod
     def of(cls, time: float, states: Floats, rng: Random) -> "Departure":
-        return cls(time, states, int(rng.integers(2**63)), 0, states)
+        return cls(time, states, int(rng.integers(2**62)), 0, states)
 
     def to_row(self, bound: BoundModel, time: float) -> Floats:
         """The states if the next row is at this time, over (particle, variable)."""
-        rng = np.random.default_rng(self.key)
-        return advance(bound, self.states, np.array([self.time, time]), rng)[:, 0]
+        times = np.array([self.time, time])
+        return advance_by_keys(bound, self.states, times, itertools.count(self.key))[:, 0]
 
     def on_the_way(self, bound: BoundModel, times: Floats) -> Floats:
         """The paths of `to_row(bound, times[-1])`, over (particle, time, variable)."""
-        rng = np.random.default_rng(self.key)
-        return advance(bound, self.states, np.append(self.time, times), rng, passing=True)
+        grid = np.append(self.time, times)
+        return advance_by_keys(bound, self.states, grid, itertools.count(self.key), passing=True)
 
     def to_stop(self, bound: BoundModel, step: float, time: float) -> tuple[Floats, "Departure"]:
         """The states after whole steps and one shorter one, and the departure to go on from."""

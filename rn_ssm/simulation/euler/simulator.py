@@ -7,7 +7,6 @@ from rn_ssm.errors import FilterError
 from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.pace import pace
-from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.steps import step_count
 from rn_ssm.simulation.euler.blocks import Halt, Steps, run_blocks
 from rn_ssm.simulation.simulator import invalid_path
@@ -20,9 +19,8 @@ class Euler:
         self.bound = bound
         self.step = step
 
-    def advance(self, starts: Floats, times: Floats, rng: Random, passing: bool = False) -> Floats:
+    def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
         steps = self._steps_past(times) if passing else self._steps_between(times)
-        key = int(rng.integers(2**63))
         watch = pace("Simulating these paths", "Use fewer paths or particles, or a longer step.")
         result = run_blocks(self.bound, starts, steps, key, watch=watch)
         if isinstance(result, Halt):

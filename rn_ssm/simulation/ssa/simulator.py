@@ -9,7 +9,7 @@ from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.segments import Segments, segments_of
-from rn_ssm.simulation.simulator import invalid_path
+from rn_ssm.simulation.simulator import invalid_path, keys_from
 from rn_ssm.simulation.ssa.lanes import Halt, run_paths
 
 _SECONDS_PER_EVENT = 5e-9
@@ -26,14 +26,17 @@ class Ssa:
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
 
-    def advance(self, starts: Floats, times: Floats, rng: Random, passing: bool = False) -> Floats:
+    def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
         segments = segments_of(self.bound.network, self.bound.theta, times)
-        return follow(self.bound, starts, segments, rng)
+        return _follow(self.bound, starts, segments, key)
 
 
 def follow(bound: BoundModel, starts: Floats, segments: Segments, rng: Random) -> Floats:
     """The states at the end of each interval of these segments, which have no timed event."""
-    key = int(rng.integers(2**63))
+    return _follow(bound, starts, segments, next(keys_from(rng)))
+
+
+def _follow(bound: BoundModel, starts: Floats, segments: Segments, key: int) -> Floats:
     watch = pace("Simulating these paths", f"Use fewer paths or particles. {REMEDY}")
     result = run_paths(bound, starts, segments, key, watch=watch)
     if isinstance(result, Halt):
