@@ -6,17 +6,16 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
+from rn_ssm.model.instants import slack
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Event
 from rn_ssm.numerics.seeds import Random
-from rn_ssm.process.events import after_events, event_segments, opening_events
+from rn_ssm.process.events import after_events, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.simulation.euler.simulator import Euler
 from rn_ssm.simulation.simulator import Simulator, keys_from
-from rn_ssm.simulation.ssa.simulator import Ssa, follow
+from rn_ssm.simulation.ssa.simulator import Ssa
 from rn_ssm.simulation.varied import VariedModel
-
-__all__ = ["advance", "advance_by_keys", "follow", "simulator_for", "start_states", "whole_paths"]
 
 
 def simulator_for(bound: BoundModel) -> Simulator:
@@ -76,15 +75,16 @@ def advance_by_keys(
     parts = []
     now = times[0]
     done = 1
-    for _, time, events in event_segments(bound, times[0], times[-1]):
-        if events:
-            earlier = max(np.searchsorted(times, time), done)
-            grid = np.concatenate([[now], times[done:earlier], [time]])
-            states = simulator.advance(starts, grid, next(keys), passing)
-            parts.append(states[:, :-1].copy())
-            starts = _after_events(bound, states[:, -1], time, events)
-            now = time
-            done = earlier
+    for time, events in events_between(bound, times[0], times[-1]):
+        earlier = max(int(np.searchsorted(times, time - slack(time))), done)
+        if times[earlier] - time <= slack(time):
+            time = times[earlier]
+        grid = np.concatenate([[now], times[done:earlier], [time]])
+        states = simulator.advance(starts, grid, next(keys), passing)
+        parts.append(states[:, :-1].copy())
+        starts = _after_events(bound, states[:, -1], time, events)
+        now = time
+        done = earlier
     parts.append(simulator.advance(starts, np.append(now, times[done:]), next(keys), passing))
     return np.concatenate(parts, axis=1)
 

@@ -1,6 +1,8 @@
 """`simulate`: paths of a model, and data from them."""
 
 import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,63 +10,192 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import InputError, whole_number
+from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.formats.tables.series import model_times
-from rn_ssm.model.expressions import evaluator
+from rn_ssm.model.expressions import evaluator, names_in
 from rn_ssm.model.laws import COUNT
-from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited
-from rn_ssm.numerics.seeds import Seed, generator
+from rn_ssm.model.model import (
+    MAX_EVENTS,
+    Model,
+    bind,
+    limited,
+    loosened,
+    network_of,
+    series_values_of,
+    tables_of,
+    values_of,
+)
+from rn_ssm.model.network import Network
+from rn_ssm.numerics.seeds import Random, Seed, generator
+from rn_ssm.process.draws import draw
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
+
+_DIMENSIONS = ("replicate", "time", "species")
+
+
+class _Run(NamedTuple):
+    """Replicates that share all their values, with `paths` over (replicate, time, variable)."""
+
+    model: Model
+    paths: Floats
 
 
 class Simulation:
     """`states` holds the counts, over (replicate, time, species).
 
-    After the species come any that a `:=` formula defines, such as by an SBML assignment rule.
+    After the species come the hidden reals, and then any species that a `:=` formula defines, such
+    as by an SBML assignment rule. Several series add a first dimension.
     """
 
-    def __init__(self, model: Model, times: Floats, paths: Floats, noise_key: int) -> None:
-        self._model, self._times, self._paths, self._noise_key = model, times, paths, noise_key
+    def __init__(
+        self, runs: dict[Any, list[_Run]], by: str | None, times: Floats, noise_key: int
+    ) -> None:
+        """Each series has one run for all its replicates, or else one for each."""
+        self._runs = runs
+        self._by = by
+        self._times = times
+        self._noise_key = noise_key
+        first = next(iter(runs.values()))
+        self._network = network_of(first[0].model)
+        self._replicates = sum(len(run.paths) for run in first)
 
     @functools.cached_property
     def states(self) -> xr.DataArray:
-        bound = bind(self._model)
-        network, values = bound.network, bound.at(self._paths, self._times)
+        network = self._network
         derived = [each for each in network.formulas if each.name in network.declared]
         names = [*network.reported, *(each.name for each in derived)]
-        counts = np.empty((*self._paths.shape[:2], len(names)))
-        counts[..., : len(network.reported)] = self._paths[..., : len(network.reported)]
-        for i, each in enumerate(derived, len(network.reported)):
-            counts[..., i] = evaluator(each.value.tree)(values)
-        whole = not network.reals and (not derived or (counts == np.rint(counts)).all())
-        coords = {"replicate": np.arange(len(counts)), "time": self._times, "species": names}
-        return xr.DataArray(counts.astype(np.int64) if whole else counts, coords, name="count")
+        runs = [run for series in self._runs.values() for run in series]
+        values = np.empty((len(runs), len(runs[0].paths), len(self._times), len(names)))
+        for layer, (model, paths) in zip(values, runs, strict=True):
+            layer[..., : len(network.reported)] = paths[..., : len(network.reported)]
+            for i, each in enumerate(derived, len(network.reported)):
+                layer[..., i] = evaluator(each.value.tree)(bind(model).at(paths, self._times))
+        formulas = values[..., len(network.reported) :]
+        are_counts = ((formulas == np.rint(formulas)) & (np.abs(formulas) < 2.0**63)).all()
+        if are_counts and not network.reals:
+            values = values.astype(np.int64)
+        return self._array(values, "count", time=self._times, species=names)
+
+    @functools.cached_property
+    def params(self) -> xr.Dataset:
+        """The value of each `per series` name that was used, over the replicates."""
+        arrays = {}
+        for name in self._network.per_series:
+            values = [
+                np.full(len(paths), values_of(model).get(name, np.nan))
+                for series in self._runs.values()
+                for model, paths in series
+            ]
+            arrays[name] = self._array(np.array(values), name)
+        return xr.Dataset(arrays)
 
     def data(self, i: int = 0) -> pd.DataFrame:
-        """The observations of replicate i, indexed by time. They are the same at every call."""
-        if whole_number(i, "The replicate", least=0) >= len(self._paths):
-            raise InputError(f"There is no replicate {i}: the last is {len(self._paths) - 1}.")
-        bound = bind(self._model)
-        rng = np.random.default_rng([self._noise_key, int(i)])
-        rows = draw_rows(bound, self._paths[int(i)], self._times, rng)
-        frame = pd.DataFrame(rows, pd.Index(self._times, name="time"), self._model.observed)
-        counts = [each for each in bound.network.observations if each.law.outcomes is COUNT]
-        return frame.astype({each.columns[0]: np.int64 for each in counts})
+        """The observations of replicate i, by any series and by time, the same at every call."""
+        index = whole_number(i, "The replicate", least=0)
+        if index >= self._replicates:
+            raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
+        rng = np.random.default_rng([self._noise_key, index])
+        frames = {}
+        for label, runs in self._runs.items():
+            run, place = divmod(index, len(runs[0].paths))
+            model, paths = runs[run]
+            rows = draw_rows(bind(model), paths[place], self._times, rng)
+            frames[label] = pd.DataFrame(rows, pd.Index(self._times, name="time"), model.observed)
+        frame = frames[None] if self._by is None else pd.concat(frames, names=[self._by])
+        counts = [x.columns[0] for x in self._network.own_observations if x.law.outcomes is COUNT]
+        return frame.astype({name: np.int64 for name in counts if frame[name].notna().all()})
+
+    def _array(self, values: np.ndarray, name: str, **last: Any) -> xr.DataArray:
+        """Values of all runs in order, over any series, the replicates and the last dimensions."""
+        coords = {"replicate": np.arange(self._replicates), **last}
+        if self._by is not None:
+            coords = {self._by: list(self._runs), **coords}
+        return xr.DataArray(values.reshape(list(map(len, coords.values()))), coords, name=name)
 
     def __repr__(self) -> str:
         return f"<Simulation over {dict(self.states.sizes)}>"
 
 
 def simulate(
-    model: Model, times: ArrayLike, n: int = 1, seed: Seed = None, *, max_events: int = MAX_EVENTS
+    model: Model,
+    times: ArrayLike,
+    n: int = 1,
+    seed: Seed = None,
+    *,
+    max_events: int = MAX_EVENTS,
+    series: Iterable[Any] | None = None,
 ) -> Simulation:
-    """Draw n exact paths by Gillespie's algorithm, from the model's start time.
+    """Draw paths from the model's start time: in steps if it has a `step`, and else exactly.
 
-    A path that needs more than `max_events` events from one time to the next raises FilterError.
+    Args:
+        model: A `per series` name that has a law but no value is drawn anew for each path.
+        times: When to record the paths. Each counts as a row, so it ends a step and an incidence.
+        n: The number of replicates, of each series.
+        seed: A number or a numpy Generator.
+        max_events: A path that needs more events from one time to the next raises FilterError.
+        series: The labels of the series to simulate. By default they are those for which the
+            model has values or covariates of their own, if there are any.
     """
-    bound = bind(limited(model, max_events))
-    grid = model_times(bound.network, times, "times")
+    model = limited(model, max_events)
+    grid = model_times(network_of(model), times, "times")
+    size = whole_number(n, "n")
     rng = generator(seed)
-    states = whole_paths(bound, grid, whole_number(n, "n"), rng)
-    return Simulation(model, grid, states, int(rng.integers(2**63)))
+    labels = _known_labels(model) if series is None else _checked_labels(series)
+    if not labels:
+        return Simulation({None: _runs(model, grid, size, rng)}, None, grid, _key(rng))
+    by = _series_name(model)
+    runs = {}
+    for label in labels:
+        try:
+            runs[label] = _runs(model.for_series(label), grid, size, rng)
+        except FilterError as error:
+            raise FilterError(f"In {by} {label}: {error}") from None
+    return Simulation(runs, by, grid, _key(rng))
+
+
+def _key(rng: Random) -> int:
+    return int(rng.integers(2**63))
+
+
+def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
+    network = network_of(model)
+    unset = [name for name in network.per_series if name not in values_of(model)]
+    if not any(prior.name in unset for prior in network.priors):
+        return [_Run(model, whole_paths(bind(model), times, size, rng))]
+    model = loosened(model, unset)
+    models = [_from_population(model, network, rng) for _ in range(size)]
+    return [_Run(each, whole_paths(bind(each), times, 1, rng)) for each in models]
+
+
+def _from_population(model: Model, network: Network, rng: Random) -> Model:
+    """The model with a draw for each `per series` name that lacks a value, in any order."""
+    for _ in network.per_series:
+        for name, law, _ in network.priors:
+            values = values_of(model)
+            is_wanted = name in network.per_series and name not in values
+            if is_wanted and values.keys() >= names_in(*law.arguments):
+                model = model.with_params(**{name: draw(law, values, 1, rng)[0]})
+    return model
+
+
+def _known_labels(model: Model) -> list[Any]:
+    keys = [label for values in series_values_of(model).values() for label in values]
+    keys += [label for table in tables_of(model).values() for label in table.curves]
+    return [label for label in dict.fromkeys(keys) if label is not None]
+
+
+def _checked_labels(series: Any) -> list[Any]:
+    labels = list(series) if isinstance(series, Iterable) and not isinstance(series, str) else []
+    if not labels or None in labels or not pd.Index(labels).is_unique:
+        raise InputError(f"series must list different labels, such as ['a', 'b'], not {series!r}.")
+    return labels
+
+
+def _series_name(model: Model) -> str:
+    """The column that labels the series in a table of covariates, so that data can use it too."""
+    for table in tables_of(model).values():
+        for column, curves in table.groupings.items():
+            if curves.keys() == table.curves.keys() and column not in _DIMENSIONS:
+                return column
+    return "series"

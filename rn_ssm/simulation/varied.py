@@ -7,7 +7,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, listing
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.model import BoundModel, values_with
 from rn_ssm.model.network import Network
 
 
@@ -20,7 +20,8 @@ class VariedModel(BoundModel):
 
     def __init__(self, bound: BoundModel, changes: Mapping[str, Floats]) -> None:
         vars(self).update(vars(bound))
-        self.values = bound.model._valuation.values({**bound.model._overrides, **changes})
+        self.values = values_with(bound.model, changes)
+        self.changes = changes
 
 
 def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:

@@ -66,6 +66,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             "step",
             "gamma noise",
             "hidden reals",
+            "covariates",
         }
     )
     is_random = True

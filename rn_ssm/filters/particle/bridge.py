@@ -10,7 +10,7 @@ from rn_ssm.numerics.seeds import Random
 class BridgeFilter(BootstrapFilter):
     """Each path is weighted by its likelihood ratio, so the likelihood stays unbiased."""
 
-    honours = frozenset({"varying rates", "timed events", "when events", "incidence"})
+    honours = BootstrapFilter.honours - {"step", "gamma noise", "hidden reals"}
 
     def __init__(self, model: Model, size: int = 200) -> None:
         super().__init__(model, size)

@@ -71,7 +71,7 @@ class Steering:
         if begin < end and not closing_events and not np.isnan(row).all():
             knots = end - (end - begin) * self._shares
             knots[0] = begin
-            plain = segments_of(bound.network, bound.theta, knots).spans
+            plain = segments_of(bound.network, bound.theta, knots, at_kinks=False).spans
             spans = self._guide.along(plain, weights @ states, row)
         if spans is None:
             return advance(bound, states, np.array([begin, end]), rng)[:, 0], np.zeros(len(states))

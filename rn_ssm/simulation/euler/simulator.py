@@ -7,6 +7,7 @@ from rn_ssm.errors import FilterError
 from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.pace import pace
+from rn_ssm.process.covariates import require_for_rates
 from rn_ssm.process.steps import step_count
 from rn_ssm.simulation.euler.blocks import Halt, Steps, run_blocks
 from rn_ssm.simulation.simulator import invalid_path
@@ -20,6 +21,8 @@ class Euler:
         self.step = step
 
     def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
+        if self.bound.network.rate_covariates:
+            require_for_rates(self.bound, times[0], times[-1])
         steps = self._steps_past(times) if passing else self._steps_between(times)
         watch = pace("Simulating these paths", "Use fewer paths or particles, or a longer step.")
         result = run_blocks(self.bound, starts, steps, key, watch=watch)

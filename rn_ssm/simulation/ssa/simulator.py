@@ -27,7 +27,7 @@ class Ssa:
         self.bound = bound
 
     def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
-        segments = segments_of(self.bound.network, self.bound.theta, times)
+        segments = segments_of(self.bound.network, self.bound.theta, times, at_kinks=False)
         return _follow(self.bound, starts, segments, key)
 
 

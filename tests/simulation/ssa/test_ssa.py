@@ -12,6 +12,8 @@ import rn_ssm as rn
 from rn_ssm.model.model import bind
 from rn_ssm.process.segments import segments_of
 from rn_ssm.simulation.ssa import lanes as ssa_lanes
+from rn_ssm.simulation.ssa import step
+from tests.oracles import assert_mean_is
 
 
 def paths(name, width):
@@ -78,3 +80,31 @@ for end in (1, 10**6):
             assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
         finally:
             child.kill()
+
+
+def test_a_rate_above_its_thinning_bound_is_an_error(monkeypatch):
+    class TooLow(step.Intervals):
+        def __call__(self, tree):
+            bounds = super().__call__(tree)
+            return bounds._replace(high=bounds.high * 0.99) if tree.is_Add else bounds
+
+    monkeypatch.setattr(step, "Intervals", TooLow)
+    with pytest.raises(rn.FilterError, match="between times .* rose above their bound"):
+        rn.simulate(rn.parse("0 -> Unbounded ; 500 + time"), [1], n=9, seed=1)
+
+
+@pytest.mark.parametrize("start", [0, 1.7e9])
+def test_rounding_is_not_taken_for_a_broken_bound(start):
+    model = rn.parse(f"time = {start}\nT = {start}\n0 -> X ; 100 * (1 + sin(20 * pi * (time - T)))")
+    assert_mean_is(rn.simulate(model, [start + 2], n=2000, seed=1).states.values.ravel(), 200)
+
+
+def test_a_row_meets_an_event_whose_time_is_rounded():
+    model = rn.parse("X -> 0 @ 0\ndt = 0.1\nat 3 * dt: X = X + 1")
+    for each in (model, model.with_step(0.07)):
+        assert rn.simulate(each, [0.2, 0.3, 0.4]).states.values.ravel().tolist() == [0, 1, 1]
+
+
+def test_a_hopeless_run_suggests_a_step():
+    with pytest.raises(rn.FilterError, match="Add a line such as 'step 0.1'"):
+        rn.simulate(rn.parse("0 -> X @ 1e12"), [1], max_events=1000)
