@@ -1,5 +1,6 @@
 """Paths of a model, by the simulator that it asks for, through its timed events."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,10 +13,14 @@ from rn_ssm.model.network import Event
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
+from rn_ssm.process.stationary import before_start, settling_time
 from rn_ssm.simulation.euler.simulator import Euler
 from rn_ssm.simulation.simulator import Simulator, keys_from
 from rn_ssm.simulation.ssa.simulator import Ssa
 from rn_ssm.simulation.varied import VariedModel
+
+# Paths with their own values settle for this many times as long as typical values need.
+_MARGIN_FOR_VARIED = 2
 
 
 def simulator_for(bound: BoundModel) -> Simulator:
@@ -35,7 +40,27 @@ def simulator_for(bound: BoundModel) -> Simulator:
 def start_states(bound: BoundModel, size: int, rng: Random) -> Floats:
     """Draws of the state at the start time, after any events there, over (path, variable)."""
     starts = draw_starts(bound, size, rng)
+    if bound.network.is_stationary:
+        starts = _settled(bound, starts, rng)
     return _after_events(bound, starts, bound.network.start_time, opening_events(bound))
+
+
+def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
+    """Draws from the stationary distribution, by paths long enough to forget their starts."""
+    network = bound.network
+    earlier = before_start(bound)
+    if isinstance(bound, VariedModel):
+        earlier = VariedModel(earlier, bound.changes)
+        duration = _MARGIN_FOR_VARIED * settling_time(bound.typical())
+    else:
+        duration = settling_time(bound)
+    if bound.step is not None:
+        # However fast the reactions are, a change takes a step to pass from species to species.
+        duration = bound.step * (math.ceil(duration / bound.step) + len(network.species))
+    times = np.array([network.start_time - duration, network.start_time])
+    states = advance(earlier, starts, times, rng)[:, 0]
+    states[:, len(network.reported) :] = 0
+    return states
 
 
 def whole_paths(bound: BoundModel, times: Floats, size: int, rng: Random) -> Floats:

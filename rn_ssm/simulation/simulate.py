@@ -66,8 +66,9 @@ class Simulation:
         derived = [each for each in network.formulas if each.name in network.declared]
         names = [*network.reported, *(each.name for each in derived)]
         runs = [run for series in self._runs.values() for run in series]
-        values = np.empty((len(runs), len(runs[0].paths), len(self._times), len(names)))
-        for layer, (model, paths) in zip(values, runs, strict=True):
+        ends = np.cumsum([len(run.paths) for run in runs])
+        values = np.empty((ends[-1], len(self._times), len(names)))
+        for layer, (model, paths) in zip(np.split(values, ends[:-1]), runs, strict=True):
             layer[..., : len(network.reported)] = paths[..., : len(network.reported)]
             for i, each in enumerate(derived, len(network.reported)):
                 layer[..., i] = evaluator(each.value.tree)(bind(model).at(paths, self._times))
@@ -87,7 +88,7 @@ class Simulation:
                 for series in self._runs.values()
                 for model, paths in series
             ]
-            arrays[name] = self._array(np.array(values), name)
+            arrays[name] = self._array(np.concatenate(values), name)
         return xr.Dataset(arrays)
 
     def data(self, i: int = 0) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, listing
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import BoundModel, values_with
+from rn_ssm.model.model import BoundModel, bind, loosened, values_with
 from rn_ssm.model.network import Network
 
 
@@ -22,6 +22,11 @@ class VariedModel(BoundModel):
         vars(self).update(vars(bound))
         self.values = values_with(bound.model, changes)
         self.changes = changes
+
+    def typical(self) -> BoundModel:
+        """The model at the median of each value."""
+        medians = {name: float(np.nanmedian(values)) for name, values in self.changes.items()}
+        return bind(loosened(self.model, list(medians)).with_params(**medians))
 
 
 def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:

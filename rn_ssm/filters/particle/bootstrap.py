@@ -67,6 +67,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             "gamma noise",
             "hidden reals",
             "covariates",
+            "stationary start",
         }
     )
     is_random = True

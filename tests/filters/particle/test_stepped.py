@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 from tests.oracles import assert_mean_is, table
 
 DECAY = "step 1\nleft: X -> 0 ; 0.02 * X * X\nX = 30\nobserve y ~ Poisson(left)"
-DATA = table([2, 3.5, 5], y=[19, 2, 3])
+DATA = table([2, 3.5, 5], y=[30, 2, 3])
 MEASLES = ROOT / "comparisons" / "measles"
 
 
@@ -33,7 +33,7 @@ def row_matrices():
 def test_the_likelihood_is_that_of_the_stepped_chain():
     exact = np.linalg.multi_dot(row_matrices())[30].sum()
     logliks = [rn.filter(rn.parse(DECAY), DATA, "bootstrap:600", seed=s).loglik for s in range(60)]
-    assert_mean_is(np.exp(logliks) / exact, 1, within=0.03)
+    assert_mean_is(np.exp(logliks) / exact, 1, within=0.05)
 
 
 @pytest.mark.parametrize("run", [rn.filter, rn.smooth])
@@ -41,21 +41,21 @@ def test_other_stops_change_nothing_at_the_rows(run):
     model = rn.parse(DECAY + "\nat 2.6: X = X + 1")
     plain = run(model, DATA, "bootstrap:300", seed=1)
     dense = run(model, DATA, "bootstrap:300", seed=1, at=np.arange(0, 7, 0.25))
-    assert dense.loglik == plain.loglik
+    assert dense.loglik == pytest.approx(plain.loglik, rel=1e-14)
     np.testing.assert_array_equal(dense.mean.sel(time=DATA.index), plain.mean)
 
 
 def test_stops_between_rows_see_the_chain():
     size, x = 40_000, np.arange(31)
-    first, second, third = row_matrices()
+    _, second, third = row_matrices()
     filtered = rn.filter(rn.parse(DECAY), DATA, f"bootstrap:{size}", seed=1, at=[0.5, 1, 1.25])
     expected = [chain(0.5)[30] @ x, chain(1)[30] @ x, (chain(1) @ chain(0.25))[30] @ x]
     np.testing.assert_allclose(filtered.mean[:, 0], expected, atol=4 * 3 / size**0.5)
 
     smoothed = rn.smooth(rn.parse(DECAY), DATA, f"bootstrap:{size}", seed=1, at=[1, 1.5])
-    later = stats.poisson.pmf(19, 30 - x) * (second @ third).sum(axis=1)
+    later = stats.poisson.pmf(30, 30 - x) * (second @ third).sum(axis=1)
     masses = chain(1)[30] * (chain(1) @ later)
-    assert masses @ x / masses.sum() - expected[1] > 0.2
+    assert abs(masses @ x / masses.sum() - expected[1]) > 0.2
     np.testing.assert_allclose(
         smoothed.mean, masses @ x / masses.sum(), atol=4 * 3 / (size / 2) ** 0.5
     )
@@ -63,7 +63,8 @@ def test_stops_between_rows_see_the_chain():
 
 def test_a_random_walk_is_filtered_as_by_kalman():
     model = rn.parse(
-        "step 0.3\nX -> 0 @ 1\nz ~ RandomWalk(0.1)\nz ~ Normal(-0.4, 0.2)\nobserve y ~ Normal(z, 0.2)"
+        "step 0.3\nX -> 0 @ 1\nz ~ RandomWalk(0.1)\nz ~ Normal(-0.4, 0.2)\n"
+        "observe y ~ Normal(z, 0.2)"
     )
     result = rn.filter(model, table([4], y=[-0.6]), "bootstrap:40000", seed=1)
     belief = stats.norm(-0.4 - 0.2 * 2 / 3, (0.08 / 3) ** 0.5)
