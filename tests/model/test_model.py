@@ -85,6 +85,7 @@ LAWS = {
 
 @pytest.mark.parametrize(("law", "peer"), LAWS.items(), ids=list(LAWS))
 def test_priors_match_scipy(law, peer):
+    pytest.importorskip("particles")
     prior = rn.parse(f"0 -> X @ 1\nk ~ {law}").prior
     np.random.seed(1)
     draws = prior.rvs(size=4000)
@@ -103,6 +104,7 @@ def test_starts_match_scipy(law, peer):
 
 
 def test_prior_fields_keep_the_order_of_the_file():
+    pytest.importorskip("particles")
     model = rn.parse("0 -> X @ z * a\nz ~ Gamma(2, 1)\na ~ Gamma(2, 1)")
     assert model.prior.rvs(size=1).dtype.names == ("z", "a")
 

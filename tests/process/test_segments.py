@@ -1,6 +1,7 @@
 """Segments and event times: at kinks, at pulses that the state times, and on large clocks."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import rn_ssm as rn
@@ -68,10 +69,9 @@ def test_a_dense_smooth_table_needs_few_cuts_and_a_spike_in_it_is_found():
     times = np.linspace(0, 20, 10_001)
     values = np.round(2 + np.sin(times), 8)
     values[7000] += 50
-    cells = ", ".join(f"{t!r}: {x!r}" for t, x in zip(times.tolist(), values.tolist(), strict=True))
-    model = rn.parse(
-        f"0 -> X ; c\ncovariate c = {cells[: cells.index(', 10.0:')]}\ncovariate c = {cells[cells.index('10.0:') :]}"
-    )
+    frame = pd.DataFrame({"time": times, "c": values})
+    model = rn.parse("0 -> X ; c\ncovariate c").with_covariates(frame)
+    assert rn.parse(str(model)) == model
     spans = spans_of(model, 0, 20)
     assert len(spans) < 80
     assert integral(model, spans, [0]) == pytest.approx(41.1 - np.cos(20), rel=1e-6)
