@@ -78,15 +78,18 @@ def joint_distributions(
 
     `rng` drives the run as in `filter_series`, and `spare` any further draws.
     """
-    belief = engine.start_series(schedule, rng)
-    wanted = set(schedule.wanted)
-    stops = schedule.stops(bind(engine.model).network.start_time)
-    for stop, (t0, t1, row) in enumerate(stops):
-        if stop in wanted:
-            belief, distribution = joint_step(engine, belief, (t0, t1), row, rng, spare)
-            yield stop, distribution
-        else:
-            belief, _ = engine.take_stop(belief, t0, t1, row, rng)
+    wanted = {schedule.times[stop] for stop in schedule.wanted}
+
+    def take(belief: Any, t0: float, t1: float, row: Floats | None) -> tuple[Any, Any]:
+        if t1 in wanted:
+            return joint_step(engine, belief, (t0, t1), row, rng, spare)
+        return engine.take_stop(belief, t0, t1, row, rng)
+
+    # Our particle filters keep a stepped model's grid within `take_stop`.
+    keeps_grid = isinstance(engine, BuiltInFilter) and engine.is_random
+    for stop, (_, found) in enumerate(engine.walk(schedule, rng, take, not keeps_grid)):
+        if schedule.times[stop] in wanted:
+            yield stop, found
 
 
 def joint_step(

@@ -11,10 +11,12 @@ from rn_ssm.errors import InputError
 from rn_ssm.estimation.derived import derived_names, joint_step, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
+from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.formats.tables.binding import bind_row
 from rn_ssm.formats.tables.clock import Calendar, calendar_of
 from rn_ssm.formats.tables.series import Series, model_times, require_observations
+from rn_ssm.model.covariates import data_covariates
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed
 
@@ -63,9 +65,12 @@ class Tracker:
         self._method = as_method(method)
         self._model = limited(model, max_events)
         require_observations(network_of(model))
-        self._engine = self._method.build(self._model)
+        self._method.require_honoured(network_of(model))
         self._rng = self._method.generator(seed)
-        self._belief = self._engine.start(self._rng)
+        # The model as the last row left it, with that row's covariates.
+        self._latest: Model | None = None
+        self._engine = self._shared_engine()
+        self._belief = self._engine.start(self._rng) if self._engine else None
         self._warnings: list[str] = []
         self._calendar: Calendar | None = None
         self.loglik = 0.0
@@ -90,12 +95,17 @@ class Tracker:
             raise InputError(f"The time {now:g} does not come after the last, {self.time:g}.")
         before = network.start_time if self.time is None else self.time
         # Replicates and censored cells add columns to the model, but leave its state as it is.
-        model, cells = bind_row(self._model, now, row)
-        engine = self._engine if model is self._model else self._method.build(model)
+        model, cells = bind_row(self._model, now, row, self._latest)
+        is_shared = model is self._model
+        engine = self._engine if self._engine and is_shared else self._method.build(model)
 
         # Nothing is kept until all that can fail is done, and that includes the random numbers.
         rng = copy.deepcopy(self._rng)
-        belief, loglik = engine.take_stop(self._belief, before, now, cells, rng)
+        earlier = self._belief
+        if self._engine is None and self.time is None:
+            earlier = engine.start(rng)
+        step = _Step(self._method, model, earlier, (before, now), cells, copy.deepcopy(rng))
+        belief, loglik = engine.take_stop(earlier, before, now, cells, rng)
         track = Track(
             times,
             engine.marginals_at(belief, now),
@@ -107,8 +117,8 @@ class Tracker:
         )
         warnings = engine.warnings(belief)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
-        step = _Step(self._method, model, self._belief, (before, now), cells, self._rng)
 
+        self._latest = model
         self._belief = belief
         self._rng = rng
         self._warnings = warnings
@@ -126,7 +136,11 @@ class Tracker:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._engine = self._method.build(self._model)
+        self._engine = self._shared_engine()
+
+    def _shared_engine(self) -> Filter[Any] | None:
+        """That for plain rows. There is none if the model takes covariates from each row."""
+        return None if data_covariates(self._model) else self._method.build(self._model)
 
     def __repr__(self) -> str:
         return f"<Tracker by {self._method} at time {self.time}, loglik {self.loglik:.6g}>"

@@ -1,5 +1,6 @@
 """`Filter`: the one protocol, which our methods and users' share."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -17,6 +18,7 @@ from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.seeds import Random
 
 Belief = TypeVar("Belief")
+Found = TypeVar("Found")
 # What to keep of the joint distribution at a stop, which is given by its position in the schedule.
 Reader = Callable[[Distribution, int], Marginals]
 
@@ -172,13 +174,34 @@ class Filter(Generic[Belief]):
 
     def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[Belief, float]]:
         """The belief and the log-likelihood at each stop."""
+        take = functools.partial(self.take_stop, rng=rng)
+        # Our own methods keep a stepped model's grid by themselves.
+        return self.walk(schedule, rng, take, branches=not isinstance(self, BuiltInFilter))
+
+    def walk(
+        self,
+        schedule: Schedule,
+        rng: Random,
+        take: Callable[[Belief, float, float, Floats | None], tuple[Belief, Found]],
+        branches: bool,
+    ) -> Iterator[tuple[Belief, Found]]:
+        """What `take(belief, t0, t1, row)` gives at each stop.
+
+        If it `branches`, a stepped model's stops between rows are side branches from the row
+        before, so that they cannot change the likelihood.
+        """
+        network = network_of(self.model)
+        is_side = schedule.side_stops() if branches and network.step else None
         belief = self.start_series(schedule, rng)
+        now = network.start_time
         watch = pace("This filter")
-        stops = schedule.stops(network_of(self.model).start_time)
-        for done, (t0, t1, row) in enumerate(stops, 1):
-            belief, loglik = self.take_stop(belief, t0, t1, row, rng)
-            watch(done / len(schedule.times))
-            yield belief, loglik
+        for stop, (_, time, row) in enumerate(schedule.stops(now)):
+            after, found = take(belief, now, time, row)
+            if is_side is None or not is_side[stop]:
+                belief = after
+                now = time
+            watch((stop + 1) / len(schedule.times))
+            yield after, found
 
     def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Belief, float]]:
         """What `take_stops` yields, if it is much cheaper to work out together; else nothing."""

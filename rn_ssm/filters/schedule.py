@@ -44,3 +44,8 @@ class Schedule(NamedTuple):
         for time, row, is_row in zip(self.times.tolist(), self.rows, self.is_row, strict=True):
             yield start, time, row if is_row else None
             start = time
+
+    def side_stops(self) -> Flags:
+        """The stops between rows. Going on from one would cut a stepped model's steps anew."""
+        last_row = self.times[self.is_row].max(initial=-np.inf)
+        return ~self.is_row & (self.times < last_row)

@@ -25,7 +25,9 @@ def test_the_firings_are_those_given_the_row(method):
     firings = derived.mean.sel(quantity="arrival")
     # The particles' standard error is below 0.07.
     np.testing.assert_allclose(firings, FIRINGS, atol=0.25)
-    np.testing.assert_allclose(derived.sd.sel(quantity="arrival") ** 2, VARIANCES, rtol=0.06)
+    # A normal prior in place of the Poisson one gives 28.2 and 32.2.
+    slack = 0.08 if method in ("gpf", "mixture") else 0.06
+    np.testing.assert_allclose(derived.sd.sel(quantity="arrival") ** 2, VARIANCES, rtol=slack)
     second_moment = (estimate.mean**2 + estimate.sd**2).sel(species="X")
     np.testing.assert_allclose(derived.mean.sel(quantity="square"), second_moment, rtol=5e-3)
 

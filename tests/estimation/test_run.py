@@ -121,3 +121,14 @@ def test_a_tracker_takes_replicates_and_censored_cells():
     assert (tracker.loglik, last.mean.item()) == pytest.approx(
         (whole.loglik, whole.mean[-1].item())
     )
+
+
+@pytest.mark.parametrize("method", ["gpf", "bootstrap:200"])
+def test_a_tracker_takes_covariates_from_its_rows(method):
+    model = rn.parse("covariate u\n0 -> X ; 9 * u\nobserve y ~ Normal(X * u, 2)")
+    data = table([0, 1, 2], y=[0, 25, 85], u=[1, 2, 3])
+    tracker = rn.Tracker(model, method, seed=1)
+    for time, row in data.iterrows():
+        tracker = pickle.loads(pickle.dumps(tracker))
+        tracker.update(time, row)
+    assert tracker.loglik == pytest.approx(rn.filter(model, data, method, seed=1).loglik, rel=1e-6)

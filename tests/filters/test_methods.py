@@ -233,3 +233,10 @@ def test_a_class_with_no_file_reaches_every_kind_of_worker():
 def test_a_filter_that_reads_one_cell_is_not_given_more(cell, feature):
     with pytest.raises(rn.InputError, match=f"add '{feature}' to its `honours`"):
         rn.Tracker(MODEL, Kalman).update(1, {"y": cell})
+
+
+def test_stops_between_rows_leave_a_users_filter_its_steps():
+    # In one step of length 1, each molecule gives one more on average. Two halves would give 1.25.
+    model = rn.parse("step 1\nX -> 2 X @ 1\nX = 10000\nobserve y ~ Normal(X, 1e6)")
+    found = rn.filter(model, table([1], y=[0]), EnsembleKalman, at=[0.5, 1], seed=1)
+    np.testing.assert_allclose(found.mean[:, 0], [15_000, 20_000], atol=4 * 100 / 200**0.5)
