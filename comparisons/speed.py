@@ -18,7 +18,7 @@ os.environ["RN_SSM_THREADS"] = os.environ["TQDM_DISABLE"] = "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from pages import publish
-from races import filters, gaussian, growth, inference, simulation
+from races import filters, gaussian, growth, inference, measles, simulation
 
 import rn_ssm as rn
 from rn_ssm.codegen.jit import host
@@ -28,6 +28,9 @@ RACES = {
     "single-path": simulation.single_path,
     "bootstrap": filters.bootstrap,
     "threads": filters.threads,
+    "measles": measles.against_pypomp,
+    "measles-threads": measles.threads,
+    "measles-likelihoods": measles.likelihoods,
     "gaussian": gaussian.likelihoods,
     "exact": filters.exact,
     "projection": filters.projection,

@@ -29,7 +29,7 @@ def build_parser() -> Parser:
     demo = command("demo", "demo", "Filter the 1978 boarding-school outbreak three ways.")
     _option(demo, "--plot", "F.png", "where the plot goes", "rn-ssm-demo.png")
 
-    simulate = command("simulate", "simulate", "Draw exact paths, and data from them, as CSV.")
+    simulate = command("simulate", "simulate", "Draw paths, and data from them, as CSV.")
     _add_model(simulate)
     simulate.add_argument("--times", required=True, help=_TIMES)
     simulate.add_argument("-n", "--n", type=int, default=1, help="the number of paths (default: 1)")

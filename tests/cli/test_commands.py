@@ -1,7 +1,10 @@
 import json
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -123,3 +126,23 @@ def test_compare_and_study(command):
     assert command(f"{line} --checkpoint a.jsonl --out a.csv --plot a.png")[0] == 0
     assert pd.read_csv("a.csv")["verdict"].tolist() == ["undecided"]
     assert command(f"{line} --checkpoint a.jsonl --set V=5")[0] == 2
+
+
+def test_several_series_are_simulated_and_filtered(command, write):
+    lines = 'k = 1 per series\nk = 1000 for "fast"\nk = 0 for "still"'
+    write(f"0 -> X @ k\n{lines}\nobserve y ~ Exactly(X)", "m.rn")
+    assert command("simulate m.rn --times 1,2 --seed 1 --out a.csv")[0] == 0
+    written = pd.read_csv("a.csv")
+    assert written["X"].equals(written["y"])
+    assert (written["X"] > 0).equals(written["series"] == "fast")
+    out = command("filter m.rn a.csv --by series --json")[1]
+    assert np.ravel(json.loads(out)["mean"]["X"]) == pytest.approx(written["X"].tolist())
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_output_gives_a_message():
+    with open("/dev/full", "w") as full:
+        words = [sys.executable, "-m", "rn_ssm", "simulate", "sir", "--times", "1:3"]
+        child = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert child.returncode == 2
+    assert child.stderr.endswith("rn-ssm: error: the output: No space left on device.\n")
