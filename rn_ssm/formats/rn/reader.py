@@ -116,12 +116,12 @@ class _Reader:
     ) -> list[Line]:
         if text.lstrip("\ufeff \t\r\n").startswith("<"):
             return self._sbml(text, source, molecules)
-        if molecules is not None:
+        own = list(itertools.islice(read_lines(text, source, folder), MAX_LINES + 1))
+        if own and molecules is not None:
             raise InputError(
                 f"{source}: molecules= is for SBML, and a .rn file counts molecules already. If it "
                 'imports SBML, write import "model.xml" with molecules = 600.'
             )
-        own = list(itertools.islice(read_lines(text, source, folder), MAX_LINES + 1))
         if len(own) > MAX_LINES:
             raise InputError(f"{source}: has more than the limit of {MAX_LINES:,} lines.")
         imported: list[Line] = []

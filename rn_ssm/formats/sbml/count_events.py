@@ -32,7 +32,8 @@ def count_effects(events: list[Event], steps: Sequence[Collection[str]]) -> list
         waiting.remove(group)
         with located(group[0].where):
             changes = executed_in_turn((event, ONE) for event in group)
-        effects.append(Effect(False, group[0].trigger, changes, group[0].where))
+        first = group[0]
+        effects.append(Effect(False, first.trigger, changes, first.where, first.as_written))
     return effects
 
 

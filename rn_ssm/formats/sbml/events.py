@@ -20,7 +20,8 @@ class Event(NamedTuple):
     """An SBML event, with all rules written out.
 
     The new value of a name is `values[name] * units[name]`. The unit of a concentration holds its
-    compartment's size, which is taken when the event is executed.
+    compartment's size, which is taken when the event is executed. `as_written` gives the trigger
+    and each new value back with the names of its rules, which an importing file may replace.
     """
 
     label: str
@@ -28,6 +29,7 @@ class Event(NamedTuple):
     trigger: Term
     values: dict[str, Term]
     units: dict[str, Term]
+    as_written: dict[Term, Term]
     fires_at_start: bool
     is_persistent: bool
     uses_trigger_values: bool
@@ -52,6 +54,7 @@ class Effect(NamedTuple):
     trigger: Term
     changes: dict[str, Term]
     where: str
+    as_written: dict[Term, Term]
 
 
 def read_event(symbols: Symbols, element: Any) -> Event | None:
@@ -60,7 +63,9 @@ def read_event(symbols: Symbols, element: Any) -> Event | None:
     assignments = [each for each in element.getListOfEventAssignments() if each.isSetMath()]
     if trigger is None or not trigger.isSetMath() or not assignments:
         return None
-    test = as_test(symbols.expand(symbols.formula(trigger.getMath())))
+    written = symbols.formula(trigger.getMath())
+    test = as_test(symbols.expand(written))
+    as_written = {test: as_test(written)}
     values = {}
     units = {}
     for assignment in assignments:
@@ -70,8 +75,10 @@ def read_event(symbols: Symbols, element: Any) -> Event | None:
         if not is_variable or key in symbols.rules:
             raise InputError(f"setting {key!r} cannot be honoured.")
         symbols.used.add(key)
-        values[name] = symbols.expand(symbols.formula(assignment.getMath()))
+        written = symbols.formula(assignment.getMath())
+        values[name] = symbols.expand(written)
         units[name] = symbols.expand(symbols.unit(key))
+        as_written[product(values[name], units[name])] = product(written, symbols.unit(key))
     if element.getLevel() > 2 and not trigger.isSetInitialValue():
         at_start = symbols.value(test)
         if at_start or math.isnan(at_start):
@@ -85,6 +92,7 @@ def read_event(symbols: Symbols, element: Any) -> Event | None:
         trigger=test,
         values=values,
         units=units,
+        as_written=as_written,
         # Level 2 lacks these three attributes, and behaves as if they were true.
         fires_at_start=trigger.isSetInitialValue() and not trigger.getInitialValue(),
         is_persistent=trigger.getPersistent() or not trigger.isSetPersistent(),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.lines import DefinitionLine, ReactionLine
+from rn_ssm.formats.rn.lines import DefinitionLine, ReactionLine, located
 from rn_ssm.formats.sbml.reversible import directions, evident_directions
 from rn_ssm.formats.sbml.symbols import Symbols, local_parameters
 from rn_ssm.formats.sbml.terms import ZERO, Term, names_of, number, product
@@ -59,15 +59,7 @@ def one_way_reactions(symbols: Symbols, reaction: Any) -> list[OneWay]:
     law = symbols.law(key)
     reactants = _side(symbols, reaction.getListOfReactants())
     products = _side(symbols, reaction.getListOfProducts())
-    used = [symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()]
-    made = [symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()]
-    if reaction.getReversible():
-        laws = directions(law, used, made, symbols.expand)
-    elif symbols.molecules is not None:
-        # The mark has no bearing on rate equations, so their authors often get it wrong.
-        laws = evident_directions(law, used, made, symbols.expand)
-    else:
-        laws = [law]
+    laws = _one_way_laws(symbols, reaction, law)
     if not (reactants or products):
         # It changes nothing, but its firings can still be observed.
         bystander = symbols.first_count()
@@ -85,6 +77,24 @@ def one_way_reactions(symbols: Symbols, reaction: Any) -> list[OneWay]:
         return found
     molecules = number(_molecules_per_extent(symbols, forward))
     return [each._replace(propensity=product(molecules, each.propensity)) for each in found]
+
+
+def _one_way_laws(symbols: Symbols, reaction: Any, law: Term) -> list[Term]:
+    used = [symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()]
+    made = [symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()]
+    if not reaction.getReversible():
+        if symbols.molecules is None:
+            return [law]
+        # The mark has no bearing on rate equations, so their authors often get it wrong.
+        return evident_directions(law, used, made, symbols.expand)
+    laws = directions(law, used, made, symbols.expand)
+    is_unmarked = reaction.getLevel() > 2 and not reaction.isSetReversible()
+    if is_unmarked and len(laws) > len(evident_directions(law, used, made, symbols.expand)):
+        raise InputError(
+            "it lacks the attribute 'reversible', which decides whether its law is one rate, or "
+            "a forward rate minus a backward rate."
+        )
+    return laws
 
 
 def _molecules_per_extent(symbols: Symbols, reaction: OneWay) -> float:
@@ -146,7 +156,8 @@ def unmentioned_reactants(symbols: Symbols, reaction: OneWay) -> list[str]:
     """What a reaction uses up, although its law does not stop when that runs out."""
     if reaction.propensity == ZERO:
         return []
-    mentioned = names_of(symbols.expand(reaction.propensity))
+    with located(reaction.where):
+        mentioned = names_of(symbols.expand(reaction.propensity))
     return [
         name for name, count in reaction.change().items() if count < 0 and name not in mentioned
     ]

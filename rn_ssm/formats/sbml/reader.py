@@ -44,13 +44,14 @@ def read_sbml(text: str, source: str, molecules: float | str | None) -> Translat
         return _Reader(Symbols(document.getModel(), source, molecules)).translation()
     except RecursionError:
         raise InputError(
-            f"{source}: its formulas refer to each other in a circle, or in too long a chain."
+            f"{source}: its formulas refer to each other in too long a chain."
         ) from None
 
 
 class _Reader:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols = symbols
+        self.is_scaled = symbols.molecules is not None
         self.reactions: list[OneWay] = []
         self.counts: list[Count] = []
 
@@ -89,14 +90,22 @@ class _Reader:
             yield self._event_line(effect)
 
     def _event_line(self, effect: Effect) -> EventLine:
+        changes = tuple((name, str(self._new_value(effect, name))) for name in effect.changes)
+        trigger = effect.trigger if effect.is_timed else effect.as_written[effect.trigger]
+        return EventLine(effect.is_timed, str(trigger), changes, effect.where)
+
+    def _new_value(self, effect: Effect, name: str) -> Term:
         symbols = self.symbols
-        changes = []
-        for name, value in effect.changes.items():
-            is_constant = not any(symbols.is_species(symbols.key(x)) for x in names_of(value))
-            if symbols.is_species(symbols.key(name)) and is_constant:
-                value = self._count(name, value, effect.where, is_start=False)
-            changes.append((name, str(value)))
-        return EventLine(effect.is_timed, str(effect.trigger), tuple(changes), effect.where)
+        value = effect.changes[name]
+        if not symbols.is_species(symbols.key(name)):
+            return value  # a parameter's new value cannot name a rule
+        written = effect.as_written.get(value, value)
+        if any(symbols.is_species(symbols.key(used)) for used in names_of(value)):
+            return written  # it is rounded as the event fires
+        self.counts.append(
+            Count(name, value, effect.where, is_start=False, is_rounded=self.is_scaled)
+        )
+        return self._rounded(written)
 
     def _definitions(self) -> Iterator[Line]:
         symbols = self.symbols
@@ -118,21 +127,21 @@ class _Reader:
             if start is None:
                 return DefinitionLine(name, "=", "", where)
             if symbols.is_species(key):
-                start = self._count(name, start, where, is_start=True)
+                self.counts.append(
+                    Count(name, start, where, is_start=True, is_rounded=self.is_scaled)
+                )
+                start = self._rounded(start)
             return DefinitionLine(name, "=", str(start), where)
 
-    def _count(self, name: str, value: Term, where: str, is_start: bool) -> Term:
-        """A number of molecules, which is rounded if the file's amounts are being converted."""
-        is_rounded = self.symbols.molecules is not None
-        self.counts.append(Count(name, value, where, is_start, is_rounded))
-        if is_rounded and value != ZERO:
-            return apply("round", value)
-        return value
+    def _rounded(self, count: Term) -> Term:
+        if self.is_scaled and count != ZERO:
+            return apply("round", count)
+        return count
 
     def _warnings(self) -> Iterator[str]:
         symbols = self.symbols
         unit = unconverted_unit(symbols.model)
-        if unit is not None and symbols.molecules is None:
+        if unit is not None and not self.is_scaled:
             yield (
                 f"{symbols.source}: its amounts are declared in {unit}, but were read as numbers "
                 f"of molecules. {ADVICE}"

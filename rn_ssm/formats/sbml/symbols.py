@@ -6,8 +6,9 @@ compartment of size V the concentration X / (Ω V). Parameters keep the file's o
 
 import functools
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import located
@@ -27,6 +28,8 @@ from rn_ssm.formats.sbml.terms import (
 from rn_ssm.formats.sbml.units import conversion
 from rn_ssm.formats.sbml.whole_values import snap_to_whole, with_whole_values
 from rn_ssm.model.laws import COUNT
+
+Result = TypeVar("Result")
 
 
 class Symbols:
@@ -67,11 +70,12 @@ class Symbols:
             for parameter in local_parameters(reaction)
         }
         # Each is asked for again by every formula that depends on it.
-        self.rule = functools.cache(self._rule)
-        self.law = functools.cache(self._law)
-        self.start = functools.cache(self._start)
-        self._expanded = functools.cache(self._expand_name)
-        self._value_of = functools.cache(self._value_of_name)
+        self.rule = _once_each(self._rule)
+        self.law = _once_each(self._law)
+        self.start = _once_each(self._start)
+        self.is_species = functools.cache(self._is_species)
+        self._expanded = _once_each(self._expand_name)
+        self._value_of = _once_each(self._value_of_name)
 
     def _index(self, elements: Any, getter: str = "getId") -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -109,7 +113,7 @@ class Symbols:
         species = self.species[key]
         return species.getBoundaryCondition() or species.getConstant() or key in self.rules
 
-    def is_species(self, key: str | None) -> bool:
+    def _is_species(self, key: str | None) -> bool:
         """A fixed species that nothing sets, and that is not whole, becomes a parameter."""
         if key is None or key not in self.species:
             return False
@@ -120,6 +124,8 @@ class Symbols:
         species = self.species[key]
         amount = species.getInitialAmount() if species.isSetInitialAmount() else math.nan
         if species.isSetInitialConcentration():
+            if self.molecules is not None and self._has_computed_size(species):
+                return False
             amount = species.getInitialConcentration() * self._stated_size(species)
         count = amount * self.molecules_per_unit(key)
         return bool(COUNT.holds(count)) and not 0 < count < 0.5
@@ -152,17 +158,16 @@ class Symbols:
         if species.getHasOnlySubstanceUnits() or is_point:
             return molecules
         is_unsaid = self.model.getLevel() > 2 and not species.isSetHasOnlySubstanceUnits()
-        if is_unsaid and not self._is_always_one(species):
+        if is_unsaid and (self._has_computed_size(species) or self._stated_size(species) != 1):
             raise InputError(
                 f"{key!r} lacks hasOnlySubstanceUnits, which decides whether it stands for an "
                 "amount or a concentration, since its compartment's size is not 1."
             )
         return product(molecules, meaning(species.getCompartment()))
 
-    def _is_always_one(self, species: Any) -> bool:
+    def _has_computed_size(self, species: Any) -> bool:
         setters = (self.rules, self.initial, self.set_by_events)
-        is_set = any(species.getCompartment() in each for each in setters)
-        return self._stated_size(species) == 1 and not is_set
+        return any(species.getCompartment() in each for each in setters)
 
     def _from_count(self, key: str, count: Term, meaning: Meanings) -> Term:
         unit = self._unit(key, meaning)
@@ -253,6 +258,20 @@ class Symbols:
             return math.nan if start is None else self.value(start)
         reaction, word = next(pair for pair, local in self.local_names.items() if local == name)
         return float(self.reactions[reaction].getKineticLaw().getParameter(word).getValue())
+
+
+def _once_each(work_out: Callable[[str], Result]) -> Callable[[str], Result]:
+    """Remembers results, and refuses a name whose result needs itself."""
+    under_way: set[str] = set()
+
+    @functools.cache
+    def remembered(name: str) -> Result:
+        if name in under_way:
+            raise InputError(f"{name!r} depends on itself.")
+        under_way.add(name)
+        return work_out(name)
+
+    return remembered
 
 
 def local_parameters(reaction: Any) -> list[Any]:

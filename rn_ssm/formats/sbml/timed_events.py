@@ -1,10 +1,8 @@
 """Events at times that the parameters decide, as `at` lines."""
 
-import itertools
 import math
 from typing import NamedTuple
 
-from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import located
 from rn_ssm.formats.sbml.events import Effect, Event, executed_in_turn
 from rn_ssm.formats.sbml.onsets import fold, onsets
@@ -58,59 +56,65 @@ def timed_effects(symbols: Symbols, firings: list[Firing]) -> list[Effect]:
     Which firings coincide is judged at the file's own values. Where other values would change that,
     and it matters, the line's time says so, and those values are refused.
     """
+    by_time: dict[float | Term, list[Firing]] = {}
     if not any(math.isnan(firing.order) for firing in firings):
         firings = sorted(firings, key=lambda firing: firing.order)
+    for firing in firings:
+        # A time that has no value yet, or that never comes, is known only by its formula.
+        is_known = firing.order < float(NEVER.head)
+        by_time.setdefault(firing.order if is_known else firing.time, []).append(firing)
     groups = []
-    for order, simultaneous in itertools.groupby(firings, lambda firing: firing.order):
-        group = list(simultaneous)
-        if order != float(NEVER.head) and _must_be_composed(symbols, group):
+    for group in by_time.values():
+        if _must_be_composed(symbols, group):
             groups.append(group)
         else:
             groups += [[firing] for firing in group]
     effects = []
-    for i, group in enumerate(groups):
+    earlier: list[Firing] = []
+    for group in groups:
         with located(group[0].event.where):
-            effects.append(_effect(symbols, group, groups[:i]))
+            effects.append(_effect(symbols, group, earlier))
+        earlier += group
     return effects
 
 
 def _must_be_composed(symbols: Symbols, group: list[Firing]) -> bool:
-    for first, second in itertools.combinations(group, 2):
-        # On a line of its own, a firing that fails its test would put the old value back.
-        undoes = second.test != ONE and not second.event.values.keys().isdisjoint(
-            first.event.values
-        )
-        if undoes or _interferes(symbols, first.event, second.event):
+    already_set: set[str] = set()
+    for firing in group:
+        exposed = _exposed_names(symbols, firing.event)
+        if firing.test != ONE:
+            # On a line of its own, a firing that fails its test would put the old values back.
+            exposed.update(firing.event.values)
+        if not exposed.isdisjoint(already_set):
             return True
+        already_set.update(firing.event.values)
     return False
 
 
-def _interferes(symbols: Symbols, first: Event, second: Event) -> bool:
-    """Whether two lines at one time would fail to do what these events do in turn."""
-    if second.is_affected_by(first):
-        return True
-    # A parameter's new value sees those that the lines above it have set at the same time.
-    parameters = {name for name in first.values if not symbols.is_species(symbols.key(name))}
-    return any(
-        not symbols.is_species(symbols.key(name)) and not parameters.isdisjoint(names_of(value))
-        for name, value in second.values.items()
-    )
+def _exposed_names(symbols: Symbols, event: Event) -> set[str]:
+    """What a line above may not set at the same time, if this event is to have its own line."""
+
+    def is_parameter(name: str) -> bool:
+        return not symbols.is_species(symbols.key(name))
+
+    names = event.reads_at_execution()
+    # A parameter's new value sees the parameters that the lines above it have set.
+    for name in filter(is_parameter, event.values):
+        names.update(filter(is_parameter, names_of(event.values[name])))
+    return names
 
 
-def _effect(symbols: Symbols, group: list[Firing], earlier: list[list[Firing]]) -> Effect:
+def _effect(symbols: Symbols, group: list[Firing], earlier: list[Firing]) -> Effect:
     time = group[0].time
     needs = [apply("==", firing.time, time) for firing in group[1:]]
-    for other in itertools.chain.from_iterable(earlier):
-        if time.is_number and other.time.is_number:
+    exposed = set().union(*(_exposed_names(symbols, firing.event) for firing in group))
+    for other in earlier:
+        if exposed.isdisjoint(other.event.values) or (time.is_number and other.time.is_number):
             continue
-        if any(_interferes(symbols, other.event, firing.event) for firing in group):
-            is_apart = apply("!=", time, other.time)
-            if math.isnan(other.order) and time == other.time:
-                raise InputError(f"its time has no value, and is also that of {other.event.label}.")
-            needs.append(apply("or", is_apart, apply("==", time, NEVER)))
+        needs.append(apply("or", apply("!=", time, other.time), apply("==", time, NEVER)))
     is_valid = fold(apply("and", *needs))
     where = group[0].event.where
     if is_valid != ONE:
         where += ", which interacts with another, so that whether they coincide may not change"
     changes = executed_in_turn((firing.event, firing.test) for firing in group)
-    return Effect(True, choice(time, is_valid, REFUSED), changes, where)
+    return Effect(True, choice(time, is_valid, REFUSED), changes, where, group[0].event.as_written)

@@ -1,6 +1,7 @@
 """Sorting events by what their triggers depend on, which decides the lines that they become."""
 
 from rn_ssm.errors import InputError
+from rn_ssm.formats.rn.inventory import LIMITS
 from rn_ssm.formats.rn.lines import located
 from rn_ssm.formats.sbml.count_events import count_effects
 from rn_ssm.formats.sbml.events import Effect, Event, read_event
@@ -13,6 +14,7 @@ from rn_ssm.formats.sbml.timed_events import opening_firing, timed_effects, time
 
 def event_effects(symbols: Symbols, reactions: list[OneWay]) -> list[Effect]:
     """The `at` and `when` lines of all the model's events."""
+    _check_limit(symbols, "events", symbols.model.getNumEvents())
     events = []
     for element in symbols.model.getListOfEvents():
         with symbols.inside(element, "event"):
@@ -21,9 +23,10 @@ def event_effects(symbols: Symbols, reactions: list[OneWay]) -> list[Effect]:
             events.append(event)
     set_by_events = {name for event in events for name in event.values}
     random = _random_names(symbols, events)
-    scheduled = {CLOCK.head} | set_by_events - random
+    scheduled = {CLOCK.head} | (set_by_events - random)
 
     counted = [x for x in events if not random.isdisjoint(names_of(x.trigger))]
+    _check_limit(symbols, "'when' events", len({event.trigger for event in counted}))
     for event in counted:
         _refuse_mixed_trigger(event, random, scheduled)
     timed = [x for x in events if random.isdisjoint(names_of(x.trigger))]
@@ -42,6 +45,12 @@ def event_effects(symbols: Symbols, reactions: list[OneWay]) -> list[Effect]:
         firings += moving_firings(symbols, members, names)
     steps = [*(set(reaction.change()) for reaction in reactions), set_by_events]
     return [*timed_effects(symbols, firings), *count_effects(counted, steps)]
+
+
+def _check_limit(symbols: Symbols, what: str, size: int) -> None:
+    """The model would be refused in the end, but events are compared in pairs before that."""
+    if size > LIMITS[what]:
+        raise InputError(f"{symbols.source}: has {size:,} {what}; the limit is {LIMITS[what]:,}.")
 
 
 def _random_names(symbols: Symbols, events: list[Event]) -> set[str]:

@@ -215,6 +215,29 @@ def test_other_triggers_are_refused_by_name(still, trigger):
         still.load()
 
 
+def test_an_importing_file_can_replace_a_rule_that_an_event_uses(still, write):
+    still.add("Parameter", Id="amount", Constant=False)
+    still.add("AssignmentRule", Variable="amount", Math="4 * k")
+    still.event("time >= 1", X="amount")
+    assert path_of(still.load(), [1]) == [2]
+    assert path_of(rn.load(write('import "model.xml"\namount = 9', "m.rn")), [1]) == [9]
+
+
+def test_an_importing_file_can_give_a_time_its_value(still, write):
+    still.add("Parameter", Id="T", Constant=True)
+    still.event("time >= T", early=False, X="X + 1")
+    still.event("time >= T", early=False, X="X + 1")
+    write(still.text(), "model.xml")
+    assert path_of(rn.load(write('import "model.xml"\nT = 2', "m.rn")), [1, 2]) == [0, 2]
+
+
+def test_a_count_sets_a_parameter(still):
+    still.parameters(rate=100)
+    still.reaction("arrival", [], ["X"], "rate")
+    still.event("X >= 7", rate="0")
+    assert path_of(still.load(), [10]) == [7]
+
+
 def test_a_rational_stoichiometry(write):
     assert path_of(sample("rational-stoichiometry"), [4], "Y") == [2]
     text = (SAMPLES / "rational-stoichiometry.xml").read_text().replace("4 <sep/>", "3 <sep/>")

@@ -164,6 +164,8 @@ REFUSED = {
     "constraint": lambda d: d.add("Constraint", Math="X > 0"),
     "conversion": lambda d: d.model.setConversionFactor("k"),
     "murky": lambda d: d.reaction("murky", ["X"], [], "sin(X - 3)", reversible=True),
+    "'k' depends on itself": lambda d: d.add("AssignmentRule", Variable="k", Math="k + 1"),
+    "limit is 20": lambda d: [d.event(f"X > {i}", X="0") for i in range(21)],
     "'k' is defined twice": lambda d: d.parameters(k=3),
     "'X'.*whole": lambda d: d.X.setInitialConcentration(0.3),
 }

@@ -68,6 +68,15 @@ def test_a_missing_attribute_that_matters(tmp_path):
         rn.parse(without("compartment", document.text()))
 
 
+def test_a_missing_mark_of_reversibility(document):
+    document.species("Y", 0)
+    document.reaction("flip", ["X"], ["Y"], "3 * X - Y")
+    assert rn.parse(without("reversible", document.text())).reactions[-1] == "flip_reverse"
+    document.reaction("crowded", [], ["Y"], "9 - Y")
+    with pytest.raises(rn.InputError, match="'crowded'.*lacks.*'reversible'"):
+        rn.parse(without("reversible", document.text()))
+
+
 def test_a_misspelt_attribute_is_refused(document):
     with pytest.raises(rn.InputError, match="line 8.*'boundary'"):
         rn.parse(document.text().replace("boundaryCondition", "boundary"))

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import rn_ssm as rn
 from tests.formats.sbml.documents import SAMPLES, Document, mean_at, path_of
-from tests.oracles import assert_follows
+from tests.oracles import assert_follows, table
 
 IN_MOLES = SAMPLES / "in-moles.xml"
 
@@ -78,6 +78,15 @@ def test_a_start_follows_its_parameters(tmp_path):
     document.add("InitialAssignment", Symbol="X", Math="k")
     model = document.load(molecules=10).with_params(k=0.33)
     assert model.initial(1).tolist() == [[7]]
+
+
+def test_a_parameter_of_a_start_can_be_fitted(tmp_path):
+    document = Document(tmp_path)
+    document.parameters(start=1)
+    document.add("InitialAssignment", Symbol="X", Math="start")
+    model = document.load(molecules=10).with_observations([[1]], 4)
+    fitted = rn.fit(model, table([0], y=[33.3]), "lna", ["start"])
+    assert fitted.params["start"] == pytest.approx(33.3 / 20, rel=1e-3)
 
 
 @pytest.mark.parametrize(
