@@ -85,8 +85,12 @@ def test_a_parameter_of_a_start_can_be_fitted(tmp_path):
     document.parameters(start=1)
     document.add("InitialAssignment", Symbol="X", Math="start")
     model = document.load(molecules=10).with_observations([[1]], 4)
-    fitted = rn.fit(model, table([0], y=[33.3]), "lna", ["start"])
-    assert fitted.params["start"] == pytest.approx(33.3 / 20, rel=1e-3)
+    times = np.arange(1.0, 6.0)
+    data = table(times, y=60 * np.exp(-0.3 * times))
+    fitted = rn.fit(model, data, "lna", ["start", "k"])
+    plain = rn.parse("X -> 0 @ k\nX = 20 * start\nstart = 1\nk = 0.5").with_observations([[1]], 4)
+    expected = rn.fit(plain, data, "lna", ["start", "k"])
+    assert fitted.params == pytest.approx(expected.params, rel=1e-3)
 
 
 @pytest.mark.parametrize(
