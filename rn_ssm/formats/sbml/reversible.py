@@ -58,8 +58,9 @@ def directions(
         if not _can_be_negative(law):
             return [law]
     raise InputError(
-        "it is reversible, but its law is not one forward rate minus one backward rate. "
-        "Write it as two irreversible reactions."
+        "it is reversible, but its law is not plainly one forward rate, which stops without a "
+        "reactant, minus one backward rate, which stops without a product. Write it as two "
+        "irreversible reactions."
     )
 
 
@@ -91,31 +92,26 @@ def _likely_split(
     return None
 
 
+def _stoppers(forms: Collection[Term], names: set[str]) -> set[str]:
+    """Those of the species without which a rate, given in any of its forms, is 0."""
+    return {name for name in names if any(_vanishes(form, name) for form in forms)}
+
+
 def _is_plain(split: Split, only_in: set[str], only_out: set[str]) -> bool:
-    stops = all(_vanishes(split.forward, name) for name in only_in)
-    stops_backward = all(_vanishes(split.backward, name) for name in only_out)
-    return stops and stops_backward and not _is_crossed(split, only_in, only_out)
+    forward, backward = (_stoppers([rate], only_in | only_out) for rate in split)
+    return forward == only_in and backward == only_out
 
 
 def _is_likely(
     split: Split, only_in: set[str], only_out: set[str], expand: Callable[[Term], Term]
 ) -> bool:
-    """Whether the backward part stops without some product, and the forward without some reactant.
+    """Whether some reactant stops the forward part alone, and some product the backward part.
 
     Published laws often leave out a cofactor, or reach it through a conservation law.
     """
-    forms = (split, Split(expand(split.forward), expand(split.backward)))
-    if any(_is_crossed(form, only_in, only_out) for form in forms):
-        return False
-    stops = any(_vanishes(form.forward, name) for form in forms for name in only_in)
-    stops_backward = any(_vanishes(form.backward, name) for form in forms for name in only_out)
-    return stops_backward and (stops or not only_in)
-
-
-def _is_crossed(split: Split, only_in: set[str], only_out: set[str]) -> bool:
-    """Whether a direction stops for lack of what only the other consumes."""
-    needs_reactant = any(_vanishes(split.backward, name) for name in only_in)
-    return needs_reactant or any(_vanishes(split.forward, name) for name in only_out)
+    forward, backward = (_stoppers([rate, expand(rate)], only_in | only_out) for rate in split)
+    has_reactant = not only_in or bool((forward - backward) & only_in)
+    return has_reactant and bool((backward - forward) & only_out)
 
 
 def _differences(term: Term) -> Iterator[Split]:
