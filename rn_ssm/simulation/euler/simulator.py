@@ -7,7 +7,7 @@ from rn_ssm.errors import FilterError
 from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.pace import pace
-from rn_ssm.process.covariates import require_for_rates
+from rn_ssm.process.covariates import rate_curves, require_for_rates
 from rn_ssm.process.steps import step_count
 from rn_ssm.simulation.euler.blocks import Halt, Steps, run_blocks
 from rn_ssm.simulation.simulator import invalid_path
@@ -21,7 +21,7 @@ class Euler:
         self.step = step
 
     def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
-        if self.bound.network.rate_covariates:
+        if self.bound.network.rate_covariates and times[-1] > self._covariates_known_until():
             require_for_rates(self.bound, times[0], times[-1])
         steps = self._steps_past(times) if passing else self._steps_between(times)
         watch = pace("Simulating these paths", "Use fewer paths or particles, or a longer step.")
@@ -31,6 +31,17 @@ class Euler:
             causes = [f"a count, or the firings in one step, passed {LARGEST_COUNT:g}"]
             raise invalid_path(self.bound, result.state, np.array([result.time]), when, causes)
         return result
+
+    def _covariates_known_until(self) -> float:
+        """A time before which no check is needed. One at each row would slow a filter by 5%."""
+        bound = self.bound
+        if "covariates known until" not in bound.cache:
+            start = bound.network.start_time
+            curves = [curve for _, curve, _ in rate_curves(bound.network, bound.theta)]
+            end = min(curve.times[-1] for curve in curves)
+            is_whole = all(curve.first_lack(start, end) is None for curve in curves)
+            bound.cache["covariates known until"] = end if is_whole else -np.inf
+        return bound.cache["covariates known until"]
 
     def _steps_between(self, times: Floats) -> Steps:
         """Each interval has its own equal steps."""
