@@ -15,6 +15,7 @@ from rn_ssm.numerics.dormand_prince import (
     FIRST_SLOPE,
     LAST_SLOPE,
     NEW_POINT,
+    RELATIVE_TOLERANCE,
     SIXTH_POINT,
     SIXTH_SLOPE,
     call_equations,
@@ -36,8 +37,8 @@ SHORT_STEP = 1e-12
 _STRETCH = 1.01
 # While the squared error is in this range, the next step need not wait for a power of it.
 _COMFORTABLE = (0.1, 0.5)
-# Beyond this, h·λ is outside the method's region of stability.
-_STABILITY_LIMIT = 3.25
+# The method is stable up to h·λ = 3.3. Beyond this, a mode is no longer being resolved.
+_STABILITY_LIMIT = 1.5
 _STIFF_STEPS = 15
 _CALM_STEPS = 6
 # An implicit solver, which is called through Python, costs about this many of our steps.
@@ -188,23 +189,6 @@ def _slope(system: OdeSystem, time: float, y: Floats, slopes: Floats) -> int:
 
 
 @compiled
-def integrate(
-    stepper: int,
-    kernel: int,
-    y: Floats,
-    theta: Floats,
-    scratch: Floats,
-    k: Floats,
-    t: float,
-    end: float,
-    step: float,
-    most_steps: int,
-) -> Progress:
-    """`solve`, with the system's parts one by one."""
-    return solve(OdeSystem(stepper, kernel, theta, scratch, k), y, t, end, step, most_steps)
-
-
-@compiled
 def _step_factor(squared_error: float) -> float:
     """By how much to scale a step, whose error grows as its fifth power."""
     if not squared_error < math.inf:
@@ -214,9 +198,13 @@ def _step_factor(squared_error: float) -> float:
 
 @compiled
 def _is_at_stability_limit(stages: Floats, h: float) -> bool:
-    """The last two stages are at the same time, so their difference estimates the largest λ."""
+    """The last two stages are at the same time, so their difference estimates the largest λ.
+
+    Each unknown is taken in units of its tolerance, or a large one would hide a small, fast one.
+    """
     slopes = points = 0.0
     for i in range(stages.shape[1]):
-        slopes += (stages[LAST_SLOPE, i] - stages[SIXTH_SLOPE, i]) ** 2
-        points += (stages[NEW_POINT, i] - stages[SIXTH_POINT, i]) ** 2
+        weight = 1 / (RELATIVE_TOLERANCE * abs(stages[NEW_POINT, i]) + ABSOLUTE_TOLERANCE)
+        slopes += (weight * (stages[LAST_SLOPE, i] - stages[SIXTH_SLOPE, i])) ** 2
+        points += (weight * (stages[NEW_POINT, i] - stages[SIXTH_POINT, i])) ** 2
     return h * h * slopes > _STABILITY_LIMIT**2 * points

@@ -1,8 +1,8 @@
 """LSODA (Petzold 1983), through scipy, on a generated right-hand side: for stiff segments."""
 
 import ctypes
-import math
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +10,12 @@ from rn_ssm.arrays import Floats
 from rn_ssm.numerics.dormand_prince import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 from rn_ssm.numerics.stepper import ARRIVED, SHORT_STEP, STUCK, OdeSystem
 
+# The budget, which is counted in calls of the right-hand side.
 _MAX_STEPS = 100_000
+_CALLS_PER_STEP = 2
+_STEPS_PER_JACOBIAN = 20
+_CALLS_PER_CHECK = 256
+_NO_LIMIT = 2**30
 # The absolute tolerance of the unknowns that must keep their relative accuracy when tiny.
 _FLOOR = 1e-40
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 4)
@@ -23,30 +28,41 @@ class _Failed(Exception):
 
 
 class _Equations:
-    """A kernel as a Python function of the unknowns and of the time since `start`."""
+    """A kernel as a Python function, which never evaluates beyond the time `end`."""
 
-    def __init__(self, system: OdeSystem, size: int, start: float, end: float) -> None:
+    def __init__(self, system: OdeSystem, size: int, end: float) -> None:
         self._function = _SIGNATURE(system.equations)
         self._point = np.empty(size)
         self._slopes = np.empty(size)
         arrays = (self._point, system.theta, self._slopes, system.scratch)
         self._pointers = [array.ctypes.data for array in arrays]
-        self._start = start
         self._end = end
-        self._elapsed = math.nan
-        self._times_left = _MAX_STEPS
-        self.regime = 0
 
-    def __call__(self, y: Floats, elapsed: float) -> Floats:
-        if elapsed != self._elapsed:
-            self._elapsed = elapsed
-            self._times_left -= 1
-            if self._times_left < 0 or not math.isfinite(y.max()):
-                raise _Failed
+    def regime(self, y: Floats, time: float) -> int:
         self._point[:] = y
-        time = self._start + elapsed
-        self.regime = self._function(time if time < self._end else self._end, *self._pointers)
-        return self._slopes
+        return int(self._function(min(time, self._end), *self._pointers))
+
+    def since(self, origin: float) -> Callable[[Floats, float], Floats]:
+        """The slopes, given y and the time since `origin`. A call costs more than the kernel."""
+        function = self._function
+        point = self._point
+        slopes = self._slopes
+        y_pointer, theta, slopes_pointer, scratch = map(ctypes.c_void_p, self._pointers)
+        end = self._end
+        calls = 0
+        most_calls = _MAX_STEPS * (_CALLS_PER_STEP + len(point) // _STEPS_PER_JACOBIAN)
+
+        def right_hand_side(y: Floats, elapsed: float) -> Floats:
+            nonlocal calls
+            calls += 1
+            if not calls % _CALLS_PER_CHECK and (calls > most_calls or not np.isfinite(y).all()):
+                raise _Failed
+            point[:] = y
+            time = origin + elapsed
+            function(time if time < end else end, y_pointer, theta, slopes_pointer, scratch)
+            return slopes
+
+        return right_hand_side
 
 
 def solve_stiff(
@@ -67,45 +83,44 @@ def solve_stiff(
         elapsed: How far into the segment y is.
         relative: The unknowns that must keep their relative accuracy when tiny.
     """
-    equations = _Equations(system, len(y), start, end)
+    equations = _Equations(system, len(y), end)
     length = end - start
-    equations(y, elapsed)
-    regime = equations.regime
+    regime = equations.regime(y, start + elapsed)
     stride = length
     while elapsed < length:
         goal = min(elapsed + stride, length)
         try:
-            reached = _lsoda(equations, y, elapsed, goal, relative)
-            equations(reached, goal)  # leaves the final propensities in `scratch`
+            reached = _lsoda(equations.since(start + elapsed), y, goal - elapsed, relative)
         except _Failed:
             return STUCK
+        # This also leaves the final propensities in `scratch`.
+        next_regime = equations.regime(reached, start + goal)
         # Bisect towards a switch, or a pulse within one step would go unseen.
-        if equations.regime != regime and stride > SHORT_STEP * length:
+        if next_regime != regime and stride > SHORT_STEP * length:
             stride = (goal - elapsed) / 2
             continue
         y[:] = reached
-        regime = equations.regime
+        regime = next_regime
         elapsed = goal
         stride *= 2
     return ARRIVED
 
 
 def _lsoda(
-    equations: _Equations, y: Floats, begin: float, goal: float, relative: tuple[int, ...]
+    slopes: Callable[[Floats, float], Floats], y: Floats, span: float, relative: tuple[int, ...]
 ) -> Floats:
     from scipy.integrate import odeint  # slow to import, and most models never need it
 
     tolerances = np.full(len(y), ABSOLUTE_TOLERANCE)
     tolerances[[i for i in relative if y[i] > 0]] = _FLOOR
-    span = goal - begin
     try:
         with _LSODA_LOCK:
             path, report = odeint(
-                lambda values, time: equations(values, begin + time),
+                slopes,
                 y,
                 [0, span],
                 tcrit=[span],
-                mxstep=2 * _MAX_STEPS,
+                mxstep=_NO_LIMIT,
                 full_output=True,
                 rtol=RELATIVE_TOLERANCE,
                 atol=tolerances,

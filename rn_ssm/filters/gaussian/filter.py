@@ -17,23 +17,23 @@ from rn_ssm.filters.gaussian.update import conserved_species, row_update
 from rn_ssm.filters.marginals import Normals, OverTime
 from rn_ssm.filters.moments.belief import Moments, positions, reset_accumulators, unknowns
 from rn_ssm.filters.moments.chain import chain_step
-from rn_ssm.filters.moments.checks import lost_at
+from rn_ssm.filters.moments.checks import lost_at, lost_state_excuse
 from rn_ssm.filters.moments.equations import moment_equations
 from rn_ssm.filters.moments.expectations import at_mean, averaged
 from rn_ssm.filters.moments.flow import MomentFlow
 from rn_ssm.filters.moments.rates import Closure
+from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
-from rn_ssm.process.events import timetable
+from rn_ssm.process.covariates import require_at, require_for_rates
+from rn_ssm.process.events import events_at_stops
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.steps import step_count
 
 MAX_VARIABLES = 300
 # SMC2 keeps this many numbers for each of its own particles.
 _MOST_AHEAD = 5000
-# A stop within this share of a step of a boundary between steps is on it.
-_ON_GRID = 1e-6
 _NO_STEPS = np.empty(0, dtype=np.int64)
 _REMEDY = "Check the rates, or try 'bootstrap', which makes no Gaussian approximation."
 
@@ -42,7 +42,16 @@ class GaussianFilter(BuiltInFilter[Moments]):
     """A filter whose belief is N(μ, Q). docs/gaussian-filters.md has the equations."""
 
     honours = frozenset(
-        {"varying rates", "timed events", "incidence", "step", "gamma noise", "hidden reals"}
+        {
+            "varying rates",
+            "timed events",
+            "incidence",
+            "step",
+            "gamma noise",
+            "hidden reals",
+            "covariates",
+            "stationary start",
+        }
     )
     is_cheap = True
     closure: ClassVar[Closure]
@@ -105,12 +114,12 @@ class GaussianFilter(BuiltInFilter[Moments]):
         return {} if time is None else {"lost_at": time}
 
     def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[Moments, float]]:
-        chain = self._on_step_grid(schedule)
+        chain = on_step_grid(self.bound, schedule)
         for r, (belief, loglik) in enumerate(super().take_stops(chain, rng)):
             yield self._branched(belief, chain.times[r], schedule.times[r]), loglik
 
     def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
-        if self._on_step_grid(schedule) is not schedule:
+        if on_step_grid(self.bound, schedule) is not schedule:
             return super().filter_series(schedule, rng)
         results, _, belief = self._run(schedule, keeps_beliefs=False)
         kept = results if len(schedule.wanted) == len(results) else results[list(schedule.wanted)]
@@ -122,7 +131,7 @@ class GaussianFilter(BuiltInFilter[Moments]):
         count = unknowns(self._size)
         if (
             len(schedule.times) * count > _MOST_AHEAD
-            or self._on_step_grid(schedule) is not schedule
+            or on_step_grid(self.bound, schedule) is not schedule
         ):
             return []
         results, history, _ = self._run(schedule, keeps_beliefs=True)
@@ -130,7 +139,7 @@ class GaussianFilter(BuiltInFilter[Moments]):
         return list(zip(beliefs, results[:, 0].tolist(), strict=True))
 
     def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
-        chain = self._on_step_grid(schedule)
+        chain = on_step_grid(self.bound, schedule)
         logliks, beliefs = smooth(self.start(), self._flow_with(self._size), self._observe, chain)
         marginals = []
         for r in schedule.wanted:
@@ -138,35 +147,11 @@ class GaussianFilter(BuiltInFilter[Moments]):
             marginals.append(read(self.distribution(belief), r))
         return Pass(logliks, OverTime(marginals), beliefs[-1])
 
-    def _on_step_grid(self, schedule: Schedule) -> Schedule:
-        """The schedule with each stop between rows moved back to the start of its step.
-
-        Only rows and events divide a stepped model's time, so that asking for an estimate cannot
-        change the likelihood. It is the same object if nothing moves.
-        """
-        bound = self.bound
-        if not bound.step or schedule.is_row.all():
-            return schedule
-        rows = schedule.times[schedule.is_row]
-        events = [time for time in timetable(bound) if time <= rows.max(initial=-math.inf)]
-        knots = np.union1d([bound.network.start_time, *events], rows)
-        is_between = ~schedule.is_row & (schedule.times < knots[-1])
-        wanted = schedule.times[is_between]
-        before = np.searchsorted(knots, wanted, side="right") - 1
-        begin = knots[before]
-        end = knots[before + 1]
-        count = step_count(begin, end, bound.step)
-        step = (end - begin) / count
-        done = np.minimum(np.floor((wanted - begin) / step + _ON_GRID), count - 1)
-        times = schedule.times.copy()
-        times[is_between] = begin + done * step
-        return schedule._replace(times=times)
-
     def _branched(self, belief: Moments, time: float, wanted: float) -> Moments:
         """The belief at a time within a step: that at its start, after one shorter step."""
-        if wanted - time <= _ON_GRID * (self.bound.step or 0):
-            return belief
-        return self.predict(belief, time, wanted)
+        if needs_branch(self.bound, time, wanted):
+            return self.predict(belief, time, wanted)
+        return belief
 
     def _run(self, schedule: Schedule, keeps_beliefs: bool) -> tuple[Floats, Floats, Moments]:
         """The `results` and `history` of `series.Stops`, and the last belief.
@@ -180,6 +165,7 @@ class GaussianFilter(BuiltInFilter[Moments]):
         grid[0] = bound.network.start_time
         grid[1:] = times
         if bound.step:
+            require_for_rates(bound, grid[0], grid[-1])
             segments = np.column_stack([grid[:-1], times]), np.arange(count + 1)
             step_counts = step_count(grid[:-1], times, bound.step)
         else:
@@ -187,7 +173,7 @@ class GaussianFilter(BuiltInFilter[Moments]):
             step_counts = _NO_STEPS
         eventful = [count]
         if bound.network.timed_events:
-            eventful = [*np.searchsorted(times, list(timetable(bound))).tolist(), count]
+            eventful = [*np.searchsorted(times, events_at_stops(bound, times)).tolist(), count]
 
         belief = self.start()
         width = len(belief.moments) + len(belief.solver_state)
@@ -218,11 +204,15 @@ class GaussianFilter(BuiltInFilter[Moments]):
         after = belief.copy()
         loglik, column = series.observe(self._system, *after, float(time), row)
         if not math.isfinite(loglik):
+            for columns, law, _ in self.bound.network.observations:
+                if self.bound.network.columns[column] in columns:
+                    require_at(self.bound, law.arguments, time)
             verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
             raise FilterError(
                 f"At time {time:g}, {self.bound.network.columns[column]} = {row[column]:g} "
                 f"{verdict}, given the prediction {self.bound.describe(belief.mean)}. Check "
                 "that row, the starting counts and the observation law."
+                + lost_state_excuse(belief.solver_state)
             )
         return after, loglik
 

@@ -51,7 +51,8 @@ _PRIOR_REACH = 7.0
 _MAX_PANELS = 400
 # In posterior sds. At twice this spacing, the rule's error for a normal is 5e-11.
 _SPACING = 0.45
-_MAX_POINTS = 100
+_MAX_POINTS = 150
+_REFINEMENTS = 3
 _LAPLACE_STEPS = 2
 # A log-density this far below another is no longer part of the same peak.
 _POOR_FIT = 8.0
@@ -124,10 +125,10 @@ def posterior(cell: Cell, is_known: bool) -> Posterior:
 
 @compiled
 def _by_trapezoids(cell: Cell, constant: float) -> Posterior:
-    """Around Laplace's approximation. NaN unless every other point gives the same moments."""
-    failed = Posterior(math.nan, 0.0, 1.0)
+    """Around Laplace's approximation, and finer for a skewed posterior. NaN on failure."""
+    found = Posterior(math.nan, 0.0, 1.0)
     if cell.shape == PERIODIC:
-        return failed
+        return found
     centre = 0.0
     scale = 1.0
     for _ in range(_LAPLACE_STEPS + (cell.shape != AFFINE)):
@@ -135,13 +136,24 @@ def _by_trapezoids(cell: Cell, constant: float) -> Posterior:
         right = _log_density(cell, centre + scale)
         bend = 2 * _log_density(cell, centre) - left - right
         if not 0 < bend < math.inf:
-            return failed
+            return found
         centre += scale * (right - left) / (2 * bend)
         scale /= math.sqrt(bend)
+    for _ in range(_REFINEMENTS):
+        found = _on_even_grid(cell, constant, centre, scale)
+        if not math.isnan(found.loglik):
+            break
+        scale /= 2
+    return found
 
+
+@compiled
+def _on_even_grid(cell: Cell, constant: float, centre: float, scale: float) -> Posterior:
+    """The trapezoid rule. NaN unless every other point gives the same moments."""
+    failed = Posterior(math.nan, 0.0, 1.0)
     peak = _log_density(cell, centre)
     # A curved law that fits poorly here may fit well in a spike between two points.
-    if cell.shape != AFFINE and not peak > _perfect_fit(cell, constant) - _POOR_FIT:
+    if cell.shape != AFFINE and not peak > _good_fit(cell, constant) - _POOR_FIT:
         return failed
     step = _SPACING * scale
     # The sums of 1, t and t², and the same with alternating signs, which measure their error.
@@ -199,6 +211,16 @@ def _perfect_fit(cell: Cell, constant: float) -> float:
     """The most that the law can add to the log-density, at the spread last worked out."""
     a, b, c = arguments(cell)
     return densities.log_ceiling(cell.family, cell.row[cell.column], a, b, c) - constant
+
+
+@compiled
+def _good_fit(cell: Cell, constant: float) -> float:
+    """What a typical reading adds. For a wide law of counts, that is far below a mass of 1."""
+    a, b, c = arguments(cell)
+    variance = densities.law_variance(cell.family, cell.row[cell.column], a, b, c)
+    if densities.is_probability(cell.family) and variance > 1:
+        return -math.log(variance) / 2 - densities.LOG_ROOT_TWO_PI - constant
+    return _perfect_fit(cell, constant)
 
 
 @compiled

@@ -27,9 +27,7 @@ from rn_ssm.filters.gaussian.readouts import (
     SHAPE,
     readouts,
 )
-from rn_ssm.filters.moments.belief import covariance as covariance
-from rn_ssm.filters.moments.belief import pack, unpack
-from rn_ssm.filters.moments.belief import reset_accumulators as reset_accumulators
+from rn_ssm.filters.moments.belief import covariance, pack, unpack
 from rn_ssm.filters.moments.checks import surprise_in_sds
 from rn_ssm.model.network import Network
 from rn_ssm.process import densities

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, mean: Floats, covariance: Floats, solver_state: Floats) -> "Moments":
         """From a mean of shape (size,) and a covariance of shape (size, size)."""
-        triangle = covariance[np.triu_indices(len(mean))]
+        triangle = covariance.take(_upper_triangle(len(mean)))
         return cls(np.concatenate([mean, triangle]), solver_state)
 
     @property
@@ -62,6 +62,11 @@ def positions(size: int) -> Ints:
     """Where each entry of Q stands among the moments, of shape (size, size)."""
     a, b = np.ogrid[:size, :size]
     return packed_index(np.minimum(a, b), np.maximum(a, b), size)
+
+
+@functools.lru_cache(maxsize=16)
+def _upper_triangle(size: int) -> Ints:
+    return np.flatnonzero(np.triu(np.ones((size, size))))
 
 
 @compiled

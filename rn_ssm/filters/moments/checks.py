@@ -22,12 +22,13 @@ EXPLODED = 1e18
 # Anything above this may be the stepper's error in a true 0.
 BELOW_ZERO = -1e-6
 
-# A belief is WIDE or LOST when a mean is within so many sds of 0, and the part of the belief below
-# 0 amounts to so many molecules. comparisons/gaussian_warning.py measures the rule. A solver state
-# keeps the worst so far in place of a count.
+# A belief is WIDE when, for either pair, a mean is within so many sds of 0 and the part below 0
+# amounts to so many molecules. The next row can still save it, unless it is LOST. A solver state
+# keeps the worst so far in place of a count. comparisons/gaussian_warning.py measures the rule.
 _SOUND, _WIDE, _LOST = 0.0, 0.5, 1.0
 _WIDE_SDS, _WIDE_MOLECULES = 1.25, 2.5
-_LOST_SDS, _LOST_MOLECULES = 0.7, 0.6
+_CENTRED_SDS, _CENTRED_MOLECULES = 0.7, 0.6
+_LOST_MOLECULES = 10.0
 
 
 @compiled
@@ -59,9 +60,10 @@ def spread_below_zero(moments: Floats, size: int, tailed: Ints) -> tuple[float, 
             z = mean / sd
             density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
             shortfall = sd * density - mean * math.erfc(z / math.sqrt(2)) / 2  # E[max(−x, 0)]
-            if z < _LOST_SDS and shortfall > _LOST_MOLECULES:
+            if z < _CENTRED_SDS and shortfall > _LOST_MOLECULES:
                 return _LOST, a
-            if shortfall > _WIDE_MOLECULES and worst[0] == _SOUND:
+            most = _CENTRED_MOLECULES if z < _CENTRED_SDS else _WIDE_MOLECULES
+            if shortfall > most and worst[0] == _SOUND:
                 worst = (_WIDE, a)
     return worst
 
@@ -112,6 +114,14 @@ def surprise_in_sds(loglik: float, predictive_variance: float, is_discrete: bool
 def lost_at(solver_state: Floats) -> float | None:
     """The time at which the filter lost the state, if it did."""
     return float(solver_state[LOST_STATE + 1]) if solver_state[LOST_STATE] else None
+
+
+def lost_state_excuse(solver_state: Floats) -> str:
+    """For an error's message: that the filter, and not the data, may be at fault. Or nothing."""
+    time = lost_at(solver_state)
+    if time is None:
+        return ""
+    return f" The filter has lost the state since time {time:g}, so 'bootstrap' may succeed."
 
 
 def warnings_in(solver_state: Floats, network: Network) -> list[str]:

@@ -17,7 +17,6 @@ from rn_ssm.codegen.builder import Array, Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.filters.moments.belief import packed_index
-from rn_ssm.filters.moments.belief import unknowns as unknowns
 from rn_ssm.filters.moments.rates import Closure, Expectations
 from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
 from rn_ssm.model.expressions import TIME

@@ -9,7 +9,7 @@ from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import Moments as Moments
-from rn_ssm.filters.moments.belief import positions, unknowns
+from rn_ssm.filters.moments.belief import reset_accumulators, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.filters.moments.support import check_support, starting_support
@@ -19,9 +19,11 @@ from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import covariance_root
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, Progress, unstarted
 from rn_ssm.numerics.stiff import solve_stiff
+from rn_ssm.process.covariates import require_for_rates
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
-from rn_ssm.process.starts import start_moments
+from rn_ssm.process.starts import start_normal
+from rn_ssm.process.stationary import settling_time
 from rn_ssm.process.steps import step_count
 
 MAX_STEPS = 2_000_000
@@ -32,6 +34,12 @@ _WORK_PER_CALL = 2_000_000
 _LEAST_STEPS_PER_CALL = 20
 # After a breakdown with means beyond this, the rates there say nothing about the model.
 _ASTRONOMICAL = 1e12
+
+
+def _is_hopeless(progress: Progress, length: float) -> bool:
+    """Whether steps of the present size could not finish a segment within the budget."""
+    is_running = progress.status == PAUSED and progress.steps < MAX_STEPS
+    return is_running and length - progress.elapsed > MAX_STEPS * progress.step
 
 
 class MomentFlow:
@@ -76,16 +84,18 @@ class MomentFlow:
         self.dynamics = tuple(Dynamics(tuple(self._ode), size, species, self._watched, tailed))
 
     def start(self) -> Moments:
+        """The belief at the start time, after any events at that time."""
         bound = self.bound
-        means, variances = start_moments(bound)
-        moments = np.zeros(unknowns(self.size))
-        moments[: self.size] = means
-        moments[positions(self.size).diagonal()] = variances
+        mean, covariance = start_normal(bound)
         solver_state = np.zeros(checks.RECORD_SIZE)
-        support = starting_support(bound, means, variances)
+        support = starting_support(bound, mean, covariance)
         if support:
             solver_state = np.append(solver_state, support)
-        belief = Moments(moments, solver_state)
+        belief = Moments.of(mean, covariance, solver_state)
+        if bound.network.is_stationary:
+            belief = self._settled(belief)
+        if not bound.network.timed_events:
+            return belief
         return self._jump(belief, bound.network.start_time, opening_events(bound))
 
     def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
@@ -93,6 +103,7 @@ class MomentFlow:
         after = belief.copy()
         for begin, end, events in event_segments(bound, float(t0), float(t1)):
             if bound.step:
+                require_for_rates(bound, begin, end)
                 self._solve(after, belief, (begin, end, int(step_count(begin, end, bound.step))))
             else:
                 for start, stop in smooth_segments(bound, begin, end):
@@ -109,17 +120,40 @@ class MomentFlow:
     def warnings(self, belief: Moments) -> list[str]:
         return checks.warnings_in(belief.solver_state, self.bound.network)
 
+    def _settled(self, given: Moments) -> Moments:
+        """The stationary belief: where the moments come to rest, before any event has happened."""
+        bound = self.bound
+        length = settling_time(bound)
+        count = CONTINUOUS
+        if bound.step:
+            count = math.ceil(length / bound.step)
+            length = count * bound.step
+        end = -2 * abs(bound.network.start_time) - 1
+        belief = given.copy()
+        self._solve(belief, given, (end - length, end, count))
+        reset_accumulators(belief.moments, self.size, len(bound.network.reported), self.size)
+        # What the belief went through on the way is forgotten with the given counts.
+        return Moments(belief.moments, given.solver_state)
+
     def _solve(self, belief: Moments, origin: Moments, segment: tuple[float, float, int]) -> None:
         """Move the belief in place through one segment. `origin` is where its prediction began."""
         moments, solver_state = belief
         start, end, count = segment
         progress = unstarted(solver_state[checks.STEP])
+        may_switch = count == CONTINUOUS and self.size <= MAX_STIFF_VARIABLES
         while progress.status == PAUSED and max(progress.steps, count - 1) < MAX_STEPS:
             progress = advance(
                 self.dynamics, moments, solver_state, segment, tuple(progress), self.steps_per_call
             )
             if progress.status == STIFF:
                 progress = self._finish_stiff(belief, start, end, progress)
+            elif may_switch and _is_hopeless(progress, end - start):
+                # Stiffness can escape the test, as when rounding in huge counts limits the step.
+                may_switch = False
+                attempt = belief.copy()
+                if self._finish_stiff(attempt, start, end, progress).status == ARRIVED:
+                    moments[:], solver_state[:] = attempt
+                    progress = progress._replace(status=ARRIVED)
         solver_state[checks.STEP] = progress.step
 
         is_finite = np.abs(moments[: self.size]).max() < checks.EXPLODED and moments.max() < np.inf
@@ -200,4 +234,6 @@ class MomentFlow:
                 propensities(self.bound, nearby, now, "which the belief reaches")
             except InputError as error:
                 message += f" {error}"
-        return FilterError(f"{message} {self.remedy}")
+        return FilterError(
+            f"{message} {self.remedy}{checks.lost_state_excuse(belief.solver_state)}"
+        )

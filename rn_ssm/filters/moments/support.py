@@ -28,6 +28,8 @@ _LAWS_OF_TRIALS = ("Binomial", "BetaBinomial")
 _ALTERNATIVES = 4
 _AVOIDANCE = 1e4
 _ROUNDING = 1e-9
+# Finite, so that a weight of 0 removes it.
+_UNBOUNDED = 1e200
 
 
 class _Bounded(NamedTuple):
@@ -65,17 +67,24 @@ def count_unit(law: Law, network: Network) -> float:
     return float(np.gcd.reduce(g.astype(np.int64))) if (g == np.rint(g)).all() else 0.0
 
 
-def starting_support(bound: BoundModel, means: Floats, variances: Floats) -> list[float]:
-    """The tail of a solver state, given each variable's moments before any event."""
+def starting_support(bound: BoundModel, mean: Floats, covariance: Floats) -> list[float]:
+    """The tail of a solver state, given the start's moments before any event."""
     bounded = _bounded_columns(bound.network)
     if not bounded:
         return []
+    variances = covariance.diagonal()
     is_random = variances > 0
-    lowest = np.where(is_random, 0, np.floor(means))
-    highest = np.where(is_random, 1e300, np.ceil(means))
+    # A start that is being fitted may lie between whole numbers.
+    lowest = np.where(is_random, 0, np.floor(mean))
+    highest = np.where(is_random, _UNBOUNDED, np.ceil(mean))
 
     def limit(weights: Floats) -> float:
         totals = weights.clip(min=0) @ highest + weights.clip(max=0) @ lowest
+        if is_random.any():
+            # Random starts can have a fixed total, as in S = 750 − I.
+            spread = ((weights @ covariance) * weights).sum(axis=1)
+            is_fixed = spread < _ROUNDING * (weights**2 @ variances)
+            totals[is_fixed] = np.ceil(weights[is_fixed] @ mean - _ROUNDING)
         return float(totals.min(initial=math.inf))
 
     fields = []

@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -80,6 +83,7 @@ def test_noise_in_continuous_time_grows_with_the_second_moment():
     assert variance == pytest.approx(second - mean**2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_stepped_moments_agree_with_simulated_steps():
     model, times = rn.parse(SIR), [3, 6]
     paths = rn.simulate(model, times, n=20_000, seed=1).states
@@ -147,6 +151,7 @@ def test_a_walk_on_log_beta_recovers_a_change_in_transmission():
     assert sd.max() < 0.07
 
 
+@pytest.mark.slow
 def test_forecasts_with_a_drifting_rate_cover_at_their_stated_rate():
     model, replicates = rn.parse(DRIFTING + WALK), 300
     simulation = rn.simulate(model, np.arange(1.0, 28), n=replicates, seed=2)
@@ -158,6 +163,58 @@ def test_forecasts_with_a_drifting_rate_cover_at_their_stated_rate():
         covered.append((low <= truth) & (truth <= high))
     error = np.sqrt(0.9 * 0.1 / replicates)
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * error)
+
+
+@both
+@pytest.mark.parametrize("step", ["", "step 0.01"])
+def test_a_covariate_acts_in_a_rate_and_in_a_law(method, step):
+    text = f"covariate c\n0 -> X ; 10 * c\n{step}\nobserve y ~ Normal(X * c, 2)"
+    model = rn.parse(text).with_covariates(table([0, 1, 4], c=[1, 3, 0]))
+    # Steps take the rate at their start, and so lag by half a step.
+    mean = 45 - 0.05 * bool(step)
+    loglik = rn.filter(model, table([2], y=[80]), method).loglik
+    assert loglik == pytest.approx(stats.norm.logpdf(80, 2 * mean, np.sqrt(4 * mean + 4)))
+    with pytest.raises(rn.InputError, match="'c'"):
+        rn.filter(model, table([2], y=[80]), method, at=[5])
+
+
+@both
+def test_a_start_that_follows_a_random_one_keeps_its_total(method):
+    text = "S + I -> 2 I @ 0.001\nI ~ Poisson(40)\nS = 750 - I\nobserve y ~ Normal(I, 3)"
+    result = rn.smooth(rn.parse(text), table([0, 1], y=[50, 99]), method)
+    np.testing.assert_allclose(result.mean.sum("species"), 750)
+    np.testing.assert_allclose(result.sd[:, 0], result.sd[:, 1], rtol=1e-6)
+
+
+@both
+def test_a_stationary_start_has_the_telegraph_genes_moments(method):
+    text = "Off <-> On @ 0.3, 0.7\nOn -> On + X @ k\nX -> 0 @ 1\nOff = 1\nk = 50\n"
+    mean, variance = moments_at(text + "start stationary\nat 0: k = 0", [0, 1], method)
+    np.testing.assert_allclose(mean, 15 * np.exp([0, -1]), rtol=1e-5)
+    assert variance[0] == pytest.approx(15 + 50**2 * 0.21 / 2, rel=1e-5)
+
+
+def test_a_stationary_start_is_that_of_the_steps_and_counts_no_firings():
+    text = "made: 0 -> X @ 20\nX -> 0 @ 1\nstep 0.5\nstart stationary\ntime = 2020\n"
+    result = rn.filter(rn.parse(text + "observe y ~ Normal(made, 1)"), table([2020], y=[0]))
+    assert result.loglik == pytest.approx(stats.norm.logpdf(0))
+    assert result.mean.item() == pytest.approx(10 / -np.expm1(-0.5), rel=1e-5)
+
+
+def test_measles_is_followed_in_london_and_lost_in_a_small_town():
+    folder = Path(__file__).parents[3] / "comparisons" / "measles"
+    model, data = rn.load(folder / "measles.rn"), rn.read_data(folder / "cases.csv", by="town")
+    estimates = pd.read_csv(folder / "estimates.csv", index_col="town")
+
+    def filtered(town):
+        values = estimates.loc[town].drop(["loglik", "loglik_se"])
+        return rn.filter(model.with_params(**values), data.loc[[town]])
+
+    london = filtered("London")
+    assert london.loglik == pytest.approx(-3822, abs=8)
+    assert "lost_at" not in london.diagnostics
+    with pytest.warns(rn.FilterWarning):
+        assert "has lost the state" in filtered("Halesworth").warnings[0]
 
 
 def rounded_normal(y, mean, sd):

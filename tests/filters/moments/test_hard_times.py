@@ -65,6 +65,18 @@ def test_a_large_clock_changes_nothing(method, rate):
     np.testing.assert_allclose(late, early, rtol=1e-12)
 
 
+def test_a_row_meets_an_event_whose_time_is_rounded():
+    assert forecast("X -> 0 @ 0\ndt = 0.1\nat 3 * dt: X = 7", [0.3, 1])[0].tolist() == [7, 7]
+
+
+@both
+def test_a_kink_and_a_fast_wave_on_a_large_clock_are_followed(method):
+    kink = "0 -> X ; 100 * min(1, 0.55 + 0.45 * time)"
+    assert forecast(kink, [10], method)[0] == pytest.approx(977.5)
+    wave = "time = 1700000000\n0 -> X ; 100 * (1 + sin(2 * pi * 10 * (time - 1700000000)))"
+    assert forecast(wave, [1700000002], method)[0] == pytest.approx(200, rel=1e-4)
+
+
 def test_stiff_models_in_threads_agree_and_leave_warnings_alone():
     model = rn.parse(FAST_PAIR + "B -> 0 @ 0.3\nobserve y ~ Normal(A, 5)")
     data = table([1, 2, 5], y=[540, 495, 370])

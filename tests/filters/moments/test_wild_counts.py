@@ -27,6 +27,7 @@ def warnings_of(text, y, method="gpf"):
         (DECAY + "Exactly(X)", [4, 3.5]),
         (DECAY + "Exactly(5 - X)", [2, 1]),
         (BINDING, [1, 7]),
+        ("A -> B @ 1\nB ~ Poisson(2)\nA = 9 - B\nobserve y ~ Binomial(B, 0.9)", [6, 10]),
         ("death: X -> 0 @ 0.3\nX = 5\nobserve y ~ Exactly(death)", [0, 6]),
     ],
 )
