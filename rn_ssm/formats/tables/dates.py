@@ -30,11 +30,15 @@ MONTHS = {
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in (names[:3], *names.split())
 }
+# Hours ahead of UTC. Only a change within a column matters, so a shared abbreviation does no harm.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _WRITTEN = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     r"(?P<day>[\w/., -]{4,30}?)"
     r"(?:[t_, ]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?)"
-    r" ?(?P<zone>z|utc|gmt)? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?)?"
+    rf" ?(?P<zone>{'|'.join(_ZONES)})?"
+    r" ?(?P<offset>[-+]\d\d(?::?\d\d)?)?)?"
 )
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
 _QUARTER = re.compile(r"q([1-4])(?!\d)")
@@ -131,7 +135,8 @@ def _seconds_into_day(clock: str) -> float | None:
 
 def _zone(match: re.Match[str]) -> datetime.timezone | None:
     if not match["offset"]:
-        return datetime.UTC if match["zone"] else None
+        hours = _ZONES.get(match["zone"])
+        return None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))
     digits = match["offset"][1:].replace(":", "")
     offset = datetime.timedelta(hours=int(digits[:2]) % 24, minutes=int(digits[2:] or 0) % 60)
     return datetime.timezone(-offset if match["offset"][0] == "-" else offset)

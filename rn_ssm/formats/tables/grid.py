@@ -1,5 +1,6 @@
 """A file's bytes to its table of cells, whatever its format, separator and preamble."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from rn_ssm.formats.tables.layout import (
     refuse_longer_rows,
     with_row_names,
 )
-from rn_ssm.formats.tables.names import hints_at_time
-from rn_ssm.formats.tables.rows import Row, sheet_rows, text_rows
+from rn_ssm.formats.tables.names import hints_at_time, names_time
+from rn_ssm.formats.tables.rows import Row, is_comment, sheet_rows, text_rows
 from rn_ssm.formats.tables.workbook import read_sheets
 
 MAX_MEGABYTES = 200
@@ -24,7 +25,7 @@ _SEPARATORS = "\t;|, "
 _ROWS_SAMPLED = 200
 _NO_TABLE = (
     "found no table. It needs a header that names two or more columns, then rows with a time in "
-    "each."
+    "each. If the times are the names of the columns, pass time='columns'."
 )
 
 
@@ -68,9 +69,24 @@ def _from_text(
         if isinstance(top, TimeRow):
             return grid_across(top, rows, source, separator, hints.by)
         return grid_below(top, rows, source, separator)
+    uncommented = _with_header_uncommented(lines)
+    if uncommented is not None:
+        return _from_text(uncommented, source, hints, None)
     for separator, sample in samples.items():
         refuse_longer_rows(sample, source, separator)
     raise InputError(f"{source}: {_NO_TABLE}")
+
+
+def _with_header_uncommented(lines: list[str]) -> list[str] | None:
+    """numpy's savetxt writes the header as a comment. None if no such comment names a time."""
+    comments = list(itertools.takewhile(is_comment, lines[:_ROWS_SAMPLED]))
+    if not comments:
+        return None
+    at = len(comments) - 1
+    header = lines[at].lstrip("# ")
+    if not any(map(names_time, re.split(f"[{_SEPARATORS}]", header))):
+        return None
+    return [""] * at + [header] + lines[at + 1 :]
 
 
 def _title_line(lines: list[str], title: str, source: str) -> int:

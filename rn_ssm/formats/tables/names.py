@@ -10,18 +10,21 @@ from rn_ssm.formats.tables.cells import tidy
 
 # The words for each part of a calendar, in the languages that surveillance tables come in.
 _WORDS_FOR = {
-    "year": "year years yr yrs epiyear isoyear mmwryear jahr meldejahr annee année ano año anio",
-    "month": "month months yearmonth yearmon yyyymm monat mois mes",
-    "week": "week weeks wk epiweek isoweek mmwrweek yearweek yrwk woche meldewoche kalenderwoche "
-    "yyyyww kw semaine semana",
+    "year": "year years yr yrs jahr annee année ano año anio",
+    "month": "month months mon yearmonth yearmon yyyymm monat mois mes",
+    "week": "week weeks wk yearweek yearwk yrwk yyyyww woche kw semaine semana",
     "day": "day days doy tag jour dia día dpi",
     "hour": "hour hours hr hrs hpi stunde heure hora",
     "minute": "minute minutes mins",
     "second": "second seconds sec secs",
-    "date": "date dates yyyymmdd datetime timestamp datum meldedatum fecha",
+    "date": "date dates yyyymmdd datetime timestamp datum fecha",
     "time": "time times timepoint elapsed zeit temps tiempo period generation",
 }
 _MEANINGS = {word: meaning for meaning, words in _WORDS_FOR.items() for word in words.split()}
+# What is written together with those words, as in MMWRyear or weeknum.
+_AFFIXES = re.compile(
+    r"^(mmwr|iso|epi|calendar|kalender|melde|report)|(number|num|nr|(?<=[kry])no)$"
+)
 _UNIT_SYMBOLS = {"s": "second", "min": "minute", "h": "hour", "d": "day"}
 # The parts of a date and time, from coarse to fine.
 PARTS = ("year", "month", "week", "day", "date", "hour", "minute", "second", "time")
@@ -58,7 +61,9 @@ def words(name: object) -> list[str]:
 @functools.lru_cache(_NAMES_CACHED)
 def meanings(name: str) -> frozenset[str]:
     """Which of year, month, week, day, hour, minute, second, date and time the name speaks of."""
-    return frozenset(_MEANINGS[word] for word in words(name) if word in _MEANINGS)
+    parts = [*words(name), *re.split(r"[\W_]+", name.casefold())]
+    stems = (_AFFIXES.sub("", part) for part in parts)
+    return frozenset(_MEANINGS[stem] for stem in stems if stem in _MEANINGS)
 
 
 def unit_in(name: str) -> str | None:

@@ -54,7 +54,7 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
     free = [i for i, name in enumerate(table.names) if name and i not in taken and i not in times]
     splitting = _splitting_columns(table, keys, free)
     if not splitting:
-        if free and _is_unique(row_codes(*map(table.text, free), keys)):
+        if _is_unique(row_codes(keys, *map(table.text, range(len(table.names))))):
             return _REPLICATE_ADVICE
         return f"Remove a row that was entered twice. {_REPLICATE_ADVICE}"
 

@@ -55,7 +55,8 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
         keys = row_codes(keys, table.text(roles.variable))
     has_repeats = keys.max() + 1 < len(keys)
     if has_repeats and not (roles.replicates or request.keep_repeats):
-        raise _repeated(table, records, keys, advice(table, keys, time, {*roles.taken, value}))
+        jobs = roles.taken if value is None else [*roles.taken, value]
+        raise _repeated(table, records, keys, advice(table, keys, time, jobs))
 
     name = request.values_from or VALUE
     if roles.variable is not None and value is not None:

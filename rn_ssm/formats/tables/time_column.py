@@ -12,7 +12,7 @@ from rn_ssm.formats.tables.cells import CellError, is_number
 from rn_ssm.formats.tables.columns import Columns
 from rn_ssm.formats.tables.dates import MONTHS
 from rn_ssm.formats.tables.durations import SECONDS_IN, is_clock, parse_duration
-from rn_ssm.formats.tables.times import is_calendar_time, is_season, is_time
+from rn_ssm.formats.tables.times import is_calendar_time, is_compact_date, is_season, is_time
 
 # The values that each part of a date can take.
 _RANGES = {
@@ -95,6 +95,7 @@ def _by_hint_or_position(
     table: Columns, free: list[int], first: int | None, series: Any
 ) -> list[int]:
     hinted = [i for i in free if names.hints_at_time(table.names[i])]
+    hinted = hinted or [i for i in free if _mostly(list(map(is_compact_date, table.sample(i))))]
     if first is None:
         hinted = [i for i in hinted if _holds_times(table, i) and _is_orderly(table, i, series)]
         if hinted:
@@ -169,7 +170,7 @@ def _part_of_date(table: Columns, column: int) -> str | None:
         return kind
     least, most = _RANGES[kind]
     digits = [cell.removesuffix(".0").lstrip("Ww") for cell in cells if is_time(cell.lstrip("Ww"))]
-    fits = [cell.isdecimal() and least <= int(cell) <= most for cell in digits]
+    fits = [cell.isdecimal() and least <= float(cell) <= most for cell in digits]
     return kind if fits and all(fits) else None
 
 

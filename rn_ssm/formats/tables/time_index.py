@@ -118,9 +118,10 @@ def _refuse_wrapping(table: Columns, column: int, times: pd.Index, series: Any) 
     order = np.argsort(codes, kind="stable")
     steps = np.where(np.diff(codes[order]) == 0, np.diff(values[order]), 0)
     # A repeated time has its own advice.
-    if pd.MultiIndex.from_arrays([codes, values]).has_duplicates and series is None:
+    if series is None and not times.is_unique:
         return
-    for forwards in (steps, -steps):
-        wraps = forwards < -half_round
-        if wraps.any() and (forwards[~wraps] >= 0).all() and (forwards > 0).any():
-            raise CellError(int(order[1 + wraps.argmax()]), f"starts a new round. {advice}")
+    is_newest_first = (steps < 0).sum() > max(1, (steps > 0).sum())
+    forwards = -steps if is_newest_first else steps
+    wraps = forwards < -half_round
+    if wraps.any() and (forwards[~wraps] >= 0).all():
+        raise CellError(int(order[1 + wraps.argmax()]), f"starts a new round. {advice}")

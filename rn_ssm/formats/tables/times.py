@@ -34,7 +34,6 @@ _LONGEST_SECONDS = 250e9
 _YEARS = r"(?:1[6-9]|2[01])\d\d"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _COMPACT_LAYOUTS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_PERIOD_EDGES = {"ending", "ended", "end", "starting", "start", "beginning", "commencing"}
 _NO_TIME = "is not a time. Every row needs a number or a date there"
 
 
@@ -45,6 +44,11 @@ def is_time(cell: str) -> bool:
 def is_calendar_time(cell: str) -> bool:
     """Whether the cell is a date, a week or a month, in a way that no number is."""
     return weeks.is_marked_week(cell) or dates.is_date(cell)
+
+
+def is_compact_date(cell: str) -> bool:
+    """Whether the cell has the look of 20210330."""
+    return bool(re.fullmatch(_YEARS + r"(0[1-9]|1[0-2])[0-3]\d", cell))
 
 
 def is_season(cell: str) -> bool:
@@ -221,7 +225,7 @@ def _spelled_year_first(digits: list[str], name: str) -> pd.DatetimeIndex | None
     try:
         return date_index(dates.read_formatted_dates(digits, _COMPACT_LAYOUTS[length]))
     except CellError as error:
-        fitting = sum(bool(re.match(r"\d{4}(0[1-9]|1[0-2])[0-3]\d", cell)) for cell in digits)
+        fitting = sum(is_compact_date(cell[:8]) for cell in digits)
         if error.index and 2 * fitting > len(digits):
             raise CellError(
                 error.index,
@@ -250,9 +254,7 @@ def _years_and_numbers(digits: list[str], name: str) -> pd.DatetimeIndex | None:
 
 def _epoch_of(values: Floats, name: str) -> str | None:
     """'excel' for a column that is named as dates, and holds a spreadsheet's numbers for them."""
-    meaning = meanings(name)
-    names_edge = meaning & {"week", "month"} and _PERIOD_EDGES.intersection(words(name))
-    if not ("date" in meaning or names_edge) or "timestamp" in words(name):
+    if not meanings(name) & {"date", "week", "month"} or "timestamp" in words(name):
         return None
     if values.min() < SMALLEST_CODED_DATE or values.max() > _SERIALS[1]:
         return None

@@ -19,6 +19,7 @@ SHAPES = {
     "three header rows": f"time,a,b\nDay,Cells,OD600\n(d),(n),-\n{BODY}",
     "bare units": f"hour,a,b\nh,mM,cells\n{BODY}",
     "pandas' two levels": f",x,x\n,a,b\nday,,\n{BODY}",
+    "numpy's header": "# made today\n# t a b\n" + BODY.replace(",", " "),
     "notes below": f"day,a,b\n{BODY}Source: the ministry\n\nProvisional,see text\n",
     "joined files": "day,a,b\n2,5,1\nday,a,b\n4,3,2\n\nday,a,b\n7,6,9\n",
     "a plate's map first": f",1,2\nA,x,y\nB,x,y\n\nRead 1\n\nday,a,b\n{BODY}",
