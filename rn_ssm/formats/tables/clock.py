@@ -47,9 +47,9 @@ class Calendar(NamedTuple):
         """The time that has passed at each date, whatever the clocks did meanwhile."""
         if dates.tz is None and self.origin.tz is not None:
             dates = _in_zone(dates, self.origin.tz)
-        elif dates.tz is not None and self.origin.tz is None:
-            dates = dates.tz_localize(None)
-        return _in_units(dates.values - self._instant(), self.seconds)
+        if dates.tz is not None:
+            dates = dates.tz_localize(None) if self.origin.tz is None else dates.tz_convert(None)
+        return _in_units(dates.to_numpy() - self._instant(), self.seconds)
 
     def _instant(self) -> np.datetime64:
         return self.origin.to_datetime64().astype("datetime64[us]")
@@ -172,7 +172,8 @@ def _layout_as_dates(start: Any, first: float) -> str | None:
 
 def _calendar(network: Network, dates: pd.DatetimeIndex, what: str) -> Calendar:
     if not isinstance(network.start, datetime.datetime):
-        example = "1978-01-21" if dates.hasnans else str(np.datetime64(dates.values.min(), "D") - 1)
+        eve = dates.tz_localize(None).to_numpy("datetime64[D]").min() - np.timedelta64(1, "D")
+        example = "1978-01-21" if dates.hasnans else eve
         raise InputError(
             f"{what}: the times are dates, so {network.source} needs a start date. "
             f"Add a line such as 'time = {example}'."

@@ -166,9 +166,7 @@ class FrameColumns(Columns):
 
     def _column(self, column: int) -> pd.Series:
         if column not in self._columns:
-            name = self._frame.columns[column]
-            is_unique = self.names.count(str(name)) == 1
-            self._columns[column] = self._frame[name] if is_unique else self._frame.iloc[:, column]
+            self._columns[column] = self._frame.iloc[:, column]
         return self._columns[column]
 
     def text(self, column: int, rows: slice = slice(None)) -> list[str]:

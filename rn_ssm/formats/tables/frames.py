@@ -96,9 +96,9 @@ def times_of(table: Table, header: list[Any], observed: Collection[str] = ()) ->
         return _from_index(table, index)
     if "time" in map(names.folded, header):
         position = names.find_column("time", header, table.source)
-        values = table.frame.iloc[:, position].values
-        if _are_small_numbers(values):
-            return Times(values, columns=(position,))
+        column = table.frame.iloc[:, position]
+        if column.dtype.kind in "fiu" and _are_small_numbers(column.values):
+            return Times(column.values, columns=(position,))
     elif _is_time_index(index):
         return _from_index(table, index)
 
@@ -154,15 +154,15 @@ def _are_small_numbers(values: Any) -> bool:
 
 def _from_index(table: Table, index: pd.Index) -> Times:
     name = "time" if index.name is None else str(index.name)
-    values = index.values
     kind = index.dtype.kind
     if kind in "mM":
         return Times(index, name, kind == "m" and CLOCK_TIMES in table.frame.attrs)
+    values: Any = index.values if kind in "fiu" else None
     # read_data has already judged the floats that it gives.
     if name == "time" and (kind == "f" or _are_small_numbers(values)):
         original = table.frame.attrs.get(TIME_COLUMN)
         # The name no longer gives the unit if the times have been changed since.
-        if original is not None and len(values) and values[-1] == original[1]:
+        if original is not None and len(values) and values.max() == original[1]:
             name = original[0]
         return Times(values, name)
     if _are_small_numbers(values) and index.is_monotonic_increasing:

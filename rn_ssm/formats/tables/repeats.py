@@ -21,6 +21,7 @@ _VARIABLES = re.compile(
 _VALUES = re.compile(r"values?|val|measurement|reading|result|count|n|y")
 _PLACES = re.compile(r"country|region|state|county|city|town|area|site|place|sample|well|cell")
 _MOST_LABELS_TRIED = 8
+_REPLICATE_ADVICE = "If the rows are readings of the same state, pass replicates=True."
 
 
 def row_codes(*columns: Any) -> Ints:
@@ -83,9 +84,6 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
             text += f" If they are what the model observes, pass {_long_form(table, *series)}."
         text += f" {_REPLICATE_ADVICE}"
     return text
-
-
-_REPLICATE_ADVICE = "If the rows are readings of the same state, pass replicates=True."
 
 
 def _long_form(table: Columns, variable: int, value: int | None = None) -> str:

@@ -35,19 +35,39 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     table = without_padding(table, time)
     times = time_index(table, time, request.time_format, _series_codes(table, roles))
 
-    taken = [*time, *roles.taken]
-    value = None if roles.variable is None else value_column(table, request, taken)
-    kept = [i for i, name in enumerate(table.names) if name and i not in (*taken, value)]
-    if value is not None and petab.is_measurement_table(table):
+    records, unreadable = _records(table, request, roles, time, times)
+    result = _indexed(records, roles, table.source)
+
+    marks = result.frame.attrs
+    if unreadable:
+        marks[UNREADABLE] = unreadable
+    if request.values_from is None and VALUE in records.names and VALUE not in table.names:
+        marks[UNNAMED_READINGS] = VALUE
+    if times.dtype.kind == "m" and not isinstance(table.typed(time[0]), pd.TimedeltaIndex):
+        marks[CLOCK_TIMES] = True
+    if times.dtype.kind == "f" and table.names[time[0]] != "time" and not request.time_format:
+        marks[TIME_COLUMN] = [table.names[time[0]], float(times.max())]
+    return result, roles.warnings + warnings + more
+
+
+def _records(
+    table: Columns, request: Request, roles: Roles, time: list[int], times: pd.Index
+) -> tuple[Records, dict[str, str]]:
+    """A row for each series, time and replicate; and a message for each column of text."""
+    jobs = roles.taken
+    if roles.variable is not None:
+        jobs = [*jobs, value_column(table, request, time + jobs)]
+    kept = [i for i, name in enumerate(table.names) if name and i not in time + jobs]
+    if roles.variable is not None and petab.is_measurement_table(table):
         kept = petab.kept_columns(table)
     columns, unreadable = _readings(table, kept)
     lines = table.lines()
     records = Records(
-        times,
-        _labels(table, roles.by),
-        [table.names[i] for i in kept],
-        columns,
-        None if lines is None else np.asarray(lines),
+        times=times,
+        labels=_labels(table, roles.by),
+        names=[table.names[i] for i in kept],
+        columns=columns,
+        lines=None if lines is None else np.asarray(lines),
     )
 
     keys = records.keys()
@@ -55,30 +75,18 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
         keys = row_codes(keys, table.text(roles.variable))
     has_repeats = keys.max() + 1 < len(keys)
     if has_repeats and not (roles.replicates or request.keep_repeats):
-        jobs = roles.taken if value is None else [*roles.taken, value]
         raise _repeated(table, records, keys, advice(table, keys, time, jobs))
 
     name = request.values_from or VALUE
-    if roles.variable is not None and value is not None:
+    if roles.variable is not None:
         variables = _filled(table, roles.variable, "what the row measures")
-        records = spread(records, variables, _values(table, value))
+        records = spread(records, variables, _values(table, jobs[-1]))
         unreadable = {}
     if roles.columns_are_series:
         records = wide.as_series(records, request.by[0], name, table, unreadable)
     elif request.replicates and not has_repeats and roles.variable is None:
         records = wide.as_replicates(records, name, unreadable)
-
-    result = _indexed(records, roles, table.source)
-    marks = result.frame.attrs
-    if unreadable:
-        marks[UNREADABLE] = unreadable
-    if name == VALUE and VALUE in records.names and VALUE not in table.names:
-        marks[UNNAMED_READINGS] = VALUE
-    if times.dtype.kind == "m" and not isinstance(table.typed(time[0]), pd.TimedeltaIndex):
-        marks[CLOCK_TIMES] = True
-    if times.dtype.kind == "f" and table.names[time[0]] != "time" and not request.time_format:
-        marks[TIME_COLUMN] = [table.names[time[0]], float(times.max())]
-    return result, roles.warnings + warnings + more
+    return records, unreadable
 
 
 def _series_codes(table: Columns, roles: Roles) -> Ints | None:

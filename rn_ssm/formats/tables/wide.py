@@ -8,7 +8,7 @@ from rn_ssm.formats.tables.across import COLUMNS
 from rn_ssm.formats.tables.cells import is_missing, is_reading
 from rn_ssm.formats.tables.columns import Columns, Grid, as_text, whole_numbers_or_text
 from rn_ssm.formats.tables.names import folded, matching_columns, names_time
-from rn_ssm.formats.tables.reshape import VALUE, Records, gather, numbered_families, wells
+from rn_ssm.formats.tables.reshape import Records, gather, numbered_families, wells
 from rn_ssm.formats.tables.rows import is_summary
 
 _NAMELESS_STEMS = ("", "r", "rep", "replicate", "sample", "well")
@@ -55,7 +55,7 @@ def as_series(
     return gather(records, {name: members}, whole_numbers_or_text(labels))
 
 
-def replicate_groups(records: Records, name: str) -> dict[str, list[int]]:
+def _replicate_groups(records: Records, name: str) -> dict[str, list[int]]:
     """Columns such as y_1, y_2 and y_3, by the quantity that they read. Wells read `name`."""
     on_plate = wells(records.names)
     if on_plate:
@@ -67,8 +67,9 @@ def replicate_groups(records: Records, name: str) -> dict[str, list[int]]:
     return groups
 
 
-def as_replicates(records: Records, name: str | None, unreadable: Mapping[str, str]) -> Records:
-    groups = replicate_groups(records, name or VALUE)
+def as_replicates(records: Records, name: str, unreadable: Mapping[str, str]) -> Records:
+    """Columns that read one quantity, as rows at one time."""
+    groups = _replicate_groups(records, name)
     if not groups:
         return records
     _require_readable(records, [i for members in groups.values() for i in members], unreadable)

@@ -132,9 +132,12 @@ TESTED = "0 -> X @ 20\ncovariate tested\nobserve y ~ Poisson(tested * X)"
 def test_a_covariate_in_a_law_is_that_rows_value_in_each_series(write):
     rows = "town,day,y,tested\nb,1,<9,0.5\nb,1,11,\na,1,38,2\n"
     data = rn.read_data(write(rows), by="town", replicates=True)
-    model, _ = bind_data(rn.parse(TESTED), data)
-    curves = tables_of(model)["tested"].curves
-    assert {town: curve.values.tolist() for town, curve in curves.items()} == {"a": [2], "b": [0.5]}
+    masses = [
+        stats.poisson.cdf(8, X / 2) * stats.poisson.pmf(11, X / 2),
+        stats.poisson.pmf(38, 2 * X),
+    ]
+    found = rn.filter(rn.parse(TESTED), data, "exact").loglik
+    assert found == pytest.approx(np.log(np.array(masses) @ PRIOR).sum(), abs=1e-7)
 
 
 @pytest.mark.parametrize(
