@@ -39,11 +39,16 @@ class Idle(particles.FeynmanKac):
 def _pmmh(fk_cls, size, steps, ssm_cls=None):
     """A random walk with the posterior's own covariance, at the best scale, from its mean."""
     sampler = mcmc.PMMH(
-        ssm_cls=ssm_cls or rn.StateSpace(MODEL, DATA.index).with_params, fk_cls=fk_cls,
-        prior=MODEL.prior, data=ROWS, Nx=size, niter=steps, adaptive=False,
+        ssm_cls=ssm_cls or rn.StateSpace(MODEL, DATA.index).with_params,
+        fk_cls=fk_cls,
+        prior=MODEL.prior,
+        data=ROWS,
+        Nx=size,
+        niter=steps,
+        adaptive=False,
         theta0=np.array([tuple(MEANS)], dtype=MODEL.prior.dtype),
         rw_cov=np.diag(SDS**2) * 2.38**2 / 2,
-    )  # fmt: skip
+    )
     sampler.run()
     return np.array([sampler.chain.theta[name] for name in ("beta", "gamma")])[:, None]
 

@@ -1,40 +1,97 @@
 """`rn-ssm sample`."""
 
+import os
 import tempfile
 from argparse import Namespace
-from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from rn_ssm.cli import inputs, outputs
+from rn_ssm.errors import InputError
+from rn_ssm.estimation.posterior import draw_columns, stored_names
+from rn_ssm.inference.posterior_file import netcdf_bytes
 from rn_ssm.inference.sample import sample
-from rn_ssm.reports.arviz_calls import posterior_table, trace_figure
+from rn_ssm.reports.arviz_calls import draws_of, posterior_table, trace_figure
+
+_SETTINGS = ("draws", "chains", "correct", "seed", "workers", "tune", "weighted", "max_events")
+_JSON_FIELDS = ("method", "seed", "rejected", "thin", "correction", "k_hat", "weights_ess")
 
 
 def run(options: Namespace) -> None:
-    model, data = inputs.model_from(options), inputs.data_from(options)
-    names = ("draws", "chains", "correct", "seed", "workers", "tune", "weighted", "max_events")
+    model = inputs.model_from(options)
+    data = inputs.data_from(options)
+    settings = {name: vars(options)[name] for name in _SETTINGS if vars(options)[name] is not None}
     with outputs.timed("sample"):
-        result = sample(model, data, options.method, **{x: vars(options)[x] for x in names})
+        result = sample(model, data, options.method, **settings)
+
+    failure = None
+    unsaved = None
     if options.out:
-        with tempfile.TemporaryDirectory() as folder:
-            result.to_netcdf(str(file := Path(folder, "posterior.nc")))
-            outputs.write(options.out, file.read_bytes())
+        failure, unsaved = _save(result, options.out)
+    if options.json:
+        outputs.print_json(_record(result, unsaved))
+    else:
+        _print(result, unsaved)
+    if failure:
+        raise InputError(failure)
     if options.plot:
         outputs.write_figure(options.plot, trace_figure(result))
-
-    attrs, table = result.posterior.attrs, posterior_table(result)
-    if "correction" in attrs:
-        table["shift_in_sds"] = attrs["shift_in_sds"]
-    if options.json:
-        keys = ("method", "seed", "rejected", "correction", "k_hat", "weights_ess")
-        figures = {key: attrs[key] for key in keys if key in attrs}
-        warnings = attrs["warnings"].splitlines()
-        outputs.print_json(figures | {"summary": table.to_dict("index"), "warnings": warnings})
-    else:
-        print(table.to_string(float_format="{:.4g}".format))
-        if "correction" in attrs:
-            print(
-                f"Corrected by {attrs['correction']}: Pareto k {attrs['k_hat']:.2f}, and the "
-                f"weights are worth {attrs['weights_ess']:.0f} draws."
-            )
-    if attrs["interrupted"]:
+    if result.attrs["interrupted"]:
         raise KeyboardInterrupt
+
+
+def _save(result: Any, path: str) -> tuple[str | None, pd.DataFrame | None]:
+    """Why the file could not be written, and the draws if no other file could take them."""
+    content = netcdf_bytes(result)
+    try:
+        outputs.write(path, content)
+    except InputError as error:
+        failure = str(error)
+    else:
+        return None, None
+    try:
+        spare = os.path.join(tempfile.gettempdir(), f"rn-ssm-posterior-{os.urandom(4).hex()}.nc")
+        outputs.write(spare, content)
+    except (InputError, OSError):
+        draws = draws_of(result)
+        index = pd.MultiIndex.from_product([draws.indexes["chain"], draws.indexes["draw"]])
+        table = pd.DataFrame(draw_columns(draws), index).reset_index()
+        return f"{failure} The draws are in the standard output instead.", table
+    return f"{failure} The posterior is in {spare} instead.", None
+
+
+def _summary(result: Any) -> pd.DataFrame:
+    table = posterior_table(result)
+    if "correction" in result.attrs:
+        shifts = result["importance"]["shift_in_sds"].to_series()
+        shifts.index = [_stored(name) for name in shifts.index]
+        table["shift_in_sds"] = shifts
+    return table
+
+
+def _stored(title: str) -> str:
+    """A name such as "k[London]", as the posterior has it."""
+    name, bracket, label = title.partition("[")
+    return stored_names([name])[0] + bracket + label
+
+
+def _record(result: Any, unsaved: pd.DataFrame | None) -> dict[str, Any]:
+    record = {key: result.attrs[key] for key in _JSON_FIELDS if key in result.attrs}
+    record["summary"] = _summary(result).to_dict("index")
+    record["warnings"] = result.attrs["warnings"].splitlines()
+    if unsaved is not None:
+        record["draws"] = unsaved.to_dict("list")
+    return record
+
+
+def _print(result: Any, unsaved: pd.DataFrame | None) -> None:
+    attrs = result.attrs
+    print(_summary(result).to_string(float_format="{:.4g}".format))
+    if "correction" in attrs:
+        print(
+            f"Corrected by {attrs['correction']}: Pareto k {attrs['k_hat']:.2f}, and the "
+            f"weights are worth {attrs['weights_ess']:.0f} draws."
+        )
+    if unsaved is not None:
+        print(f"\n{outputs.csv_text(unsaved)}", end="")

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from rn_ssm.estimation.run import gathered, warn_of, within
+from rn_ssm.arrays import Floats
+from rn_ssm.estimation.series_notes import gathered, warn_of, within
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
 from rn_ssm.formats.tables.series import Data, Series
-from rn_ssm.inference.predictions import DRAWS, predicted_row
+from rn_ssm.inference.predictions import predicted_row
 from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.reports.tables import html_table
@@ -21,36 +23,31 @@ from rn_ssm.reports.tables import html_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DRAWS = 4000
+_NO_SPREAD = 1e-9
+
 
 class Check:
     """One-step-ahead predictions beside the data.
 
-    `cells` has a row for each cell that is not empty: the `observed` value, the predicted `mean`
-    and `sd`, the `residual` in those sds, and the `pit`, which is the chance of a lower value, with
-    ties split at random. Under a right model the PIT values are uniform and independent. `logliks`
-    has each row's log-likelihood given the rows before; these are not leave-one-out terms.
+    Attributes:
+        cells: A row for each reading, by time and column: the `observed` value, the predicted
+            `mean` and `sd`, the `residual` in those sds, and the `pit`, which is the chance of a
+            lower value, with ties split at random. Under a right model the PIT values are uniform,
+            and independent between times. A censored cell has its sign under `censored`, its bound
+            as `observed`, no residual, and a PIT drawn from the part that the bound leaves.
+        logliks: Each row's log-likelihood given the rows before. These are not leave-one-out terms.
+        method: The method's full name.
     """
 
     def __init__(self, method: str, cells: pd.DataFrame, logliks: pd.Series) -> None:
-        self.method, self.cells, self.logliks = method, cells, logliks
+        self.method = method
+        self.cells = cells
+        self.logliks = logliks
 
     def summary(self) -> pd.DataFrame:
         """For each column, figures that should be near 0, 1, 0 and 0.9, and a test of the PITs."""
-        from scipy import stats  # slow to import
-
-        def figures(cells: pd.DataFrame) -> dict[str, float]:
-            residuals, pits = cells["residual"], cells["pit"]
-            centred = (residuals - residuals.mean()).dropna().to_numpy()
-            return {
-                "cells": len(cells),
-                "residual_mean": residuals.mean(),
-                "residual_sd": residuals.std(),
-                "autocorrelation": centred[1:] @ centred[:-1] / (centred @ centred or np.nan),
-                "in_90%_band": pits.between(0.05, 0.95).mean(),
-                "uniform_p": stats.kstest(pits, "uniform").pvalue,
-            }
-
-        columns = {name: figures(cells) for name, cells in self.cells.groupby(level=-1, sort=False)}
+        columns = {name: _figures(x) for name, x in self.cells.groupby(level=-1, sort=False)}
         return pd.DataFrame.from_dict(columns, orient="index").rename_axis("column")
 
     def plot(self, ax: Any = None) -> Figure:
@@ -74,45 +71,101 @@ def check(
     *,
     max_events: int = MAX_EVENTS,
 ) -> Check:
-    """Compare each row with its prediction from the rows before, which takes 4,000 draws."""
+    """Compare each row with its prediction from the rows before, which takes 4,000 draws.
+
+    This is the prequential check of Dawid (1984), with the randomised probability integral
+    transform (PIT) for counts.
+
+    Args:
+        model: With the values to check, such as a fit's.
+        data: As for `filter`.
+        method: As for `filter`.
+        seed: Makes the result repeatable.
+        max_events: The most events on one simulated path between two rows.
+    """
     chosen = as_method(method)
     model, panel = bind_data(limited(model, max_events), data)
     rng = generator(seed)
     # Predictions have their own generator, so the likelihoods are those of `filter`.
     spare = rng.spawn(1)[0]
-    cells, logliks, doubts = {}, {}, {}
+    cells = {}
+    logliks = {}
+    warnings = {}
     for label, engine in chosen.build_each(model, panel.series):
         with within(panel, label):
-            found = _series(engine, panel.series[label], chosen.generator(rng), spare)
-        cells[label], logliks[label], belief = found
-        doubts[label] = engine.warnings(belief)
-    warn_of(gathered(panel, doubts), chosen)
+            found = _checked(engine, panel.series[label], chosen.generator(rng), spare)
+        cells[label], logliks[label], warnings[label] = found
+    warn_of(gathered(panel, warnings), chosen)
     if panel.by is None:
         return Check(str(chosen), cells[None], logliks[None])
-    return Check(str(chosen), *(pd.concat(each, names=[panel.by]) for each in (cells, logliks)))
+    names = [panel.by]
+    return Check(str(chosen), pd.concat(cells, names=names), pd.concat(logliks, names=names))
 
 
-def _series(
-    engine: Filter[Any], series: Series, own: Random, rng: Random
-) -> tuple[pd.DataFrame, pd.Series, Any]:
+def _checked(
+    engine: Filter[Any], series: Series, own_rng: Random, spare: Random
+) -> tuple[pd.DataFrame, pd.Series, list[str]]:
+    """One series' cells, its rows' log-likelihoods, and the filter's warnings."""
     network = network_of(engine.model)
-    belief = engine.start_series(Schedule.of(series), own)
-    logliks, figures = [], []
-    for (t0, t1, _), row in zip(
-        Schedule.of(series).stops(network.start_time), series.rows, strict=True
-    ):
-        ahead = predicted_row(engine, engine.predict(belief, t0, t1, rng), t1, DRAWS, rng)
-        below, ties = (ahead.draws < row).sum(axis=0), (ahead.draws == row).sum(axis=0)
-        pit = (below + rng.random(len(ties)) * (ties + 1)) / (DRAWS + 1)
-        figures.append([ahead.means, np.sqrt(ahead.variances), pit])
-        belief, loglik = engine.take_stop(belief, t0, t1, row, own)
+    schedule = Schedule.of(series)
+    belief = engine.start_series(schedule, own_rng)
+    logliks = []
+    figures = np.full((3, *series.rows.shape), np.nan)
+    for r, (t0, t1, _) in enumerate(schedule.stops(network.start_time)):
+        row = series.rows[r]
+        if not np.isnan(row).all():
+            prediction = engine.predict(belief, t0, t1, spare if engine.is_random else own_rng)
+            ahead = predicted_row(engine, prediction, t1, _DRAWS, spare)
+            pits = _pits(ahead.draws, row, network.censoring, spare)
+            figures[:, r] = ahead.means, np.sqrt(ahead.variances), pits
+        belief, loglik = engine.take_stop(belief, t0, t1, row, own_rng)
         logliks.append(loglik)
 
-    index = pd.MultiIndex.from_product([series.times, network.columns], names=["time", "column"])
-    mean, sd, pit = np.array(figures).swapaxes(0, 1).reshape(3, -1)
-    cells = pd.DataFrame({"observed": series.rows.ravel(), "mean": mean, "sd": sd}, index)
-    cells = cells.assign(
-        residual=(cells["observed"] - mean) / cells["sd"].where(sd > 1e-9), pit=pit
+    count = len(series.times)
+    index = pd.MultiIndex.from_arrays(
+        [np.repeat(series.times, len(network.columns)), np.tile(network.source_columns, count)],
+        names=["time", "column"],
     )
+    mean, sd, pit = figures.reshape(3, -1)
+    cells = pd.DataFrame({"observed": series.rows.ravel(), "mean": mean, "sd": sd}, index)
+    cells["residual"] = (series.rows.ravel() - mean) / np.where(sd > _NO_SPREAD, sd, np.nan)
+    cells["pit"] = pit
+    if any(network.censoring):
+        signs = np.tile([sign or "" for sign in network.censoring], count)
+        cells["censored"] = signs
+        cells.loc[signs != "", "residual"] = np.nan
     rows = pd.Series(logliks, pd.Index(series.times, name="time"), name="loglik")
-    return cells.dropna(subset="observed"), rows, belief
+    return cells.dropna(subset="observed"), rows, engine.warnings(belief)
+
+
+def _pits(draws: Floats, row: Floats, signs: Sequence[str | None], rng: Random) -> Floats:
+    """For each cell, a rank that is uniform among those which its reading allows."""
+    below = (draws < row).sum(axis=0)
+    up_to = (draws <= row).sum(axis=0)
+    none = np.zeros(len(row))
+    every = np.full(len(row), len(draws))
+    ranks = {
+        None: (below, up_to),
+        "<": (none, below),
+        "<=": (none, up_to),
+        ">": (up_to, every),
+        ">=": (below, every),
+    }
+    lowest, highest = np.transpose([[end[i] for end in ranks[x]] for i, x in enumerate(signs)])
+    return (lowest + rng.random(len(row)) * (highest - lowest + 1)) / (len(draws) + 1)
+
+
+def _figures(cells: pd.DataFrame) -> dict[str, float]:
+    """The summary of one column. Replicates share a state, so the tests take one of each time."""
+    from scipy import stats  # slow to import
+
+    firsts = cells[~cells.index.duplicated()]
+    centred = (firsts["residual"] - firsts["residual"].mean()).dropna().to_numpy()
+    return {
+        "cells": len(cells),
+        "residual_mean": cells["residual"].mean(),
+        "residual_sd": cells["residual"].std(),
+        "autocorrelation": centred[1:] @ centred[:-1] / (centred @ centred or np.nan),
+        "in_90%_band": cells["pit"].between(0.05, 0.95).mean(),
+        "uniform_p": stats.kstest(firsts["pit"], "uniform").pvalue,
+    }

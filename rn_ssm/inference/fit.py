@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,112 +12,173 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest, whole_number
-from rn_ssm.estimation.run import warn_of
-from rn_ssm.filters.methods import MethodLike, as_method
-from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.estimation.series_notes import warn_of
+from rn_ssm.filters.methods import MethodLike
 from rn_ssm.formats.tables.series import Data
-from rn_ssm.inference.log_density import Likelihood
-from rn_ssm.inference.optimise.maximise import Peak
-from rn_ssm.inference.optimise.search import Search
-from rn_ssm.inference.parameters import unknowns_of
-from rn_ssm.jobs import progress_bar
-from rn_ssm.model.model import Model, bind
-from rn_ssm.numerics.seeds import Seed, generator
+from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.optimise.intervals import HIGHER
+from rn_ssm.inference.optimise.maximum import Maximum, Profile
+from rn_ssm.inference.optimise.noisy import NoisyMaximum
+from rn_ssm.inference.optimise.population import Population, fit_population
+from rn_ssm.inference.optimise.smooth import SmoothMaximum
+from rn_ssm.inference.parameters import free_names
+from rn_ssm.jobs import Workers
+from rn_ssm.model.model import Model, bind, limited, loosened, network_of
+from rn_ssm.numerics.seeds import Seed, generator, seed_number
 from rn_ssm.reports.tables import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Half of the 95% point of chi-squared with one degree of freedom.
-_DROP_95 = 1.92
-_TENFOLD = math.log(10)
-# An eigenvalue of the information's correlation matrix that differences cannot tell from 0.
-_SINGULAR = 2e-3
+# Estimates are rounded to this many digits, so that a whole count comes out whole.
+_DIGITS = 13
+_ZERO = 1e-100
 
 
 class Fit:
     """A maximum-likelihood fit.
 
-    `params` and `se` map each free name to its estimate and its standard error, which is infinite
-    if the data cannot identify it. `model` has the estimates as its values, `loglik` is the
-    maximum, and `warnings` has the text of any FilterWarning.
+    Attributes:
+        params: Each free name's estimate. For a name that is `per series`, it is a dict by label.
+        se: The standard errors, in the same form. One is infinite if its name cannot be identified.
+            Small ones are NaN if the filter has lost the state. All are NaN under a random method,
+            where `interval` takes their place.
+        model: The model with the estimates as its values.
+        loglik: The maximum.
+        loglik_se: Its Monte Carlo error, which is 0 for a deterministic method.
+        traces: Under a random method, the log-likelihood and the values over (search, pass).
+        method: The method's full name.
+        warnings: The text of any FilterWarning.
     """
 
-    def __init__(self, model: Model, search: Search, peak: Peak) -> None:
-        self._search, likelihood = search, search.likelihood
-        self._peak, self._sds, unidentified = _judged(search, peak)
-        peak = self._peak
-        values = [float(f"{x:.13g}") * (abs(x) > 1e-100) for x in likelihood.values(peak.point)]
-        errors = (self._sds * search.slopes(peak.point)).tolist()
-        self.method, self.loglik = str(likelihood.method), peak.height
-        self.params: dict[str, float] = dict(zip(likelihood.names, values, strict=True))
-        self.se: dict[str, float] = dict(zip(likelihood.names, errors, strict=True))
-        self.model = likelihood.model.with_params(**self.params)
-        with contextlib.suppress(InputError):  # where no one value makes every start whole
-            bind(plain := model.with_params(**self.params))
-            self.model = plain
+    def __init__(self, model: Model, maximum: Maximum, population: Population | None) -> None:
+        self._maximum = maximum
+        self._space = space = maximum.density.space
+        self.method = str(maximum.density.method)
+        self.loglik = maximum.loglik
+        self.loglik_se = maximum.loglik_se
+        self.traces = maximum.traces
+        self.warnings = maximum.warnings
 
-        self.warnings: list[str] = []
-        likelihood(values, doubts=self.warnings)
-        self.warnings += [
-            f"The data cannot identify {likelihood.names[i]!r}: {other:.3g} fits about as well as "
-            f"{values[i]:.3g}. Fix its value, or give it a prior and use sample."
-            for i, other in unidentified.items()
-        ]
-        if not peak.converged:
-            self.warnings.append("The search did not converge. Fit again from the result's model.")
+        values = np.array([float(f"{x:.{_DIGITS}g}") for x in space.values(maximum.point)])
+        values[np.abs(values) < _ZERO] = 0
+        self.params: dict[str, Any] = space.by_name(values)
+        self.se: dict[str, Any] = space.by_name(maximum.errors)
+        self._table = _table(space.names, values, maximum.errors, maximum.ends)
+        if population:
+            self.params |= dict(zip(population.names, population.values.tolist(), strict=True))
+            self.se |= dict(zip(population.names, population.errors.tolist(), strict=True))
+            self._table = pd.concat([_table(*population), self._table])
+
+        self.model = model.with_params(**self.params)
+        try:
+            for label in space.labels:
+                bind(self.model.for_series(label))
+        except InputError:  # no one value makes every start whole
+            self.model = loosened(self.model, list(self.params))
 
     def summary(self) -> pd.DataFrame:
-        """Estimates, standard errors and 95% Wald intervals from the unbounded scales."""
-        ends = {
-            name: self._search.likelihood.values(self._peak.point + z * self._sds)
-            for name, z in (("low", -1.96), ("high", 1.96))
-        }
-        table = pd.DataFrame({"estimate": self.params, "se": self.se}).assign(**ends)
-        table.loc[~np.isfinite(self._sds), ["low", "high"]] = np.nan
-        return table.rename_axis("name")
+        """Estimates, standard errors and 95% intervals, with a row such as "k[London]" by series.
+
+        An interval is Wald's, on the unbounded scale, or comes from the profile where the value is
+        poorly determined or lies on a ridge. An end that was not found is NaN.
+        """
+        return self._table.copy()
+
+    def interval(self, name: str) -> tuple[float, float]:
+        """The 95% profile-likelihood interval. An end is NaN if it is more than tenfold away.
+
+        Under a random method it allows for the Monte Carlo error, and takes some 30 searches.
+
+        Args:
+            name: A row of `summary`.
+        """
+        return self._maximum.interval(self._place(name))
 
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.Series:
-        """The highest log-likelihood at each of these values of one name, with the rest refitted.
+        """The highest log-likelihood at each of some values of one name, with the rest refitted.
 
-        By default there are 13, to three standard errors or a factor of ten on each side. Those
-        within 1.92 of the maximum form a 95% interval.
+        Args:
+            name: A row of `summary`.
+            values: By default, values that reach across the 95% interval and somewhat beyond.
+
+        Returns:
+            The log-likelihoods by value. The interval is where they are above
+            `attrs["threshold"]`, which is 1.92 below the maximum, or more if they are noisy.
         """
-        if name not in self.params:
-            raise InputError(f"{name!r} was not fitted.{suggest(str(name), self.params)}")
-        i, point = list(self.params).index(name), self._peak.point
-        scale = self._search.scales[i]
+        return self._profile(name, values)[0]
+
+    def plot(
+        self, names: Sequence[str] | None = None, ax: Any = None, kind: str | None = None
+    ) -> Figure:
+        """Profile likelihoods with the line that bounds their 95% intervals, or searches' traces.
+
+        Args:
+            names: Rows of `summary`. By default, all.
+            ax: One matplotlib Axes for each panel.
+            kind: "profiles", or "traces", which is the default under a random method.
+        """
+        from rn_ssm.reports import fits  # matplotlib is slow to import
+
+        chosen = [names] if isinstance(names, str) else list(names or self._space.names)
+        places = [self._place(name) for name in chosen]
+        if kind in (None, "traces") and self.traces is not None:
+            return fits.plot_searches(self.traces.iloc[:, [0, *(i + 1 for i in places)]], ax)
+        if kind not in (None, "profiles"):
+            raise InputError("kind must be 'profiles', or else 'traces' for a random method.")
+        return fits.plot_profiles([self._profile(name, None) for name in chosen], self.method, ax)
+
+    def _profile(self, name: str, values: ArrayLike | None) -> tuple[pd.Series, pd.Series | None]:
+        """The profile by value, and the smooth curve through it if it is noisy."""
+        i = self._place(name)
+        bijector = self._space.parameters[i].bijector
         if values is None:
-            grid = point[i] + np.linspace(-1, 1, 13) * np.fmin(3 * self._sds[i], _TENFOLD)
-            values = [scale.value(u) for u in grid]
-        wanted = np.unique(np.asarray(values, dtype=float))
-        grid = np.array([scale.coordinate(value) for value in wanted])
-        if not np.allclose([scale.value(u) for u in grid], wanted, rtol=1e-9, atol=1e-12):
-            raise InputError(f"The values for a profile must lie inside the range of {name!r}.")
-        below = self._search.profile(point, i, grid[grid < point[i]][::-1].tolist())
-        above = self._search.profile(point, i, grid[grid >= point[i]].tolist())
-        heights = [peak.height for peak in below[::-1] + above]
-        if max(heights) > self.loglik + 0.05:
-            doubt = f"The profile of {name!r} rises above the fit. Fit again with more starts."
-            warn_of([doubt], self.method)
-        return pd.Series(heights, pd.Index(wanted, name=name), name="loglik")
+            found = self._maximum.profile(i, None)
+            wanted = bijector.value(found.coordinates)
+        else:
+            wanted = np.unique(np.asarray(values, dtype=float))
+            coordinates = np.array([bijector.coordinate(value) for value in wanted])
+            is_inside = np.isclose(bijector.value(coordinates), wanted, rtol=1e-9, atol=1e-12)
+            if not (len(wanted) and is_inside.all()):
+                raise InputError(f"The values for a profile must lie inside the range of {name!r}.")
+            found = self._maximum.profile(i, coordinates)
+        self._warn_if_higher(name, found)
+        profile = pd.Series(found.heights, pd.Index(wanted, name=name), name="loglik")
+        profile.attrs["threshold"] = found.threshold
+        if found.smoothed is None:
+            return profile, None
+        return profile, pd.Series(found.smoothed[1], bijector.value(found.smoothed[0]))
 
-    def plot(self, names: Sequence[str] | None = None, ax: Any = None) -> Figure:
-        """The profile likelihoods, with the line that bounds their 95% intervals."""
-        from rn_ssm.reports.fits import plot_profiles  # matplotlib is slow to import
+    def _warn_if_higher(self, name: str, found: Profile) -> None:
+        slack = HIGHER if self.traces is None else 1 + 4 * self.loglik_se
+        if found.heights.max() > self.loglik + slack:
+            warning = f"The profile of {name!r} rises above the fit. Fit again with more starts."
+            warn_of([warning], self.method, stacklevel=5)
 
-        chosen = [names] if isinstance(names, str) else names or self.params
-        profiles = [self.profile(name) for name in chosen]
-        return plot_profiles(profiles, self.loglik - _DROP_95, self.method, ax)
+    def _place(self, name: str) -> int:
+        names = self._space.names
+        if name in names:
+            return names.index(name)
+        if name in self._table.index:
+            raise InputError(f"{name!r} is not in the likelihood, so it has no profile.")
+        if name in self.params:
+            example = next(each for each in names if each.startswith(f"{name}["))
+            raise InputError(f"{name!r} has a value for each series. Name one, as in {example!r}.")
+        raise InputError(f"{name!r} was not fitted.{suggest(str(name), names)}")
+
+    def _shown(self) -> pd.DataFrame:
+        return self._table if self.traces is None else self._table[["estimate"]]
 
     def _repr_html_(self) -> str:
-        return html_table(self.summary(), self._headline(), *self.warnings)
+        return html_table(self._shown(), self._headline(), *self.warnings)
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.summary().to_string(float_format='{:.5g}'.format)}"
+        return f"{self._headline()}\n{self._shown().to_string(float_format='{:.5g}'.format)}"
 
     def _headline(self) -> str:
-        return f"{self.method}: maximum log-likelihood {self.loglik:.4f}"
+        if self.traces is None or math.isnan(self.loglik_se):
+            return f"{self.method}: maximum log-likelihood {self.loglik:.4f}"
+        return f"{self.method}: maximum log-likelihood {self.loglik:.2f} ± {self.loglik_se:.2f}"
 
 
 def fit(
@@ -129,58 +189,48 @@ def fit(
     *,
     starts: int = 5,
     seed: Seed = 0,
+    workers: int | None = None,
+    max_events: int = 1_000_000,
 ) -> Fit:
-    """Maximise the likelihood of a deterministic method.
+    """Maximise the likelihood.
 
-    `free` names parameters, or species for their starting counts; by default it is the parameters
-    that have priors. Priors only bound the search and scatter its `starts`, of which the first is
-    the model's own values. Independent series share all the values.
+    A deterministic method is maximised by BFGS, 'bootstrap:N' by iterated filtering, and any other
+    random one by an evolution strategy. Priors only bound the search and scatter its starts. A
+    hierarchical prior's own parameters are estimated afterwards, from the series' estimates.
+
+    Args:
+        model: Its values are where the first search starts.
+        data: As for `filter`. Series share the values that are not `per series`.
+        method: As for `filter`.
+        free: The names of parameters, or of species for their starting counts. By default they
+            are the parameters that have priors.
+        starts: How many searches to make.
+        seed: It scatters the starts, and drives a random method.
+        workers: Processes for a random method's searches. None is every core, for long work.
+        max_events: A path that needs more between two rows has no likelihood.
+
+    Raises:
+        InputError: For a bad model, data or argument.
+        FilterError: If no start has a likelihood. A doubtful result comes with a FilterWarning.
     """
-    chosen = as_method(method)
-    if chosen.is_random:
-        raise InputError(
-            f"The likelihood of {chosen} is random, so it has no maximum to find. Fit with 'gpf' "
-            "or 'exact', or use sample."
-        )
-    with_data, panel = bind_data(model, data)
-    likelihood = Likelihood(with_data, panel, chosen, unknowns_of(model, free))
-    with progress_bar(None, f"fitting by {chosen}, likelihoods") as bar:
-        likelihood.on_call, search = bar.update, Search(likelihood)
-        result = Fit(model, search, search.maximum(whole_number(starts, "starts"), generator(seed)))
-    likelihood.on_call = None  # a result must be picklable
-    warn_of(result.warnings, chosen)
+    count = whole_number(starts, "starts")
+    pool = Workers(workers)
+    network = network_of(model)
+    names = free_names(network, free)
+    hyper = [name for name in names if name in network.hyperparameters]
+    filtered = [name for name in names if name not in hyper]
+    density = LogDensity.of(limited(model, max_events), data, method, filtered)
+    maximum: Maximum
+    if density.method.is_random:
+        maximum = NoisyMaximum(density, count, seed_number(seed), pool)
+    else:
+        maximum = SmoothMaximum(density, count, generator(seed))
+    population = fit_population(maximum, hyper) if hyper and density.space.own else None
+    result = Fit(model, maximum, population)
+    warn_of(result.warnings, density.method)
     return result
 
 
-def _judged(search: Search, peak: Peak, retries: int = 3) -> tuple[Peak, Floats, dict[int, float]]:
-    """The peak, its coordinates' sds, and for each unidentified one a far value that also fits.
-
-    The curvature only raises the suspicion, since a curved ridge has some. A profile decides.
-    """
-    information = search.information(peak.point)
-    sizes = np.sqrt(information.diagonal().clip(1e-12))
-    strengths, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
-    is_weak = strengths < _SINGULAR
-    sds = np.sqrt(directions**2 @ (1 / np.abs(strengths).clip(1e-12))) / sizes
-
-    unidentified = {}
-    suspects = (sds > 0.7) | (directions[:, is_weak] ** 2 > 1e-3).any(axis=1)
-    for i in np.flatnonzero(suspects).tolist():
-        for side in (-1, 1):
-            way = peak.point[i] + side * _TENFOLD * np.array([0.02, 0.1, 0.3, 0.6, 1])
-            ends = search.scales[i].value(way[-1]), search.scales[i].value(peak.point[i])
-            if abs(ends[0] - ends[1]) < abs(search.grains[i]) and ends[1] > 1e-100:
-                continue  # a tenth of one molecule is no other count
-            found = search.profile(peak.point, i, way.tolist())
-            best = max(found, key=lambda each: each.height)
-            is_higher = best.height > peak.height + 0.05 and retries > 0
-            if is_higher and (higher := search.ascend(best.point)).height > peak.height:
-                return _judged(search, higher, retries - 1)
-            if found[-1].height > peak.height - _DROP_95:
-                unidentified[i] = ends[0]
-                break
-    if unidentified:
-        sds = np.sqrt(directions[:, ~is_weak] ** 2 @ (1 / strengths[~is_weak])) / sizes
-    sds[information.diagonal() <= 0] = np.nan
-    sds[list(unidentified)] = np.inf
-    return peak, sds, unidentified
+def _table(names: list[str], values: Floats, errors: Floats, ends: Floats) -> pd.DataFrame:
+    columns = {"estimate": values, "se": errors, "low": ends[0], "high": ends[1]}
+    return pd.DataFrame(columns, pd.Index(names, name="name"))

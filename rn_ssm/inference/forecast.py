@@ -1,24 +1,37 @@
 """`forecast`: later states and later observations."""
 
+import functools
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError, InputError, whole_number
-from rn_ssm.estimation.estimate import Estimate, Track
-from rn_ssm.estimation.run import gathered, warn_of, within
+from rn_ssm.errors import InputError, whole_number
+from rn_ssm.estimation.derived import derived_names, read_derived
+from rn_ssm.estimation.estimate import Derived, Estimate, Track
+from rn_ssm.estimation.posterior import (
+    MIXTURE_DRAWS,
+    PosteriorDraws,
+    as_part,
+    mixture,
+    over_draws,
+    read_draws,
+    undrawn_names,
+)
+from rn_ssm.estimation.series_notes import gathered, warn_of, within
+from rn_ssm.filters.base import Filter
 from rn_ssm.filters.marginals import Marginals, OverTime, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import Data, Series, model_times
-from rn_ssm.inference.posterior_file import read_draws
-from rn_ssm.inference.predictions import DRAWS, mixture, over_time, predicted_row
+from rn_ssm.formats.tables.readings import own_columns
+from rn_ssm.formats.tables.series import Data, Panel, Series, model_times
+from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import MAX_EVENTS, Model, limited, loosened, network_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
 
@@ -30,29 +43,25 @@ class Observations(Estimate):
 
     @property
     def _names(self) -> list[str]:
-        return self._model.observed
+        return list(own_columns(network_of(self._model)))
 
     def _overlays(self) -> list[Overlay]:
-        parts = zip(*(track.data for track in self._tracks.values()), strict=True)
-        times, rows = map(np.concatenate, parts)
-        return [Overlay(x, times, rows[:, i], {x: 1.0}, 0.0) for i, x in enumerate(self._names)]
+        network = network_of(self._model)
+        times = np.concatenate([track.data.times for track in self._tracks.values()])
+        rows = np.concatenate([track.data.rows for track in self._tracks.values()])
+        is_reading = np.array([sign is None for sign in network.censoring])
+        overlays = []
+        for name in self._names:
+            readings = rows[:, is_reading & (np.array(network.source_columns) == name)]
+            repeated = np.repeat(times, readings.shape[1])
+            overlays.append(Overlay(name, repeated, readings.ravel(), {name: 1.0}, 0.0))
+        return overlays
 
 
 class Forecast(Estimate):
     """An Estimate of later states. `observations` is one of later rows, over (time, column)."""
 
     observations: Observations
-
-
-class _Outlook(NamedTuple):
-    """One series, at one value of the parameters."""
-
-    loglik: float
-    marginals: Marginals
-    states: Samples
-    rows: Samples
-    diagnostics: dict[str, float]
-    doubts: list[str]
 
 
 def forecast(
@@ -67,102 +76,145 @@ def forecast(
     draws: int = 200,
     max_events: int = MAX_EVENTS,
 ) -> Forecast:
-    """Predict the counts, and the rows of data, at `times` after the last row.
+    """Predict the counts, and the rows of data, after the last row.
 
-    Each time counts as a row, so an incidence is that since the time before. With `posterior`, the
-    result of `sample` or its file, the forecast is a mixture over `draws` of its draws, and
-    `loglik` is their mean. The observations' quantiles come from 4,000 random rows.
+    A series that has no values of its own for a `per series` prior draws them from that prior.
+    The observations' quantiles come from 4,000 random rows.
+
+    Args:
+        model: From `load` or `parse`.
+        data: As for `filter`.
+        times: Numbers or dates. Each counts as a row, so an incidence is that since the one before.
+        method: As for `filter`.
+        posterior: The result of `sample`, its file, or a DataFrame of draws. The forecast is then
+            a mixture over its draws, and `loglik` is their mean.
+        seed: Makes the result repeatable, with any number of workers.
+        workers: Processes for the draws. None is every core, for long work.
+        draws: How many of the posterior's draws to use.
+        max_events: The most events on one simulated path between two times.
     """
-    chosen, network = as_method(method), network_of(model)
+    chosen = as_method(method)
     model, panel = bind_data(limited(model, max_events), data)
-    grid = model_times(network, times, "times", sort=True)
+    grid = model_times(network_of(model), times, "times", sort=True, calendar=panel.calendar)
     last = max(series.times[-1] for series in panel.series.values())
     if grid[0] < last:
         raise InputError(
             f"times: {grid[0]:g} is before the last row, at {last:g}. For earlier times, use "
             "filter or smooth with at=."
         )
-    models = [model] if posterior is None else _models(model, posterior, draws)
-    pool, number, size = Workers(workers), seed_number(seed), math.ceil(DRAWS / len(models))
+    if posterior is None:
+        table = PosteriorDraws(whole_number(draws, "draws"), {}, {})
+    else:
+        table = read_draws(posterior, model, list(panel.series), draws)
+    job = _Job(model, panel, chosen, grid, table, seed_number(seed), Workers(workers))
 
-    states, rows, notes = {}, {}, {}
-    for place, (label, series) in enumerate(panel.series.items()):
-        jobs = [
-            (each.for_series(label), chosen, series, grid, size, [number, place, i])
-            for i, each in enumerate(models)
-        ]
-        results = pool.collect(_attempt, jobs, "forecasting")
-        with within(panel, label):
-            outlooks, notes[label] = _survivors(results)
-        first, loglik = outlooks[0], float(np.mean([each.loglik for each in outlooks]))
-        mixed = first.marginals if posterior is None else mixture([x.states for x in outlooks])
-        states[label] = Track(grid, mixed, loglik, series, first.diagnostics)
-        rows[label] = states[label]._replace(marginals=mixture([x.rows for x in outlooks]))
+    states = {}
+    rows = {}
+    found = {}
+    for label, outlooks, found[label] in job.outlooks(derives=False):
+        loglik = float(np.mean([each.loglik for each in outlooks]))
+        error = math.nan if chosen.is_random else 0.0
+        series = panel.series[label]
+        first = outlooks[0]
+        track = Track(
+            grid, _mixed(outlooks), loglik, series, first.diagnostics, error, first.choices
+        )
+        states[label] = track
+        rows[label] = track._replace(marginals=mixture([each.rows for each in outlooks]))
+    warnings = gathered(panel, found)
+    warn_of(warnings, chosen)
 
-    doubts = gathered(panel, notes)
-    warn_of(doubts, chosen)
-    shown = models[len(models) // 2]
-    result = Forecast(shown, str(chosen), panel.by, states, doubts)
-    result.observations = Observations(shown, str(chosen), panel.by, rows, doubts)
+    shown = table.typical(model, list(panel.series))
+    name = str(chosen)
+    calendar = panel.calendar
+    result = Forecast(
+        shown, name, panel.by, states, warnings, calendar=calendar, derive=job.derived
+    )
+    result.observations = Observations(shown, name, panel.by, rows, warnings, calendar=calendar)
     return result
 
 
-def _models(model: Model, posterior: Any, draws: int) -> list[Model]:
-    table = read_draws(posterior, model)
-    count = min(whole_number(draws, "draws"), len(table))
-    chosen = table.iloc[np.linspace(0, len(table), count, endpoint=False).astype(int)]
-    model = loosened(model, list(table.columns))
-    return [model.with_params(**values) for values in chosen.to_dict("records")]
+class _Outlook(NamedTuple):
+    """One series, at one value of the parameters."""
+
+    loglik: float
+    marginals: Marginals
+    rows: Samples
+    diagnostics: dict[str, float]
+    choices: Mapping[str, Any]
+    warnings: list[str]
 
 
-def _survivors(results: list[_Outlook | Exception]) -> tuple[list[_Outlook], list[str]]:
-    outlooks = [each for each in results if isinstance(each, _Outlook)]
-    errors = [each for each in results if isinstance(each, Exception)]
-    if len(errors) >= len(outlooks):
-        raise errors[0]
-    doubtful = [each.doubts for each in outlooks if each.doubts]
-    if len(results) == 1:
-        return outlooks, outlooks[0].doubts
-    notes = []
-    if errors:
-        notes.append(f"{len(errors)} of {len(results)} draws failed, and are left out. {errors[0]}")
-    if len(doubtful) > len(outlooks) / 10:
-        notes.append(f"In {len(doubtful)} of {len(results)} draws: {doubtful[0][0]}")
-    return outlooks, notes
+class _Job(NamedTuple):
+    """A call's checked arguments. The result keeps it, to work out `derived` if that is wanted."""
+
+    model: Model
+    panel: Panel
+    method: Method
+    grid: Floats
+    draws: PosteriorDraws
+    seed: int
+    pool: Workers
+
+    def outlooks(self, derives: bool) -> Iterator[tuple[Any, list[_Outlook], list[str]]]:
+        """Each series' label, its equally likely outlooks, and the warnings about them."""
+        for place, (label, series) in enumerate(self.panel.series.items()):
+            draws = self.draws
+            if not (draws.shared or draws.own or undrawn_names(self.model, label, draws)):
+                draws = draws._replace(size=1)
+            work = functools.partial(_outlook, self.method, series, self.grid, draws.size, derives)
+            with within(self.panel, label):
+                found = over_draws(work, self.model, label, draws, [self.seed, place], self.pool)
+            yield label, *found
+
+    def derived(self, estimate: Estimate) -> Derived:
+        derived_names(network_of(self.model))
+        marginals = {label: _mixed(found) for label, found, _ in self.outlooks(derives=True)}
+        return Derived.beside(estimate, marginals)
 
 
-def _attempt(*job: Any) -> _Outlook | Exception:
-    try:
-        return _outlook(*job)
-    except (InputError, FilterError) as error:
-        return error.with_traceback(None)
+def _mixed(outlooks: list[_Outlook]) -> Marginals:
+    parts = [each.marginals for each in outlooks if isinstance(each.marginals, Samples)]
+    return mixture(parts) if parts else outlooks[0].marginals
 
 
 def _outlook(
-    model: Model,
     method: Method,
     series: Series,
     grid: Floats,
-    size: int,
-    key: list[int],
+    parts: int,
+    derives: bool,
+    model: Model,
+    rng: np.random.Generator,
 ) -> _Outlook:
-    rng, species = np.random.default_rng(key), len(model.species)
-    engine = method.build(model)
-    logliks, _, belief = engine.filter_series(Schedule.of(series)._replace(wanted=()), rng)
-    now, empty = float(series.times[-1]), np.full(len(model.observed), np.nan)
-    summaries, states, rows = [], [], []
+    """One of so many parts of a forecast, of the state or else of the derived quantities."""
+    engine: Filter[Any] = method.build(model)
+    own_rng, spare = rng.spawn(2)
+    own_rng = method.generator(own_rng)
+    # Some filters check their own error only if they are asked for an estimate.
+    schedule = Schedule.of(series)._replace(wanted=[len(series.times) - 1])
+    logliks, _, belief = engine.filter_series(schedule, own_rng)
+    size = math.ceil(MIXTURE_DRAWS / parts)
+    columns = len(own_columns(network_of(model)))
+    now = float(series.times[-1])
+    summaries: list[Marginals] = []
+    rows = []
     for time in grid.tolist():
-        belief, now = engine.predict(belief, now, time, rng), time
-        summaries.append(engine.marginals_at(belief, time))
-        states.append(engine.distribution(belief).draw(size, rng)[:, :species])
-        rows.append(predicted_row(engine, belief, time, size, rng))
-        belief = engine.update(belief, time, empty.copy(), rng)[0]
-    marginals = OverTime(summaries)
+        belief = engine.predict(belief, now, time, own_rng)
+        if derives:
+            summaries.append(read_derived(bind(model), engine.distribution(belief), time, spare))
+        else:
+            summaries.append(engine.marginals_at(belief, time))
+        row = predicted_row(engine, belief, time, size, spare)
+        rows.append(Samples(*(each[..., :columns] for each in row)))
+        belief, _ = engine.update(belief, time, np.full(series.rows.shape[1], np.nan), own_rng)
+        now = time
+    marginals: Marginals = OverTime(summaries)
     return _Outlook(
-        float(logliks.sum()),
-        marginals,
-        Samples(marginals.mean(), marginals.variance(), np.stack(states, axis=1)),
-        over_time(rows),
-        engine.diagnostics(belief),
-        engine.warnings(belief),
+        loglik=float(logliks.sum()),
+        marginals=as_part(marginals, parts, spare) if parts > 1 else marginals,
+        rows=over_time(rows),
+        diagnostics=engine.diagnostics(belief),
+        choices=engine.choices(belief),
+        warnings=engine.warnings(belief),
     )

@@ -1,158 +1,296 @@
-"""The quantities to infer, each on a scale without bounds, and their priors on that scale."""
+"""The quantities to infer, as one vector without bounds, and their prior on that scale."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from scipy import special
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import InputError
-from rn_ssm.model.expressions import names_in, symbol
-from rn_ssm.model.laws import COUNT, Law
-from rn_ssm.model.model import Model, network_of, values_of
+from rn_ssm.estimation.snapshots import series_by_model
+from rn_ssm.model.bijectors import Bijector
+from rn_ssm.model.domains import PROBABILITY
+from rn_ssm.model.expressions import Values, names_in, symbol
+from rn_ssm.model.laws import Law
+from rn_ssm.model.model import Model, loosened, network_of, values_of, values_with
 from rn_ssm.model.network import Network
-from rn_ssm.process.densities import FAMILY_CODES, log_constant, log_shape
+from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of, draw, moments_of
 
-# Beyond this, exp overflows when squared, and a logit rounds to its bound.
-_FARTHEST = 300.0
+FreeNames = str | Sequence[str] | None
 
 
-class Scale(NamedTuple):
-    """x = origin + unit · f(u), where f is the identity, exp or the logistic function."""
+class FreeParameter(NamedTuple):
+    """A parameter, or a species' starting count, that is inferred.
 
-    kind: str
-    origin: float = 0.0
-    unit: float = 1.0
-
-    def value(self, u: float) -> float:
-        if self.kind != "linear":
-            u = min(max(u, -_FARTHEST), _FARTHEST)
-            u = math.exp(u) if self.kind == "log" else 1 / (1 + math.exp(-u))
-        return self.origin + self.unit * u
-
-    def coordinate(self, value: float) -> float:
-        """A value on a bound, or past it, comes out just inside."""
-        f = (value - self.origin) / self.unit
-        if self.kind == "linear":
-            return f
-        f = f if f > 0 else 1e-3
-        if self.kind == "log":
-            return math.log(f)
-        return math.log(f / (1 - f)) if f < 1 else math.log(1e3)
-
-    def log_slope(self, u: float) -> float:
-        """log dx/du."""
-        if self.kind == "logit":
-            return math.log(self.unit) - abs(u) - 2 * math.log1p(math.exp(-abs(u)))
-        return math.log(self.unit) + (u if self.kind == "log" else 0.0)
-
-
-def _log_logistic(u: float) -> float:
-    return min(u, 0) - math.log1p(math.exp(-abs(u)))
-
-
-# The log density of the coordinate u, up to a constant, from u, x and the law's arguments.
-_LOG_PRIORS: dict[str, Callable[..., float]] = {
-    "Normal": lambda u, x, mean, sd: -u * u / 2,
-    "LogNormal": lambda u, x, mean, sd: -(((u - mean) / sd) ** 2) / 2,
-    "Gamma": lambda u, x, shape, rate: shape * u - rate * x,
-    "Exponential": lambda u, x, rate: u - rate * x,
-    "HalfNormal": lambda u, x, sd: u - (x / sd) ** 2 / 2,
-    "Beta": lambda u, x, a, b: a * _log_logistic(u) + b * _log_logistic(-u),
-    "Uniform": lambda u, x, low, high: _log_logistic(u) + _log_logistic(-u),
-}
-
-
-class Unknown(NamedTuple):
-    """`guess` is where a search starts. The prior's `arguments` are empty if it has none."""
+    Attributes:
+        arguments: Those of the prior, if no free name moves them.
+    """
 
     name: str
-    scale: Scale
-    guess: float
+    bijector: Bijector
     prior: Law | None
-    arguments: tuple[float, ...]
+    arguments: tuple[float, ...] | None
 
     @property
     def is_discrete(self) -> bool:
         """A count with a prior is sampled as the whole part of a continuous value."""
-        return self.prior is not None and self.prior.outcomes is COUNT
+        return self.prior is not None and self.prior.record.is_discrete
 
-    def log_prior(self, u: float) -> float:
+    def log_prior(self, u: Numeric, values: Values) -> Numeric:
+        """The log-density of the coordinate u. It is −∞ where the arguments are invalid."""
         assert self.prior is not None
-        x, family = self.scale.value(u), self.prior.family
-        if family in _LOG_PRIORS:
-            return _LOG_PRIORS[family](u, x, *self.arguments)
-        code, count = FAMILY_CODES[family], float(math.floor(x))
-        shape = log_shape(code, count, self.arguments[0], self.arguments[-1])
-        return u + float(log_constant(code, count) + shape)
+        x = self.bijector.value(u)
+        if self.is_discrete:
+            x = np.floor(x)
+        arguments = self.arguments or arguments_of(self.prior, values)
+        return log_density(self.prior.family, x, *arguments) + self.bijector.log_slope(u)
 
 
-def unknowns_of(model: Model, free: str | Sequence[str] | None = None) -> list[Unknown]:
-    """The parameters and starting counts called `free`; by default, the parameters with priors."""
-    network, values = network_of(model), values_of(model)
-    priors = {
-        name: law
-        for name, law, _ in network.draws
-        if name not in network.species and law.family != "Exactly"
-    }
-    names = list(
-        dict.fromkeys(priors if free is None else [free] if isinstance(free, str) else free)
-    )
+class ParameterSpace:
+    """The free values of a model on some series, laid out as one vector.
+
+    The vector has the shared values, and then each series' own, series by series. A *point* has
+    their coordinates, which have no bounds.
+
+    Args:
+        model: It gives the priors, and the values at which searches start.
+        labels: Those of the series. It is [None] for data that are one series.
+        free: The names to infer. By default they are the parameters that have priors.
+
+    Attributes:
+        shared: The parameters that all series share.
+        own: Those that have a value for each series.
+        parameters: The parameter at each place in the vector.
+        names: The name of each place, such as "k[London]".
+        initial: The point of the model's own values.
+        layout: Over (shared then own parameter, series), the place that the series reads.
+    """
+
+    def __init__(self, model: Model, labels: Sequence[Any], free: FreeNames = None) -> None:
+        network = network_of(model)
+        chosen = free_names(network, free)
+        self.model = loosened(model, chosen)
+        self.labels = list(labels)
+        owners = {x: own for own, some in series_by_model(self.model, labels) for x in some}
+        self.series_models = [owners[label] for label in labels]
+        varying = () if self.labels == [None] else network.per_series
+
+        differing = self.series_models if varying else self.series_models[:1]
+        starts = [_initial_values(each, chosen) for each in differing]
+        moved = network.dependents([*chosen, *varying, *network.hyperparameters])
+        described = [_described(network, name, starts[0], moved) for name in chosen]
+        self.shared = [each for each in described if each.name not in varying]
+        self.own = [each for each in described if each.name in varying]
+        self.parameters = self.shared + self.own * len(labels)
+
+        self.names = [each.name for each in self.shared]
+        values = [starts[0][each.name] for each in self.shared]
+        for label, start in zip(labels, starts, strict=False):
+            self.names += [f"{each.name}[{label}]" for each in self.own]
+            values += [start[each.name] for each in self.own]
+        self.initial = self.point(values)
+
+        shared_places = np.arange(len(self.shared))[:, None].repeat(len(labels), axis=1)
+        self.layout: Ints = np.vstack([shared_places, self.own_part(np.arange(len(values))).T])
+        self._fixed = {
+            name: np.array([start.get(name, np.nan) for start in starts])
+            for name in (*varying, *network.hyperparameters)
+            if name not in chosen
+        }
+        self._has_hierarchy = any(each.prior and each.arguments is None for each in described)
+
+    @property
+    def hyperparameters(self) -> list[int]:
+        """The places of the shared values that only priors use."""
+        names = network_of(self.model).hyperparameters
+        return [i for i, each in enumerate(self.shared) if each.name in names]
+
+    def own_part(self, vector: Any) -> Any:
+        """A view of the series' own entries, over (series, own parameter)."""
+        return vector[len(self.shared) :].reshape(len(self.labels), len(self.own))
+
+    def values(self, point: Floats, whole: bool = False) -> Floats:
+        """The values at a point. With `whole`, those that have a count's prior are floored."""
+        values = np.empty(len(point))
+        for i, (each, u) in enumerate(zip(self.shared, point.tolist(), strict=False)):
+            value = each.bijector.value(u)
+            values[i] = math.floor(value) if whole and each.is_discrete else value
+        for k, each in enumerate(self.own):
+            column = each.bijector.value(self.own_part(point)[:, k])
+            self.own_part(values)[:, k] = np.floor(column) if whole and each.is_discrete else column
+        return values
+
+    def point(self, values: Sequence[float] | Floats) -> Floats:
+        """The inverse of `values`."""
+        pairs = zip(self.parameters, values, strict=True)
+        return np.array([each.bijector.coordinate(float(value)) for each, value in pairs])
+
+    def slopes(self, point: Floats) -> Floats:
+        """d value / d coordinate."""
+        pairs = zip(self.parameters, point, strict=True)
+        return np.exp([each.bijector.log_slope(u) for each, u in pairs])
+
+    def by_name(self, values: Floats) -> dict[str, Any]:
+        """A vector as `with_params` takes it, with a mapping for each series' own values."""
+        named: dict[str, Any] = dict(
+            zip(self.names, values[: len(self.shared)].tolist(), strict=False)
+        )
+        for each, column in zip(self.own, self.own_part(values).T, strict=True):
+            named[each.name] = dict(zip(self.labels, column.tolist(), strict=True))
+        return named
+
+    def model_at(self, values: Floats, series: int) -> Model:
+        """The model of the series at this position, with its share of these values."""
+        numbers = values[self.layout[:, series]] if self.own else values
+        pairs = zip(self.shared + self.own, numbers.tolist(), strict=True)
+        return self.series_models[series].with_params(**{each.name: x for each, x in pairs})
+
+    def log_priors(self, point: Floats) -> tuple[float, Numeric]:
+        """The log prior density of the shared coordinates, and of each series' own given those."""
+        values = self._every_value(point) if self._has_hierarchy else {}
+        own: Numeric = 0.0
+        with np.errstate(all="ignore"):
+            pairs = zip(self.shared, point.tolist(), strict=False)
+            shared = float(sum(each.log_prior(u, values) for each, u in pairs))
+            for k, each in enumerate(self.own):
+                own = own + each.log_prior(self.own_part(point)[:, k], values)
+        if self.own:
+            own = np.where(own < np.inf, own, -np.inf)
+        return shared if shared < math.inf else -math.inf, own
+
+    def log_prior(self, point: Floats) -> float:
+        shared, own = self.log_priors(point)
+        return shared + float(np.sum(own)) if self.own else shared
+
+    def population(self, point: Floats) -> tuple[Floats, Floats]:
+        """The prior means and sds of the series' own coordinates, over (series, own parameter).
+
+        They are given the shared values. Both are NaN for a parameter that has no prior.
+        """
+        values = self._every_value(point)
+        means, sds = np.full((2, len(self.labels), len(self.own)), np.nan)
+        with np.errstate(all="ignore"):
+            for k, each in enumerate(self.own):
+                if each.prior:
+                    moments = moments_of(each.prior, values)
+                    means[:, k], sds[:, k] = _normal_matching(each.bijector, *moments)
+        return means, sds
+
+    def scattered(self, rng: np.random.Generator) -> Floats:
+        """A point from the priors; without one, from within about a factor of 5 of `initial`."""
+        point = self.initial + rng.standard_normal(len(self.initial))
+        values = self._every_value(self.initial)
+        for each, places in zip(self.shared + self.own, self.layout, strict=True):
+            if each.prior:
+                places = np.unique(places)
+                drawn = draw(each.prior, values, len(places), rng)
+                drawn = drawn + each.is_discrete * rng.random(len(places))
+                point[places] = each.bijector.coordinate(drawn)
+        return point
+
+    def _every_value(self, point: Floats) -> Values:
+        """The value of each name, as an array over the series where they differ."""
+        values = self.values(point, whole=True)
+        free = {each.name: values[i] for i, each in enumerate(self.shared)}
+        own = {each.name: self.own_part(values)[:, k] for k, each in enumerate(self.own)}
+        return values_with(self.series_models[0], self._fixed | free | own)
+
+
+def _priors(network: Network) -> dict[str, Law]:
+    return {each.name: each.law for each in network.priors if each.law.family != "Exactly"}
+
+
+def free_names(network: Network, free: FreeNames) -> list[str]:
+    """The names that a `free` argument stands for."""
+    if free is None:
+        free = list(_priors(network))
+    names = [free] if isinstance(free, str) else list(dict.fromkeys(free))
     if not names:
         raise InputError(
             f"{network.source}: there is nothing to infer. Give a parameter a prior, as in "
             "'k ~ LogNormal(0, 1)'; or, to fit it, name it with free= or --free."
         )
-    starts = {name: law for name, law, _ in network.draws}
-    unknowns = []
     for name in names:
         network.require_settable(name)
-        if name not in values and name not in starts:
+    return names
+
+
+def _initial_values(model: Model, names: Sequence[str]) -> Values:
+    """The model's values. A name that has only a law gets a typical value of that law."""
+    network = network_of(model)
+    values = values_of(model)
+    wanted = [x for x in network.draws if x.name in names or x.name in network.hyperparameters]
+    typical: dict[str, float] = {}
+    # A law may wait for the value of a name that comes later in the file.
+    for each in wanted * len(wanted):
+        if each.name not in values and values.keys() >= names_in(*each.law.arguments):
+            typical[each.name] = _typical(each.law, values)
+            values = values_with(model, typical)
+    for name in names:
+        if name not in values:
             raise InputError(
                 f"{network.source}: {name!r} has no value to start from, since it depends on a "
                 "parameter that has only a prior. Give that one a value too."
             )
-        value = float(values[name] if name in values else moments_of(starts[name], values)[0])
-        if prior := priors.get(name):
-            arguments = tuple(map(float, arguments_of(prior, values)))
-            scale = _prior_scale(prior.family, arguments)
-            if name not in values and prior.family == "LogNormal":
-                value = math.exp(arguments[0])
-        else:
-            arguments, scale = (), _natural_scale(network, name, value)
-        unknowns.append(Unknown(name, scale, scale.coordinate(value), prior, arguments))
-    return unknowns
+    return values
 
 
-def scattered(unknowns: Sequence[Unknown], model: Model, rng: np.random.Generator) -> Floats:
-    """A point from the priors; without one, from within about a factor of 5 of the guess."""
-    point = np.array([each.guess for each in unknowns]) + rng.standard_normal(len(unknowns))
-    for i, each in enumerate(unknowns):
-        if each.prior:
-            value = draw(each.prior, values_of(model), 1, rng)[0] + each.is_discrete * rng.random()
-            point[i] = each.scale.coordinate(float(value))
-    return point
+def _typical(law: Law, values: Values) -> float:
+    """The mean; but a log-normal's median, since a wide one has its mean far out in the tail."""
+    if law.family == "LogNormal":
+        return math.exp(arguments_of(law, values)[0])
+    return float(moments_of(law, values)[0])
 
 
-def _prior_scale(family: str, arguments: tuple[float, ...]) -> Scale:
-    if family == "Normal":
-        return Scale("linear", *arguments)
-    if family == "Uniform":
-        return Scale("logit", arguments[0], arguments[1] - arguments[0])
-    return Scale("logit" if family == "Beta" else "log")
+def _described(
+    network: Network, name: str, values: Mapping[str, Any], moved: set[str]
+) -> FreeParameter:
+    """`moved` has the names whose values differ between points, or between series."""
+    prior = _priors(network).get(name)
+    if prior is None:
+        return FreeParameter(name, _natural_bijector(network, name, values[name]), None, None)
+    arguments = tuple(map(float, arguments_of(prior, values)))
+    is_fixed = moved.isdisjoint(names_in(*prior.arguments))
+    bijector = prior.record.bijector(*arguments)
+    if prior.family == "Uniform" and not is_fixed:
+        bijector = bijector._replace(kind="linear")  # bounds that move are left to the density
+    return FreeParameter(name, bijector, prior, arguments if is_fixed else None)
 
 
-def _natural_scale(network: Network, name: str, value: float) -> Scale:
+def _normal_matching(
+    bijector: Bijector, mean: Numeric, variance: Numeric
+) -> tuple[Numeric, Numeric]:
+    """The coordinate's mean and sd, for a value with these moments.
+
+    This is exact for a normal or a log-normal value, and the delta method for a logit.
+    """
+    share = (mean - bijector.origin) / bijector.unit
+    spread = variance / bijector.unit**2
+    if bijector.kind == "linear":
+        return share, np.sqrt(spread)
+    if bijector.kind == "log":
+        log_variance = np.log1p(spread / share**2)
+        return np.log(share) - log_variance / 2, np.sqrt(log_variance)
+    return special.logit(share), np.sqrt(spread) / (share * (1 - share))
+
+
+def _natural_bijector(network: Network, name: str, value: float) -> Bijector:
     """Most quantities are positive. The others are probabilities, offsets, or not so at first."""
     laws = [each.law for each in network.observations]
-    if any(law.family == "Binomial" and law.arguments[1] == symbol(name) for law in laws):
-        return Scale("logit")
+    for law in laws:
+        for _, argument, domain in law.requirements():
+            if domain is PROBABILITY and argument == symbol(name):
+                return Bijector("logit")
+    if name in network.species:
+        return Bijector("log")
     means = [law.arguments[0] for law in laws if law.family in ("Normal", "LogNormal")]
-    is_offset = any(symbol(name) in sp.Add.make_args(mean) for mean in means)
-    is_offset &= name not in names_in(*(each.propensity for each in network.reactions))
-    if name not in network.species and (is_offset or value <= 0):
-        return Scale("linear", 0.0, max(abs(value), 1.0))
-    return Scale("log")
+    is_term_of_a_mean = any(symbol(name) in sp.Add.make_args(mean) for mean in means)
+    is_in_a_rate = name in names_in(*(each.propensity for each in network.reactions))
+    is_a_real = name in network.reported and name not in network.parameters
+    if value <= 0 or is_a_real or (is_term_of_a_mean and not is_in_a_rate):
+        return Bijector("linear", 0.0, max(abs(float(value)), 1.0))
+    return Bijector("log")

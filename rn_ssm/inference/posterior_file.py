@@ -1,62 +1,69 @@
-"""The layout of a posterior's InferenceData, which is also that of its netCDF file."""
+"""The layout of a posterior's groups, which is also that of its netCDF file."""
 
-import os
-import re
+import io
+import json
 from collections.abc import Mapping, Sequence
-from importlib import metadata
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from rn_ssm.arrays import Floats
-from rn_ssm.errors import InputError
-from rn_ssm.inference.log_density import Likelihood
+import rn_ssm
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.estimation.posterior import FORMAT_VERSION, stored_names
+from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.correction import Correction
-from rn_ssm.model.laws import COUNT
+from rn_ssm.inference.parameters import ParameterSpace
+from rn_ssm.model.covariates import covariate_digest
+from rn_ssm.model.domains import COUNT
 from rn_ssm.model.model import Model, network_of
+from rn_ssm.model.series import label_key
 
-FORMAT_VERSION = 1
-_DIMENSIONS = ("chain", "draw", "time", "series")
-
-
-def stored_names(names: Sequence[str]) -> list[str]:
-    """netCDF takes no slash in a name, and xarray no variable that is named like a dimension."""
-    stored: list[str] = []
-    for name in names:
-        safe = re.sub(r"[/\x00-\x1f]|^\.$", "_", name)
-        while safe in _DIMENSIONS or safe in stored or (safe != name and safe in names):
-            safe += "_"
-        stored.append(safe)
-    return stored
+# Series are laid over a common grid of times, unless that makes this many cells for each row.
+_SPARSEST_GRID = 4
 
 
 def attributes(
-    model: Model, method: str, seed: int, figures: Mapping[str, Any], doubts: list[str]
+    model: Model, density: LogDensity, seed: int, figures: Mapping[str, Any], warnings: list[str]
 ) -> dict[str, Any]:
-    return {
+    """What the posterior says of how it was made."""
+    attrs = {
         "format_version": FORMAT_VERSION,
         "inference_library": "rn_ssm",
-        "inference_library_version": metadata.version("rn-ssm"),
+        "inference_library_version": rn_ssm.__version__,
         "model": str(model),
-        "method": method,
+        "method": str(density.method),
         "seed": seed if seed < 2**63 else str(seed),
         **figures,
-        "warnings": "\n".join(doubts),
+        "warnings": "\n".join(warnings),
     }
+    if network_of(model).covariates:
+        digests = {}
+        for label, own in zip(density.space.labels, density.space.series_models, strict=True):
+            until = float(density.panel.series[label].times[-1])
+            digests[label_key(label)] = until, covariate_digest(own, until)
+        attrs["covariates"] = json.dumps(digests)
+    return attrs
 
 
-def over_draws(names: Sequence[str], values: Floats) -> xr.Dataset:
-    """`values` is over (chain, draw, name)."""
-    coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-    columns = zip(stored_names(names), np.moveaxis(values, -1, 0), strict=True)
-    return xr.Dataset({name: (list(coords), column.copy()) for name, column in columns}, coords)
+def over_draws(space: ParameterSpace, values: Floats) -> xr.Dataset:
+    """A variable for each name, from values over (chain, draw, place in the vector)."""
+    group = xr.Dataset(coords=_draw_coords(values))
+    names = stored_names([each.name for each in space.shared + space.own])
+    for i, name in enumerate(names):
+        if i < len(space.shared):
+            group[name] = ("chain", "draw"), values[..., i].copy()
+        else:
+            group[name] = ("chain", "draw", "series"), values[..., space.layout[i]]
+    return group.assign_coords(series=_stored_labels(space.labels)) if space.own else group
 
 
-def sample_stats(statistics: Mapping[str, Floats]) -> xr.Dataset:
-    group = over_draws(list(statistics), np.stack(list(statistics.values()), axis=-1))
-    return group.assign({name: group[name] > 0 for name in ("accepted", "failed")})
+def sample_stats(statistics: Mapping[str, Floats], is_one_block: bool) -> xr.Dataset:
+    """Each is over (chain, draw). A step of several blocks has the share that was accepted."""
+    flags = ("accepted", "failed") if is_one_block else ("failed",)
+    columns = {name: each > 0 if name in flags else each for name, each in statistics.items()}
+    variables = {name: (("chain", "draw"), each) for name, each in columns.items()}
+    return xr.Dataset(variables, _draw_coords(statistics["lp"]))
 
 
 def importance(found: Correction, names: Sequence[str], draws: int) -> xr.Dataset:
@@ -71,44 +78,113 @@ def importance(found: Correction, names: Sequence[str], draws: int) -> xr.Datase
     return group
 
 
-def observed(likelihood: Likelihood) -> xr.Dataset:
-    return over_rows(likelihood, [each.rows for each in likelihood.panel.series.values()], {})
+class RowLayout:
+    """How the cells of the data are stored, in the observed and in the predicted group alike.
+
+    Each of the user's columns is a variable over `time`, or over (`series`, `time`). Where series
+    have their own times, it is over `row`, with the series and the time as coordinates, so that
+    its size stays linear. Replicate readings add a last dimension. A censored cell is stored as
+    empty, and its bound is in a variable of its own, such as `y_below`.
+    """
+
+    def __init__(self, density: LogDensity) -> None:
+        self._network = network_of(density.space.model)
+        series = list(density.panel.series.values())
+        self._rows = np.concatenate([each.rows for each in series])
+        times = np.concatenate([each.times for each in series])
+        owners = np.repeat(np.arange(len(series)), [len(each.times) for each in series])
+        labels = np.array(_stored_labels(density.space.labels))
+        grid, steps = np.unique(times, return_inverse=True)
+
+        self._places: Ints = np.arange(len(times))
+        self._coords: dict[str, Any] = {}
+        if density.panel.by is None:
+            self._sizes = {"time": len(grid)}
+            self._coords["time"] = grid
+        elif len(series) * len(grid) <= _SPARSEST_GRID * len(times):
+            self._sizes = {"series": len(series), "time": len(grid)}
+            self._coords |= {"series": labels, "time": grid}
+            self._places = owners * len(grid) + steps
+        else:
+            self._sizes = {"row": len(times)}
+            self._coords |= {"series": ("row", labels[owners]), "time": ("row", times)}
+        self._observed = self._variables(self._rows, ())
+
+    def observed(self) -> xr.Dataset:
+        return self._group(self._observed | self._bounds(), {})
+
+    def predicted(self, rows: Floats, coords: Mapping[str, Any]) -> xr.Dataset:
+        """`rows` is over (chain, draw, every series' rows end to end, column)."""
+        return self._group(self._variables(rows, ("chain", "draw")), coords)
+
+    def _group(self, variables: dict[str, xr.Variable], coords: Mapping[str, Any]) -> xr.Dataset:
+        """Counts are integers only if no cell is empty, since ArviZ needs both groups alike."""
+        observations = self._network.own_observations
+        is_count = {x: each.law.outcomes is COUNT for each in observations for x in each.columns}
+        group = xr.Dataset(coords={**coords, **self._coords})
+        for name, stored in zip(variables, stored_names(list(variables)), strict=True):
+            variable = variables[name]
+            if is_count.get(name) and (variable.notnull() & self._observed[name].notnull()).all():
+                variable = variable.astype(np.int64)
+            group[stored] = variable
+        return group
+
+    def _variables(self, rows: Floats, leading: tuple[str, ...]) -> dict[str, xr.Variable]:
+        network = self._network
+        readings: dict[str, list[int]] = {}
+        for i, source in enumerate(network.source_columns):
+            if not network.censoring[i]:
+                readings.setdefault(source, []).append(i)
+        return {
+            name: self._variable(name, rows[..., columns], leading)
+            for name, columns in readings.items()
+        }
+
+    def _bounds(self) -> dict[str, xr.Variable]:
+        network = self._network
+        bounds: dict[str, list[int]] = {}
+        for i, (source, sign) in enumerate(
+            zip(network.source_columns, network.censoring, strict=True)
+        ):
+            if sign:
+                side = "below" if "<" in sign else "above"
+                bounds.setdefault(f"{source}_{side}", []).append(i)
+        return {name: self._variable(name, self._rows[:, x], ()) for name, x in bounds.items()}
+
+    def _variable(self, name: str, cells: Floats, leading: tuple[str, ...]) -> xr.Variable:
+        """`cells` is over (leading…, row, reading)."""
+        *front, _, readings = cells.shape
+        sizes = list(self._sizes.values())
+        laid = np.full((*front, int(np.prod(sizes)), readings), np.nan)
+        laid[..., self._places, :] = cells
+        laid = laid.reshape(*front, *sizes, readings)
+        if readings == 1:
+            return xr.Variable([*leading, *self._sizes], laid[..., 0])
+        return xr.Variable([*leading, *self._sizes, f"{stored_names([name])[0]}_reading"], laid)
 
 
-def over_rows(
-    likelihood: Likelihood, tables: Sequence[Floats], leading: Mapping[str, Sequence[int]]
-) -> xr.Dataset:
-    """A variable for each column, from a table over (leading…, time, column) for each series."""
-    network, (by, series) = network_of(likelihood.model), likelihood.panel
-    times = np.unique(np.concatenate([each.times for each in series.values()]))
-    cells = np.full((*tables[0].shape[:-2], len(series), len(times), len(network.columns)), np.nan)
-    for i, (table, each) in enumerate(zip(tables, series.values(), strict=True)):
-        cells[..., i, np.searchsorted(times, each.times), :] = table
-    labels = [label if isinstance(label, int | np.integer) else str(label) for label in series]
-    coords = {**leading, "series": labels, "time": times}
-    group = xr.Dataset(coords=coords)
-    laws = (each.law for each in network.observations for _ in each.columns)
-    for i, (name, law) in enumerate(zip(stored_names(network.columns), laws, strict=True)):
-        is_whole = law.outcomes is COUNT and not np.isnan(cells[..., i]).any()
-        group[name] = list(coords), cells[..., i].astype(np.int64 if is_whole else float)
-    return group.isel(series=0, drop=True) if by is None else group
+def netcdf_bytes(posterior: Any) -> bytes:
+    """The file of an InferenceData or a DataTree, made in memory.
+
+    HDF5 can crash the process if a disk refuses one of its writes, so it is given no disk.
+    """
+    if hasattr(posterior, "children"):
+        groups = {name: node.to_dataset() for name, node in posterior.children.items()}
+    else:
+        groups = {name: posterior[name] for name in posterior.groups()}
+    file = io.BytesIO()
+    xr.Dataset(attrs=posterior.attrs).to_netcdf(file, engine="h5netcdf")
+    for name, group in groups.items():
+        encoding = {variable: {"zlib": True} for variable in group.data_vars}
+        group.to_netcdf(file, mode="a", group=name, engine="h5netcdf", encoding=encoding)
+    return file.getvalue()
 
 
-def read_draws(posterior: Any, model: Model) -> pd.DataFrame:
-    """A row for each draw, from an InferenceData, its file, its posterior group or a DataFrame."""
-    if isinstance(posterior, str | os.PathLike):
-        try:
-            posterior = xr.load_dataset(posterior, group="posterior", engine="h5netcdf")
-        except (OSError, ValueError, KeyError):
-            raise InputError(f"{posterior}: is not a netCDF file with a posterior.") from None
-    if not isinstance(posterior, pd.DataFrame):
-        group = getattr(posterior, "posterior", posterior)
-        if not isinstance(group, xr.Dataset) or not set(group.dims) <= {"chain", "draw"}:
-            raise InputError("posterior must be the result of sample, its file, or a DataFrame.")
-        if (version := group.attrs.get("format_version", 1)) > FORMAT_VERSION:
-            raise InputError(f"The posterior has format {version}, which needs a newer rn_ssm.")
-        posterior = group.to_dataframe()[list(group.data_vars)]
-    if posterior.empty:
-        raise InputError("The posterior has no draws.")
-    names = network_of(model).parameters
-    return posterior.rename(columns=dict(zip(stored_names(names), names, strict=True)))
+def _draw_coords(array: Floats) -> dict[str, Ints]:
+    return {"chain": np.arange(array.shape[0]), "draw": np.arange(array.shape[1])}
+
+
+def _stored_labels(labels: Sequence[Any]) -> list[Any]:
+    if all(isinstance(label, int | np.integer) for label in labels):
+        return list(labels)
+    return [label_key(label) for label in labels]

@@ -5,29 +5,40 @@ from typing import Any
 
 import numpy as np
 
+from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.marginals import Samples
 from rn_ssm.model.model import bind
+from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.process.observations import draw_rows, measurable, row_moments
 
-DRAWS = 4000
+
+def whole_states(network: Network, states: Floats, rng: np.random.Generator) -> Floats:
+    """States whose counts are whole and not negative, with the hidden reals as they were."""
+    whole = randomly_rounded(np.maximum(states, 0), rng)
+    reals = slice(len(network.species), len(network.reported))
+    whole[:, reals] = states[:, reals]
+    return whole
 
 
 def predicted_row(
     engine: Filter[Any], belief: Any, time: float, size: int, rng: np.random.Generator
 ) -> Samples:
-    """Each column's mean and variance, and `size` draws of the row."""
-    bound, states = bind(engine.model), engine.distribution(belief).draw(size, rng)
-    counts = randomly_rounded(states, rng)
+    """Each column's mean and variance, and `size` draws of the row, over (draw, column)."""
+    bound = bind(engine.model)
+    states = engine.distribution(belief).draw(size, rng)
+    counts = whole_states(bound.network, states, rng)
     # A Gaussian belief reaches states that the network cannot, where a law may be undefined.
-    if not (valid := measurable(bound, counts, time)).any():
+    is_valid = measurable(bound, counts, time)
+    if not is_valid.any():
+        draw_rows(bound, counts, time, rng)  # a covariate's gap has an error of its own
         raise FilterError(
             f"At time {time:g}, an observation law is undefined at every predicted state, such as "
             f"{bound.describe(counts[0])}. Check that law, or try 'bootstrap'."
         )
-    kept = np.resize(np.flatnonzero(valid), size)
+    kept = np.resize(np.flatnonzero(is_valid), size)
     states = np.where(measurable(bound, states, time)[:, None], states, counts)
     means, variances = row_moments(bound, states[kept], time)
     rows = draw_rows(bound, counts[kept], time, rng)
@@ -35,12 +46,6 @@ def predicted_row(
 
 
 def over_time(parts: Sequence[Samples]) -> Samples:
+    """Rows at several times, as one distribution over (time, column)."""
     means, variances, draws = map(np.array, zip(*parts, strict=True))
     return Samples(means, variances, draws.swapaxes(0, 1))
-
-
-def mixture(parts: Sequence[Samples]) -> Samples:
-    """Equal shares of each part, with the draws sorted."""
-    means, variances, draws = map(np.array, zip(*parts, strict=True))
-    variance = means.var(axis=0) + variances.mean(axis=0)
-    return Samples(means.mean(axis=0), variance, np.sort(np.concatenate(draws), axis=0))

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import math
-import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, whole_number
-from rn_ssm.estimation.run import warn_of
-from rn_ssm.filters.methods import MethodLike, as_method
-from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.estimation.series_notes import warn_of
+from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.formats.tables.series import Data
 from rn_ssm.inference import posterior_file
-from rn_ssm.inference.log_density import Likelihood
-from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
+from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.mcmc.chain import STATISTICS
 from rn_ssm.inference.mcmc.correction import correction
-from rn_ssm.inference.mcmc.initialise import launch
-from rn_ssm.inference.parameters import unknowns_of
-from rn_ssm.inference.replicates import replicate
-from rn_ssm.jobs import Workers, progress_bar
+from rn_ssm.inference.mcmc.initialise import initialise_chains
+from rn_ssm.inference.mcmc.run import Draws, run_chains
+from rn_ssm.inference.parameters import ParameterSpace
+from rn_ssm.inference.replicates import posterior_predictive
+from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model, limited
 from rn_ssm.numerics.seeds import Seed, seed_number
 from rn_ssm.reports.arviz_calls import convergence, inference_data
@@ -31,21 +29,39 @@ from rn_ssm.reports.arviz_calls import convergence, inference_data
 if TYPE_CHECKING:
     from arviz import InferenceData
 
-_ROUND_SECONDS = 1.0
 _WORST_R_HAT = 1.02
 _LEAST_ESS = 200
+# A run that chooses its own length stops only well clear of those warnings.
+_GOOD_R_HAT = 1.015
+_GOOD_ESS = 300
 _MANY_FAILURES = 0.05
-_MORE_WEIGHTS = "Take more draws, weight more of them, or correct with more particles."
-_REPLICATES, _REPLICATED_ROWS = 400, 100_000
+_FIRST_TUNING = 300
+_TUNING_PER_NAME = 100
+_LEAST_WEIGHTED = 500
 # Separate streams of random numbers under one seed.
-_CHAINS, _WEIGHTS, _PREDICTIONS = range(3)
+_CHAINS, _WEIGHTS, _PREDICTIONS, _REPORT = range(4)
+
+
+class _UntilConverged(int):
+    """The default of `draws`: the result has this many, however many steps they take."""
+
+
+_DEFAULT_DRAWS = _UntilConverged(1000)
+
+
+class _Result(NamedTuple):
+    """The parts of a posterior, which each stage adds to, so that Ctrl-C keeps what is done."""
+
+    groups: dict[str, xr.Dataset]
+    figures: dict[str, Any]
+    warnings: list[str]
 
 
 def sample(
     model: Model,
     data: Data,
     method: MethodLike = "gpf",
-    draws: int = 1000,
+    draws: int = _DEFAULT_DRAWS,
     chains: int = 4,
     correct: MethodLike | None = None,
     seed: Seed = None,
@@ -57,145 +73,165 @@ def sample(
 ) -> InferenceData:
     """Adaptive MCMC with any method as the likelihood. With a particle filter, it is PMMH.
 
-    Each chain keeps `draws` steps after `tune` (by default 300, and 100 for each parameter).
-    `correct`, such as 'bridge:200' or 'exact', removes a deterministic method's error by weighting
-    `weighted` of the draws (by default a quarter, and at least 500). A value at which the model is
-    invalid, or a path needs over `max_events` between rows, is rejected and counted.
+    A value at which the model is invalid or the filter fails is rejected and counted. Ctrl-C
+    returns the draws so far.
 
-    `posterior.attrs` has the model's text, the settings, the warnings and the correction's figures.
-    Ctrl-C returns the draws so far.
+    Args:
+        model: Its parameters that have priors are inferred.
+        data: As for `filter`. Series share the values that are not `per series`.
+        method: As for `filter`.
+        draws: If given, each chain takes and keeps this many steps. Otherwise the chains run on
+            until R-hat and the ESS are good, for at most 32,000 steps, and are thinned to 1,000.
+        chains: How many.
+        correct: An unbiased method, such as 'bridge:200' or 'exact', whose importance weights
+            remove a deterministic method's error.
+        seed: Makes the result repeatable, with any number of workers.
+        workers: Processes. None is every core, for long work.
+        tune: Steps of adaptation before the draws: by default 300, and 100 for each name.
+        weighted: How many draws `correct` weights: by default a quarter, and at least 500.
+        max_events: A path that needs more between two rows is a failure.
+
+    Returns:
+        An InferenceData, or under ArviZ 1 a DataTree. Its `attrs` have the model's text, the
+        settings, the warnings and the correction's figures.
     """
-    chosen, unknowns = as_method(method), unknowns_of(model)
-    if correct is not None:
-        _check_correction(method, correct)
-    draws, count = whole_number(draws, "draws"), whole_number(chains, "chains")
-    tune = 300 + 100 * len(unknowns) if tune is None else whole_number(tune, "tune", least=0)
-    weighted = whole_number(
-        max(draws * count // 4, 500) if weighted is None else weighted, "weighted"
-    )
-    with_data, panel = bind_data(limited(model, max_events), data)
-    likelihood = Likelihood(with_data, panel, chosen, unknowns)
-    pool, number, size = Workers(workers), seed_number(seed), len(unknowns)
+    chosen = as_method(method)
+    corrector = None if correct is None else _corrector(chosen, as_method(correct))
+    density = LogDensity.of(limited(model, max_events), data, chosen, free=None)
+    exact = density.by(corrector).accepted() if corrector else None
+    space = density.space
+    runs_on = draws is None or isinstance(draws, _UntilConverged)
+    draws = whole_number(_DEFAULT_DRAWS if runs_on else draws, "draws")
+    count = whole_number(chains, "chains")
+    if tune is None:
+        tune = _FIRST_TUNING + _TUNING_PER_NAME * _largest_block(space)
+    if weighted is None:
+        weighted = max(draws * count // 4, _LEAST_WEIGHTED)
+    tune = whole_number(tune, "tune", least=0)
+    weighted = whole_number(weighted, "weighted")
+    pool = Workers(workers)
+    number = seed_number(seed)
 
-    started = launch(likelihood, count, tune, np.random.default_rng([number, _CHAINS]))
-    table, failure = _run(likelihood, started, draws, pool)
-    values = table[..., :size]
-    statistics = dict(zip(STATISTICS, np.moveaxis(table[..., size:], -1, 0), strict=True))
-    groups = {"posterior": posterior_file.over_draws(likelihood.names, values)}
-    doubts = _doubts(likelihood, groups["posterior"], values, statistics, failure)
-    figures: dict[str, Any] = {"rejected": int(statistics["failed"].sum()), "tune": tune}
+    def has_converged(points: Floats) -> bool:
+        (_, r_hat), (_, ess) = convergence(posterior_file.over_draws(space, _values(space, points)))
+        return r_hat <= _GOOD_R_HAT and ess >= _GOOD_ESS
 
-    finished = False
-    if table.shape[1] == draws:
+    started = initialise_chains(density, count, np.random.default_rng([number, _CHAINS]))
+    run = run_chains(density, started, tune, draws, pool, has_converged if runs_on else None)
+    values = _values(space, run.table[..., : -len(STATISTICS)])
+    columns = np.moveaxis(run.table[..., -len(STATISTICS) :], -1, 0)
+    statistics = dict(zip(STATISTICS, columns, strict=True))
+    result = _Result({"posterior": posterior_file.over_draws(space, values)}, {}, [])
+    rejected = sum(chain.failures for chain in run.chains)
+    result.figures.update(rejected=rejected, tune=tune, thin=run.thin, interrupted=1)
+    best = np.concatenate(values)[statistics["lp"].argmax()]
+    result.warnings.extend(_filter_warnings(density, best, [number, _REPORT]))
+    result.warnings.extend(_chain_warnings(chosen, run, result.groups["posterior"]))
+
+    if not run.is_interrupted:
         with contextlib.suppress(KeyboardInterrupt):
-            if correct is not None:
-                pooled, logliks = values.reshape(-1, size), statistics["loglik"].ravel()
+            if exact:
                 key = seed_number(np.random.default_rng([number, _WEIGHTS]))
-                found = correction(likelihood.by(correct), pooled, logliks, weighted, key, pool)
-                if len(found.chosen):
-                    values = pooled[found.chosen].reshape(values.shape)
-                    groups["approximate_posterior"] = groups["posterior"]
-                    groups["posterior"] = posterior_file.over_draws(likelihood.names, values)
-                    _, slowest = convergence(groups["posterior"])
-                    doubts += _too_few(slowest, "corrected ", _MORE_WEIGHTS)
-                groups["importance"] = posterior_file.importance(found, likelihood.names, draws)
-                figures, doubts = figures | found.figures, doubts + found.doubts
-            groups["posterior_predictive"] = _predictive(likelihood, values, number, pool, doubts)
-            finished = True
-    if not finished:
-        lacks = " They are NOT corrected." if correct and "correction" not in figures else ""
-        doubts.append(f"Interrupted, with {table.shape[1]} draws in each chain.{lacks}")
+                values = _correct(result, exact, values, statistics["loglik"], weighted, key, pool)
+            predicted, lost = posterior_predictive(density, values, [number, _PREDICTIONS], pool)
+            result.groups["posterior_predictive"] = predicted
+            result.warnings.extend(lost)
+            result.figures["interrupted"] = 0
+    if result.figures["interrupted"]:
+        lacks = " They are NOT corrected." if exact and "correction" not in result.figures else ""
+        result.warnings.append(f"Interrupted, with {values.shape[1]} draws in each chain.{lacks}")
 
-    groups["sample_stats"] = posterior_file.sample_stats(statistics)
-    groups["observed_data"] = posterior_file.observed(likelihood)
-    figures["interrupted"] = int(not finished)
-    attrs = posterior_file.attributes(model, str(chosen), number, figures, doubts)
-    groups["posterior"].attrs.update(attrs)
-    warn_of(doubts, chosen)
-    return inference_data(groups, attrs)
+    result.groups["sample_stats"] = posterior_file.sample_stats(statistics, not space.own)
+    result.groups["observed_data"] = posterior_file.RowLayout(density).observed()
+    attrs = posterior_file.attributes(model, density, number, result.figures, result.warnings)
+    result.groups["posterior"].attrs.update(attrs)
+    warn_of(result.warnings, chosen)
+    return inference_data(result.groups, attrs)
 
 
-def _check_correction(method: MethodLike, correct: MethodLike) -> None:
-    if as_method(method).is_random:
+def _corrector(method: Method, correct: Method) -> Method:
+    if method.is_random and method.is_unbiased:
         raise InputError(f"Sampling with {method} is already exact, so it takes no correction.")
-    if not as_method(correct).is_unbiased:
-        raise InputError(f"correct must be 'bridge:N', 'bootstrap:N' or 'exact', not {correct!r}.")
-
-
-def _run(
-    likelihood: Likelihood, chains: list[Chain], draws: int, pool: Workers
-) -> tuple[Floats, str]:
-    """Draws over (chain, draw, column), and a reason for a rejection.
-
-    The chains go in short rounds, so that Ctrl-C loses little. Each carries its own generator, so
-    the rounds' lengths do not change its draws.
-    """
-    blocks: list[list[Floats]] = [[] for _ in chains]
-    left, stride = chains[0].tune + draws, 1
-    try:
-        with progress_bar(left * len(chains), f"sampling by {likelihood.method}") as bar:
-            while left:
-                stride, began = min(stride, left), time.perf_counter()
-                jobs = {i: (chain, likelihood, stride) for i, chain in enumerate(chains)}
-                left -= stride
-                backlog = len(chains) * left / stride if stride > 16 or len(blocks[0]) > 3 else 0
-                for i, (chains[i], block) in pool.map(Chain.advance, jobs, backlog):
-                    blocks[i].append(block)
-                    bar.update(stride)
-                pace = _ROUND_SECONDS / (time.perf_counter() - began)
-                stride = math.ceil(stride * min(pace, 4))
-    except KeyboardInterrupt:
-        if not all(sum(map(len, each)) for each in blocks):
-            raise
-    tables = [np.concatenate(each) for each in blocks]
-    failure = next((chain.failure for chain in chains if chain.failure), "")
-    return np.array([each[: min(map(len, tables))] for each in tables]), failure
-
-
-def _doubts(
-    likelihood: Likelihood,
-    posterior: xr.Dataset,
-    values: Floats,
-    statistics: dict[str, Floats],
-    failure: str,
-) -> list[str]:
-    doubts: list[str] = []
-    if not likelihood.method.is_random:
-        best = values.reshape(-1, values.shape[-1])[statistics["lp"].argmax()]
-        likelihood(best.tolist(), doubts=doubts)
-    if (failed := statistics["failed"]).mean() > _MANY_FAILURES:
-        doubts.append(
-            f"{failed.sum():.0f} of {failed.size} proposals were rejected because the model was "
-            f"invalid or the filter failed, so the posterior may lack a part. One reason: {failure}"
+    if not correct.is_unbiased:
+        raise InputError(
+            "correct must be 'bridge:N', 'bootstrap:N', 'exact' or a Filter with is_unbiased = "
+            f"True, not {correct.label!r}."
         )
-    (name, r_hat), slowest = convergence(posterior)
-    remedy = "Take more draws" + (", or more particles." if likelihood.method.is_random else ".")
+    return correct
+
+
+def _largest_block(space: ParameterSpace) -> int:
+    """The most coordinates that a chain moves at once."""
+    if not space.own:
+        return len(space.shared)
+    return max(len(space.shared) - len(space.hyperparameters), len(space.own))
+
+
+def _values(space: ParameterSpace, points: Floats) -> Floats:
+    """Points over (chain, draw, coordinate), as values."""
+    values = np.empty(points.shape)
+    for i, each in enumerate(space.parameters):
+        column = each.bijector.value(points[..., i])
+        values[..., i] = np.floor(column) if each.is_discrete else column
+    return values
+
+
+def _correct(
+    result: _Result,
+    exact: LogDensity,
+    values: Floats,
+    logliks: Floats,
+    weighted: int,
+    seed: int,
+    pool: Workers,
+) -> Floats:
+    """Add the correction to the result, and return the corrected values."""
+    pooled = np.concatenate(values)
+    found = correction(exact, pooled, logliks.ravel(), weighted, seed, pool)
+    groups = result.groups
+    groups["importance"] = posterior_file.importance(found, exact.space.names, values.shape[1])
+    result.figures.update(found.figures)
+    result.warnings.extend(found.warnings)
+    if not len(found.chosen):
+        return values
+    corrected = pooled[found.chosen].reshape(values.shape)
+    groups["approximate_posterior"] = groups["posterior"]
+    groups["posterior"] = posterior_file.over_draws(exact.space, corrected)
+    _, (name, ess) = convergence(groups["posterior"])
+    if ess < _LEAST_ESS:
+        result.warnings.append(
+            f"The corrected effective sample size (ESS) of {name!r} is only {ess:.0f}. Take more "
+            "draws, weight more of them, or correct with more particles."
+        )
+    return corrected
+
+
+def _filter_warnings(density: LogDensity, values: Floats, key: list[int]) -> list[str]:
+    """The filter's own, at the best draw. Noise does no harm to PMMH, so it has none."""
+    if density.method.is_random and density.method.is_unbiased:
+        return []
+    return density.report(values, np.random.default_rng(key)).warnings
+
+
+def _chain_warnings(method: Method, run: Draws, posterior: xr.Dataset) -> list[str]:
+    warnings = []
+    failures = sum(chain.failures for chain in run.chains)
+    proposals = sum(chain.proposals for chain in run.chains)
+    if failures > _MANY_FAILURES * proposals:
+        reason = next(chain.failure for chain in run.chains if chain.failure)
+        warnings.append(
+            f"{failures} of {proposals} proposals were rejected because the model was invalid or "
+            f"the filter failed, so the posterior may lack a part. One reason: {reason}"
+        )
+    (worst, r_hat), (slowest, ess) = convergence(posterior)
+    remedy = "Take more draws"
+    if run.thin > 1:
+        remedy += f" than the {run.thin * run.table.shape[1]:,} steps that each chain took"
+    remedy += ", or more particles." if method.is_random else "."
     if r_hat > _WORST_R_HAT:
-        doubts.append(f"The chains disagree: R-hat is {r_hat:.2f} for {name!r}. {remedy}")
-    return doubts + _too_few(slowest, "", remedy)
-
-
-def _too_few(slowest: tuple[str, float], kind: str, remedy: str) -> list[str]:
-    name, ess = slowest
-    doubt = f"The {kind}effective sample size (ESS) of {name!r} is only {ess:.0f}. {remedy}"
-    return [] if ess >= _LEAST_ESS else [doubt]
-
-
-def _predictive(
-    likelihood: Likelihood, values: Floats, seed: int, pool: Workers, doubts: list[str]
-) -> xr.Dataset:
-    chains, draws, _ = values.shape
-    rows = sum(len(series.times) for series in likelihood.panel.series.values())
-    wanted = min(_REPLICATES, max(_REPLICATED_ROWS // rows, 40))
-    kept = range(0, draws, math.ceil(draws * chains / wanted))
-    jobs = {
-        (chain, draw): (likelihood, values[chain, draw].tolist(), [seed, _PREDICTIONS, chain, draw])
-        for chain in range(chains)
-        for draw in kept
-    }
-    found = dict(pool.map(replicate, jobs))
-    tables = [np.array(each) for each in zip(*(found[key] for key in jobs), strict=True)]
-    if lost := sum(np.isnan(table[:, 0, 0]).sum() for table in tables):
-        doubts.append(f"{lost} posterior predictive series could not be simulated, and are NaN.")
-    shaped = [table.reshape(chains, len(kept), *table.shape[1:]) for table in tables]
-    return posterior_file.over_rows(likelihood, shaped, {"chain": range(chains), "draw": kept})
+        warnings.append(f"The chains disagree: R-hat is {r_hat:.2f} for {worst!r}. {remedy}")
+    if ess < _LEAST_ESS:
+        warnings.append(
+            f"The effective sample size (ESS) of {slowest!r} is only {ess:.0f}. {remedy}"
+        )
+    return warnings

@@ -108,7 +108,7 @@ def test_a_far_start_reaches_what_scipy_finds(sir, school):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"method": "bootstrap"}, "is random"),
+        ({"starts": 0}, "starts must be"),
         ({"free": ["betta"]}, "Did you mean 'beta'"),
         ({"free": []}, "nothing to infer"),
         ({"method": "qpf"}, "one free species"),
@@ -132,6 +132,70 @@ def test_the_egfp_cells(shared_data):
     apart = [rn.filter(fitted.model, cells.loc[cell]).loglik for cell in range(1, 11)]
     assert together.loglik == pytest.approx(sum(apart))
     assert dict(together.mean.sizes) == {"cell": 10, "time": 180, "species": 2}
+
+
+def test_a_value_on_a_ridge_gets_the_interval_of_its_profile():
+    # The data fix a · b near 5. The prior keeps b in (0.5, 2), so a lies in about (2.5, 10).
+    model = rn.parse(f"{STILL}a = 5\nb = 1\nb ~ Uniform(0.5, 2)\nobserve y ~ Normal(a * b, 0.1)")
+    with pytest.warns(rn.FilterWarning, match="cannot identify 'b'"):
+        result = rn.fit(model, COUNTS * 0 + 5, free=["a", "b"])
+    margin = 1.96 * 0.1 / 8**0.5
+    expected = [(5 - margin) / 2, (5 + margin) / 0.5]
+    np.testing.assert_allclose(result.summary().loc["a", ["low", "high"]], expected, rtol=0.01)
+    profile = result.profile("a")
+    assert profile.index[0] < expected[0] < expected[1] < profile.index[-1]
+    assert profile.iloc[[0, -1]].max() < profile.attrs["threshold"]
+
+
+def test_a_profile_interval_is_where_the_likelihood_has_fallen():
+    model = rn.parse(f"{ARRIVALS}observe y ~ Exactly(arrival)")
+    result = rn.fit(model, table([1, 2], y=[1, 2]), "exact", ["k"])
+    heights = [stats.poisson.logpmf([1, 2], k).sum() for k in result.interval("k")]
+    np.testing.assert_allclose(heights, result.loglik - 1.92, atol=0.11)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_consetts_ridge(shared_data):
+    model = rn.load(Path(__file__).parents[2] / "comparisons" / "fitting" / "consett.rn")
+    model = model.with_step(None).with_params(Beta=3.8, rho=0.067, eta=0.63)
+    result = rn.fit(model, shared_data / "consett_1948.csv", "lna")
+    low, high = result.summary().loc["Beta", ["low", "high"]]
+    assert low < 2.8
+    assert high > 13
+    assert result.profile("Beta").index[-1] > high
+
+
+def test_a_fit_that_stops_at_its_priors_bound_says_so():
+    model = rn.parse(f"{ARRIVALS}k ~ Uniform(0, 3)\nobserve y ~ Exactly(arrival)")
+    with pytest.warns(rn.FilterWarning, match=r"bound 3 of its prior, Uniform\(0, 3\)") as caught:
+        result = rn.fit(model, COUNTS, "exact")
+    assert len(caught) == 1
+    _, _, low, high = result.summary().loc["k"]
+    assert high == 3
+    assert stats.poisson.logpmf(COUNTS["y"], low).sum() == pytest.approx(
+        result.loglik - 1.92, abs=0.11
+    )
+
+
+def test_the_data_are_not_blamed_for_what_an_approximation_misses():
+    model = rn.parse(f"{ARRIVALS}spare = 2\nobserve y ~ Exactly(arrival)")
+    with pytest.warns(rn.FilterWarning, match="this method cannot identify 'spare'.*more exact"):
+        rn.fit(model, COUNTS, "lna", ["k", "spare"])
+    with pytest.warns(rn.FilterWarning, match="The data cannot identify 'spare'"):
+        rn.fit(model, COUNTS, "exact", ["k", "spare"])
+
+
+def test_a_filter_that_has_lost_the_state_gives_no_small_errors():
+    class Lost(rn.method("lna").filter_class):
+        def diagnostics(self, belief):
+            return {"lost_at": 1.0}
+
+    model = rn.parse(f"{ARRIVALS}spare = 2\nobserve y ~ Exactly(arrival)")
+    with pytest.warns(rn.FilterWarning, match="lost the state") as caught:
+        result = rn.fit(model, COUNTS, Lost, ["k", "spare"])
+    assert not any("identify" in str(each.message) for each in caught)
+    assert result.summary()[["se", "low", "high"]].isna().all(axis=None)
 
 
 def test_a_fit_can_be_pickled(sir, school):

@@ -77,3 +77,49 @@ def test_a_check_of_several_series_with_empty_cells():
     result = rn.check(ARRIVALS, data)
     assert result.summary()["cells"].to_dict() == {"all": 4, "new": 2}
     assert result.logliks.index.names == ["site", "time"]
+
+
+@pytest.mark.parametrize("posterior", [None, pd.DataFrame({"k": [1.0] * 20})], ids=["one", "mixed"])
+def test_a_long_tailed_forecast_keeps_its_quantiles(posterior):
+    text = "0 -> X ; k * exp(L / 20 - 5)\nL -> 0 @ 0\nL ~ Normal(200, 50)\nk = 1\nstep 1\n"
+    model, data = rn.parse(f"{text}observe y ~ Poisson(X)"), table([0], y=[0])
+    result = rn.forecast(model, data, [1], "bootstrap:4000", posterior, seed=1)
+    # The rate is LogNormal(5, 2.5), so the log of a median of 4,000 has an sd of 0.05.
+    for median in (result.quantile(0.5).sel(species="X"), result.observations.quantile(0.5)):
+        assert np.log(median.item()) == pytest.approx(5, abs=0.2)
+
+
+@pytest.mark.parametrize("method", ["gpf", "bootstrap:4000"])
+def test_a_hidden_real_is_neither_rounded_nor_clipped(method):
+    text = "X -> 0 @ 0\nstep 0.5\nz ~ RandomWalk(0.1)\nz = -2.3\nlevel := 2 * z\n"
+    model, data = rn.parse(f"{text}observe y ~ Normal(z, 0.1)"), table([1], y=[-2.2])
+    cell = rn.check(model, data, method, seed=1).cells.iloc[0]
+    assert cell["pit"] == pytest.approx(stats.norm.cdf(0.1, 0, 0.02**0.5), abs=0.03)
+    later = rn.forecast(model, data, [2], method, seed=1)
+    expected = stats.norm.ppf(0.05, -2.25, np.sqrt([0.015, 0.025, 0.015]))
+    low = later.quantile(0.05).sel(species="z"), later.observations.quantile(0.05)
+    found = [each.item() for each in low] + [later.derived.quantile(0.05).item() / 2]
+    np.testing.assert_allclose(found, expected, atol=0.025)
+
+
+def test_replicates_and_censored_cells_are_folded_onto_their_column(write, close_figures):
+    model = rn.parse("X -> 0 @ 0\nX = 10\nobserve y ~ Normal(X, 2)")
+    text = "time,y\n1,8\n1,14\n" + "".join(f"{time},<8\n" for time in range(2, 40))
+    data = rn.read_data(write(text, "a.csv"), replicates=True)
+    result = rn.check(model, data, seed=1)
+    assert result.summary()["cells"].to_dict() == {"y": 40}
+    np.testing.assert_allclose(result.cells["residual"][:3], [-1, 2, np.nan])
+    censored = result.cells[result.cells["censored"] == "<"]
+    assert stats.kstest(censored["pit"], stats.uniform(0, stats.norm.cdf(-1)).cdf).pvalue > 1e-3
+    later = rn.forecast(model, data, [40], seed=1).observations
+    assert later.mean.sel(column="y").item() == later.mean.item() == 10
+    assert len(later.plot().axes) == 1
+
+
+def test_a_forecast_keeps_dates():
+    model = rn.parse(f"{ARRIVALS}\ntime = 2020-02-27")
+    data = ROWS.set_axis(pd.to_datetime(["2020-02-28", "2020-02-29"]))
+    result = rn.forecast(model, data, ["2020-03-02"], seed=1)
+    for each in (result, result.observations, result.derived):
+        assert each.mean["date"].values == np.datetime64("2020-03-02")
+    assert result.mean.item() == pytest.approx(81 + 80)

@@ -1,136 +1,192 @@
-"""Maxima and curvature of a function that is slightly noisy, and −∞ in places."""
+"""Local maxima of an objective."""
 
+import contextlib
 import functools
-import itertools
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
+from rn_ssm.inference.optimise.differences import curvature, gradient, inverse_root
+from rn_ssm.inference.optimise.objective import Objective
 
-Surface = Callable[[Floats], float]
-
-# Steps and drops far above the noise that an adaptive ODE solver leaves in a log-likelihood.
-_STEP = 1e-4
-_DROP = 0.02
-_FLAT = 2e-3
-_ROUNDS, _PATIENCE = 6, 4
-_STOPPED = 99  # scipy's status after a callback has stopped it
+_FLAT_SLOPE = 2e-3
+# The same for a rough search that is scaled by the curvature, where it leaves about 0.005 to gain.
+_ROUGHLY_FLAT_SLOPE = 0.1
 # A rough surface always has a little more to give, but this much changes no conclusion.
 _NO_GAIN = 0.02
+_ROUNDS = 6
+_PATIENCE = 4
+_RESOLUTION = 1e-7
+_ROUGH_RESOLUTION = 3e-3
+# A line search needs finite values to step back from. This is how far below the start they lie.
+_FLOOR = 1e3
+_SIMPLEX_SIZE = 0.02
+# Beyond this many coordinates, BFGS keeps a limited memory, and Nelder–Mead is of no use.
+_MANY = 40
+_SAME_POINT = 0.02
 
 
-class Peak(NamedTuple):
+class Optimum(NamedTuple):
     height: float
     point: Floats
     converged: bool = True
 
 
-def climb(surface: Surface, start: Floats, held: Sequence[int] = (), roughly: bool = False) -> Peak:
-    """BFGS over the coordinates that are not held. Where it stalls, Nelder–Mead moves it on.
+def maximise(
+    objective: Objective,
+    start: Floats,
+    held: Sequence[int] = (),
+    roughly: bool = False,
+    information: Floats | None = None,
+) -> Optimum:
+    """The nearest maximum, by BFGS. Where that stalls, Nelder–Mead moves it on.
 
-    `roughly` only finds which hill it is: it takes one-sided slopes, and stops when gains slow.
+    With values for each series, each series first climbs alone, and then all climb together.
+
+    Args:
+        objective: What to maximise.
+        start: A point.
+        held: The coordinates that stay as they are.
+        roughly: Only find which hill it is: take one-sided slopes, and stop when gains slow.
+        information: Minus the Hessian near the start, if it is known, to scale the search.
     """
-    moving = [i for i in range(len(start)) if i not in held]
+    moving = np.ones(len(start), dtype=bool)
+    moving[list(held)] = False
+    blocks = objective.blocks
+    if not blocks.size:
+        return _climb(objective, start, moving, roughly, information)
 
-    def placed(part: Sequence[float] | Floats) -> Floats:
-        point = start.copy()
-        point[moving] = part
-        return point
-
-    @functools.lru_cache(maxsize=64)
-    def depth(*part: float) -> float:
-        return -surface(placed(part))
-
-    part = start[moving]
-    if not moving or depth(*part) == math.inf:
-        return Peak(-depth(*part), start)
-    # A line search needs finite values to step back from.
-    ceiling = depth(*part) + 1e3
-
-    def capped(part: Floats) -> float:
-        return min(depth(*part), ceiling)
-
-    def slopes(part: Floats) -> Floats:
-        here, result = capped(part), np.zeros(len(part))
-        for i, step in enumerate(np.eye(len(part)) * _STEP if here < ceiling else ()):
-            ahead = depth(*(part + step))
-            ends = np.array(
-                [ahead, math.inf if roughly and ahead < math.inf else depth(*(part - step))]
-            )
-            valid = ends < math.inf
-            sides = np.where(valid, ends, here)
-            result[i] = (sides[0] - sides[1]) / (_STEP * max(valid.sum(), 1))
-        return result
-
-    trail: list[float] = []
-
-    def stop_if_slow(part: Floats) -> None:
-        trail.append(capped(part))
-        if roughly and len(trail) > _PATIENCE and trail[-1 - _PATIENCE] - trail[-1] < _NO_GAIN:
-            raise StopIteration
-
-    with warnings.catch_warnings(action="ignore"):
-        for _ in range(_ROUNDS):
-            options = {"gtol": _FLAT, "xrtol": 1e-8, "maxiter": 100 + 30 * len(part)}
-            found = optimize.minimize(
-                capped, part, jac=slopes, method="BFGS", options=options, callback=stop_if_slow
-            )
-            if found.status == _STOPPED or np.abs(found.jac).max() < 10 * _FLAT:
-                return Peak(-found.fun, placed(found.x))
-            simplex = found.x + 0.02 * np.vstack([np.zeros(len(part)), np.eye(len(part))])
-            options = {"fatol": 1e-3, "xatol": math.inf, "maxfev": 100 * len(part)}
-            nudged = optimize.minimize(
-                capped,
-                found.x,
-                method="Nelder-Mead",
-                options=options | {"initial_simplex": simplex},
-            )
-            part = nudged.x
-            if nudged.fun > found.fun - (1 if roughly else _NO_GAIN):
-                return Peak(-nudged.fun, placed(part))
-    return Peak(-depth(*part), placed(part), converged=False)
+    is_coupled = moving.sum() > moving[blocks].sum()
+    point = start
+    converged = True
+    if information is None or not is_coupled:
+        for series, block in enumerate(blocks):
+            own = np.zeros(len(start), dtype=bool)
+            own[block] = moving[block]
+            if own.any():
+                term = functools.partial(lambda s, x: objective.term(x, s), series)
+                alone = Objective.of(term, objective.steps)
+                found = _climb(alone, point, own, roughly or is_coupled, information)
+                point = found.point
+                converged &= found.converged
+    height = objective(point)
+    if not is_coupled or height == -math.inf:
+        return Optimum(height, point, converged)
+    if information is None:
+        information = curvature(objective, point, np.ones(len(point)))
+    return _climb(objective, point, moving, roughly, information)
 
 
-def distinct(peaks: Sequence[Peak]) -> list[Peak]:
+def distinct(optima: Sequence[Optimum]) -> list[Optimum]:
     """Those of finite height, highest first, without any that repeats a higher one."""
-    kept: list[Peak] = []
-    for peak in sorted(peaks, key=lambda each: -each.height):
-        repeats = any(np.abs(peak.point - other.point).max() < 0.02 for other in kept)
-        if peak.height > -math.inf and not repeats:
-            kept.append(peak)
+    kept: list[Optimum] = []
+    for each in sorted(optima, key=lambda each: -each.height):
+        repeats = any(np.abs(each.point - other.point).max() < _SAME_POINT for other in kept)
+        if each.height > -math.inf and not repeats:
+            kept.append(each)
     return kept
 
 
-def curvature(surface: Surface, point: Floats, longest: Floats, grain: Floats) -> Floats:
-    """Minus the Hessian, by central differences over steps that each lower the surface a little.
+class _Stalled(Exception):
+    """The last few trials were all as good as the best one."""
 
-    Steps are at most `longest`, and whole multiples of `grain` where that is not 0. A coordinate
-    that cannot be stepped both ways has a row and a column of zeros.
+
+class _Descent:
+    """An objective as scipy takes it: negated, finite, and over the point start + basis · z.
+
+    Args:
+        one_sided: Take slopes by forward differences.
+        resolution: Heights that differ by less count as equal. Inexact slopes can keep a line
+            search busy among such for dozens of trials, so a few in a row raise _Stalled.
     """
-    top, size = surface(point), len(point)
-    steps, drops = np.zeros((size, size)), np.zeros(size)
-    for i, axis in enumerate(np.eye(size)):
-        step = longest[i] / 10
-        for _ in range(12):
-            step = max(round(step / grain[i]), 1) * grain[i] if grain[i] else step
-            drop = 2 * top - surface(point + step * axis) - surface(point - step * axis)
-            if drop < math.inf:
-                steps[i, i], drops[i] = step, drop
-            wanted = step * math.sqrt(_DROP / max(drop, 1e-12)) if drop < math.inf else step / 4
-            wanted = max(min(wanted, longest[i]), grain[i])
-            if 0.5 < wanted / step < 2:
-                break
-            step = wanted
 
-    matrix = np.diag(drops)
-    for i, j in itertools.combinations(np.flatnonzero(steps.diagonal()), 2):
-        across = steps[i] + steps[j]
-        drop = 2 * top - surface(point + across) - surface(point - across)
-        matrix[i, j] = matrix[j, i] = (drop - drops[i] - drops[j]) / 2 if drop < math.inf else 0
-    lengths = np.where(steps.diagonal() > 0, steps.diagonal(), 1)
-    return matrix / np.outer(lengths, lengths)
+    def __init__(
+        self, objective: Objective, start: Floats, basis: Floats, one_sided: bool, resolution: float
+    ) -> None:
+        self._start = start
+        self._basis = basis
+        self._one_sided = one_sided
+        self._resolution = resolution
+        # The gradient asks again for the terms at the point whose depth was just found.
+        terms = functools.lru_cache(maxsize=64)(lambda key: objective.terms(np.frombuffer(key)))
+        self._objective = objective._replace(terms=lambda point: terms(point.tobytes()))
+        self.best = Optimum(self._objective(start), start)
+        self._ceiling = _FLOOR - self.best.height
+        self._level_trials = 0
+
+    def depth(self, z: Floats) -> float:
+        point = self._start + self._basis @ z
+        height = self._objective(point)
+        if height > self.best.height:
+            self.best = Optimum(height, point)
+        return min(-height, self._ceiling)
+
+    def watched_depth(self, z: Floats) -> float:
+        before = self.best.height
+        depth = self.depth(z)
+        is_level = abs(depth + before) < self._resolution
+        self._level_trials = self._level_trials + 1 if is_level else 0
+        if self._level_trials > _PATIENCE:
+            raise _Stalled
+        return depth
+
+    def slopes(self, z: Floats) -> Floats:
+        if self.depth(z) == self._ceiling:
+            return np.zeros(len(z))
+        point = self._start + self._basis @ z
+        moving = self._basis.any(axis=1)
+        return -gradient(self._objective, point, moving, self._one_sided) @ self._basis
+
+
+def _climb(
+    objective: Objective, start: Floats, moving: Flags, roughly: bool, information: Floats | None
+) -> Optimum:
+    size = int(moving.sum())
+    basis = np.zeros((len(start), size))
+    basis[moving] = np.eye(size)
+    flat = _FLAT_SLOPE
+    if information is not None:
+        basis[moving] = inverse_root(information[np.ix_(moving, moving)], np.ones(size))
+        flat = _ROUGHLY_FLAT_SLOPE if roughly else flat
+    resolution = _ROUGH_RESOLUTION if roughly else _RESOLUTION
+    descent = _Descent(objective, start, basis, roughly and information is None, resolution)
+    if not size or descent.best.height == -math.inf:
+        return descent.best
+
+    z = np.zeros(size)
+    with np.errstate(all="ignore"), contextlib.suppress(_Stalled):
+        for _ in range(_ROUNDS):
+            found = _quasi_newton(descent, z, flat)
+            if np.abs(found.jac).max() < max(flat, 10 * _FLAT_SLOPE):
+                break
+            if size > _MANY:
+                nudged = _quasi_newton(descent, found.x, flat)
+            else:
+                nudged = _nelder_mead(descent, found.x)
+            z = nudged.x
+            if nudged.fun > found.fun - (1 if roughly else _NO_GAIN):
+                break
+        else:
+            return descent.best._replace(converged=False)
+    return descent.best
+
+
+def _quasi_newton(descent: _Descent, z: Floats, flat: float) -> Any:
+    options = {"gtol": flat, "maxiter": 100 + 30 * min(len(z), _MANY)}
+    if len(z) > _MANY:
+        method = "L-BFGS-B"
+    else:
+        method = "BFGS"
+        options["xrtol"] = 1e-8
+    depth = descent.watched_depth
+    return optimize.minimize(depth, z, jac=descent.slopes, method=method, options=options)
+
+
+def _nelder_mead(descent: _Descent, z: Floats) -> Any:
+    simplex = z + _SIMPLEX_SIZE * np.vstack([np.zeros(len(z)), np.eye(len(z))])
+    options = {"fatol": 1e-3, "xatol": math.inf, "maxfev": 100 * len(z), "initial_simplex": simplex}
+    return optimize.minimize(descent.depth, z, method="Nelder-Mead", options=options)

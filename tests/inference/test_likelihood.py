@@ -1,0 +1,75 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import rn_ssm as rn
+from tests.oracles import table
+
+ARRIVALS = rn.parse("arrival: 0 -> X @ k\nk = 1\nk ~ Uniform(0, 2)\nobserve y ~ Exactly(arrival)")
+COUNTS = table(range(1, 5), y=[4, 7, 3, 6])
+
+
+@pytest.mark.parametrize("k", [0.5, 4.0], ids=["inside the prior", "outside it"])
+def test_the_value_and_the_gradient_of_a_poisson_rate(k):
+    likelihood = pickle.loads(pickle.dumps(rn.Likelihood(ARRIVALS, COUNTS, "exact")))
+    assert (likelihood.names, likelihood.initial.tolist()) == (["k"], [1])
+    assert likelihood([k]) == pytest.approx(stats.poisson.logpmf(COUNTS["y"], k).sum(), abs=1e-6)
+    assert likelihood({"k": k}) == likelihood(k)
+    np.testing.assert_allclose(likelihood.grad([k]), [20 / k - 4], rtol=1e-3)
+
+
+def test_an_invalid_value_gives_minus_infinity_and_keeps_the_reason():
+    likelihood = rn.Likelihood(ARRIVALS, COUNTS)
+    assert likelihood([-1]) == -np.inf
+    assert "not negative" in str(likelihood.failure)
+    assert np.isnan(likelihood.grad([-1])).all()
+    assert likelihood([1]) > -np.inf
+    assert likelihood.failure is None
+
+
+def test_a_switch_time_has_its_gradient():
+    text = "0 -> X ; 100 if time > delay else 0\ndelay = 1\nobserve y ~ Normal(X, 5)"
+    likelihood = rn.Likelihood(rn.parse(text), table([3], y=[150]), "lna", ["delay"])
+
+    def expected(delay):
+        mean = 100 * (3 - delay)
+        return stats.norm.logpdf(150, mean, np.sqrt(mean + 25))
+
+    slope = (expected(1.001) - expected(0.999)) / 0.002
+    np.testing.assert_allclose(likelihood.grad([1]), [slope], rtol=1e-3)
+
+
+def test_a_rounded_start_has_its_gradient():
+    text = "X -> 0 @ 0\nX = round(1000 * p)\np = 0.3\nobserve y ~ Normal(X, 50)"
+    likelihood = rn.Likelihood(rn.parse(text), table([1], y=[400]), "lna", ["p"])
+    np.testing.assert_allclose(likelihood.grad([0.3]), [1000 * 100 / 50**2], rtol=0.1)
+
+
+def test_scipy_finds_what_fit_finds(sir, school):
+    likelihood = rn.Likelihood(sir, school)
+    found = optimize.minimize(
+        lambda x: -likelihood(x),
+        likelihood.initial,
+        jac=lambda x: -likelihood.grad(x),
+        bounds=[(0.1, 5)] * 2,
+    )
+    assert dict(zip(likelihood.names, found.x, strict=True)) == pytest.approx(
+        rn.fit(sir, school, starts=1).params, rel=1e-3
+    )
+
+
+def test_a_random_likelihood_takes_a_seed_and_has_no_gradient(sir, school):
+    likelihood = rn.Likelihood(sir, school, "bootstrap:200")
+    same = sir.with_params(beta=1.8, gamma=0.5)
+    assert likelihood([1.8, 0.5], seed=1) == rn.filter(same, school, "bootstrap:200", seed=1).loglik
+    with pytest.raises(rn.InputError, match="no gradient"):
+        likelihood.grad([1.8, 0.5])
+
+
+def test_mistakes_are_errors_and_not_minus_infinity(sir, school):
+    with pytest.raises(rn.InputError, match="one free species"):
+        rn.Likelihood(sir, school, "qpf")
+    with pytest.raises(rn.InputError, match="one number for each of beta, gamma"):
+        rn.Likelihood(sir, school)([1.0])
