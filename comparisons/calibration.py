@@ -1,51 +1,108 @@
 """Simulation-based calibration of `sample`: a right posterior ranks the truth uniformly.
 
 python comparisons/calibration.py [--quick] [--update]
+
+The method is that of Talts, Betancourt, Simpson, Vehtari and Gelman (2018).
 """
 
 import argparse
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import joblib
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 from pages import publish
 from scipy import stats
 
 import rn_ssm as rn
 
-MODEL = rn.parse("""
-    0 -> X @ arrival
-    X -> 0 @ decay
-    X = 2
-    arrival ~ Gamma(4, 2)
-    decay ~ LogNormal(-0.5, 0.5)
-    observe y ~ Normal(X, 0.5)
-""")
-NAMES, BINS = ["arrival", "decay"], 10
-SAMPLERS = {
-    "gpf": {"method": "gpf"},
-    "gpf, corrected by bootstrap:200": {"method": "gpf", "correct": "bootstrap:200"},
-    "bootstrap:200": {"method": "bootstrap:200"},
-}
 DOCS = Path(__file__).parent.parent / "docs"
+# The truth is ranked among this many draws, which are far enough apart to be nearly independent.
+RANKED, APART, BINS = 19, 20, 10
+LEVEL = 0.001
 
 
-def ranks(seed):
-    """Over (sampler, name), among 19 draws far enough apart to be nearly independent."""
+class Case(NamedTuple):
+    """`truth(rng)` draws from the prior. Samplers that are `wrong` must fail, and the rest pass."""
+
+    model: rn.Model
+    truth: object
+    series: int
+    samplers: dict
+    wrong: tuple = ()
+
+
+def bursts_truth(rng):
+    return {"rate": rng.gamma(6, 1 / 15)}
+
+
+def hierarchy_truth(rng):
+    b = rng.gamma(8, 1 / 16)
+    return {"b": b, "k": dict(enumerate(rng.gamma(10, 1 / b, 3).tolist()))}
+
+
+CASES = {
+    # Most rows have no burst, so the counts are far from normal.
+    "bursts": Case(
+        rn.parse("burst: 0 -> 10 X @ rate\nrate ~ Gamma(6, 15)\nobserve y ~ Normal(10 * burst, 1)"),
+        bursts_truth,
+        series=1,
+        samplers={
+            "gpf": {"method": "gpf"},
+            "gpf, corrected by bootstrap:300": {"method": "gpf", "correct": "bootstrap:300"},
+            "bootstrap:300": {"method": "bootstrap:300"},
+        },
+        wrong=("gpf",),
+    ),
+    "hierarchy": Case(
+        rn.parse(
+            "0 -> X @ k\nX -> 0 @ 1\nk ~ Gamma(10, b) per series\nb ~ Gamma(8, 16)\n"
+            "observe y ~ Normal(X, 8)"
+        ),
+        hierarchy_truth,
+        series=3,
+        samplers={"gpf": {"method": "gpf"}},
+    ),
+}
+
+
+def ranks(case, sampler, seed):
+    """The rank of each true value, of which a value per series gives its first."""
     warnings.simplefilter("ignore", rn.FilterWarning)
-    np.random.seed(seed)
-    [draw] = MODEL.prior.rvs(size=1)
-    truth = {name: draw[name] for name in NAMES}
-    data = rn.simulate(MODEL.with_params(**truth), range(1, 9), seed=seed).data(0)
-    found = []
-    for settings in SAMPLERS.values():
-        posterior = rn.sample(
-            MODEL, data, draws=19 * 30, chains=1, tune=300, seed=seed, workers=1, **settings
-        ).posterior
-        found.append([(posterior[x].values[0, 15::30] < truth[x]).sum() for x in NAMES])
+    rng = np.random.default_rng(seed)
+    truth = case.truth(rng)
+    model = case.model.with_params(**truth)
+    tables = {
+        label: rn.simulate(model.for_series(label), range(1, 6), seed=rng).data(0)
+        for label in range(case.series)
+    }
+    posterior = rn.sample(
+        case.model,
+        pd.concat(tables, names=["site"]),
+        draws=RANKED * APART,
+        chains=1,
+        tune=150,
+        seed=seed,
+        workers=1,
+        **case.samplers[sampler],
+    ).posterior
+    found = {}
+    for name, value in truth.items():
+        draws = posterior[name].values[0, APART // 2 :: APART]
+        found[name] = (draws[:, 0] < value[0] if isinstance(value, dict) else draws < value).sum()
     return found
+
+
+def histograms(case, sampler, count, workers):
+    """For each name, how many of the data sets' ranks fall in each bin."""
+    jobs = (joblib.delayed(ranks)(case, sampler, seed) for seed in range(count))
+    found = pd.DataFrame(joblib.Parallel(workers)(jobs))
+    return {
+        name: np.bincount(x * BINS // (RANKED + 1), minlength=BINS) for name, x in found.items()
+    }
 
 
 def main():
@@ -53,31 +110,34 @@ def main():
     parser.add_argument("--quick", action="store_true", help="two data sets, as a check")
     parser.add_argument("--update", action="store_true", help="write the results into the manual")
     options = parser.parse_args()
-    count, workers = (2, 1) if options.quick else (200, -1)
-    found = np.array(joblib.Parallel(workers)(map(joblib.delayed(ranks), range(count))))
-    counts = (found[..., None] // 2 == np.arange(BINS)).sum(axis=0)
-    values = stats.chisquare(counts, axis=-1).pvalue
-    rows = [
-        {"sampler": name, "data sets": count} | {f"p, {x}": p[i] for i, x in enumerate(NAMES)}
-        for name, p in zip(SAMPLERS, values.tolist(), strict=True)
-    ]
+    count, workers = (2, 1) if options.quick else (300, -1)
+    rows, bars, faults = [], {}, []
+    for title, case in CASES.items():
+        for sampler in case.samplers:
+            for name, counts in histograms(case, sampler, count, workers).items():
+                p = float(stats.chisquare(counts).pvalue)
+                row = {"model": title, "sampler": sampler, "name": name, "data sets": count}
+                rows.append(row | {"p": f"{p:.2g}"})
+                bars[f"{title}, by {sampler}", name] = counts
+                if (p < LEVEL) != (sampler in case.wrong):
+                    faults.append(f"{title}, by {sampler}")
     publish("calibration", rows, DOCS / "inference.md" if options.update else None)
     if options.update:
-        histograms(counts, count).savefig(DOCS / "figures" / "calibration.png", dpi=90)
-    if values[1:].min() < 0.001:
-        raise SystemExit("An exact sampler's ranks are not uniform.")
+        plot(bars, count).savefig(DOCS / "figures" / "calibration.png", dpi=90)
+    if faults and not options.quick:
+        raise SystemExit(f"A right sampler failed, or a wrong one passed: {'; '.join(faults)}.")
 
 
-def histograms(counts, total):
+def plot(bars, total):
     """The band holds 95% of the bars of a right sampler."""
-    figure, axes = pyplot.subplots(2, 3, figsize=(10, 4), sharey=True, layout="constrained")
-    for column, sampler, each in zip(axes.T, SAMPLERS, counts, strict=True):
-        column[0].set_title(sampler, fontsize="medium")
-        for panel, name, bars in zip(column, NAMES, each, strict=True):
-            panel.axhspan(*stats.binom.interval(0.95, total, 1 / BINS), color="#DDDDDD")
-            panel.stairs(bars, np.linspace(0, 1, BINS + 1), color="k", baseline=None)
-            panel.set(xlabel=f"rank of the true {name}", ylabel="data sets")
-    axes[0, 0].set_ylim(0)
+    figure = pyplot.figure(figsize=(10, 4.5), layout="constrained")
+    for place, ((title, name), counts) in enumerate(bars.items(), 1):
+        panel = figure.add_subplot(2, 3, place)
+        panel.axhspan(*stats.binom.interval(0.95, total, 1 / BINS), color="#DDDDDD")
+        panel.stairs(counts, np.linspace(0, 1, BINS + 1), color="k", baseline=None)
+        panel.set(xlabel=f"rank of the true {name}", ylabel="data sets")
+        panel.set_ylim(0, 1.1 * max(map(max, bars.values())))
+        panel.set_title(title, fontsize="medium")
     return figure
 
 
