@@ -19,6 +19,8 @@ _ROUNDER = 1.5 * 2.0**52
 # What rounding to a double leaves out of these constants.
 _LOG_2_REMAINDER = 2.3190468138462996e-17
 _PI_REMAINDER = 1.2246467991473532e-16
+# Beside 1, e⁻⁴⁰ rounds away.
+_NEGLIGIBLE_EXPONENT = 40
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -79,21 +81,23 @@ def _log_series(e: Value, s: Value, terms: int) -> Value:
     return s.code.call("fmuladd", e, math.log(2), s * series)
 
 
-def exponential(x: Value) -> Value:
-    """eˣ = 2ᵏ eʳ, with |r| ≤ ½ log 2. It is 0 below −708, and infinite above 709."""
+def _reduced_exponent(x: Value) -> tuple[Value, Value]:
+    """The 2ᵏ and r of eˣ = 2ᵏ eʳ, with |r| ≤ ½ log 2."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
     r = _minus_multiple(x, rounded - _ROUNDER, math.log(2), _LOG_2_REMAINDER)
-    scale = ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret()
+    return ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret(), r
+
+
+def exponential(x: Value) -> Value:
+    """eˣ. It is 0 below −708, and infinite above 709."""
+    scale, r = _reduced_exponent(x)
     value = scale * _polynomial(r, [1 / math.factorial(k) for k in range(13)])
     return (x < -708).choose(0, (x > 709).choose(math.inf, value))
 
 
 def one_minus_exp(x: Value) -> Value:
     """1 − e⁻ˣ for x ≥ 0, with full relative accuracy near 0."""
-    y = 0 - x.at_most(40)
-    rounded = y * (1 / math.log(2)) + _ROUNDER
-    r = _minus_multiple(y, rounded - _ROUNDER, math.log(2), _LOG_2_REMAINDER)
-    scale = ((rounded.reinterpret() << 52) + ONE_BITS).reinterpret()
+    scale, r = _reduced_exponent(0 - x.at_most(_NEGLIGIBLE_EXPONENT))
     expm1 = r * _polynomial(r, [1 / math.factorial(k + 1) for k in range(13)])
     return (1 - scale) - scale * expm1
 

@@ -10,6 +10,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.numerics.tallies import add_to_bins, moments_and_range
 
 _MAX_EXACT_BINS = 2**20
+_NORMAL_QUARTILE_RANGE = 1.349
 # The search for the mode of some draws starts with this share of them, and ends with this many.
 _MODAL_SHARE = 0.2
 _DRAWS_AT_MODE = 100
@@ -168,9 +169,9 @@ class Histogram(NamedTuple):
         if self.peak is not None:
             return self.peak
         # A normal kernel smooths away the sampling noise. Its width is by Silverman's rule.
-        spread = np.sqrt(self.variance)
         quartile_range = self.quantile(0.75) - self.quantile(0.25)
-        bandwidth = min(spread, quartile_range / 1.34) * self.samples**-0.2 / self.width
+        spread = min(np.sqrt(self.variance), quartile_range / _NORMAL_QUARTILE_RANGE)
+        bandwidth = spread * self.samples**-0.2 / self.width
         smooth = self.masses
         if bandwidth > 0.5:
             from scipy import ndimage  # slow to import

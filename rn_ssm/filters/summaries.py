@@ -30,8 +30,9 @@ def summarise(values: Floats, weights: Floats, samples: float) -> Summary:
     clusters = np.empty((3, MAX_BINS))
     count = fill_clusters(values[order], weights[order], clusters)
     lows, highs, masses = clusters[:, :count].copy()
-    mean, variance = histogram.mean, histogram.variance
-    return Digest(mean, variance, lows, highs, masses, samples, histogram.is_whole)
+    return Digest(
+        histogram.mean, histogram.variance, lows, highs, masses, samples, histogram.is_whole
+    )
 
 
 class Digest(NamedTuple):
@@ -79,12 +80,14 @@ class Digest(NamedTuple):
         while first < last:
             starts = np.arange(first, last + 1)
             ends = np.maximum(np.searchsorted(cumulative, cumulative[starts] + share) - 1, starts)
-            starts, ends = starts[ends <= last], ends[ends <= last]
+            starts = starts[ends <= last]
+            ends = ends[ends <= last]
             if not len(starts):
                 break
             widths = self.highs[ends] - self.lows[starts] + (1 if self.is_whole else 1e-300)
             best = np.argmax((cumulative[ends + 1] - cumulative[starts]) / widths)
-            first, last = starts[best], ends[best]
+            first = starts[best]
+            last = ends[best]
             share /= 2
             if share * self.samples < _DRAWS_AT_MODE:
                 break

@@ -9,10 +9,11 @@ from rn_ssm.errors import FilterWarning
 SLOW_SECONDS = 600
 
 _SPELL_SECONDS = 2.0
-_REMEDY = (
-    "Use fewer paths or particles, or filter with 'lna' or 'gpf', whose cost does not grow with "
-    "counts."
+STEP_OR_MOMENTS = (
+    "Add a line such as 'step 0.1' to the model if it has none, or filter with 'lna' or 'gpf': "
+    "their cost does not grow with counts."
 )
+_REMEDY = f"Use fewer paths or particles. {STEP_OR_MOMENTS}"
 # One slow spell may be compilation.
 _SPELLS_TO_WARN = 2
 

@@ -10,6 +10,7 @@ from rn_ssm.codegen.jit import compiled, summing
 # A bin may hold this share of √(F (1 − F)), where F is the mass below its middle. That is the
 # sampling error of F from 1,000 draws.
 _COARSENESS = 0.03
+_DRAWS_IN_ANY_BIN = 8
 
 
 @summing
@@ -49,7 +50,7 @@ def is_fine_enough(bins: Floats, samples: float) -> bool:
         bins: Masses that sum to 1.
         samples: The number of independent draws that they are worth. A few may share any bin.
     """
-    allowance = 8 / samples
+    allowance = _DRAWS_IN_ANY_BIN / samples
     below = 0.0
     for mass in bins:
         middle = below + mass / 2

@@ -30,6 +30,7 @@ from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.process.draws import draw
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
+from rn_ssm.simulation.simulator import keys_from
 
 _DIMENSIONS = ("replicate", "time", "species")
 
@@ -144,7 +145,7 @@ def simulate(
     rng = generator(seed)
     labels = _known_labels(model) if series is None else _checked_labels(series)
     if not labels:
-        return Simulation({None: _runs(model, grid, size, rng)}, None, grid, _key(rng))
+        return Simulation({None: _runs(model, grid, size, rng)}, None, grid, next(keys_from(rng)))
     by = _series_name(model)
     runs = {}
     for label in labels:
@@ -152,11 +153,7 @@ def simulate(
             runs[label] = _runs(model.for_series(label), grid, size, rng)
         except FilterError as error:
             raise FilterError(f"In {by} {label}: {error}") from None
-    return Simulation(runs, by, grid, _key(rng))
-
-
-def _key(rng: Random) -> int:
-    return int(rng.integers(2**63))
+    return Simulation(runs, by, grid, next(keys_from(rng)))
 
 
 def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
@@ -181,7 +178,9 @@ def _from_population(model: Model, network: Network, rng: Random) -> Model:
 
 
 def _known_labels(model: Model) -> list[Any]:
-    keys = [label for values in series_values_of(model).values() for label in values]
+    keys: list[str | None] = [
+        label for values in series_values_of(model).values() for label in values
+    ]
     keys += [label for table in tables_of(model).values() for label in table.curves]
     return [label for label in dict.fromkeys(keys) if label is not None]
 

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from rn_ssm.codegen.builder import Code
+from rn_ssm.codegen.elementary import log_one_plus, log_ratio, one_minus_exp
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
 from rn_ssm.codegen.samplers.blocks import BLOCK, ROW, STREAMS, WORK_ROWS
 from rn_ssm.codegen.samplers.continuous import LARGEST_SHAPE, gamma_kernel, normal_kernel
 from rn_ssm.codegen.samplers.discrete import INVERSION_BELOW, binomial_kernel, poisson_kernel
+from rn_ssm.codegen.signature import Kind, Signature
 
 WIDTH = 16
 DRAWS = 400 * BLOCK
@@ -75,7 +78,9 @@ def test_the_largest_counts_keep_their_shape():
 
 
 def test_certain_outcomes():
-    sample = draw(binomial_kernel(WIDTH), [0, 0, 9, 9, 1e15], [0, 1, 0, 1, 1], count=500, size=50)
+    sample = draw(
+        binomial_kernel(WIDTH), [0, 0, 9, 9, 1e15], [np.nan, 7, 0, 1, 1], count=500, size=50
+    )
     np.testing.assert_array_equal(sample, np.resize([0, 0, 0, 9, 1e15], 500))
     assert not draw(poisson_kernel(WIDTH), 0, count=BLOCK).any()
 
@@ -134,3 +139,26 @@ def test_every_count_has_its_mass_in_ten_million_draws(mean):
     trials = round(2.5 * mean)
     sample = draw(binomial_kernel(WIDTH), trials, mean / trials, count=count)
     assert_counts_follow(sample, stats.binom(trials, mean / trials))
+
+
+def evaluated(function, *columns):
+    code = Code(Signature(rows=Kind.REAL_ROWS), len(columns[0]))
+    rows = code.arguments.rows
+    rows[0] = function(*(rows[i] for i in range(len(columns))))
+    table = np.array(columns, dtype=float)
+    kernel = code.finish()
+    ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(kernel.address)(table.ctypes.data)
+    return table[0]
+
+
+def test_functions_near_zero_keep_their_digits():
+    x = np.array([1e-300, 1e-17, 1e-9, 0.01, 0.29, 0.35, 0.5, 0.999])
+    for found, expected in (
+        (evaluated(one_minus_exp, 60 * x), -np.expm1(-60 * x)),
+        (evaluated(log_one_plus, -x), np.log1p(-x)),
+        (
+            evaluated(log_ratio, 1e15 + np.ceil(9e14 * x), x * 0 + 1e15),
+            np.log1p(np.ceil(9e14 * x) / 1e15),
+        ),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-15, atol=0)

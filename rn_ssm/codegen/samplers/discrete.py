@@ -27,7 +27,7 @@ from rn_ssm.codegen.signature import Kind, Signature
 INVERSION_BELOW = 30.0
 # Beyond this count, such a mean has less than 1e-25 of its mass.
 _LONGEST_SEARCH = 108
-_COUNTS_PER_CHECK = 3
+_COUNTS_PER_CHECK = 6
 # Rounding may leave the masses' sum just short of 1, and the search must end before that.
 _SHORT_OF_ONE = 1 - 1e-13
 # Where w is at least this, the squeeze accepts most candidates without a logarithm.
@@ -46,7 +46,8 @@ def binomial_kernel(width: int) -> Kernel:
     """kernel(trials, chances, out, size, streams, work) draws out[i] ~ Binomial(n[i], p[i]).
 
     Arrays are of length ROW, and `work` has WORK_ROWS of them. `size` is at most BLOCK, and
-    `streams` is over (STREAM_WORDS, STREAMS). `width` is a multiple of 4.
+    `streams` is over (STREAM_WORDS, STREAMS). `width` is a multiple of 4. With no trials the draw
+    is 0, whatever the chance.
     """
     code = Code(BINOMIAL, width)
     return _Sampler(code, _Binomial, [code.arguments.trials, code.arguments.chances]).emit()

@@ -81,7 +81,12 @@ class Guide:
         )
         self._changes = np.ascontiguousarray(network.stoichiometry.T, dtype=float)
         self._work = _Work(
-            np.empty((c, n + 2)), np.empty((c, n)), *np.empty((3, c, c)), np.empty(c)
+            lines=np.empty((c, n + 2)),
+            earlier=np.empty((c, n)),
+            S=np.empty((c, c)),
+            middle=np.empty((c, c)),
+            matrix=np.empty((c, c)),
+            vector=np.empty(c),
         )
 
     def along(self, spans: Floats, centre: Floats, row: Floats) -> Floats | None:

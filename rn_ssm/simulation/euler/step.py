@@ -161,13 +161,12 @@ class _Step:
         needs = reaction.needs
         if source is not None and needs[source] == 1:
             del needs[source]
-        if source is not None and symbol(source) in factors:
+        is_factor = source is not None and symbol(source) in factors
+        if source is not None and is_factor:
             factors.remove(symbol(source))
-            rate = product(scope, factors, self._is_shared)
-        elif source is not None:
-            rate = product(scope, factors, self._is_shared) / scope(symbol(source))
-        else:
-            rate = product(scope, factors, self._is_shared)
+        rate = product(scope, factors, self._is_shared)
+        if source is not None and not is_factor:
+            rate /= scope(symbol(source))
         return guarded(scope, needs, cancellations(reaction.propensity), rate)
 
     def _work_out_chances(self) -> None:

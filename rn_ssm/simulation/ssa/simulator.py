@@ -5,7 +5,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.model.model import BoundModel
-from rn_ssm.numerics.pace import pace
+from rn_ssm.numerics.pace import STEP_OR_MOMENTS, pace
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.segments import Segments, segments_of
@@ -14,10 +14,6 @@ from rn_ssm.simulation.ssa.lanes import Halt, run_paths
 
 _SECONDS_PER_EVENT = 5e-9
 _TIMES_EXAMINED = 1001
-REMEDY = (
-    "Add a line such as 'step 0.1' to the model, or filter with 'lna' or 'gpf': their cost does "
-    "not grow with counts."
-)
 
 
 class Ssa:
@@ -37,7 +33,7 @@ def follow(bound: BoundModel, starts: Floats, segments: Segments, rng: Random) -
 
 
 def _follow(bound: BoundModel, starts: Floats, segments: Segments, key: int) -> Floats:
-    watch = pace("Simulating these paths", f"Use fewer paths or particles. {REMEDY}")
+    watch = pace("Simulating these paths")
     result = run_paths(bound, starts, segments, key, watch=watch)
     if isinstance(result, Halt):
         raise _stopped(bound, result, len(starts))
@@ -58,5 +54,6 @@ def _stopped(bound: BoundModel, halt: Halt, paths: int) -> Exception:
         f"A simulated path was stopped {when}, after {bound.max_events:,} events, at "
         f"{bound.describe(halt.state)}. At its present rates, {paths:,} such paths need "
         f"{events:.1g} events, or about {events * _SECONDS_PER_EVENT / 3600:.1g} hours. If the "
-        f"network explodes, check its rates. If it is only fast, raise max_events. {REMEDY}"
+        f"network explodes, check its rates. If it is only fast, raise max_events. "
+        f"{STEP_OR_MOMENTS}"
     )
