@@ -5,7 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
+
+from tests.differential.laws import LAWS
 
 ROWS = 5
 CLOCKS = [0, 0, 0, 2020, 1_700_000_000]
@@ -29,13 +32,6 @@ class Shape(NamedTuple):
     corners: tuple = ()
 
 
-class Column(NamedTuple):
-    """`law` gives a scipy distribution from the counts and t."""
-
-    text: str
-    law: Callable
-
-
 class Event(NamedTuple):
     time: float
     text: str
@@ -54,10 +50,13 @@ class Case:
     params: dict = dataclasses.field(default_factory=dict)
     lines: list = dataclasses.field(default_factory=list)
     random_start: tuple | None = None
+    followers: dict = dataclasses.field(default_factory=dict)
+    covariates: pd.DataFrame | None = None
     counter: str | None = None
-    corners: tuple = ()
+    # It is None unless the rates vary in time.
+    corners: tuple | None = None
     events: list = dataclasses.field(default_factory=list)
-    column: Column | None = None
+    law_text: str = ""
     clock: float = 0
     times: np.ndarray | None = None
     features: set = dataclasses.field(default_factory=set)
@@ -68,12 +67,18 @@ class Case:
         lines += [f"r{j}: {x.equation} ; {x.text}" for j, x in enumerate(self.reactions)]
         lines += [f"{name} = 1" for name in self.params]
         lines += [f"at T + {event.time}: {event.text}" for event in self.events]
-        return "\n".join([*lines, *self.lines, f"observe y ~ {self.column.text}"])
+        return "\n".join(
+            [*lines, *self.lines, f"observe y ~ {self.law_text.format(self.observed)}"]
+        )
+
+    def law(self, counts):
+        return LAWS[self.law_text](counts)
 
     @property
     def values(self):
         """For `with_params`. Cases that differ only in these share their compiled code."""
-        fixed = {x: n for x, n in self.start.items() if x != (self.random_start or [None])[0]}
+        drawn = [self.random_start[0], *self.followers] if self.random_start else []
+        fixed = {name: count for name, count in self.start.items() if name not in drawn}
         return self.params | fixed
 
 
@@ -165,17 +170,14 @@ GENE_PULSE = Shape(
     (0.6, 0.65, 1.6, 1.65),
 )
 
-# Each law of a count u, as text with {0} for it, and as a scipy distribution.
-LAWS = {
-    "Normal({0}, 2)": lambda u: stats.norm(u, 2),
-    "Normal(10 * {0}, 3)": lambda u: stats.norm(10 * u, 3),
-    "Normal({0}, sqrt({0} + 1))": lambda u: stats.norm(u, np.sqrt(u + 1)),
-    "LogNormal(log({0} + 2), 0.3)": lambda u: stats.lognorm(0.3, scale=u + 2),
-    "Poisson({0})": stats.poisson,
-    "Poisson(1 + 20 * {0})": lambda u: stats.poisson(1 + 20 * u),
-    "NegativeBinomial({0} + 0.5, 8)": lambda u: stats.nbinom(8, 8 / (8.5 + u)),
-    "Binomial({0}, 0.6)": lambda u: stats.binom(u, 0.6),
-    "Exactly({0})": lambda u: stats.binom(u, 1),
+# A covariate's table. Its times are exact on a large clock.
+KNOTS = np.array([0, 0.5625, 1.125, 1.15625, 1.1875, 2.5, 6])
+LEVELS = np.array([0.6, 1.2, 0.3, 15, 0.8, 1.4, 0.5])
+COVARIATES = {
+    "covariate c": Shape("c", lambda x, t: np.interp(t, KNOTS, LEVELS), tuple(KNOTS)),
+    "covariate c as steps": Shape(
+        "c", lambda x, t: LEVELS[np.searchsorted(KNOTS, t, "right") - 1], tuple(KNOTS)
+    ),
 }
 
 
@@ -197,32 +199,47 @@ def random_case(seed):
         _add_shape(case, rng)
     if rng.random() < 0.3:
         _add_event(case, rng)
-    if case.cap < 1000 and rng.random() < 0.4:
-        case.lines.append("X ~ Poisson(6)")
-        case.random_start = ("X", stats.poisson(6))
-        case.features.add("random start")
+    if rng.random() < 0.35:
+        _add_random_start(case)
+    if case.corners is None and network in (immigration, dimers, isomers) and rng.random() < 0.5:
+        case.lines.append("start stationary")
+        case.features.add("stationary start")
     if network in (decay, outbreak) and rng.random() < 0.5:
         case.counter = case.observed = "r0"
         case.features.add("incidence")
-    text = pick(rng, LAWS)
-    case.column = Column(text.format(case.observed), lambda x, t: LAWS[text](x[case.observed]))
-    if rng.random() < 0.3:
-        case.features.add("outlier")
+    case.law_text = pick(rng, LAWS)
+    for feature, chance in {"outlier": 0.3, "censored cells": 0.2, "replicates": 0.15}.items():
+        if rng.random() < chance:
+            case.features.add(feature)
     if case.clock:
         case.features.add("shifted clock")
     return case
 
 
 def _add_shape(case, rng):
-    name = pick(rng, SHAPES)
-    shape = SHAPES[name]
+    name, shape = pick(rng, (SHAPES | COVARIATES).items())
     if "G" in case.start and rng.random() < 0.5:
         name, shape = "pulse timed by a species", GENE_PULSE
         case.is_affine = False
+    if name in COVARIATES:
+        case.lines.append(name)
+        case.covariates = pd.DataFrame({"time": case.clock + KNOTS, "c": LEVELS})
     first = case.reactions[0]
     case.reactions[0] = first._replace(text=f"{first.text} * ({shape.text})", shape=shape.function)
     case.corners = shape.corners
     case.features.add(name)
+
+
+def _add_random_start(case):
+    if "Y" in case.start:
+        case.lines += ["X ~ Binomial(20, 0.4)", "Y = 30 - X"]
+        case.random_start = ("X", stats.binom(20, 0.4))
+        case.followers = {"Y": lambda count: 30 - count}
+        case.features.add("dependent start")
+    elif case.cap < 1000:
+        case.lines.append("X ~ Poisson(6)")
+        case.random_start = ("X", stats.poisson(6))
+        case.features.add("random start")
 
 
 def _add_event(case, rng):

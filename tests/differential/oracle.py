@@ -9,6 +9,7 @@ from scipy import special
 
 # Where rates vary, a smooth piece takes this many steps for each unit of time, and then twice that.
 STEPS_PER_UNIT = 24
+SETTLING_TIME = 200
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -59,11 +60,14 @@ class Oracle:
         self.counts = dict(zip(self.names, np.transpose(self.states), strict=True))
         self.start = np.array([starts.get(state, -np.inf) for state in self.states])
         self.generators = [self._generator(j) for j in range(len(case.reactions))]
+        if "stationary start" in case.features:
+            settled = np.exp(self.start) @ exponential(SETTLING_TIME * sum(self.generators))
+            self.start = log(settled / settled.sum())
         self.reset = self._map(lambda x: {case.counter: 0})
         spans = list(itertools.pairwise([0, *case.times]))
         self.kernels = [self._kernel(t0, t1, 2) for t0, t1 in spans]
         self.rough_kernels = self.kernels
-        if any(reaction.shape for reaction in case.reactions):
+        if case.corners is not None:
             self.rough_kernels = [self._kernel(t0, t1, 1) for t0, t1 in spans]
 
     def path(self, rng):
@@ -109,7 +113,11 @@ class Oracle:
         if self.case.random_start is None:
             return {tuple(state.values()): 0.0}
         name, law = self.case.random_start
-        return {tuple((state | {name: n}).values()): law.logpmf(n) for n in range(self.case.cap)}
+        starts = {}
+        for count in range(int(min(law.support()[1], self.case.cap)) + 1):
+            others = {other: follow(count) for other, follow in self.case.followers.items()}
+            starts[tuple((state | {name: count} | others).values())] = law.logpmf(count)
+        return starts
 
     def _changed(self, state, new_values):
         """The state with some new values, or None if that is outside the box."""
@@ -157,11 +165,11 @@ class Oracle:
     def _kernel(self, t0, t1, fineness):
         """The transition matrix, with the events up to and at t1."""
         case = self.case
-        inner = [t for t in (*case.corners, *(x.time for x in case.events)) if t0 < t < t1]
+        inner = [t for t in (*(case.corners or ()), *(x.time for x in case.events)) if t0 < t < t1]
         kernel = np.eye(len(self.states))
         for begin, end in itertools.pairwise(sorted({t0, t1, *inner})):
             steps = 1
-            if any(reaction.shape for reaction in case.reactions):
+            if case.corners is not None:
                 steps = fineness * math.ceil(STEPS_PER_UNIT * (end - begin))
             for a, b in itertools.pairwise(np.linspace(begin, end, steps + 1)):
                 kernel = kernel @ exponential(self._integral(a, b))

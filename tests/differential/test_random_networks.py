@@ -44,30 +44,47 @@ class Trial(NamedTuple):
 def trial(seed):
     case = random_case(seed)
     oracle = Oracle(case)
+    model = rn.parse(case.text).with_params(**case.values)
+    if case.covariates is not None:
+        model = model.with_covariates(case.covariates)
     for attempt in range(1, 20):
-        y, log_weights = _data(case, oracle, np.random.default_rng([seed, attempt]))
+        data, log_weights = _data(case, oracle, np.random.default_rng([seed, attempt]))
         answer = oracle.answer(log_weights)
         if answer.at_cap < 1e-9:
-            model = rn.parse(case.text).with_params(**case.values)
-            data = table(case.clock + case.times, y=y)
-            return Trial(case, model, data, answer, oracle.answer(0 * np.nan_to_num(log_weights)))
+            return Trial(case, model, data, answer, oracle.answer(np.zeros_like(log_weights)))
     raise AssertionError("The oracle's box is too small for this network.")
 
 
 def _data(case, oracle, rng):
-    """A cell for each row, and its log-likelihood at each state. An outlier is any state's cell."""
+    """A table, and each row's log-likelihood at each state. An outlier is any state's row."""
     path = oracle.path(rng)
     if "outlier" in case.features:
         path[rng.integers(len(path))] = rng.integers(len(oracle.states))
-    y, log_weights = [], []
-    for time, state in zip(case.times, path, strict=True):
-        law = case.column.law(oracle.counts, time)
-        cell = float(law.rvs(random_state=rng)[state])
-        weights = law.logpmf(cell) if hasattr(law, "logpmf") else law.logpdf(cell)
-        is_empty = rng.random() < 0.1
-        y.append(np.nan if is_empty else cell)
-        log_weights.append(np.zeros(len(weights)) if is_empty else weights)
-    return y, np.array(log_weights)
+    readings = 2 if "replicates" in case.features else 1
+    law = case.law(oracle.counts[case.observed])
+    cells, log_weights = zip(
+        *(_cell(case, law, state, rng) for state in np.repeat(path, readings)), strict=True
+    )
+    data = table(case.clock + np.repeat(case.times, readings), y=cells)
+    if readings > 1:
+        data = data.set_index(pd.Index([1, 2] * len(path), name="replicate"), append=True)
+    return data, np.reshape(log_weights, (len(path), readings, -1)).sum(axis=1)
+
+
+def _cell(case, law, state, rng):
+    draws = law.rvs(random_state=rng)
+    y = float(draws[state])
+    if rng.random() < 0.1:
+        return np.nan, np.zeros(len(draws))
+    is_count = hasattr(law, "logpmf")
+    if "censored cells" in case.features and rng.random() < 0.5:
+        with np.errstate(all="ignore"):
+            if y < 4 or rng.random() < 0.5:
+                bound = np.floor(y) + 2
+                return f"<{bound:.0f}", np.fmax(law.logcdf(bound - is_count), -np.inf)
+            bound = np.floor(y) - 2
+            return f">{bound:.0f}", np.fmax(law.logsf(bound), -np.inf)
+    return y, law.logpmf(y) if is_count else law.logpdf(y)
 
 
 def run(function, *arguments, **options):
@@ -91,7 +108,7 @@ def check_exact(trial, method):
     filtered = rn.filter(trial.model, trial.data, method)
     smoothed = rn.smooth(trial.model, trial.data, method)
     # Where rates vary, both it and the oracle have the error of their steps.
-    steps = 2e-4 if any(reaction.shape for reaction in trial.case.reactions) else 1e-8
+    steps = 1e-8 if trial.case.corners is None else 2e-4
     slack = filtered.diagnostics["truncation_error"] + steps
     assert slack < 1e-3
     assert filtered.loglik == pytest.approx(answer.loglik, abs=slack), trial
@@ -122,13 +139,15 @@ def check_approximate(trial, method):
     result = run(rn.filter, trial.model, trial.data, method, seed=1)
     if isinstance(result, str):
         return result
-    assert abs(result.loglik - answer.loglik) < 1 + 0.75 * len(trial.data), trial
+    assert abs(result.loglik - answer.loglik) < 1 + 0.75 * len(answer.mean), trial
     assert (abs(result.mean - answer.mean) < 1.5 * answer.sd + 1).all(), trial
     return "close"
 
 
 def check_affine_moments(trial, name):
-    result = run(rn.filter, trial.model, trial.data * np.nan, name, seed=1)
+    result = run(
+        rn.filter, trial.model, table(trial.case.clock + trial.case.times, y=np.nan), name, seed=1
+    )
     if isinstance(result, str):
         return
     expected = trial.without_data
