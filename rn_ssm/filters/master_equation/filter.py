@@ -14,7 +14,7 @@ from rn_ssm.filters.master_equation.belief import CUTOFFS, Block, ExactBelief, L
 from rn_ssm.filters.master_equation.recursion import Recursion
 from rn_ssm.filters.master_equation.smoothing import LatticeFilter
 from rn_ssm.filters.master_equation.solver import Effort
-from rn_ssm.filters.master_equation.truncation import TOLERANCE
+from rn_ssm.filters.master_equation.truncation import TOLERANCE, Truncation
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
@@ -28,6 +28,7 @@ _HEAD_START = 0.2
 # Starting again on a suspicion alone may take a multiple of the work so far, and some more.
 _SUSPICION_FACTOR = 30
 _SUSPICION_WORK = 2e9
+_FEW_STATES = 256
 
 
 class ExactFilter(LatticeFilter[ExactBelief]):
@@ -128,8 +129,10 @@ class ExactFilter(LatticeFilter[ExactBelief]):
         posterior = self._recursion.condition(belief.lattice, time, row)
         for cutoff in CUTOFFS[CUTOFFS.index(belief.lattice.cutoff) + 1 :]:
             is_needed = posterior is None or posterior.truncation.fringe > TOLERANCE
-            if not is_needed and (belief.is_resigned or not self._is_suspect(posterior)):
-                break
+            if posterior is not None and not is_needed:
+                is_suspect = self._is_suspect(belief.lattice, posterior.truncation)
+                if belief.is_resigned or not is_suspect:
+                    break
             spent = belief.lattice.effort.spent
             most_spent = math.inf if is_needed else _SUSPICION_FACTOR * spent + _SUSPICION_WORK
             try:
@@ -155,13 +158,14 @@ class ExactFilter(LatticeFilter[ExactBelief]):
         stage = Stage(belief.times or (time,), row.copy())
         return belief.lattice, belief.after_row(posterior, stage, self._recursion.forgets)
 
-    def _is_suspect(self, posterior: Lattice | None) -> bool:
-        """Whether dropped mass may matter. Where the states are few, only a proof will do."""
-        assert posterior is not None
-        truncation = posterior.truncation
+    def _is_suspect(self, predicted: Lattice, truncation: Truncation) -> bool:
+        """Whether dropped mass may matter. Where a proof is cheap, the estimate will not do."""
         if truncation.stray <= math.log(TOLERANCE):
             return False
-        return truncation.at_risk > math.log(TOLERANCE) or self._recursion.reachable is not None
+        if truncation.at_risk > math.log(TOLERANCE) or self._recursion.reachable is not None:
+            return True
+        is_cheap = len(predicted.states) <= _FEW_STATES and predicted.effort.spent < _SUSPICION_WORK
+        return is_cheap and self._recursion.has_lost_a_branch(predicted)
 
     def _replayed(self, belief: ExactBelief, cutoff: float, most_spent: float) -> ExactBelief:
         """The same prediction with a smaller cut-off, from as far back as the history goes."""

@@ -45,6 +45,17 @@ class Recursion:
         """All the states that the process can reach, if they are few."""
         return reachable_states(self.bound)
 
+    def has_lost_a_branch(self, lattice: Lattice) -> bool:
+        """Whether a prediction has all but settled some count for good, as by its extinction."""
+        if self.forgets:
+            return False
+        network = self.bound.network
+        species = len(network.species)
+        spread = np.ptp(lattice.states[:, :species], axis=0)
+        at_start = np.ptp(self._start(CUTOFFS[0]).states[:, :species], axis=0)
+        is_changed = network.stoichiometry[:species].any(axis=1)
+        return bool(np.where(is_changed, spread == 0, spread < at_start).any())
+
     def start(self, cutoff: float, tape: Tape) -> Lattice:
         states, masses, dropped = self._start(cutoff)
         pairs = np.column_stack([masses, masses * (masses > COARSER * cutoff)])

@@ -63,11 +63,12 @@ def test_what_even_the_deepest_cutoff_loses_is_warned_of():
     assert result.loglik + result.diagnostics["truncation_error"] > -1000 + stats.norm.logpdf(0)
 
 
-def test_evidence_that_turns_slowly_and_with_no_surprising_row():
-    y = [0.0] * 300 + [1.0] * 400
-    model = rn.parse("G -> 0 @ 0\nG ~ Binomial(1, 0.5)\nobserve y ~ Normal(G, 1)")
+@pytest.mark.parametrize("others", ["", BYSTANDER])
+def test_evidence_that_turns_slowly_and_with_no_surprising_row(others):
+    y = [0.0] * 150 + [1.0] * 200
+    model = rn.parse(f"{others}G -> 0 @ 0\nG ~ Binomial(1, 0.5)\nobserve y ~ Normal(G, 1)")
     expected = special.logsumexp(stats.norm.logpdf(y, [[0], [1]]).sum(axis=1)) - np.log(2)
-    result = rn.filter(model, table(np.arange(700) + 1, y=y), "exact")
+    result = rn.filter(model, table(np.arange(350) + 1, y=y), "exact")
     assert result.loglik == pytest.approx(expected, abs=1e-6)
 
 
