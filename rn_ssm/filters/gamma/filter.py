@@ -52,7 +52,7 @@ class GammaFilter(BuiltInFilter[Moments]):
         model: The model of one series, with one species and polynomial rates.
     """
 
-    honours = frozenset({"varying rates", "timed events", "covariates"})
+    honours = frozenset({"varying rates", "timed events", "covariates", "stationary start"})
     is_cheap = True
     is_projection: ClassVar[bool]
     remedy: ClassVar[str]

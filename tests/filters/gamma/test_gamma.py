@@ -88,3 +88,9 @@ def test_rows_that_are_not_wild(mean, shape, y, law):
 def test_an_all_but_certain_count_has_a_likelihood_of_one():
     model = rn.parse("0 -> X @ 1e-12\nobserve y ~ Exactly(X)")
     assert rn.filter(model, table([1], y=[0]), "gamma-closure").loglik == pytest.approx(0, abs=1e-9)
+
+
+def test_a_stationary_start():
+    model = rn.parse("0 -> X @ 30\nX -> 0 @ 1\nX = 90\nstart stationary\nobserve y ~ Poisson(X)")
+    result = rn.filter(model, table([0], y=[np.nan]), "gamma-closure")
+    assert (result.mean.item(), result.sd.item() ** 2) == pytest.approx((30, 30), rel=1e-5)
