@@ -22,7 +22,7 @@ import roadrunner
 
 import rn_ssm as rn
 
-# The count that the most plentiful species reaches.
+# The most plentiful species comes within a factor of ten of this count.
 LARGEST_COUNT = 1e12
 # Relative to the largest amount of each species, or to FEWEST molecules if that is more.
 TOLERANCE = 1e-3
@@ -67,7 +67,8 @@ def sized_model(path, largest):
     if largest >= FEWEST:
         with warnings.catch_warnings(action="error"), contextlib.suppress(*OBJECTIONS):
             return rn.load(path), 1
-    molecules = LARGEST_COUNT / largest if largest > 0 else 1
+    # A power of ten keeps round numbers whole, such as a start that is at its law's limit.
+    molecules = 10.0 ** np.floor(np.log10(LARGEST_COUNT / largest)) if largest > 0 else 1
     return rn.load(path, molecules=molecules), molecules
 
 

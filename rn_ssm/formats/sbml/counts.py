@@ -39,17 +39,28 @@ class Count(NamedTuple):
             return math.nan
         return evaluate(self.value, values)
 
+    def is_fractional(self, values: Values) -> bool:
+        value = self.at(values)
+        return value > 0 and not COUNT.holds(value)
+
 
 def with_advice(error: InputError, counts: Iterable[Count], values: Values) -> InputError:
-    """The error, with advice on `molecules=` if it is about one of these counts."""
+    """The error, with advice on `molecules=` if one of these counts may be its cause."""
     message = str(error)
+    if "the propensity of" in message:
+        starts = (count for count in counts if count.is_start and count.is_rounded)
+        rounded = [count.name for count in starts if count.is_fractional(values)]
+        if rounded:
+            return InputError(
+                f"{message} Rounding the start of {listing(rounded, _MOST_LISTED)} may have taken "
+                "it past a limit of the law. If so, choose a molecules= that makes it whole."
+            )
     for count in counts:
         if not (message.startswith(f"{count.where}:") and f"count of {count.name!r}" in message):
             continue
-        value = count.at(values)
-        if value > LARGEST_COUNT:
+        if count.at(values) > LARGEST_COUNT:
             return InputError(f"{message} Set molecules= to a number that makes a smaller system.")
-        if value > 0 and not count.is_rounded and not COUNT.holds(value):
+        if count.is_fractional(values) and not count.is_rounded:
             return InputError(f"{message} {ADVICE}")
     return error
 

@@ -233,7 +233,7 @@ class Symbols:
         values = {CLOCK.head: ZERO}
         for name in names_of(term):
             key = self.key(name)
-            if self.is_species(key):
+            if key is not None and self.is_species(key):
                 start = self.start(key)
                 if start is None:
                     raise InputError(f"{key!r} has no value at the start.")

@@ -143,6 +143,14 @@ def test_a_fractional_count_names_the_argument(tmp_path, write):
         document.load()
 
 
+def test_a_start_that_is_rounded_past_its_laws_limit(tmp_path):
+    document = Document(tmp_path)
+    document.reaction("arrival", [], ["X"], "10 - X")
+    assert document.load(molecules=3).propensities([[60]])[0, 1] == 0
+    with pytest.raises(rn.InputError, match="'arrival'.*Rounding the start of X.*molecules="):
+        document.load(molecules=3.04)
+
+
 def test_too_many_molecules(tmp_path):
     with pytest.raises(rn.InputError, match="'X'.*1e15.*molecules=.*smaller"):
         Document(tmp_path, (2, 4)).load(molecules="units")
