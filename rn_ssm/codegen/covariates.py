@@ -64,13 +64,22 @@ class _Packed:
         self.greatest = self.least.shifted(self.size / BLOCK)
 
     def knot(self, time: Value) -> Value:
-        """The last knot at or before this instant, or the first one: by bisection in its bucket."""
+        """The last knot at or before this instant, or the first one.
+
+        In an evenly spaced table that is the time's bucket. Otherwise the guide gives a range of
+        knots to bisect.
+        """
         code = self.code
         time = time + slack(time)
         bucket = (time - self.times[0]) * self.buckets_per_time
-        bucket = _as_word(code.call("minnum", code.call("maxnum", bucket, 0), self.last_bucket))
-        low = code.variable(_as_word(self.guide[bucket]))
-        high = code.variable(_as_word(self.guide[bucket + 1]))
+        bucket = (bucket > 0).choose(bucket, 0)
+        bucket = _as_word((bucket < self.last_bucket).choose(bucket, self.last_bucket))
+        low = code.variable(bucket)
+        high = code.variable(bucket)
+        is_inside = (self.times[bucket] <= time) & (time < self.times[bucket + 1])
+        with code.ir.if_then((~(is_inside & (bucket + 1 < self.size))).raw, likely=False):
+            low[0] = _as_word(self.guide[bucket])
+            high[0] = _as_word(self.guide[bucket + 1])
         with code.loop() as go_on_if:
             go_on_if(low[0] < high[0])
             middle = (low[0] + high[0] + 1) >> 1

@@ -12,6 +12,7 @@ from rn_ssm.codegen import covariates, elementary
 from rn_ssm.codegen.builder import REAL, Array, Code, Value
 from rn_ssm.model.expressions import split_fraction, symbol
 from rn_ssm.model.functions import (
+    Branches,
     Ceil,
     Earliest,
     Floor,
@@ -88,7 +89,12 @@ _FOLDED: dict[type, Callable[[Value, Value], Value]] = {
 
 
 class Formulas:
-    """Emits trees, given a value for each of their symbols. A repeated subtree is emitted once."""
+    """Emits trees, given a value for each of their symbols. A repeated subtree is emitted once.
+
+    Args:
+        code: The function under construction.
+        bindings: The value of each symbol, or of any tree that is already worked out.
+    """
 
     def __init__(self, code: Code, bindings: Mapping[sp.Basic, Value]) -> None:
         self.code = code
@@ -105,6 +111,7 @@ class Formulas:
         return cls(code, bindings)
 
     def table_of(self, lookup: Lookup) -> Any:
+        """The Array that holds a covariate's table."""
         return self._given[lookup.args[0]]
 
     def given(self, bindings: Iterable[tuple[sp.Basic, Value]]) -> "Formulas":
@@ -124,10 +131,7 @@ class Formulas:
         if not tree.args:
             return self.code.real(tree)
         if tree.is_Mul or tree.is_Pow:
-            above, below = split_fraction(tree)
-            if below:
-                return self._fold(operator.mul, above) / self._fold(operator.mul, below)
-            return self._fold(operator.mul, above) if tree.is_Mul else self._power(*tree.args)
+            return self._fraction(tree)
         if isinstance(tree, sp.Piecewise):
             result = self.code.real(float("nan"))
             for branch, condition in reversed(tree.args):
@@ -135,11 +139,21 @@ class Formulas:
             return result
         if isinstance(tree, Lookup):
             return covariates.lookup(self.table_of(tree), self(tree.args[1]), tree.as_steps)
+        if isinstance(tree, Branches):
+            return self(tree.choice)
         if isinstance(tree, sp.ITE):
             return self(tree.to_nnf(simplify=False))
         if tree.func in _INTRINSICS or tree.func in _UNARY:
             return call_function(tree.func, self(tree.args[0]))
         return self._fold(_FOLDED[tree.func], tree.args)
+
+    def _fraction(self, tree: sp.Expr) -> Value:
+        above, below = split_fraction(tree)
+        if below:
+            return self._fold(operator.mul, above) / self._fold(operator.mul, below)
+        if tree.is_Mul:
+            return self._fold(operator.mul, above)
+        return self._power(*tree.args)
 
     def _fold(self, combine: Callable[[Any, Any], Value], trees: Iterable[sp.Basic]) -> Value:
         return functools.reduce(combine, map(self, trees))

@@ -16,7 +16,7 @@ from rn_ssm.codegen import covariates
 from rn_ssm.codegen.builder import Value
 from rn_ssm.codegen.formulas import Formulas, call_function, remainder
 from rn_ssm.model.expressions import TIME, split_fraction
-from rn_ssm.model.functions import Log2, Log10, Lookup, Quotient, Remainder
+from rn_ssm.model.functions import Branches, Log2, Log10, Lookup, Quotient, Remainder
 
 # Operations that rise with each of their operands.
 _RISING: dict[type, Callable[[Value, Value], Value]] = {
@@ -71,6 +71,8 @@ class Intervals:
     def _bounds(self, tree: sp.Basic) -> Bounds:
         if isinstance(tree, sp.Piecewise):
             return self._choice(tree)
+        if isinstance(tree, Branches):
+            return self(tree.choice)
         if isinstance(tree, sp.ITE):
             return self(tree.to_nnf(simplify=False))
         if isinstance(tree, Lookup):

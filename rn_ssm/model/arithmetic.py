@@ -4,16 +4,18 @@ sympy flattens, reorders, distributes and folds as it builds, and again whenever
 differentiated or unpickled. These put a `Group` wherever that would change the result.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import sympy as sp
 
-from rn_ssm.model.functions import Group
+from rn_ssm.model.functions import Branches, Group
 
 # Each grouped operand nests the tree deeper, so a longer sum or product is left to sympy.
 _MAX_GROUPED_OPERANDS = 8
 # (x / k)ⁿ may become xⁿ / kⁿ up to this n, where neither part is near overflow.
 _MAX_SPREAD_EXPONENT = 4
+_MAX_OPEN_BRANCHES = 4
 
 
 def is_difference(tree: sp.Expr) -> bool:
@@ -99,6 +101,14 @@ def exponential(exponent: sp.Expr) -> sp.Expr:
 
 def _as_exponent(tree: sp.Expr) -> sp.Expr:
     return Group(tree) if tree.has(sp.Add, sp.log) else tree
+
+
+def comparable(tree: sp.Expr) -> sp.Expr:
+    """The tree in a form that can be one side of a comparison, however many branches it has."""
+    branches = math.prod(len(each.args) for each in tree.atoms(sp.Piecewise))
+    if branches <= _MAX_OPEN_BRANCHES:
+        return tree
+    return tree.replace(lambda part: isinstance(part, sp.Piecewise), Branches.of)
 
 
 def number(value: float) -> sp.Expr:

@@ -5,16 +5,14 @@ lets the count pass its limit.
 """
 
 import functools
-import math
 
 import sympy as sp
 
+from rn_ssm.model.arithmetic import comparable
 from rn_ssm.model.functions import Group
 
 # About 45 units in the last place, relative to the terms that cancel.
 ROUNDING = 1e-14
-# sympy multiplies out the branches inside a condition, which takes minutes for a long schedule.
-_MAX_BRANCHES = 4
 
 
 @functools.lru_cache(maxsize=4096)
@@ -31,7 +29,8 @@ def cancellations(tree: sp.Expr) -> tuple[sp.Basic, ...]:
             found += [sp.And(test, applies, *earlier) for test in cancellations(value)]
             earlier.append(sp.Not(applies))
         return tuple(found)
-    if tree.is_Add and _subtracts(tree) and not (_is_shifted_name(tree) or _is_branchy(tree)):
+    if tree.is_Add and _subtracts(tree) and not _is_shifted_name(tree):
+        tree = comparable(tree)
         size = sp.Abs(tree, evaluate=False)
         error = sp.Mul(ROUNDING, _magnitude(tree), evaluate=False)
         return (sp.Lt(size, error, evaluate=False),)
@@ -42,11 +41,6 @@ def zero_if_cancelled(tree: sp.Expr) -> sp.Expr:
     """The tree, but exactly 0 wherever it is 0 but for rounding."""
     stops = [(0, test) for test in cancellations(tree)]
     return sp.Piecewise(*stops, (tree, True), evaluate=False) if stops else tree
-
-
-def _is_branchy(tree: sp.Expr) -> bool:
-    branches = (len(each.args) for each in tree.atoms(sp.Piecewise))
-    return math.prod(branches) > _MAX_BRANCHES
 
 
 def _subtracts(tree: sp.Expr) -> bool:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from rn_ssm.arrays import Numeric
 from rn_ssm.model.functions import (
+    Branches,
     Ceil,
     Earliest,
     Group,
@@ -124,6 +125,8 @@ def evaluator(tree: sp.Basic) -> Evaluator:
         return lambda values: constant
     if isinstance(tree, sp.Piecewise):
         return _choice(*tree.args)
+    if isinstance(tree, Branches):
+        return evaluator(tree.choice)
     if isinstance(tree, sp.ITE):
         return evaluator(tree.to_nnf(simplify=False))
     if tree.is_Mul:

@@ -78,6 +78,24 @@ class Quotient(Opaque):
     """(x, y): the whole number of times that y goes into x. It jumps just where x % y does."""
 
 
+class Branches(Opaque):
+    """(value, condition, value, condition, …): a Piecewise that may stand inside a condition.
+
+    sympy would multiply a real one out there, which takes minutes for a long schedule of changes.
+    """
+
+    @classmethod
+    def of(cls, choice: sp.Piecewise) -> "Branches":
+        return cls(*(part for branch in choice.args for part in branch))
+
+    @property
+    def choice(self) -> sp.Piecewise:
+        return sp.Piecewise(*zip(self.args[::2], self.args[1::2], strict=True), evaluate=False)
+
+    def _eval_is_commutative(self) -> bool:
+        return True
+
+
 class Earliest(Opaque):
     """`instants.earliest`: the time from which a timed change of a parameter holds."""
 

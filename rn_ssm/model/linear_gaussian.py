@@ -19,6 +19,14 @@ _WHERE = "with_observations"
 def linear_gaussian(
     species: Sequence[str], G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None
 ) -> tuple[Observation, ...]:
+    """One line for each column if V is diagonal, and otherwise one for all.
+
+    Args:
+        species: The names of the entries of x.
+        G: Over (column, species).
+        V: One variance, one for each column, or a covariance over (column, column).
+        columns: Their names. By default they are y, or y1, y2 and so on.
+    """
     weights = np.atleast_2d(_finite(G, "G"))
     size = len(weights)
     if weights.shape != (size, len(species)) or not size:
@@ -63,8 +71,8 @@ def _column_names(columns: Sequence[str] | None, size: int) -> tuple[str, ...]:
     if columns is None:
         return ("y",) if size == 1 else tuple(f"y{i + 1}" for i in range(size))
     names = (columns,) if isinstance(columns, str) else tuple(columns)
-    printable = all(isinstance(name, str) and name and name.isprintable() for name in names)
-    if not printable or not len(names) == len(set(names)) == size:
+    is_printable = all(isinstance(name, str) and name and name.isprintable() for name in names)
+    if not is_printable or not len(names) == len(set(names)) == size:
         raise InputError(f"columns must be {size} different names, one per row of G.")
     return names
 

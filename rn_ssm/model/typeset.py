@@ -6,7 +6,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from rn_ssm.model.expressions import Values
-from rn_ssm.model.functions import Ceil, Earliest, Floor, Group, Lookup, Opaque
+from rn_ssm.model.functions import Branches, Ceil, Earliest, Floor, Group, Lookup, Opaque
 from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network, Side
 
@@ -70,6 +70,8 @@ class _Printer(LatexPrinter):
         return f"{digits} \\times 10^{{{int(exponent)}}}" if exponent else digits
 
     def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
+        if isinstance(call, Branches):
+            return self._print(call.choice)
         if isinstance(call, Floor):
             return self._print_floor(call, exp)
         if isinstance(call, Ceil):

@@ -24,17 +24,22 @@ from rn_ssm.process.draws import arguments_of, draw, moments_of
 def log_likelihoods(
     bound: BoundModel, states: Floats, time: float, row: Floats, strict: bool = True
 ) -> Floats:
-    """log p(row | state) for each state. An empty cell, NaN, is unobserved.
+    """log p(row | state) for each state.
 
-    A state that makes a law's arguments invalid is a mistake in the model if `strict`. Otherwise
-    it is one that only an approximation reaches, and it has no likelihood.
+    Args:
+        bound: The model.
+        states: Over (state, variable).
+        time: The row's.
+        row: Over the columns. An empty cell, NaN, is unobserved.
+        strict: Whether a state that makes a law's arguments invalid is a mistake in the model.
+            Otherwise it is one that only an approximation reaches, and it has no likelihood.
     """
     totals = np.zeros(len(states))
     values = bound.at(states, time)
     for observation, span in _spans(bound):
         cells = row[span]
         law = observation.law
-        present = cells == cells
+        present = ~np.isnan(cells)
         if not present.any():
             continue
         if bound.network.covariates:
@@ -44,10 +49,10 @@ def log_likelihoods(
             _check_arguments(bound, observation, states, arguments)
         if law.family == JOINT_NORMAL:
             means, covariance = _joint_normal(observation, values, len(states))
-            root = np.linalg.cholesky(covariance[np.ix_(present, present)])
-            scores = linalg.solve_triangular(root, (cells - means)[:, present].T, lower=True)
-            constant = (np.log(root.diagonal()) + LOG_ROOT_TWO_PI).sum()
-            totals -= (scores**2).sum(axis=0) / 2 + constant
+            chol = np.linalg.cholesky(covariance[np.ix_(present, present)])
+            residuals = linalg.solve_triangular(chol, (cells - means)[:, present].T, lower=True)
+            constant = (np.log(chol.diagonal()) + LOG_ROOT_TWO_PI).sum()
+            totals -= (residuals**2).sum(axis=0) / 2 + constant
         else:
             padded = np.zeros((MOST_ARGUMENTS, len(states)))
             for i, argument in enumerate(arguments):
@@ -62,10 +67,14 @@ def unexplained_cells(bound: BoundModel, states: Floats, time: float, row: Float
     alone = (np.where(np.arange(len(row)) == i, row, np.nan) for i in present)
     best = np.array([log_likelihoods(bound, states, time, each, False).max() for each in alone])
     culprits = present[best == -np.inf] if (best == -np.inf).any() else present
-    return listing(f"{bound.network.columns[i]} = {row[i]:g}" for i in culprits)
+    network = bound.network
+    return listing(
+        f"{network.source_columns[i]} {network.censoring[i] or '='} {row[i]:g}" for i in culprits
+    )
 
 
 def no_survivor(bound: BoundModel, states: Floats, time: float, row: Floats) -> FilterError:
+    """The error for a row that no particle explains."""
     return FilterError(
         f"At time {time:g}, none of the {len(states)} particles can produce "
         f"{unexplained_cells(bound, states, time, row)}. Check that row and the parameters, or "

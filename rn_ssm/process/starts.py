@@ -192,7 +192,7 @@ def _by_quadrature(bound: BoundModel, mean: Floats, variances: Floats) -> tuple[
         others[i] = 0
     for follower in followers:
         _follow(bound, follower, states)
-    covariance = np.cov(states.T, aweights=masses, bias=True) + np.diag(others)
+    covariance: Floats = np.cov(states.T, aweights=masses, bias=True) + np.diag(others)
     return np.average(states, axis=0, weights=masses), covariance
 
 

@@ -7,6 +7,7 @@ it is the linear noise approximation, so the cases where that is known to fail a
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 import sympy as sp
@@ -118,7 +119,7 @@ def _linear_settling_time(equations: RateEquations, start: Floats) -> float | No
     if rates.min() <= _ZERO_RATE * abs(rates).max():
         return None
     velocity = equations.basis.T @ equations.changes @ propensities
-    return _fading_time(rates, np.linalg.norm(np.linalg.solve(jacobian, velocity)))
+    return _fading_time(rates, math.hypot(*np.linalg.solve(jacobian, velocity)))
 
 
 def _settle_reals(bound: BoundModel, state: Floats) -> float:

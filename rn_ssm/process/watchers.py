@@ -14,7 +14,7 @@ from rn_ssm.codegen.intervals import Intervals
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.expressions import TIME, names_in, symbol
-from rn_ssm.model.functions import Group, Quotient, Remainder, Staircase
+from rn_ssm.model.functions import Branches, Group, Quotient, Remainder, Staircase
 from rn_ssm.model.network import Network
 
 BOUNDS = Signature(
@@ -82,7 +82,7 @@ def _watched(network: Network, with_state: bool) -> _Watched:
         if TIME not in part.free_symbols or isinstance(part, Group):
             continue
         uses_state = not names_in(part).isdisjoint(network.variables)
-        if uses_state and (not with_state or isinstance(part, sp.Piecewise)):
+        if uses_state and (not with_state or isinstance(part, sp.Piecewise | Branches)):
             continue
         if isinstance(part, Relational | Staircase):
             watched.jumps.append(part)

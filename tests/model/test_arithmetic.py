@@ -53,3 +53,11 @@ def test_brackets_hide_no_polynomial_and_no_slope():
     slope = 0.1 * 2 * (6 * 20 * 2**5 / 5 - 2**6)
     for each in (tree, expanded(tree, [x])):
         assert evaluator(sp.diff(each, x))({"X": 10.0, "time": 9.0}) == pytest.approx(slope)
+
+
+def test_a_long_schedule_can_stand_in_a_condition():
+    model = rn.parse("0 -> X ; 1000 * (X < k) * (3 * k - 2 * k)\nk = 1\nat 1:60: k = 2 * time")
+    copy = pickle.loads(pickle.dumps(model))
+    assert copy.propensities([[9], [10]], 5.5).ravel().tolist() == [10_000, 0]
+    assert rn.simulate(copy, [0.9, 7.9], seed=1).states.values.ravel().tolist() == [1, 14]
+    assert "Branches" not in model._repr_markdown_()

@@ -144,7 +144,7 @@ def _written_table(covariate: Covariate, lines: Sequence[CovariateLine]) -> Cova
                 knots[line.label] = np.concatenate([earlier, _knots(line.knots)])
                 if not (np.diff(knots[line.label][:, 0]) > 0).all():
                     raise InputError(f"the times of {covariate.name!r} must increase.")
-    curves = {x: Curve(*each.T.copy(), covariate.as_steps) for x, each in knots.items()}
+    curves = {x: Curve(xy[:, 0], xy[:, 1], covariate.as_steps) for x, xy in knots.items()}
     return CovariateTable(curves)
 
 

@@ -258,10 +258,13 @@ class Formula:
                 combine = sp.And if isinstance(word, ast.And) else sp.Or
                 return combine(*(self._condition(part, depth + 1) for part in parts))
             case ast.Compare(first, signs, others):
-                sides = [self._number(side, depth, Position.JUMP) for side in (first, *others)]
+                sides = [self._side(side, depth) for side in (first, *others)]
                 pairs = zip(signs, sides, sides[1:], strict=False)
                 return sp.And(*(_COMPARISONS[type(sign)](a, b) for sign, a, b in pairs))
-        return sp.Ne(self._number(node, depth, Position.JUMP), 0)
+        return sp.Ne(self._side(node, depth), 0)
+
+    def _side(self, node: ast.expr, depth: int) -> sp.Expr:
+        return arithmetic.comparable(self._number(node, depth, Position.JUMP))
 
     def _leaf(self, word: str, depth: int, position: Position) -> sp.Expr:
         if _is_number(word):
