@@ -7,8 +7,17 @@ from scipy import integrate, stats
 import rn_ssm as rn
 from tests.oracles import assert_follows, assert_mean_is, table
 
-METHODS = ["lna", "gpf", "qpf", "ppf:6", "gamma", "gamma-closure", "exact", "bootstrap:20000",
-           "bridge:20000"]  # fmt: skip
+METHODS = [
+    "lna",
+    "gpf",
+    "qpf",
+    "ppf:6",
+    "gamma",
+    "gamma-closure",
+    "exact",
+    "bootstrap:20000",
+    "bridge:20000",
+]
 MANY_SPECIES = ["lna", "gpf", "exact", "bootstrap:20000", "bridge:20000"]
 # Each rate of arrival, and its integral from 0 to 30.
 ARRIVALS = {
@@ -16,7 +25,7 @@ ARRIVALS = {
     "1 if time < 20 else 4": 60,
     "5000 if 17.3 < time < 17.31 else 0": 50,
     "4000 * exp(-((time - 11) / 0.01)^2)": 40 * np.sqrt(np.pi),
-}  # fmt: skip
+}
 
 
 def slack(method, sd):
@@ -98,3 +107,25 @@ def test_simulated_incidence_adds_up():
     model = rn.parse("arrival: 0 -> X @ 10\nobserve y ~ Exactly(arrival)")
     paths = rn.simulate(model, [1, 2, 4], seed=1)
     assert paths.data(0)["y"].cumsum().tolist() == paths.states.values.ravel().tolist()
+
+
+CLOCK = 1_700_000_000
+WRITTEN = [
+    (
+        "time = 2020\n0 -> X ; 100 / (1 + 9 * exp(0.36 * (time - 2020)))",
+        2022,
+        100 / 0.36 * np.log(10 / (9 + np.exp(-0.72))),
+    ),
+    ("0 -> X ; 10 * min(1, 0.55 + 0.45 * time)", 10, 97.75),
+    (f"time = {CLOCK}\n0 -> X ; 100 * (1 + sin(20 * pi * (time - {CLOCK})))", CLOCK + 2, 200),
+    ("0 -> X @ k\nk = 100\ndt = 0.1\nat 3 * dt: X = X + 20", 0.3, 50),
+]
+
+
+@pytest.mark.parametrize(
+    "method", ["gpf", *(pytest.param(x, marks=pytest.mark.slow) for x in METHODS if x != "gpf")]
+)
+@pytest.mark.parametrize(("text", "time", "expected"), WRITTEN, ids=["exp", "kink", "clock", "row"])
+def test_the_model_is_the_one_that_was_written(text, time, expected, method):
+    mean, _ = unseen(text, time, method)
+    assert mean == pytest.approx(expected, abs=slack(method, np.sqrt(expected)))
