@@ -1,6 +1,6 @@
 """One record for each distribution that a model may name.
 
-Its log-density and its tails are compiled, and so stand in process/densities.py and
+Its log-density and its tails are compiled, and so stand in process/masses.py and
 process/tails.py under the record's `code`.
 """
 

@@ -14,12 +14,7 @@ from rn_ssm.codegen.jit import compiled
 from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.laws import CENSORINGS
 from rn_ssm.process import masses
-from rn_ssm.process.masses import BINOMIAL as BINOMIAL
-from rn_ssm.process.masses import EXACTLY as EXACTLY
-from rn_ssm.process.masses import LOG_NORMAL as LOG_NORMAL
-from rn_ssm.process.masses import NEGATIVE_BINOMIAL as NEGATIVE_BINOMIAL
-from rn_ssm.process.masses import NORMAL as NORMAL
-from rn_ssm.process.masses import POISSON as POISSON
+from rn_ssm.process.masses import BINOMIAL, EXACTLY, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL
 from rn_ssm.process.special import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from rn_ssm.process.tails import log_tail
 

@@ -17,8 +17,7 @@ from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Assignment
 from rn_ssm.model.polynomials import degree
-from rn_ssm.process.discretise import law_nodes
-from rn_ssm.process.discretise import start_masses as start_masses
+from rn_ssm.process.discretise import law_nodes, start_masses
 from rn_ssm.process.draws import draw, moments_of
 
 # The most points over which the moments of a start that is not linear in its draws are summed.

@@ -63,7 +63,7 @@ def test_each_series_has_its_own_table(towns):
     with pytest.raises(rn.InputError, match="has no series 'C'. It has A, B"):
         towns.for_series("C")
     with pytest.raises(rn.InputError, match=r"line 1: .* for_series\(label\)"):
-        rn.simulate(towns, [1])
+        towns.initial(1)
 
 
 def test_a_column_of_the_data_gives_each_rows_value():

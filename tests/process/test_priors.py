@@ -23,3 +23,12 @@ def test_a_count_prior_is_spread_over_the_floats_that_round_to_it():
     assert log_prior == pytest.approx(stats.gamma.logpdf(1.5, 2) + stats.binom.logpmf(3, 10, 0.4))
     values = on_support(network_of(model), {"k": 1.5, "n": 3.3})
     assert model.with_params(**values).params == {"k": 1.5, "n": 3, "c": 3}
+
+
+def test_a_hierarchical_prior_is_conditional():
+    model = rn.parse("0 -> X @ k\nk ~ LogNormal(2 * mu, 0.5) per series\nmu ~ Normal(1, 1)")
+    np.random.seed(1)
+    draws = model.prior.rvs(size=50)
+    expected = stats.norm.logpdf(draws["mu"], 1)
+    expected += stats.lognorm.logpdf(draws["k"], 0.5, scale=np.exp(2 * draws["mu"]))
+    np.testing.assert_allclose(model.prior.logpdf(draws), expected)

@@ -118,7 +118,7 @@ WRITTEN = [
     ),
     ("0 -> X ; 10 * min(1, 0.55 + 0.45 * time)", 10, 97.75),
     (f"time = {CLOCK}\n0 -> X ; 100 * (1 + sin(20 * pi * (time - {CLOCK})))", CLOCK + 2, 200),
-    ("0 -> X @ k\nk = 100\ndt = 0.1\nat 3 * dt: X = X + 20", 0.3, 50),
+    ("0 -> X @ 100\ndt = 0.1\nat 3 * dt: X = X + 20", 0.3, 50),
 ]
 
 
@@ -127,5 +127,5 @@ WRITTEN = [
 )
 @pytest.mark.parametrize(("text", "time", "expected"), WRITTEN, ids=["exp", "kink", "clock", "row"])
 def test_the_model_is_the_one_that_was_written(text, time, expected, method):
-    mean, _ = unseen(text, time, method)
-    assert mean == pytest.approx(expected, abs=slack(method, np.sqrt(expected)))
+    mean, _ = unseen(f"{text}\nX ~ Poisson(50)", time, method)
+    assert mean - 50 == pytest.approx(expected, abs=slack(method, np.sqrt(50 + expected)))

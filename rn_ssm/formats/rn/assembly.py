@@ -9,7 +9,6 @@ from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn import times
 from rn_ssm.formats.rn.covariate_tables import tables_from_lines
 from rn_ssm.formats.rn.inventory import Inventory, reaction_names
-from rn_ssm.formats.rn.inventory import species_in as species_in
 from rn_ssm.formats.rn.lines import (
     DefinitionLine,
     EventLine,

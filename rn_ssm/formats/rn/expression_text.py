@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.syntax import MAX_TOKENS as MAX_TOKENS
-from rn_ssm.formats.rn.syntax import NAME as NAME
 from rn_ssm.formats.rn.syntax import Syntax
 from rn_ssm.model import arithmetic
 from rn_ssm.model.expressions import Expression
