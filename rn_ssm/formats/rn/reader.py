@@ -12,6 +12,7 @@ from rn_ssm.formats.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
 from rn_ssm.formats.rn.inventory import species_in
 from rn_ssm.formats.rn.lines import (
+    CovariateLine,
     DefinitionLine,
     ImportLine,
     Line,
@@ -148,11 +149,14 @@ class _Reader:
 
 
 def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
-    """A file's own value, law or observation replaces an imported one of the same name."""
+    """A file's own value, law, covariate or observation replaces an imported one of that name."""
     signs: dict[str, set[str]] = {}
     for line in own:
         if isinstance(line, DefinitionLine):
             signs.setdefault(line.name, set()).add(line.sign)
+        elif isinstance(line, CovariateLine):
+            for name in line.names:
+                signs.setdefault(name, set()).add("covariate")
     columns = {name for line in own if isinstance(line, ObserveLine) for name in line.columns}
     species = species_in([*imported, *own])
 

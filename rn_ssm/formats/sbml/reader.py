@@ -64,9 +64,9 @@ class _Reader:
     def _check_targets(self) -> None:
         symbols = self.symbols
         for key, setter in (symbols.rules | symbols.initial).items():
-            target = symbols.model.getElementBySId(key) if key not in symbols.species else None
-            is_stoichiometry = target is not None and target.getElementName() == "speciesReference"
-            if not (key in symbols.species or key in symbols.constants or is_stoichiometry):
+            if key in symbols.species or key in symbols.constants:
+                continue
+            if symbols.model.getSpeciesReference(key) is None:
                 raise InputError(f"{symbols.where(setter)}: setting {key!r} cannot be honoured.")
 
     def _species(self) -> Iterator[Line]:

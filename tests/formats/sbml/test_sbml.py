@@ -153,6 +153,12 @@ def test_later_lines_override_an_import(tmp_path, write):
     assert rn.parse(str(model)) == model
 
 
+def test_a_covariate_replaces_an_imported_parameter(tmp_path, write):
+    Document(tmp_path).load()
+    model = rn.load(write('import "model.xml"\ncovariate k = 0: 0, 2: 1', "mine.rn"))
+    assert model.propensities([[20]], time=0.5).tolist() == [[5]]
+
+
 REFUSED = {
     "rate rule": lambda d: d.add("RateRule", Variable="k", Math="1"),
     "algebraic": lambda d: d.add("AlgebraicRule", Math="k - 1"),
