@@ -62,7 +62,7 @@ def _as_time_row(row: Row, below: Row, time: str | None) -> TimeRow | None:
     while start > 0 and is_time(row.cells[start - 1]):
         start -= 1
     readings = [cell for cell in below.cells[start:stop] if not is_missing(cell)]
-    if start == 0 or stop - start < 2 or 2 * sum(map(is_reading, readings)) <= len(readings):
+    if start == 0 or stop - start < 2 or 2 * sum(map(is_reading, readings)) < len(readings):
         return None
     labels = row.cells[:start]
     if any(map(is_value, labels)):
@@ -71,6 +71,8 @@ def _as_time_row(row: Row, below: Row, time: str | None) -> TimeRow | None:
         named = [label for label in labels if names_time(label)]
     else:
         named = [label for label in labels if folded(label) == folded(time)]
+    if not (named or readings):
+        return None
     has_label = any(cell and not is_value(cell) for cell in below.cells[:start])
     is_numbered = _UNITS_OF_STUDY.intersection(words(labels[0]))
     if not (has_label or is_numbered or time == COLUMNS):

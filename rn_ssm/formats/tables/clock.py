@@ -204,7 +204,9 @@ def _array(times: Any) -> Any:
 
 def _typed(times: Any, what: str) -> Any:
     """An array of numbers or durations, or an index of dates."""
-    if isinstance(times, pd.Index | pd.Series) and times.dtype.kind in "MO":
+    if isinstance(times, np.ndarray) and times.ndim and times.dtype.kind in "fiu":
+        return times.copy()
+    if isinstance(times, (pd.Index, pd.Series)) and times.dtype.kind in "MO":
         typed = typed_times(times)
         if typed is not None:
             return typed

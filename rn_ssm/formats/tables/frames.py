@@ -61,7 +61,7 @@ def as_table(data: Data) -> Table:
 
 def has_replicates(index: pd.Index) -> bool:
     """Whether a level 'replicate' follows the time. Before the time, it labels series."""
-    if not isinstance(index, pd.MultiIndex) or names.folded(index.names[-1]) != REPLICATE:
+    if index.nlevels == 1 or names.folded(index.names[-1]) != REPLICATE:
         return False
     return names.names_time(str(index.names[-2]))
 
@@ -69,6 +69,8 @@ def has_replicates(index: pd.Index) -> bool:
 def groups_of(table: Table) -> Groups | None:
     """The series that the first level of the index labels, or None if there is only one."""
     index = table.frame.index
+    if index.nlevels == 1:
+        return None
     levels = index.nlevels - has_replicates(index)
     if levels == 1:
         return None

@@ -137,21 +137,21 @@ def check_readings(
     network: Network, times: Floats, readings: Readings, where: Callable[[int], str]
 ) -> None:
     """Refuse a value that its law cannot produce. A bound may be any finite number."""
-    has_infinity = np.isinf(readings.values).any()
     laws = (each.law for each in network.observations for _ in each.columns)
     for i, law in zip(range(readings.values.shape[1]), laws, strict=False):
-        if law.outcomes is None or (law.outcomes is REAL and not has_infinity):
-            continue
+        outcomes = law.outcomes
         values = readings.values[:, i]
+        if outcomes is None or (outcomes is REAL and not np.isinf(values).any()):
+            continue
         with np.errstate(invalid="ignore"):
-            is_valid = law.outcomes.holds(values) | np.isnan(values)
+            is_valid = outcomes.holds(values) | np.isnan(values)
         if readings.signs is not None:
             is_valid |= (readings.signs[:, i] != "") & np.isfinite(values)
         row = int(is_valid.argmin())
         if not is_valid[row]:
             raise InputError(
                 f"{where(row)}: at time {times[row]:g}, column {network.columns[i]!r} is "
-                f"{values[row]:.12g}, but {law.text} must be {law.outcomes.words}."
+                f"{values[row]:.12g}, but {law.text} must be {outcomes.words}."
             )
 
 

@@ -24,6 +24,7 @@ SHAPES = {
     "joined files": "day,a,b\n2,5,1\nday,a,b\n4,3,2\n\nday,a,b\n7,6,9\n",
     "a plate's map first": f",1,2\nA,x,y\nB,x,y\n\nRead 1\n\nday,a,b\n{BODY}",
     "across": "day,2,4,7\na,5,3,6\nb,1,2,9\n",
+    "across, an unused well first": "day,2,4,7\nc,,,\na,5,3,6\nb,1,2,9\n",
     "across, unnamed": "\t2\t4\t7\na\t5\t3\t6\nb\t1\t2\t9\n",
     "across, with a total": "place,code,2,4,7,Total\na,AA,5,3,6,14\nb,BB,1,2,9,12\n",
     "across, with a footer": "Time [d],2,4,7\na,5,3,6\nb,1,2,9\n\nEnd Time:,2021-03-01 10:00\n",
