@@ -62,7 +62,7 @@ def test_each_series_has_its_own_table(towns):
             assert each.initial(1).item() == 7
     with pytest.raises(rn.InputError, match="has no series 'C'. It has A, B"):
         towns.for_series("C")
-    with pytest.raises(rn.InputError, match=r"line 1: .* for_series\(label\)"):
+    with pytest.raises(rn.InputError, match=r"line .*model.for_series\(label\)"):
         towns.initial(1)
 
 
