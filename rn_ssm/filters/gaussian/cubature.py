@@ -14,7 +14,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.gaussian.quadrature import Cell, posterior, read_out
+from rn_ssm.filters.gaussian.quadrature import Cell, known_loglik, posterior, read_out
 
 _HERMITE_ORDERS = (3, 5, 9, 17, 33)
 # Where a law has a kink or a fold, even grids on ±_REACH follow.
@@ -58,7 +58,7 @@ class Rules(NamedTuple):
 
     Attributes:
         nodes: A row for each node: its log-weight, then its coordinates.
-        spans: Over (number of axes, level, 2): a rule's first and last row but one; 0, 0 if none.
+        spans: Over (number of axes, level, 2): the slice of a rule's rows, or 0, 0 if none.
     """
 
     nodes: Floats
@@ -138,7 +138,10 @@ def joint_posterior(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int
         frame.covariance[k, k] = 1.0
     if axes <= 1:
         place_line(cell, frame, size, axes, frame.mean, 0)
-        loglik, frame.mean[0], frame.covariance[0, 0] = posterior(cell, axes == 0)
+        if axes == 0:
+            frame.covariance[0, 0] = 1.0
+            return known_loglik(cell)
+        loglik, frame.mean[0], frame.covariance[0, 0] = posterior(cell)
         return loglik
 
     _turn_axes(cell, frame, size, axes)
@@ -150,7 +153,7 @@ def joint_posterior(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int
     loglik = error = math.nan
     inner_variance = 1.0
     for level in range(rules.spans.shape[1]):
-        first, stop = rules.spans[axes - 1, level, 0], rules.spans[axes - 1, level, 1]
+        first, stop = rules.spans[axes - 1, level]
         if first == stop:
             break
         before = loglik
@@ -186,7 +189,7 @@ def _turn_axes(cell: Cell, frame: Frame, size: int, axes: int) -> None:
             distance = point[0]
             point[0] = 0.0
             place_line(cell, frame, size, axes, point, 0)
-            found = posterior(cell, False)
+            found = posterior(cell)
             point[0] = found.mean
             if abs(found.mean - distance) < _PROBE:
                 return
@@ -234,7 +237,7 @@ def _apply_rule(cell: Cell, frame: Frame, nodes: Floats, size: int, axes: int) -
             point[k] = centre[k] + scale[k] * nodes[node, k]
             log_weight += (nodes[node, k] ** 2 - point[k] ** 2) / 2 + math.log(scale[k])
         place_line(cell, frame, size, axes, point, 0)
-        loglik, point[0], variance = posterior(cell, False)
+        loglik, point[0], variance = posterior(cell)
         if math.isnan(loglik):
             return loglik
         if loglik == -math.inf:

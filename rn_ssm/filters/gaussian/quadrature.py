@@ -8,11 +8,13 @@ searched for, and adaptive Clenshaw–Curtis panels march away from it.
 import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.filters.gaussian.indirect import indirect_caller
 from rn_ssm.process import densities
 
 # How a law's arguments vary along a line. From CURVED on, its likelihood can have several peaks,
@@ -31,6 +33,9 @@ READOUT = Signature(
     out=Kind.REALS,
 )
 call_readout = caller(READOUT)
+# That of `densities.log_kernel` and of `densities.log_ceiling`.
+DENSITY = numba.float64(numba.int64, *[numba.float64] * 4)
+_call_density = indirect_caller(DENSITY)
 
 
 def _clenshaw_curtis(points: int) -> tuple[Floats, Floats]:
@@ -67,6 +72,8 @@ class Cell(NamedTuple):
 
     Attributes:
         kernel: The address of the readout.
+        density: The address of `densities.log_kernel`.
+        ceiling: That of `densities.log_ceiling`.
         column: The cell's place in `row`.
         family: Its density's code.
         shape: AFFINE, MONOTONE, CURVED or PERIODIC.
@@ -78,6 +85,8 @@ class Cell(NamedTuple):
     """
 
     kernel: int
+    density: int
+    ceiling: int
     column: int
     family: int
     shape: int
@@ -111,11 +120,15 @@ def read_out(cell: Cell, column: int, z: float) -> None:
 
 
 @compiled
-def posterior(cell: Cell, is_known: bool) -> Posterior:
-    """Bayes' rule along the cell's line, which is a single point if `is_known`."""
+def known_loglik(cell: Cell) -> float:
+    """log p(y) at the base of the cell's line."""
+    return densities.log_constant(cell.family, cell.row[cell.column]) + _log_density(cell, 0.0)
+
+
+@compiled
+def posterior(cell: Cell) -> Posterior:
+    """Bayes' rule along the cell's line."""
     constant = densities.log_constant(cell.family, cell.row[cell.column])
-    if is_known:
-        return Posterior(constant + _log_density(cell, 0.0), 0.0, 1.0)
     found = _by_trapezoids(cell, constant)
     if math.isnan(found.loglik):
         found = _by_panels(cell)
@@ -210,7 +223,8 @@ def _is_last_peak(cell: Cell, constant: float, peak: float, onward: float, here:
 def _perfect_fit(cell: Cell, constant: float) -> float:
     """The most that the law can add to the log-density, at the spread last worked out."""
     a, b, c = arguments(cell)
-    return densities.log_ceiling(cell.family, cell.row[cell.column], a, b, c) - constant
+    y = cell.row[cell.column]
+    return _call_density(cell.ceiling, (cell.family, y, a, b, c)) - constant
 
 
 @compiled
@@ -272,7 +286,9 @@ def _log_density(cell: Cell, z: float) -> float:
     """Of the prior times the likelihood, up to a constant."""
     read_out(cell, cell.column, z)
     a, b, c = arguments(cell)
-    value = densities.log_kernel(cell.family, cell.row[cell.column], a, b, c) - z * z / 2
+    value = (
+        _call_density(cell.density, (cell.family, cell.row[cell.column], a, b, c)) - z * z / 2
+    )
     return value if value < math.inf else -math.inf
 
 

@@ -11,13 +11,22 @@ import functools
 import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian import counts
 from rn_ssm.filters.gaussian.cubature import Frame, Rules, joint_posterior, outer_rules, place_line
-from rn_ssm.filters.gaussian.quadrature import LEADING, Cell, arguments, call_readout, read_out
+from rn_ssm.filters.gaussian.indirect import INPUT, MATRIX, VECTOR, address_of, indirect_caller
+from rn_ssm.filters.gaussian.quadrature import (
+    LEADING,
+    DENSITY,
+    Cell,
+    arguments,
+    call_readout,
+    read_out,
+)
 from rn_ssm.filters.gaussian.readouts import (
     COEFFICIENTS,
     COMBINATIONS,
@@ -50,6 +59,9 @@ class RowUpdate(NamedTuple):
 
     Attributes:
         kernel: The address of the readout.
+        density: That of `densities.log_kernel`, or 0 if every column takes the Kalman step.
+        ceiling: That of `densities.log_ceiling`, or 0 likewise.
+        quadrature: That of `_match_moments`, or 0 likewise.
         laws: See `Readouts`.
         units: See `Readouts`.
         nodes: See `Rules`.
@@ -59,12 +71,33 @@ class RowUpdate(NamedTuple):
     """
 
     kernel: int
+    density: int
+    ceiling: int
+    quadrature: int
     laws: Ints
     units: Floats
     nodes: Floats
     spans: Ints
     matrices: Floats
     vectors: Floats
+
+
+_ROW_UPDATE = numba.types.NamedTuple(
+    [
+        *[numba.int64] * 4,
+        numba.int64[:, ::1],
+        VECTOR,
+        MATRIX,
+        numba.int64[:, :, ::1],
+        MATRIX,
+        MATRIX,
+    ],
+    RowUpdate,
+)
+_MATCH_MOMENTS = numba.types.UniTuple(numba.float64, 2)(
+    _ROW_UPDATE, VECTOR, numba.int64, numba.float64, INPUT, INPUT
+)
+_call_match_moments = indirect_caller(_MATCH_MOMENTS)
 
 
 def row_update(network: Network) -> RowUpdate:
@@ -80,7 +113,14 @@ def _template(network: Network) -> RowUpdate:
     axes = int(laws[:, COMBINATIONS].max(initial=1))
     matrices = np.empty((size + rows, size + 1 + len(laws)))
     vectors = np.empty((_FRAME + _FRAME_WORK_ROWS + 2 * axes, size + 2 * axes + LEADING))
-    return RowUpdate(kernel.address, laws, units, *outer_rules(axes - 1), matrices, vectors)
+    density = ceiling = quadrature = 0
+    if (laws[:, FAMILY] != KALMAN).any():
+        density = address_of(densities.log_kernel, DENSITY)
+        ceiling = address_of(densities.log_ceiling, DENSITY)
+        quadrature = address_of(_match_moments, _MATCH_MOMENTS)
+    return RowUpdate(
+        kernel.address, density, ceiling, quadrature, laws, units, *outer_rules(axes - 1), matrices, vectors
+    )
 
 
 @compiled
@@ -129,16 +169,15 @@ def condition(
     # The exact updates go first, so that the approximate ones start from the better belief.
     for exact in (True, False):
         for c in range(count):
-            law = update.laws[c]
-            if math.isnan(row[c]) or (law[FAMILY] == KALMAN) != exact:
+            if math.isnan(row[c]) or (update.laws[c, FAMILY] == KALMAN) != exact:
                 continue
             if exact:
                 _decorrelate(cells, c, size, count)
                 loglik, z = _kalman(moments, Q, cells[c], c, update.units[c], update.vectors)
             else:
-                out = update.vectors[_OUT]
-                cell = Cell(update.kernel, c, law[FAMILY], law[SHAPE], time, row, theta, line, out)
-                loglik, z = _match_moments(moments, Q, cell, update)
+                loglik, z = _call_match_moments(
+                    update.quadrature, (update, moments, c, time, row, theta)
+                )
             if not abs(loglik) < math.inf:
                 return loglik, c, z
             total += loglik
@@ -219,12 +258,28 @@ def _kalman(
 
 
 @compiled
-def _match_moments(mean: Floats, Q: Floats, cell: Cell, update: RowUpdate) -> tuple[float, float]:
-    """The update by quadrature. Returns log p(y) and the surprise."""
-    size = len(Q)
+def _match_moments(
+    update: RowUpdate, mean: Floats, column: int, time: float, row: Floats, theta: Floats
+) -> tuple[float, float]:
+    """The update by quadrature, of μ and the unpacked Q. Returns log p(y) and the surprise."""
+    size = update.matrices.shape[1] - 1 - len(row)
+    Q = update.matrices[:size]
     vectors = update.vectors
-    first = size + update.laws[cell.column, FIRST_COMBINATION]
-    G = update.matrices[first : first + update.laws[cell.column, COMBINATIONS]]
+    law = update.laws[column]
+    cell = Cell(
+        kernel=update.kernel,
+        density=update.density, ceiling=update.ceiling,
+        column=column,
+        family=law[FAMILY],
+        shape=law[SHAPE],
+        time=time,
+        row=row,
+        theta=theta,
+        line=vectors[_LINE],
+        out=vectors[_OUT],
+    )
+    first = size + law[FIRST_COMBINATION]
+    G = update.matrices[first : first + law[COMBINATIONS]]
     matrices = vectors[_FRAME + _FRAME_WORK_ROWS :]
     frame = Frame(
         loadings=matrices[: len(matrices) // 2],
