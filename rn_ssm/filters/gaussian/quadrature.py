@@ -286,9 +286,7 @@ def _log_density(cell: Cell, z: float) -> float:
     """Of the prior times the likelihood, up to a constant."""
     read_out(cell, cell.column, z)
     a, b, c = arguments(cell)
-    value = (
-        _call_density(cell.density, (cell.family, cell.row[cell.column], a, b, c)) - z * z / 2
-    )
+    value = _call_density(cell.density, (cell.family, cell.row[cell.column], a, b, c)) - z * z / 2
     return value if value < math.inf else -math.inf
 
 

@@ -16,12 +16,12 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.gaussian import counts
 from rn_ssm.filters.gaussian.cubature import Frame, Rules, joint_posterior, outer_rules, place_line
 from rn_ssm.filters.gaussian.indirect import INPUT, MATRIX, VECTOR, address_of, indirect_caller
+from rn_ssm.filters.gaussian.kalman import decorrelate, kalman_step, project
 from rn_ssm.filters.gaussian.quadrature import (
-    LEADING,
     DENSITY,
+    LEADING,
     Cell,
     arguments,
     call_readout,
@@ -41,15 +41,14 @@ from rn_ssm.filters.moments.checks import surprise_in_sds
 from rn_ssm.model.network import Network
 from rn_ssm.process import densities
 
-# A variance this small, relative to its terms, is what rounding leaves of an exact 0.
-_ROUNDING = 1e-11
-# A reading this close to a known value, relative to its terms, agrees with it.
-_AGREEMENT = 1e-9
+# A singular value or a shortfall of a projection below this is rounding.
+_ROUNDING = 1e-10
 _MOST_CLIPS = 50
 _CLIPPED_ENOUGH = -1e-12
 # The values of `conserved_species`.
 _UNBOUNDED, _FREE, _CONSERVED = -1, 0, 1
-# The first rows of `RowUpdate.vectors`. A frame's four work rows and its matrices follow.
+# The first rows of `RowUpdate.vectors`, beginning with those that `kalman_step` takes. A frame's
+# four work rows and its matrices follow.
 _QG, _GAIN, _SDS, _LINE, _OUT, _CENTRES, _MEAN, _FRAME = range(8)
 _FRAME_WORK_ROWS = 4
 
@@ -119,7 +118,15 @@ def _template(network: Network) -> RowUpdate:
         ceiling = address_of(densities.log_ceiling, DENSITY)
         quadrature = address_of(_match_moments, _MATCH_MOMENTS)
     return RowUpdate(
-        kernel.address, density, ceiling, quadrature, laws, units, *outer_rules(axes - 1), matrices, vectors
+        kernel.address,
+        density,
+        ceiling,
+        quadrature,
+        laws,
+        units,
+        *outer_rules(axes - 1),
+        matrices,
+        vectors,
     )
 
 
@@ -172,8 +179,8 @@ def condition(
             if math.isnan(row[c]) or (update.laws[c, FAMILY] == KALMAN) != exact:
                 continue
             if exact:
-                _decorrelate(cells, c, size, count)
-                loglik, z = _kalman(moments, Q, cells[c], c, update.units[c], update.vectors)
+                decorrelate(cells, c, size, count)
+                loglik, z = kalman_step(moments, Q, cells[c], c, update.units[c], update.vectors)
             else:
                 loglik, z = _call_match_moments(
                     update.quadrature, (update, moments, c, time, row, theta)
@@ -189,75 +196,6 @@ def condition(
 
 
 @compiled
-def _project(
-    mean: Floats, Q: Floats, sds: Floats, g: Floats, Qg: Floats
-) -> tuple[float, float, float, float]:
-    """Fill in Qg. Returns gᵀμ, gᵀQg, the size of gᵀμ's terms, and the variance that counts as 0."""
-    size = len(Q)
-    for a in range(size):
-        Qg[a] = 0.0
-    for a in range(size):
-        if g[a] != 0:
-            for b in range(size):
-                Qg[b] += g[a] * Q[a, b]
-    centre = variance = spread = magnitude = 0.0
-    for a in range(size):
-        centre += g[a] * mean[a]
-        variance += g[a] * Qg[a]
-        spread += abs(g[a]) * sds[a]
-        magnitude += abs(g[a]) * (1 + abs(mean[a]))
-    return centre, variance, magnitude, _ROUNDING * spread**2 + (_ROUNDING * magnitude) ** 2
-
-
-@compiled
-def _decorrelate(cells: Floats, c: int, size: int, count: int) -> None:
-    """Take from each later cell the share of its noise that cell c explains."""
-    for later in range(c + 1, count):
-        if cells[later, size + 1 + c] != 0:
-            share = cells[later, size + 1 + c] / cells[c, size + 1 + c]
-            for i in range(size + 1 + count):
-                cells[later, i] -= share * cells[c, i]
-
-
-@compiled
-def _kalman(
-    mean: Floats, Q: Floats, g: Floats, column: int, unit: float, vectors: Floats
-) -> tuple[float, float]:
-    """Joseph's form, Q ← (I − k gᵀ) Q (I − k gᵀ)ᵀ + v k kᵀ. Returns log p(y) and the surprise.
-
-    `g` is the column's row of coefficients, with the reading in place of the offset.
-    """
-    size = len(Q)
-    Qg = vectors[_QG]
-    gain = vectors[_GAIN]
-    centre, variance, magnitude, negligible = _project(mean, Q, vectors[_SDS], g, Qg)
-    innovation = g[size] - centre
-    total = noise = g[size + 1 + column]
-    if variance > negligible:
-        total += variance
-        for a in range(size):
-            gain[a] = Qg[a] / total
-            mean[a] += gain[a] * innovation
-        for a in range(size):
-            left = 0.0
-            for b in range(size):
-                Q[a, b] -= gain[a] * Qg[b]
-                left += Q[a, b] * g[b]
-            for b in range(size):
-                Q[a, b] += (noise * gain[a] - left) * gain[b]
-    elif noise == 0:  # what is already known decides this cell
-        return (0.0 if abs(innovation) <= _AGREEMENT * magnitude else -math.inf), 0.0
-
-    if unit and total < counts.WIDE * unit**2:
-        loglik = counts.log_count_mass(g[size] / unit, centre / unit, total / unit**2)
-        return loglik, surprise_in_sds(loglik, total / unit**2, True)
-    z = innovation / math.sqrt(total)
-    if unit:
-        total /= unit**2
-    return -(z * z + math.log(total)) / 2 - densities.LOG_ROOT_TWO_PI, abs(z)
-
-
-@compiled
 def _match_moments(
     update: RowUpdate, mean: Floats, column: int, time: float, row: Floats, theta: Floats
 ) -> tuple[float, float]:
@@ -268,7 +206,8 @@ def _match_moments(
     law = update.laws[column]
     cell = Cell(
         kernel=update.kernel,
-        density=update.density, ceiling=update.ceiling,
+        density=update.density,
+        ceiling=update.ceiling,
         column=column,
         family=law[FAMILY],
         shape=law[SHAPE],
@@ -322,7 +261,7 @@ def _whiten(mean: Floats, Q: Floats, G: Floats, sds: Floats, frame: Frame) -> in
     C = frame.loadings
     axes = 0
     for i in range(len(G)):
-        frame.centres[i], variance, _, negligible = _project(mean, Q, sds, G[i], C[axes])
+        frame.centres[i], variance, _, negligible = project(mean, Q, sds, G[i], C[axes])
         for k in range(axes):
             overlap = C[k, size + i]
             variance -= overlap**2
@@ -345,7 +284,7 @@ def conserved_species(network: Network) -> Ints:
     A = network.stoichiometry
     # A species is in a conserved total unless the reactions can change it on its own.
     projection = A @ np.linalg.pinv(A, _ROUNDING)
-    kinds = np.where(np.abs(projection.diagonal() - 1) > _AGREEMENT, _CONSERVED, _FREE)
+    kinds = np.where(np.abs(projection.diagonal() - 1) > _ROUNDING, _CONSERVED, _FREE)
     kinds[len(network.species) : len(network.reported)] = _UNBOUNDED
     return kinds.astype(np.int64)
 
