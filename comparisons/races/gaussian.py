@@ -8,11 +8,6 @@ from scipy.integrate import odeint, solve_ivp
 import rn_ssm as rn
 from races.networks import ring
 from races.timing import race, require
-from rn_ssm.filters.methods import as_method
-from rn_ssm.formats.tables.series import read_panel
-from rn_ssm.inference.log_density import Likelihood
-from rn_ssm.inference.parameters import unknowns_of
-from rn_ssm.model.model import network_of
 from rn_ssm.numerics.dormand_prince import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 
 TOLERANCES = {"rtol": RELATIVE_TOLERANCE, "atol": ABSOLUTE_TOLERANCE}
@@ -139,8 +134,8 @@ def _row(name, case, method, repeats, is_small, rounds):
     row = {"network": f"{name}, {len(data)} rows", "method": f"`{method}`"}
     row |= {"rn_ssm": 1e3 * our_time, "peer": 1e3 * their_time, "ratio": ratio}
     if is_small:
-        panel, unknowns = read_panel(network_of(model), data), unknowns_of(model, list(params))
-        inner, values = Likelihood(model, panel, as_method(method), unknowns), [*params.values()]
+        inner = rn.Likelihood(model, data, method, list(params))
+        values = np.array([*params.values()])
         require(inner(values) == ours(), f"{name}, inside fit")
         row["inside `fit` and `sample`"] = race(lambda: inner(values), theirs, rounds, repeats)[2]
     return row

@@ -25,6 +25,8 @@ _MOST_PRODUCT_AXES = 4
 _SOBOL_POWERS = (8, 10, 12)
 _MOST_NODES = 7000
 _LEAST_LOG_WEIGHT = -30.0
+# A line that the prior gives less weight than this is left out if its integral fails.
+_SLIGHT_LOG_WEIGHT = -14.0
 _TOLERANCE = 1e-4
 # If the last two rules differ by more than this, the integral has failed.
 _WORST_ERROR = 0.05
@@ -159,7 +161,7 @@ def joint_posterior(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int
         before = loglik
         loglik = _apply_rule(cell, frame, rules.nodes[first:stop], size, axes)
         if not abs(loglik) < math.inf:
-            error = 0.0
+            error = 0.0  # unless a finer rule finds some mass
             continue
         error = abs(loglik - before) if level else math.inf
         sd = math.sqrt(frame.covariance[0, 0])
@@ -238,9 +240,9 @@ def _apply_rule(cell: Cell, frame: Frame, nodes: Floats, size: int, axes: int) -
             log_weight += (nodes[node, k] ** 2 - point[k] ** 2) / 2 + math.log(scale[k])
         place_line(cell, frame, size, axes, point, 0)
         loglik, point[0], variance = posterior(cell)
-        if math.isnan(loglik):
+        if math.isnan(loglik) and log_weight > _SLIGHT_LOG_WEIGHT:
             return loglik
-        if loglik == -math.inf:
+        if not loglik > -math.inf:
             continue
         # West's update of a weighted mean and covariance.
         log_total = np.logaddexp(log_total, log_weight + loglik)

@@ -243,21 +243,33 @@ def _by_panels(cell: Cell) -> Posterior:
     if peak == -math.inf:
         return Posterior(peak, 0.0, 1.0)
 
+    least_mass = scale
     mass = first = second = 0.0
     for direction in (-1.0, 1.0):
         edge = 0.0
         width = 2 * scale
         for _ in range(_MAX_PANELS):
             fine = coarse = moment1 = moment2 = height = 0.0
+            highest = peak
             for i in range(len(_NODES)):
                 offset = direction * (edge + width * _NODES[i])
-                height = math.exp(_log_density(cell, centre + offset) - peak)
+                log_density = _log_density(cell, centre + offset)
+                highest = max(highest, log_density)
+                height = math.exp(log_density - peak)
                 coarse += _COARSE_WEIGHTS[i] * width * height
                 term = _WEIGHTS[i] * width * height
                 fine += term
                 moment1 += term * offset
                 moment2 += term * offset**2
-            if abs(fine - coarse) > _TOLERANCE * max(mass + fine, scale):
+            if highest > peak + _POOR_FIT:  # a spike that the search missed, and that may overflow
+                shrinkage = math.exp(peak - highest)
+                mass *= shrinkage
+                first *= shrinkage
+                second *= shrinkage
+                least_mass *= shrinkage
+                peak = highest
+                continue
+            if abs(fine - coarse) > _TOLERANCE * max(mass + fine, least_mass):
                 width /= 2
                 continue
             mass += fine

@@ -28,10 +28,6 @@ class Moments(NamedTuple):
         return cls(np.concatenate([mean, triangle]), solver_state)
 
     @property
-    def log(self) -> Floats:
-        return self.solver_state
-
-    @property
     def mean(self) -> Floats:
         size = (math.isqrt(9 + 8 * len(self.moments)) - 3) // 2
         return self.moments[:size]

@@ -8,8 +8,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
-from rn_ssm.filters.moments.belief import Moments as Moments
-from rn_ssm.filters.moments.belief import reset_accumulators, unknowns
+from rn_ssm.filters.moments.belief import Moments, reset_accumulators, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.filters.moments.support import check_support, starting_support

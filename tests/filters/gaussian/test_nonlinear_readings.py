@@ -68,6 +68,16 @@ def test_a_law_of_two_species_matches_a_fine_grid(law, y, density):
     assert_close(conditioned(law, [y]), expected)
 
 
+@pytest.mark.parametrize("y", [9, 58.6, 97])
+def test_a_share_of_a_few_molecules_has_its_pole_inside_the_belief(y):
+    mean, covariance = np.array([3.2, 1.9, 0]), np.diag([3.0, 2, 0])
+    expected = on_a_grid(
+        lambda a, b: normal(y, 100 * b / (a + b + 0.1), 3), mean[:2], covariance[:2, :2], 1000
+    )
+    law = "Normal(100 * B / (A + B + 0.1), 3)"
+    assert_close(conditioned(law, [y], mean, covariance), expected, 5e-3)
+
+
 def test_arguments_may_depend_on_different_combinations():
     def density(a, b, c):
         return stats.nbinom.logpmf(40, c / 5, c / 5 / (c / 5 + a * b / 100))
