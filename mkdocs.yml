@@ -8,24 +8,37 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - models.md
-  - sbml.md
-  - data.md
-  - methods.md
-  - comparing.md
-  - inference.md
-  - own-filter.md
-  - particles.md
-  - commands.md
-  - parallel.md
-  - mathematics.md
-  - paper.md
-  - performance.md
-  - limits.md
-  - compatibility.md
-  - architecture.md
-  - api.md
-  - related.md
+  - pomp.md
+  - Models and data:
+      - models.md
+      - sbml.md
+      - data.md
+  - Methods:
+      - methods.md
+      - study.md
+      - comparing.md
+      - own-filter.md
+      - particles.md
+  - Inference:
+      - inference.md
+      - many-series.md
+  - Running it:
+      - commands.md
+      - parallel.md
+      - performance.md
+      - limits.md
+  - How it works:
+      - mathematics.md
+      - simulation.md
+      - gaussian-filters.md
+      - mixture.md
+      - lattice-filters.md
+      - paper.md
+  - Reference:
+      - api.md
+      - compatibility.md
+      - architecture.md
+      - related.md
 markdown_extensions:
   - pymdownx.highlight:
       noclasses: true

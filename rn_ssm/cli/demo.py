@@ -16,7 +16,7 @@ _METHODS = ("lna", "gpf", "bootstrap:5000")
 
 
 def run(options: Namespace) -> None:
-    print("The first run after installing compiles for some seconds.", file=sys.stderr)
+    print("The first run after installing compiles for up to half a minute.", file=sys.stderr)
     model, data = catalog.model("sir"), catalog.data("boarding_school")
     table = pd.DataFrame({"in bed": data["in_bed"].map("{:.0f}".format)})
     table.index = pd.Index(data.index.astype(int), name="day")
