@@ -66,12 +66,6 @@ def log_kernel(code: int, y: float, a: float, b: float, c: float) -> float:
 
 
 @compiled
-def log_shape(code: int, y: float, a: float, b: float) -> float:
-    """`log_kernel` for a law with at most two arguments."""
-    return log_kernel(code, y, a, b, math.nan)
-
-
-@compiled
 def _log_censored(family: int, side: int, bound: float, a: float, b: float, c: float) -> float:
     upper = side in (_ABOVE, _AT_LEAST)
     if masses.is_regular(family, a, b, c):
