@@ -28,6 +28,10 @@ _POINT_SHAPE = 1e14
 # From here on Stirling's series is better than a difference of large terms.
 _LARGE_SHAPE = 1e4
 _NEWTON_STEPS = 6
+# A posterior this narrow is checked against whole counts, which replace it if their log-likelihood
+# differs by this much.
+_NARROW_VARIANCE = 0.1
+_MOST_DISAGREEMENT = 3.0
 
 
 class Nodes(NamedTuple):
@@ -50,8 +54,21 @@ def posterior_nodes(
         return Nodes(counts, log_likelihood(counts))
     shape = mean**2 / variance
     if on_whole_counts:
-        return _whole_counts(mean, shape, log_likelihood)
-    return _trapezoid(mean, shape, log_likelihood)
+        reach = _SDS_ABOVE * (math.sqrt(variance) + variance / mean)
+        return _whole_counts(mean, shape, log_likelihood, mean - reach, mean + reach)
+    smooth = _trapezoid(mean, shape, log_likelihood)
+    top = smooth.log_weights.max()
+    if top == -np.inf:
+        return smooth
+    weights = np.exp(smooth.log_weights - top)
+    total = weights.sum()
+    centre = weights @ smooth.counts / total
+    if weights @ (smooth.counts - centre) ** 2 / total > _NARROW_VARIANCE:
+        return smooth
+    # A fraction of a molecule must not explain a row much better, or worse, than whole ones do.
+    whole = _whole_counts(mean, shape, log_likelihood, centre - 1, centre + 1)
+    gap = np.logaddexp.reduce(whole.log_weights) - top - math.log(total)
+    return whole if _MOST_DISAGREEMENT < abs(gap) < math.inf else smooth
 
 
 def matching_shape(gap: float) -> float:
@@ -65,11 +82,12 @@ def matching_shape(gap: float) -> float:
     return shape
 
 
-def _whole_counts(mean: float, shape: float, log_likelihood: LogLikelihood) -> Nodes:
-    """Each count has the gamma's mass within ½ of it."""
-    reach = _SDS_ABOVE * (mean / math.sqrt(shape) + mean / shape)
-    lowest = max(math.floor(mean - reach), 0)
-    counts = np.arange(lowest, min(mean + reach + 1.0, lowest + _MOST_COUNTS))
+def _whole_counts(
+    mean: float, shape: float, log_likelihood: LogLikelihood, low: float, high: float
+) -> Nodes:
+    """Each count from about `low` to `high` has the gamma's mass within ½ of it."""
+    lowest = max(math.floor(low), 0)
+    counts = np.arange(lowest, min(high + 1.0, lowest + _MOST_COUNTS))
     is_possible = log_likelihood(counts) > -np.inf
     counts = counts[is_possible] if is_possible.any() else counts[:1]
     edges = np.maximum([counts - 0.5, counts + 0.5], 0) * shape / mean

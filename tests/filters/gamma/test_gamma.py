@@ -94,3 +94,10 @@ def test_a_stationary_start():
     model = rn.parse("0 -> X @ 30\nX -> 0 @ 1\nX = 90\nstart stationary\nobserve y ~ Poisson(X)")
     result = rn.filter(model, table([0], y=[np.nan]), "gamma-closure")
     assert (result.mean.item(), result.sd.item() ** 2) == pytest.approx((30, 30), rel=1e-5)
+
+
+def test_a_fraction_of_a_molecule_does_not_explain_the_rows():
+    model = rn.parse("X -> 0 @ 0.1\nX = 1\nobserve y ~ Poisson(1 + 50 * X)")
+    assert rn.filter(model, table([1], y=[1]), "gamma-closure").mean.item() < 1e-6
+    with pytest.warns(rn.FilterWarning, match="At time 2"):
+        rn.filter(model, table([1, 2, 3, 4], y=[1, 50, 52, 48]), "gamma-closure")
