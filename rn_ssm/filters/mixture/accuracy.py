@@ -11,11 +11,14 @@ from rn_ssm.filters.mixture.system import Resolution
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
 FEWEST_TO_HALVE = 8
-# The limits of `compare`'s verdict. The second run is the worse, so its distance overstates.
-_LARGE_MEAN_ERROR = 0.25
-_LARGE_LOGLIK_ERROR = 1.0
+# The second run's distance is usually two to five times the error, so these are a little above the
+# limits of `compare`'s verdict.
+_LARGE_MEAN_ERROR = 0.3
+_LARGE_LOGLIK_ERROR = 2.0
 # As in `compare`, a count that is all but known is judged on this scale.
 _LEAST_SD = 0.1
+# About where the lightest cells lie.
+_SURPRISING_SDS = 7.0
 
 
 class Discrepancy(NamedTuple):
@@ -68,6 +71,29 @@ class Discrepancy(NamedTuple):
         return [
             f"A run at another resolution differs by {mean_error:.2g} sds in the means, most at "
             f"time {self.worst_time:g}, and by {loglik_error:.2g} in the log-likelihood. {remedy}"
+        ]
+
+
+class Surprises(NamedTuple):
+    """The rows that lay where the mixture has no components: how many, and the first's place."""
+
+    rows: int = 0
+    time: float = 0.0
+    column: str = ""
+
+    def after(self, time: float, column: str, sds: float) -> "Surprises":
+        if sds <= _SURPRISING_SDS:
+            return self
+        return self._replace(rows=self.rows + 1) if self.rows else Surprises(1, time, column)
+
+    def warnings(self) -> list[str]:
+        if not self.rows:
+            return []
+        others = f" (first of {self.rows} such cases)" if self.rows > 1 else ""
+        return [
+            f"At time {self.time:g}{others}, {self.column} was over {_SURPRISING_SDS:g} sds from "
+            "its prediction. The model or the approximation is poor there: compare with "
+            "'bootstrap'."
         ]
 
 

@@ -9,6 +9,7 @@ Here d = μ − origin, with the origin at the mixture's mean so that large coun
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from numba.extending import register_jitable
 
@@ -16,15 +17,21 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.moments.belief import positions
 
 CONTINUOUS = -1
-# What a compiled function returns in place of a count when its arrays are too short.
+# The failures that a compiled function may return in place of a count. FULL asks for more room.
 FULL = -1
-# Lighter components are dropped. The weights sum to 1.
+UNDEFINED = -2
+TOO_FAST = -3
+# Lighter components are dropped, and lighter cells are not made. The weights sum to 1.
 NEGLIGIBLE = 1e-12
+LIGHTEST_CELL = 1e-9
+LAST = -1
 _EMPTY = -1
 _HASH_FACTOR = 0x2545_F491_4F6C_DD1D
 
 # For a function that only compiled code calls. With no entry for Python, it compiles much faster.
 inner = register_jitable(_nrt=False, error_model="numpy")
+# numba optimises a function again in each caller, so a long chain of calls is slow to compile.
+inlined = numba.njit(_nrt=False, error_model="numpy", inline="always")
 
 
 class Components(NamedTuple):
@@ -52,6 +59,15 @@ class Components(NamedTuple):
 
     def covariances(self, size: int) -> Floats:
         return self.rows[:, 1 + positions(size)]
+
+    def reset(self, size: int, first: int, stop: int) -> "Components":
+        """With the variables first…stop − 1 at exactly 0."""
+        if first == stop:
+            return self
+        rows = self.rows.copy()
+        rows[:, 1 + first : 1 + stop] = 0
+        rows[:, 1 + positions(size)[first:stop]] = 0
+        return Components(rows, self.labels)
 
 
 @inner
@@ -186,6 +202,30 @@ def merge_last(sums: Components, count: int, table: Ints) -> int:
     for i in range(sums.rows.shape[1]):
         sums.rows[place, i] += sums.rows[count, i]
     return count
+
+
+@inner
+def link_equal_counts(labels: Ints, count: int, scratch: Ints, table: Ints, links: Ints) -> None:
+    """Chain the components that have the same exact counts. `scratch` is shaped like `labels`.
+
+    links[k, 0] is the next in k's chain, or LAST. links[k, 1] is LAST unless k heads its chain.
+    """
+    clear_table(table)
+    for k in range(count):
+        copy_label(labels, k, scratch, k)
+        scratch[k, 0] = 0
+        head = look_up(table, scratch, k)
+        links[k, 0] = LAST
+        links[k, 1] = LAST
+        if head != k:
+            links[links[head, 1], 0] = k
+        links[head, 1] = k
+
+
+@inner
+def ramp(value: float, start: float, end: float) -> float:
+    """0 up to `start` and 1 from `end` on. Choices fade in, so that results have no jumps."""
+    return min(max((value - start) / (end - start), 0.0), 1.0)
 
 
 @inner

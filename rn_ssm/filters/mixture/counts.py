@@ -7,7 +7,7 @@ mean. The other variables follow by regression, which keeps conserved totals.
 
 import math
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.mixture.components import (
     CONTINUOUS,
     FULL,
@@ -18,8 +18,10 @@ from rn_ssm.filters.mixture.components import (
     copy_row,
     entry,
     find_origin,
+    inlined,
     inner,
     merge_last,
+    ramp,
     to_sums,
 )
 from rn_ssm.filters.mixture.system import Roles, Workspace
@@ -27,6 +29,9 @@ from rn_ssm.filters.mixture.system import Roles, Workspace
 # A partly discrete species turns exact again as its mean falls between these shares of its ceiling.
 _TURNING_BEGINS = 0.55
 _TURNING_ENDS = 0.35
+# It does so only if it is that low with a chance between these, or more.
+_RARELY_LOW = 2e-3
+_OFTEN_LOW = 2e-2
 _ROUNDING = 1e-9
 _REACH_IN_SDS = 8.0
 _REACH_IN_TAILS = 16.0
@@ -34,42 +39,49 @@ _TILTS = 20
 
 
 @inner
-def make_exact(roles: Roles, work: Workspace, count: int) -> int:
-    """Give exact counts to the components that should have them. Returns the count, or FULL."""
+def make_exact(roles: Roles, work: Workspace, count: int, least_keenness: float) -> int:
+    """Give exact counts to the components that should have them. Returns the count, or FULL.
+
+    A `least_keenness` of 1 does so however unlikely the low counts are.
+    """
+    rows, labels = work.main
     for d in range(len(roles.discrete)):
-        is_needed = False
+        turning = 0.0
+        exact = 0.0
         for k in range(count):
-            is_needed |= _turning_share(roles, work, k, d) > 0
-        if is_needed:
-            count = _divide_all(roles, work, count, d)
+            turning += rows[k, 0] * _turning_share(roles, rows[k], labels[k], d)
+            exact += rows[k, 0] * (labels[k, 1 + d] != CONTINUOUS)
+        keenness = 1.0
+        if roles.is_partial[d]:
+            keenness = max(ramp(turning + exact, _RARELY_LOW, _OFTEN_LOW), least_keenness)
+        if turning * keenness > 0:
+            count = _divide_all(roles, work, count, d, keenness)
         if count == FULL:
             break
     return count
 
 
 @inner
-def _turning_share(roles: Roles, work: Workspace, k: int, d: int) -> float:
-    """It changes gradually, so that the likelihood is continuous in the parameters."""
-    if work.main.labels[k, 1 + d] != CONTINUOUS:
+def _turning_share(roles: Roles, row: Floats, label: Ints, d: int) -> float:
+    if label[1 + d] != CONTINUOUS:
         return 0.0
     if not roles.is_partial[d]:
         return 1.0
-    height = work.main.rows[k, 1 + roles.discrete[d]] / roles.ceilings[d]
-    return min(max((_TURNING_BEGINS - height) / (_TURNING_BEGINS - _TURNING_ENDS), 0.0), 1.0)
+    return ramp(row[1 + roles.discrete[d]] / roles.ceilings[d], _TURNING_BEGINS, _TURNING_ENDS)
 
 
-@inner
-def _divide_all(roles: Roles, work: Workspace, count: int, d: int) -> int:
+@inlined
+def _divide_all(roles: Roles, work: Workspace, count: int, d: int, keenness: float) -> int:
     rows, labels = work.main
     sums = work.spare
     size = len(work.origin)
     a = roles.discrete[d]
-    chances = work.shares[0]
+    chances = work.shares
     find_origin(rows, count, work.origin)
     clear_table(work.table)
     merged = 0
     for k in range(count):
-        share = _turning_share(roles, work, k, d)
+        share = keenness * _turning_share(roles, rows[k], labels[k], d)
         lowest = 0
         pieces = 0
         if share > 0:
@@ -85,7 +97,7 @@ def _divide_all(roles: Roles, work: Workspace, count: int, d: int) -> int:
             copy_label(labels, k, sums.labels, merged)
             sums.rows[merged, 0] = weight
             if piece < pieces:
-                given_count(sums.rows[merged], a, lowest + piece, work.vectors[0])
+                set_moments(sums.rows[merged], a, 1.0 * (lowest + piece), 0.0, work.vectors[0])
                 if lowest + piece < roles.ceilings[d]:
                     sums.labels[merged, 1 + d] = lowest + piece
             to_sums(sums.rows[merged], work.origin)
@@ -96,20 +108,25 @@ def _divide_all(roles: Roles, work: Workspace, count: int, d: int) -> int:
 
 
 @inner
-def given_count(row: Floats, a: int, value: float, column: Floats) -> None:
-    """Condition a row on x_a = value, in place. `column` is scratch, of one number a variable."""
+def set_moments(row: Floats, a: int, mean: float, variance: float, column: Floats) -> None:
+    """Give x_a this mean and variance, in place, keeping the others' distribution given x_a.
+
+    `column` is scratch, of one number for each variable.
+    """
     size = len(column)
     for b in range(size):
         column[b] = row[entry(size, a, b)]
     if column[a] > _ROUNDING:
-        shift = (value - row[1 + a]) / column[a]
+        shift = (mean - row[1 + a]) / column[a]
+        narrowing = (column[a] - variance) / (column[a] * column[a])
+        place = 1 + size
         for b in range(size):
             row[1 + b] += column[b] * shift
             for c in range(b, size):
-                row[entry(size, b, c)] -= column[b] * column[c] / column[a]
-    row[1 + a] = value
-    for b in range(size):
-        row[entry(size, a, b)] = 0.0
+                row[place] -= column[b] * column[c] * narrowing
+                place += 1
+    row[1 + a] = mean
+    row[entry(size, a, a)] = variance
 
 
 @inner

@@ -6,7 +6,7 @@ A reaction that changes one of a component's exact counts is a *jump* there. The
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from rn_ssm.codegen.builder import Array, Code, Value
@@ -16,6 +16,7 @@ from rn_ssm.filters.mixture.averages import Average, Gaussian, average
 from rn_ssm.filters.mixture.system import AT_ONE_TIME, LANES, SLOPES
 from rn_ssm.filters.moments.belief import packed_index, unknowns
 from rn_ssm.model.expressions import TIME, symbol
+from rn_ssm.model.functions import Group
 from rn_ssm.model.network import Network
 
 # In sds. A rate that is near 0 beside its slope would otherwise throw a sliver of mass far away.
@@ -72,6 +73,7 @@ class _Scope:
         network = layout.network
         self.counts = {a: lanes[layout.width + d] for d, a in enumerate(layout.discrete)}
         self.formulas = LaneFormulas.of_parameters(self.code, network, theta).given([(TIME, time)])
+        self.reals = dict(enumerate(network.reals, start=len(network.species)))
         size = layout.size
         self.belief = Gaussian(
             mean=[lanes[1 + a] for a in range(size)],
@@ -108,21 +110,48 @@ class _Scope:
             for a, change in self.layout.changes(j).items():
                 for b, slope in rate.slopes.items():
                     terms.setdefault((a, b), []).append(slope * change)
+        for a, real in self.reals.items():
+            terms[a, a] = [self.formulas(real.rate) * -1]
         return {place: self.total(each) for place, each in terms.items()}
 
     def drift(self, rates: list[Average], a: int) -> Value:
+        if a in self.reals:
+            real = self.reals[a]
+            return self.formulas(real.rate) * (self.formulas(real.mean) - self.belief.mean[a])
         changes = (self.layout.changes(j).get(a) for j in range(len(rates)))
         pairs = zip(rates, changes, strict=True)
         return self.total(rate.value * change for rate, change in pairs if change)
 
     def diffusion(self, rates: list[Average]) -> dict[tuple[int, int], Value]:
-        """The upper triangle of A diag(E[h]) Aᵀ. A negative E[h] would make Q indefinite."""
+        """The upper triangle of A diag(E[h]) Aᵀ, with what noises and hidden reals add."""
         terms: dict[tuple[int, int], list[Value]] = {}
         for j, rate in enumerate(rates):
             changes = self.layout.changes(j).items()
             for (a, first), (b, second) in itertools.combinations_with_replacement(changes, 2):
                 terms.setdefault((a, b), []).append(rate.value.at_least(0) * (first * second))
+        for a, real in self.reals.items():
+            terms[a, a] = [self.formulas(real.sd) * self.formulas(real.sd)]
+        for j, k, covariance in self._noise_covariances():
+            pairs = itertools.product(
+                self.layout.changes(j).items(), self.layout.changes(k).items()
+            )
+            for (a, first), (b, second) in pairs:
+                if a <= b:
+                    terms.setdefault((a, b), []).append(covariance * (first * second))
         return {place: self.total(each) for place, each in terms.items()}
+
+    def _noise_covariances(self) -> Iterator[tuple[int, int, Value]]:
+        """σ² E[h_j h_k], for each ordered pair of reactions that share a gamma noise."""
+        reactions = self.layout.network.reactions
+        for noise in self.layout.network.noises:
+            sigma = self.formulas(noise.sigma)
+            sharing = [j for j, each in enumerate(reactions) if each.noise == noise.name]
+            for j, k in itertools.combinations_with_replacement(sharing, 2):
+                both = Group(reactions[j].propensity) * Group(reactions[k].propensity)
+                covariance = average(self.formulas, both, self.belief).value * (sigma * sigma)
+                yield j, k, covariance
+                if j != k:
+                    yield k, j, covariance
 
 
 def _only_where(flag: Value, rate: Average) -> Average:

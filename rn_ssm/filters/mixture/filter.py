@@ -2,22 +2,25 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import BuiltInFilter
-from rn_ssm.filters.gaussian.update import row_update
-from rn_ssm.filters.mixture import accuracy, options, stepping
-from rn_ssm.filters.mixture.accuracy import Discrepancy
+from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
+from rn_ssm.filters.gaussian.update import clip_mean, conserved_species, row_update
+from rn_ssm.filters.marginals import OverTime
+from rn_ssm.filters.mixture import accuracy, options, system
+from rn_ssm.filters.mixture.accuracy import Discrepancy, Surprises
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.distribution import GaussianMixture
 from rn_ssm.filters.mixture.propagator import Mixture, Propagator
+from rn_ssm.filters.mixture.smoother import Smoother
 from rn_ssm.filters.mixture.species import choose_roles
-from rn_ssm.filters.mixture.update import observe, reset_counters
+from rn_ssm.filters.mixture.update import counted_variables, observe, update_scratch
+from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
@@ -29,6 +32,7 @@ class MixtureBelief(NamedTuple):
     mixture: Mixture
     check: Mixture | None
     discrepancy: Discrepancy
+    surprises: Surprises = Surprises()
 
 
 class MixtureFilter(BuiltInFilter[MixtureBelief]):
@@ -47,7 +51,10 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         step: The time between regroupings. By default it follows the belief's rates.
     """
 
-    honours = frozenset({"varying rates", "timed events", "incidence"})
+    honours = frozenset(
+        {"varying rates", "timed events", "incidence", "covariates", "stationary start"}
+        | {"step", "gamma noise", "hidden reals"}
+    )
     size_option = "cells"
     sizes = range(1, 2**16 + 1)
 
@@ -66,7 +73,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         self._size = len(network.variables)
         self._laws = row_update(network)
         roles = choose_roles(self.bound, self._named, automatic=cells != 1)
-        self._main = Propagator(self.bound, roles, options.resolution_of(cells, axes, step))
+        self._main = Propagator(self.bound, roles, options.resolution_of(roles, cells, axes, step))
 
     @functools.cached_property
     def _checker(self) -> Propagator:
@@ -99,22 +106,56 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         self, belief: MixtureBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
     ) -> tuple[MixtureBelief, float]:
         belief, loglik = self._observe(belief, time, row)
-        check = belief.check and self._without_counters(belief.check)
-        return belief._replace(mixture=self._without_counters(belief.mixture), check=check), loglik
+        return self._without_counters(belief), loglik
 
     def step_keeping_counters(
         self, belief: MixtureBelief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[MixtureBelief, float]:
         return self._observe(self.predict(belief, t0, t1), t1, row)
 
+    def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[MixtureBelief, float]]:
+        chain = on_step_grid(self.bound, schedule)
+        for r, (belief, loglik) in enumerate(super().take_stops(chain, rng)):
+            if needs_branch(self.bound, chain.times[r], schedule.times[r]):
+                belief = self.predict(belief, chain.times[r], schedule.times[r])
+            yield belief, loglik
+
+    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+        chain = on_step_grid(self.bound, schedule)
+        belief = self.start_series(chain, rng)
+        logliks = np.zeros(len(chain.times))
+        filtered = []
+        for r, (t0, t1, row) in enumerate(chain.stops(self.bound.network.start_time)):
+            belief = self.predict(belief, t0, t1)
+            if row is not None:
+                belief, logliks[r] = self._observe(belief, t1, row)
+            filtered.append(belief.mixture)
+            if row is not None:
+                belief = self._without_counters(belief)
+
+        smoother = Smoother(self._main)
+        smoothed = filtered[-1].components
+        marginals = dict.fromkeys(schedule.wanted)
+        for r in reversed(range(min(marginals, default=len(filtered)), len(filtered))):
+            if chain.is_row[r + 1 :].any():
+                steps = filtered[r + 1].tally[system.STEPS] - filtered[r].tally[system.STEPS]
+                interval = (float(chain.times[r]), float(chain.times[r + 1]))
+                before = filtered[r].components
+                smoothed = smoother.back(smoothed, before, interval, steps, chain.is_row[r])
+            else:
+                smoothed = filtered[r].components
+            if r in marginals:
+                shown = filtered[r]._replace(components=smoothed)
+                if needs_branch(self.bound, chain.times[r], schedule.times[r]):
+                    shown = self._main.predict(shown, chain.times[r], schedule.times[r])
+                marginals[r] = read(GaussianMixture(self.bound.network, shown.components), r)
+        return Pass(logliks, OverTime([marginals[r] for r in schedule.wanted]), belief)
+
     def distribution(self, belief: MixtureBelief) -> GaussianMixture:
         return GaussianMixture(self.bound.network, belief.mixture.components)
 
     def diagnostics(self, belief: MixtureBelief) -> dict[str, float]:
-        tally = belief.mixture.tally
-        chosen = self.choices(belief)
-        figures = {name: float(chosen[name]) for name in ("cells", "axes", "step")}
-        figures["components"] = max(float(tally[stepping.COMPONENTS]), 1.0)
+        figures = {"most_components": max(float(belief.mixture.tally[system.COMPONENTS]), 1.0)}
         if belief.check is None and not belief.discrepancy.failure:
             return figures
         return belief.discrepancy.figures() | figures
@@ -128,26 +169,37 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             names[d] += f" below {roles.ceilings[d]}"
         return {
             "discrete": names,
-            "cells": max(round(tally[stepping.FIRST_CELLS]), 1),
-            "axes": 1 + (tally[stepping.SECOND_CELLS] > 1),
-            "step": tally[stepping.DURATION] / max(tally[stepping.STEPS], 1),
+            "cells": max(round(tally[system.FIRST_CELLS]), 1),
+            "axes": 1 + (tally[system.SECOND_CELLS] > 1),
+            "step": float(f"{tally[system.DURATION] / max(tally[system.STEPS], 1):.2g}"),
         }
 
     def warnings(self, belief: MixtureBelief) -> list[str]:
         more = max(2 * round(self._main.resolution.cells), 32)
-        return belief.discrepancy.warnings(f"Try 'mixture:{more}', or compare with 'bootstrap'.")
+        network = self.bound.network
+        found = belief.discrepancy.warnings(f"Try 'mixture:{more}', or compare with 'bootstrap'.")
+        found += belief.surprises.warnings()
+        tally = belief.mixture.tally
+        if tally[system.NEGATIVE_RATE]:
+            reaction = network.reactions[int(tally[system.NEGATIVE_RATE]) - 1]
+            found.append(
+                f"At time {tally[system.NEGATIVE_TIME]:g}, the propensity of {reaction.label} "
+                f"({reaction.where}) was negative. Check that rate, or compare with 'bootstrap'."
+            )
+        return found
 
     def _observe(
         self, belief: MixtureBelief, time: float, row: Floats
     ) -> tuple[MixtureBelief, float]:
         if np.isnan(row).all():
             return belief, 0.0
-        mixture, loglik = self._conditioned(self._main, belief.mixture, time, row)
-        after = belief._replace(mixture=mixture)
+        mixture, loglik, column, surprise = self._conditioned(self._main, belief.mixture, time, row)
+        surprises = belief.surprises.after(float(time), column, surprise)
+        after = belief._replace(mixture=mixture, surprises=surprises)
         if belief.check is None:
             return after, loglik
         try:
-            check, other = self._conditioned(self._checker, belief.check, time, row)
+            check, other, _, _ = self._conditioned(self._checker, belief.check, time, row)
         except FilterError as error:
             return _unchecked(after, error), loglik
         reported = len(self.bound.network.reported)
@@ -155,17 +207,20 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             mixture.components, check.components, self._size, reported
         )
         discrepancy = belief.discrepancy.after(float(time), square, other - loglik)
-        return MixtureBelief(mixture, check, discrepancy), loglik
+        return MixtureBelief(mixture, check, discrepancy, surprises), loglik
 
     def _conditioned(
         self, propagator: Propagator, mixture: Mixture, time: float, row: Floats
-    ) -> tuple[Mixture, float]:
+    ) -> tuple[Mixture, float, str, float]:
+        """Also the log-likelihood, and the most surprising column with its distance in sds."""
         before = mixture.components
         rows = before.rows.copy()
         labels = before.labels.copy()
         discrete = propagator.roles.discrete
-        count, loglik, column, _ = observe(
-            self._laws, rows, labels, discrete, self._size, float(time), row, self.bound.theta
+        counted = counted_variables(self.bound.network, propagator.resolution.cells > 1)
+        scratch = update_scratch(propagator.layout.size, len(row))
+        count, loglik, column, surprise = observe(
+            self._laws, counted, rows, labels, discrete, float(time), row, self.bound.theta, scratch
         )
         if not math.isfinite(loglik):
             verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
@@ -175,15 +230,22 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
                 f"{verdict}, given the prediction {self.bound.describe(mean)}. Check that row, "
                 "the starting counts and the observation law."
             )
-        return mixture._replace(components=Components(rows[:count], labels[:count])), loglik
+        if len(rows) == 1:
+            clip_mean(rows[0, 1:], conserved_species(self.bound.network))
+        after = mixture._replace(components=Components(rows[:count], labels[:count]))
+        return after, loglik, self.bound.network.columns[column], surprise
 
-    def _without_counters(self, mixture: Mixture) -> Mixture:
-        first = len(self.bound.network.reported)
-        if first == self._size:
-            return mixture
-        rows = mixture.components.rows.copy()
-        reset_counters(rows, self._size, first, self._size)
-        return mixture._replace(components=mixture.components._replace(rows=rows))
+    def _without_counters(self, belief: MixtureBelief) -> MixtureBelief:
+        if not self.bound.network.counters:
+            return belief
+
+        def reset(mixture: Mixture) -> Mixture:
+            components = mixture.components.reset(self._size, self.counters.start, self._size)
+            return mixture._replace(components=components)
+
+        return belief._replace(
+            mixture=reset(belief.mixture), check=belief.check and reset(belief.check)
+        )
 
 
 def _unchecked(belief: MixtureBelief, error: FilterError) -> MixtureBelief:

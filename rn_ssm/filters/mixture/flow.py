@@ -1,10 +1,13 @@
 """Each component follows its moment equations, a block of lanes at a time."""
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.mixture.components import copy_label, inner, load_lanes
+from rn_ssm.filters.mixture.components import copy_label, copy_row, inner, load_lanes
 from rn_ssm.filters.mixture.system import LANES, Kernels, Workspace, call_stepper
+from rn_ssm.filters.moments.chain import call_chain
 
 _EXPLODED = 1e18
+# Rates are taken this share of a step after its start, so that a switch just there counts.
+_NUDGE = 1e-9
 
 
 @inner
@@ -48,4 +51,33 @@ def flow(
                 rows[kept, i] = lanes[i, lane]
             copy_label(labels, first + lane, labels, kept)
             kept += 1
+    return kept, lost
+
+
+@inner
+def take_model_step(
+    kernels: Kernels, work: Workspace, count: int, theta: Floats, time: float, step: float
+) -> tuple[int, float]:
+    """One Euler-multinomial step, which has no jumps apart. It returns what `flow` does."""
+    rows, labels = work.main
+    kept = 0
+    lost = 0.0
+    for k in range(count):
+        call_chain(
+            kernels.chain,
+            time=time + _NUDGE * step,
+            step=step,
+            moments=rows[k, 1:],
+            theta=theta,
+            scratch=work.shares,
+        )
+        is_sound = True
+        for i in range(rows.shape[1]):
+            is_sound &= abs(rows[k, i]) < _EXPLODED**2
+        if not is_sound:
+            lost += rows[k, 0]
+            continue
+        copy_row(rows, k, rows, kept)
+        copy_label(labels, k, labels, kept)
+        kept += 1
     return kept, lost

@@ -4,12 +4,23 @@ Positions are in z = 2√x, in which Poisson noise has the same size at every co
 principal components of z over the whole mixture, with the weights tempered so that a rare mode
 counts. A grid is an array with a row for each axis: the entries named below, then the direction.
 A position along an axis is in cells, and is direction · z + offset.
+
+A species that is exact in some components only is on the axes of the others. So there is a grid for
+each *pattern* of such species.
 """
 
 import math
 
-from rn_ssm.arrays import Floats
-from rn_ssm.filters.mixture.components import entry, inner
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.filters.mixture.components import (
+    CONTINUOUS,
+    LAST,
+    entry,
+    inlined,
+    inner,
+    link_equal_counts,
+    ramp,
+)
 from rn_ssm.filters.mixture.system import MAX_AXES, Resolution, Roles, Workspace
 
 # The cells that exist, the offset, and the cells that the belief spans.
@@ -30,6 +41,11 @@ _ROUND = 0.45
 # With fewer cells than this across the belief, a fading axis tells nothing.
 _FEWEST_CELLS = 3.0
 _SWEEPS = 12
+# The weight from which a part of the belief counts in full when cells are shared out.
+_FULL_MASS = 1e-3
+# This many combinations of exact counts can each have all the cells of one axis, and of two.
+_SINGLE_CROWD = 8.0
+_PAIRED_CROWD = 3.0
 
 
 @inner
@@ -39,52 +55,105 @@ def tempered(weight: float) -> float:
 
 
 @inner
-def linearise(roles: Roles, work: Workspace, count: int) -> None:
-    """Write each component's tempered weight, its mean of z, and dz/dx, in work.scores.
+def pattern_of(roles: Roles, label: Ints) -> int:
+    """A bit for each partly discrete species, which is set where its count is exact."""
+    pattern = 0
+    for d in range(len(roles.discrete)):
+        if roles.is_partial[d]:
+            pattern = 2 * pattern + (label[1 + d] != CONTINUOUS)
+    return pattern
 
-    The tangent is taken at max(μ, 0) + 1 + sd/2, which keeps it finite at 0. A real stays as it is.
+
+@inner
+def survey(roles: Roles, work: Workspace, count: int) -> None:
+    """Chain the main components by their exact counts, and write work.scores.
+
+    Its columns are the tempered weight, each mean of z, and each dz/dx. The tangent is taken at
+    max(μ, 0) + 1 + sd/2, which keeps it finite at 0. A real is its own z, and an exact count has 0.
     """
-    rows = work.main.rows
+    rows, labels = work.main
+    scores = work.scores
     size = len(work.origin)
     gridded = len(roles.gridded)
+    link_equal_counts(labels, count, work.spare.labels, work.table, work.links)
     for k in range(count):
-        work.scores[k, 0] = tempered(rows[k, 0])
-        for i in range(gridded):
-            a = roles.gridded[i]
+        scores[k, 0] = tempered(rows[k, 0])
+    for i in range(gridded):
+        a = roles.gridded[i]
+        column = 0
+        for d in range(len(roles.discrete)):
+            if roles.discrete[d] == a:
+                column = 1 + d
+        for k in range(count):
             z = rows[k, 1 + a]
             slope = 1.0
             if a < roles.counts:
                 point = max(z, 0.0) + 1 + math.sqrt(max(rows[k, entry(size, a, a)], 0.0)) / 2
                 slope = 1 / math.sqrt(point)
+                if column and labels[k, column] != CONTINUOUS:
+                    slope = 0.0
                 z = (z + point) * slope
-            work.scores[k, 1 + i] = z
-            work.scores[k, 1 + gridded + i] = slope
+            scores[k, 1 + i] = z
+            scores[k, 1 + gridded + i] = slope
 
 
 @inner
-def lay_grid(roles: Roles, resolution: Resolution, work: Workspace, count: int) -> None:
-    """Write work.grid for the main components, once they are linearised."""
-    grid = work.grid
-    ratio = _principal_axes(roles, work, count)
-    second = min(max((ratio - _THIN) / (_ROUND - _THIN), 0.0), 1.0)
+def lay_grids(roles: Roles, resolution: Resolution, work: Workspace, count: int) -> None:
+    """Write work.grids for the main components, once they are surveyed."""
+    for pattern in range(len(work.grids)):
+        found = 0
+        mass = 0.0
+        crowd = 0.0
+        for head in range(count):
+            if work.links[head, 1] == LAST or pattern_of(roles, work.main.labels[head]) != pattern:
+                continue
+            weight = 0.0
+            k = head
+            while k != LAST:
+                weight += work.main.rows[k, 0]
+                work.members[found] = k
+                found += work.scores[k, 0] > 0
+                k = work.links[k, 0]
+            mass += weight
+            crowd += min(weight / _FULL_MASS, 1.0)
+
+        members = work.members[:found]
+        grid = work.grids[pattern]
+        ratio = _principal_axes(roles, work, members, grid) if found else 0.0
+        _count_cells(resolution, grid, ratio, mass, crowd)
+        for axis in range(MAX_AXES):
+            _space_nodes(roles, work, members, grid[axis])
+
+
+@inner
+def _count_cells(
+    resolution: Resolution, grid: Floats, ratio: float, mass: float, crowd: float
+) -> None:
+    """Decide how many cells the belief spans on each axis.
+
+    Args:
+        resolution: The most that it may span.
+        grid: Where to write.
+        ratio: The variance along the second axis over that along the first.
+        mass: The weight of the components that this grid is for. The unlikely get fewer cells.
+        crowd: How many combinations of exact counts share it. Many get fewer cells each.
+    """
+    lightness = min(mass / _FULL_MASS, 1.0) ** 0.25
+    single = resolution.cells * lightness * min(_SINGLE_CROWD / crowd, 1.0) ** (1 / 2)
+    paired = resolution.paired_cells * lightness * min(_PAIRED_CROWD / crowd, 1.0) ** (1 / 3)
+    second = ramp(ratio, _THIN, _ROUND)
+    across = second * paired * math.sqrt(ratio)
     if resolution.axes:
-        second = resolution.axes - 1.0
-    if len(roles.gridded) < MAX_AXES:
-        second = 0.0
-    grid[0, SPANNED] = resolution.cells + second * (resolution.paired_cells - resolution.cells)
-    grid[1, SPANNED] = 1 + second * (resolution.paired_cells - 1)
-    if resolution.axes == 0:
-        grid[1, SPANNED] = 1 + (grid[1, SPANNED] - 1) * math.sqrt(ratio)
-        if grid[1, SPANNED] < _FEWEST_CELLS:
-            grid[1, SPANNED] = 1.0
+        second = 1.0 * (resolution.axes == MAX_AXES and ratio > 0)
+        across = second * paired
+    grid[0, SPANNED] = single + second * (min(paired, single) - single)
+    grid[1, SPANNED] = across
     grid[0, NODES] = math.ceil(resolution.cells)
     grid[1, NODES] = math.ceil(resolution.paired_cells)
-    for axis in range(MAX_AXES):
-        _space_nodes(roles, work, count, grid[axis])
 
 
 @inner
-def _principal_axes(roles: Roles, work: Workspace, count: int) -> float:
+def _principal_axes(roles: Roles, work: Workspace, members: Ints, grid: Floats) -> float:
     """Write the two leading directions, and return the ratio of their variances."""
     scores = work.scores
     size = len(work.origin)
@@ -94,18 +163,18 @@ def _principal_axes(roles: Roles, work: Workspace, count: int) -> float:
     centre = work.matrices[2, 0]
     scales = work.matrices[2, 1]
     total = 0.0
-    for k in range(count):
+    for k in members:
         total += scores[k, 0]
     for i in range(gridded):
         moment = 0.0
-        for k in range(count):
+        for k in members:
             moment += scores[k, 0] * scores[k, 1 + i]
         centre[i] = moment / total
     for i in range(gridded):
         for j in range(i + 1):
             place = entry(size, roles.gridded[i], roles.gridded[j])
             moment = 0.0
-            for k in range(count):
+            for k in members:
                 between = (scores[k, 1 + i] - centre[i]) * (scores[k, 1 + j] - centre[j])
                 slopes = scores[k, 1 + gridded + i] * scores[k, 1 + gridded + j]
                 moment += scores[k, 0] * (between + slopes * work.main.rows[k, place])
@@ -125,7 +194,7 @@ def _principal_axes(roles: Roles, work: Workspace, count: int) -> float:
             if matrix[i, i] > matrix[best, best]:
                 best = i
         for i in range(gridded):
-            work.grid[axis, DIRECTION + i] = vectors[i, best] * scales[i]
+            grid[axis, DIRECTION + i] = vectors[i, best] * scales[i]
         if axis == 0:
             first = matrix[best, best]
         elif first > 0:
@@ -148,73 +217,75 @@ def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
                     continue
                 is_done = False
                 angle = math.atan(2 * matrix[p, q] / (matrix[p, p] - matrix[q, q])) / 2
-                _rotate(matrix, size, (p, q), angle)
-                _rotate(matrix.T, size, (p, q), angle)
-                _rotate(vectors, size, (p, q), angle)
+                cosine = math.cos(angle)
+                sine = math.sin(angle)
+                _rotate(matrix[:size, p], matrix[:size, q], cosine, sine)
+                _rotate(matrix[p], matrix[q], cosine, sine)
+                _rotate(vectors[:size, p], vectors[:size, q], cosine, sine)
         if is_done:
             return
 
 
 @inner
-def _rotate(matrix: Floats, size: int, columns: tuple[int, int], angle: float) -> None:
-    p, q = columns
-    cosine = math.cos(angle)
-    sine = math.sin(angle)
-    for i in range(size):
-        old = matrix[i, p]
-        matrix[i, p] = cosine * old + sine * matrix[i, q]
-        matrix[i, q] = cosine * matrix[i, q] - sine * old
+def _rotate(first: Floats, second: Floats, cosine: float, sine: float) -> None:
+    for i in range(len(first)):
+        old = first[i]
+        first[i] = cosine * old + sine * second[i]
+        second[i] = cosine * second[i] - sine * old
+
+
+@inlined
+def _space_nodes(roles: Roles, work: Workspace, members: Ints, axis: Floats) -> None:
+    """Scale an axis to its cells, which are kept at least about a molecule apart."""
+    direction = axis[DIRECTION:]
+    lowest = highest = molecule = 0.0
+    if len(members) and axis[SPANNED] >= _FEWEST_CELLS:
+        lowest, highest, molecule = _extent(roles, work, members, direction)
+    if not highest > lowest:
+        for i in range(len(axis)):
+            axis[i] = 0.0
+        axis[NODES] = 1.0
+        axis[SPANNED] = 1.0
+        return
+    spacing = max((highest - lowest) / (axis[SPANNED] - 1), molecule)
+    for i in range(len(direction)):
+        direction[i] /= spacing
+    axis[OFFSET] = (axis[NODES] - 1) / 2 - (lowest + highest) / (2 * spacing)
+    axis[SPANNED] = 1 + (highest - lowest) / spacing
 
 
 @inner
-def _space_nodes(roles: Roles, work: Workspace, count: int, axis: Floats) -> None:
-    """Scale an axis to its cells, which are kept at least about a molecule apart."""
+def _extent(
+    roles: Roles, work: Workspace, members: Ints, direction: Floats
+) -> tuple[float, float, float]:
+    """The belief's lowest and highest position along a direction, and the length of a molecule."""
     rows = work.main.rows
     scores = work.scores
     size = len(work.origin)
     gridded = len(roles.gridded)
-    direction = axis[DIRECTION:]
-    lowest = math.inf
-    highest = -math.inf
-    centre = 0.0
-    molecule = 0.0
-    total = 0.0
-    if axis[SPANNED] > 1:
-        for k in range(count):
-            square = 0.0
-            for i in range(gridded):
-                centre += scores[k, 0] * direction[i] * scores[k, 1 + i]
-                if roles.gridded[i] < roles.counts:
-                    square += (direction[i] * scores[k, 1 + gridded + i]) ** 2
-            molecule += scores[k, 0] * square
-            total += scores[k, 0]
-        centre /= total
-        for k in range(count):
-            position = 0.0
-            variance = 0.0
-            for i in range(gridded):
-                position += direction[i] * scores[k, 1 + i]
-                slope = direction[i] * scores[k, 1 + gridded + i]
-                for j in range(gridded):
-                    other = direction[j] * scores[k, 1 + gridded + j]
-                    place = entry(size, roles.gridded[i], roles.gridded[j])
-                    variance += slope * other * rows[k, place]
-            reach = 0.0
-            if rows[k, 0] > _EDGE_MASS:
-                reach = math.sqrt(2 * max(variance, 0.0) * math.log(rows[k, 0] / _EDGE_MASS))
-            say = min(scores[k, 0] / tempered(_EDGE_MASS), 1.0)
-            lowest = min(lowest, centre + say * (position - reach - centre))
-            highest = max(highest, centre + say * (position + reach - centre))
-
-    spacing = max((highest - lowest) / (axis[SPANNED] - 1), math.sqrt(molecule / total))
-    if not (axis[SPANNED] > 1 and highest > lowest):
-        axis[NODES] = 1.0
-        axis[SPANNED] = 1.0
-        axis[OFFSET] = 0.0
+    total = centre = squares = 0.0
+    for k in members:
+        total += scores[k, 0]
         for i in range(gridded):
-            direction[i] = 0.0
-        return
-    for i in range(gridded):
-        direction[i] /= spacing
-    axis[OFFSET] = (axis[NODES] - 1) / 2 - (lowest + highest) / (2 * spacing)
-    axis[SPANNED] = 1 + (highest - lowest) / spacing
+            centre += scores[k, 0] * direction[i] * scores[k, 1 + i]
+            if roles.gridded[i] < roles.counts:
+                squares += scores[k, 0] * (direction[i] * scores[k, 1 + gridded + i]) ** 2
+    centre /= total
+
+    lowest = highest = 0.0
+    for k in members:
+        position = -centre
+        variance = 0.0
+        for i in range(gridded):
+            position += direction[i] * scores[k, 1 + i]
+            slope = direction[i] * scores[k, 1 + gridded + i]
+            for j in range(gridded):
+                other = direction[j] * scores[k, 1 + gridded + j]
+                variance += slope * other * rows[k, entry(size, roles.gridded[i], roles.gridded[j])]
+        reach = 0.0
+        if rows[k, 0] > _EDGE_MASS:
+            reach = math.sqrt(2 * max(variance, 0.0) * math.log(rows[k, 0] / _EDGE_MASS))
+        say = min(scores[k, 0] / tempered(_EDGE_MASS), 1.0)
+        lowest = min(lowest, say * (position - reach))
+        highest = max(highest, say * (position + reach))
+    return centre + lowest, centre + highest, math.sqrt(squares / total)

@@ -7,11 +7,14 @@ the average is one too. Integrating flow and jumps together has no such guarante
 
 import math
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import (
     CONTINUOUS,
     FULL,
+    LIGHTEST_CELL,
     NEGLIGIBLE,
+    TOO_FAST,
+    UNDEFINED,
     Components,
     clear_table,
     collect,
@@ -26,13 +29,11 @@ from rn_ssm.filters.mixture.components import (
 )
 from rn_ssm.filters.mixture.system import LANES, Kernels, Roles, Workspace, call_at_one_time
 
-# What `jump` returns in place of a count.
-UNDEFINED = -2
-TOO_FAST = -3
 MAX_JUMP_STEPS = 1_000_000
 # The share of a component that one Euler step may take away: as planned, and at the very most.
 _PLANNED_SHARE = 0.8
 _MOST_SHARE = 0.95
+_LEEWAY = 1.01
 # A lighter component has less say in the step, and its jumps are slowed if they would overdraw it.
 _FULL_SAY = 1e-8
 _UNKNOWN = -1
@@ -48,59 +49,75 @@ def jump(
     span: tuple[float, float],
 ) -> int:
     """Let the jumps act over `span`, a start and a duration. Returns the count, or a failure."""
-    if not _has_exact_counts(work.main.labels, count):
-        return count
-    count = _merged_sums(work, count)
+    idle, count = _set_apart(work, count)
+    if count == 0:
+        return idle
     now = work.spare.rows
     middle = work.stages[0]
     later = work.stages[1]
     time, remaining = span
+    ahead = 0.0
     for _ in range(MAX_JUMP_STEPS):
         # The first stage is worked out for unit time, since its rates decide the step.
-        reached, load = _change(kernels, roles, work, now, count, theta, time, 0.0, middle)
+        reached, load, largest = _change(kernels, roles, work, now, count, theta, time, 0.0, middle)
         if reached == FULL or not load < math.inf:
             return FULL if reached == FULL else UNDEFINED
-        step = min(remaining, _PLANNED_SHARE / load)
-        if work.vectors[0, 0] * step > _MOST_SHARE:
-            reached, _ = _change(kernels, roles, work, now, reached, theta, time, step, middle)
+        step = min(remaining, _PLANNED_SHARE / load, _MOST_SHARE / ahead)
+        if largest * step > _MOST_SHARE:
+            reached, _, _ = _change(kernels, roles, work, now, reached, theta, time, step, middle)
+            if reached == FULL:
+                return FULL
         _combine(middle, step, now, 1.0, reached)
-        count, load = _change(
+        count, load, _ = _change(
             kernels, roles, work, middle, reached, theta, time + step, step, later
         )
         if count == FULL or not load < math.inf:
             return FULL if count == FULL else UNDEFINED
+        # From a narrow start, one jump can reach counts whose rates need a shorter step.
+        ahead = load
+        if ahead * step > _MOST_SHARE * _LEEWAY:
+            continue
         _combine(later, step, middle, 1.0, count)
         _combine(now, 0.5, later, 0.5, count)
         time += step
         remaining -= step
         if remaining <= 0:
-            return collect(work.spare, count, work.origin, roles.discrete, work.main)
+            if idle + count >= len(now):
+                return FULL
+            rest = Components(work.main.rows[idle:], work.main.labels[idle:])
+            return idle + collect(work.spare, count, work.origin, roles.discrete, rest)
     return TOO_FAST
 
 
 @inner
-def _has_exact_counts(labels: Ints, count: int) -> bool:
-    for k in range(count):
-        for d in range(1, labels.shape[1]):
-            if labels[k, d] != CONTINUOUS:
-                return True
-    return False
+def _set_apart(work: Workspace, count: int) -> tuple[int, int]:
+    """Turn the components that have exact counts into spare sums, with each label once.
 
-
-@inner
-def _merged_sums(work: Workspace, count: int) -> int:
-    """Put the main components' sums in the spare ones, with each label once."""
-    find_origin(work.main.rows, count, work.origin)
+    Returns:
+        How many others are left at the front of the main ones, and how many sums there are.
+    """
+    rows, labels = work.main
+    sums = work.spare
+    find_origin(rows, count, work.origin)
     clear_table(work.table)
+    idle = 0
     merged = 0
     for k in range(count):
-        copy_row(work.main.rows, k, work.spare.rows, merged)
-        copy_label(work.main.labels, k, work.spare.labels, merged)
-        to_sums(work.spare.rows[merged], work.origin)
+        is_idle = True
+        for d in range(1, labels.shape[1]):
+            is_idle &= labels[k, d] == CONTINUOUS
+        if is_idle:
+            copy_row(rows, k, rows, idle)
+            copy_label(labels, k, labels, idle)
+            idle += 1
+            continue
+        copy_row(rows, k, sums.rows, merged)
+        copy_label(labels, k, sums.labels, merged)
+        to_sums(sums.rows[merged], work.origin)
         for j in range(work.links.shape[1]):
             work.links[merged, j] = _UNKNOWN
-        merged = merge_last(work.spare, merged, work.table)
-    return merged
+        merged = merge_last(sums, merged, work.table)
+    return idle, merged
 
 
 @inner
@@ -121,12 +138,12 @@ def _change(
     time: float,
     step: float,
     slopes: Floats,
-) -> tuple[int, float]:
+) -> tuple[int, float, float]:
     """Write the rate of change of the sums, slowed where a `step` would overdraw a component.
 
     Returns:
-        The count, with the components that jumps have newly reached, and the load that should set
-        the step. The largest load of all is left in work.vectors[0, 0].
+        The count, with the components that jumps have newly reached; the load that should set the
+        step; and the largest load of all.
     """
     width = sums.shape[1]
     jumps = len(roles.changes)
@@ -135,6 +152,7 @@ def _change(
     for k in range(count):
         for i in range(width):
             slopes[k, i] = 0.0
+    least = LIGHTEST_CELL if len(roles.gridded) else NEGLIGIBLE
     reached = count
     deciding = 0.0
     largest = 0.0
@@ -149,7 +167,7 @@ def _change(
             if load == 0 or not sums[k, 0] > 0:
                 continue
             if not load < math.inf:
-                return reached, math.inf
+                return reached, math.inf, math.inf
             deciding = max(deciding, load * min(1.0, sums[k, 0] / _FULL_SAY))
             largest = max(largest, load)
             slowing = min(1.0, _MOST_SHARE / (load * step))
@@ -158,17 +176,16 @@ def _change(
             for j in range(jumps):
                 block = (1 + j) * width
                 if links[k, j] == _UNKNOWN:
-                    if not out[block, lane] > NEGLIGIBLE * load:
+                    if not out[block, lane] > least * load:
                         continue
                     links[k, j] = _destination(roles, work, k, j, reached)
                     reached = max(reached, links[k, j] + 1)
                     if reached == len(sums):
-                        return FULL, 0.0
+                        return FULL, 0.0, 0.0
                 target = links[k, j]
                 for i in range(width):
                     slopes[target, i] += slowing * out[block + i, lane]
-    work.vectors[0, 0] = largest
-    return reached, deciding
+    return reached, deciding, largest
 
 
 @inner

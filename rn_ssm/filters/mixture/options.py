@@ -7,14 +7,17 @@ from typing import Any
 
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.filters.mixture.propagator import MAX_COMPONENTS
-from rn_ssm.filters.mixture.system import MAX_AXES, Resolution
+from rn_ssm.filters.mixture.species import noisy_species
+from rn_ssm.filters.mixture.system import MAX_AXES, Resolution, Roles
 from rn_ssm.model.network import Network
 
 # The kernels are straight-line code, whose size grows as the cube of this.
 MAX_VARIABLES = 30
 _CELLS = 32
 _PAIRED_CELLS = 24
-_STRIDE = 0.3
+_STRIDE = 0.4
+# With more species than axes, each regrouping blurs the directions that are left out.
+_SPARING_STRIDE = 0.55
 _TOLERANCE = 5e-3
 # One cell is the GPF, and is solved about as finely.
 _ONE_CELL_TOLERANCE = 1e-7
@@ -22,7 +25,7 @@ _ONE_CELL_TOLERANCE = 1e-7
 _MOST_CELLS = MAX_COMPONENTS // 2
 
 
-def resolution_of(cells: int | None, axes: Any, step: Any) -> Resolution:
+def resolution_of(roles: Roles, cells: int | None, axes: Any, step: Any) -> Resolution:
     """More cells than the default also shorten the step, so that the error goes on falling."""
     if axes is not None and (isinstance(axes, bool) or axes not in range(1, MAX_AXES + 1)):
         raise InputError(f"The axes of 'mixture' must be 1 or 2, not {axes!r}.")
@@ -38,12 +41,13 @@ def resolution_of(cells: int | None, axes: Any, step: Any) -> Resolution:
             "one axis, or else 'exact' or 'bootstrap'."
         )
     refinement = min(_CELLS / single, 1.0)
+    is_sparing = len(roles.gridded) > MAX_AXES and not len(roles.discrete)
     return Resolution(
         cells=float(single),
         paired_cells=float(min(paired, math.isqrt(_MOST_CELLS))),
         axes=int(axes or 0),
         step=float(step or 0),
-        stride=_STRIDE * refinement,
+        stride=(_SPARING_STRIDE if is_sparing else _STRIDE) * refinement,
         tolerance=_ONE_CELL_TOLERANCE if cells == 1 else _TOLERANCE * refinement**2,
     )
 
@@ -59,6 +63,8 @@ def checked_species(network: Network, discrete: Any) -> list[str] | None:
         if name not in network.species:
             hint = suggest(name, network.species)
             raise InputError(f"`discrete` has {name!r}, which is not a species.{hint}")
+        if network.species.index(name) in noisy_species(network):
+            raise InputError(f"{name!r} cannot be discrete under GammaNoise without a `step`.")
     return [name for name in network.species if name in names]
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,35 @@ from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.filters.mixture import equations, stepping
-from rn_ssm.filters.mixture.components import CONTINUOUS, FULL, Components
+from rn_ssm.filters.mixture.components import CONTINUOUS, FULL, TOO_FAST, Components
 from rn_ssm.filters.mixture.equations import Layout
-from rn_ssm.filters.mixture.jumps import TOO_FAST
 from rn_ssm.filters.mixture.regroup import deposit_kernel
 from rn_ssm.filters.mixture.stepper import stepper_kernel
-from rn_ssm.filters.mixture.system import Kernels, Resolution, Roles, Workspace, workspace
+from rn_ssm.filters.mixture.system import (
+    STEPS,
+    TALLY_SIZE,
+    Kernels,
+    Resolution,
+    Roles,
+    Workspace,
+    workspace,
+)
+from rn_ssm.filters.moments.chain import chain_step
+from rn_ssm.filters.moments.expectations import averaged
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Event
+from rn_ssm.process import stationary
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
-from rn_ssm.process.starts import start_moments
+from rn_ssm.process.segments import switching_variables
+from rn_ssm.process.starts import start_normal
+from rn_ssm.process.steps import step_count
 
 MAX_COMPONENTS = 2**17
 MAX_STEPS = 5_000_000
 _FIRST_CAPACITY = 256
+# Time is cut at the switches of this many components, where a switch's time depends on counts.
+_SWITCHING_COMPONENTS = 8
 _REMEDY = "Check the rates, or try 'bootstrap', which makes no such approximation."
 
 
@@ -36,18 +51,22 @@ class Mixture(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(layout: Layout) -> tuple[Kernels, list[Kernel]]:
-    """The addresses, and the kernels that keep them valid."""
+def _compile(layout: Layout) -> tuple[Kernels, int, list[Kernel]]:
+    """The addresses, the room that `chain` needs, and the kernels that keep the addresses valid."""
     kernels = {
-        "slopes": equations.slopes_kernel(layout),
-        "stepper": stepper_kernel(layout.size, len(layout.discrete)),
         "timescales": equations.timescales_kernel(layout),
         "deposit": deposit_kernel(layout.width),
     }
-    if layout.jumps:
-        kernels["fluxes"] = equations.fluxes_kernel(layout)
-    addresses = {"fluxes": 0} | {name: kernel.address for name, kernel in kernels.items()}
-    return Kernels(**addresses), list(kernels.values())
+    scratch = 0
+    if layout.network.step is not None:
+        kernels["chain"], scratch = chain_step(layout.network, averaged, layout.still)
+    else:
+        kernels["slopes"] = equations.slopes_kernel(layout)
+        kernels["stepper"] = stepper_kernel(layout.size, len(layout.discrete))
+        if layout.jumps:
+            kernels["fluxes"] = equations.fluxes_kernel(layout)
+    addresses = (kernels[name].address if name in kernels else 0 for name in Kernels._fields)
+    return Kernels(*addresses), scratch, list(kernels.values())
 
 
 class Propagator:
@@ -67,42 +86,86 @@ class Propagator:
         self.roles = roles
         self.resolution = resolution
         self.layout = Layout(bound.network, tuple(roles.discrete.tolist()), still)
-        self.kernels, self._code = _compile(self.layout)
+        self.kernels, self._scratch, self._code = _compile(self.layout)
         self._settings = (tuple(self.kernels), tuple(roles), tuple(resolution))
         self._allocate(_FIRST_CAPACITY)
 
     def start(self) -> Mixture:
         bound = self.bound
         time = bound.network.start_time
-        means, variances = start_moments(bound)
+        mean, covariance = start_normal(bound)
         labels = np.full((1, 1 + len(self.roles.discrete)), CONTINUOUS)
-        start = Components.of(np.ones(1), means[None], np.diag(variances)[None], labels)
-        start = self._after_events(self.with_exact_counts(start, time), time, opening_events(bound))
-        return Mixture(start, np.zeros(stepping.TALLY_SIZE))
+        start = Components.of(np.ones(1), mean[None], covariance[None], labels)
+        start = self.with_exact_counts(start, time)
+        if bound.network.is_stationary:
+            start = self._settled(start)
+        return Mixture(self._after_events(start, time, opening_events(bound)), np.zeros(TALLY_SIZE))
 
     def predict(self, mixture: Mixture, t0: float, t1: float) -> Mixture:
         for begin, end, events in event_segments(self.bound, float(t0), float(t1)):
             if end > begin:
-                segments = np.array(smooth_segments(self.bound, begin, end), dtype=float)
-                mixture = self._through(mixture, segments)
+                mixture = self._through(mixture, self._segments(mixture.components, begin, end))
             if events:
                 mixture = mixture._replace(
                     components=self._after_events(mixture.components, end, events)
                 )
         return mixture
 
-    def with_exact_counts(self, components: Components, time: float) -> Components:
+    def with_exact_counts(
+        self, components: Components, time: float, least_keenness: float = 0.0
+    ) -> Components:
         """The same, divided among the counts of the species that should be exact."""
         if not len(self.roles.discrete):
             return components
-        while True:
-            count = self.load(components)
-            count = stepping.make_exact_parts(self._settings, self._arrays, count)
-            if count != FULL:
-                return self.unload(count)
-            self.grow(time)
+        return self._apply(stepping.divide_among_counts, components, time, least_keenness)
 
-    def load(self, components: Components) -> int:
+    def regrouped(self, components: Components, time: float, grids: Floats | None) -> Components:
+        """The same on these grids, or else on new ones, which are left in `work.grids`."""
+        return self._apply(stepping.regroup_once, components, time, grids is not None, grids)
+
+    def _apply(
+        self,
+        operation: Callable[..., int],
+        components: Components,
+        time: float,
+        argument: float,
+        grids: Floats | None = None,
+    ) -> Components:
+        while True:
+            count = self._load(components)
+            if grids is not None:
+                self.work.grids[...] = grids
+            count = operation(self._settings, self._arrays, count, argument)
+            if count > 0:
+                return self._unload(count)
+            if count != FULL:
+                raise self._breakdown(components, count, time, time)
+            self._grow(time)
+
+    def _settled(self, start: Components) -> Components:
+        """The stationary distribution that is reached from a start."""
+        network = self.bound.network
+        duration = stationary.settling_time(self.bound)
+        roles = self.roles._replace(varies_in_time=False)
+        earlier = Propagator(stationary.before_start(self.bound), roles, self.resolution)
+        time = earlier.bound.network.start_time
+        settled, _ = earlier.predict(Mixture(start, np.zeros(TALLY_SIZE)), time, time + duration)
+        return settled.reset(self.layout.size, len(network.reported), len(network.variables))
+
+    def _segments(self, components: Components, begin: float, end: float) -> Floats:
+        """Those of `stepping.advance`."""
+        bound = self.bound
+        if bound.step:
+            return np.array([[begin, end, (end - begin) / step_count(begin, end, bound.step)]])
+        if not bound.network.varies_in_time:
+            return np.array([[begin, end, 0.0]])
+        states = None
+        if switching_variables(bound.network):
+            heaviest = np.argsort(-components.weights)[:_SWITCHING_COMPONENTS]
+            states = components.means(self.roles.moving)[heaviest]
+        return np.pad(smooth_segments(bound, begin, end, states), [(0, 0), (0, 1)])
+
+    def _load(self, components: Components) -> int:
         """Copy components into the workspace, and return their count."""
         count = len(components.rows)
         while count >= len(self.work.main.rows):
@@ -111,13 +174,13 @@ class Propagator:
         self.work.main.labels[:count] = components.labels
         return count
 
-    def unload(self, count: int) -> Components:
+    def _unload(self, count: int) -> Components:
         """A copy of the workspace's components, with weights that sum to 1."""
         rows = self.work.main.rows[:count].copy()
         rows[:, 0] /= rows[:, 0].sum()
         return Components(rows, self.work.main.labels[:count].copy())
 
-    def grow(self, time: float) -> None:
+    def _grow(self, time: float) -> None:
         capacity = len(self.work.main.rows)
         if capacity >= MAX_COMPONENTS:
             species = self.bound.network.species
@@ -131,29 +194,31 @@ class Propagator:
 
     def _allocate(self, capacity: int) -> None:
         resolution = self.resolution
-        nodes = np.ceil([resolution.cells, 1 if resolution.axes == 1 else resolution.paired_cells])
-        reactions = len(self.bound.network.reactions)
-        self.work: Workspace = workspace(capacity, self.layout.size, reactions, self.roles, nodes)
-        self._arrays = (tuple(self.work.main), tuple(self.work.spare), tuple(self.work[2:]))
+        is_line = resolution.axes == 1 or len(self.roles.gridded) < 2
+        nodes = np.ceil([resolution.cells, 1 if is_line else resolution.paired_cells])
+        self.work: Workspace = workspace(
+            capacity, self.layout.size, self.roles, nodes, self._scratch
+        )
+        self._arrays = (*map(tuple, self.work[:3]), self.work[3:])
 
     def _through(self, mixture: Mixture, segments: Floats) -> Mixture:
         segment = 0
         elapsed = 0.0
-        most_steps = mixture.tally[stepping.STEPS] + MAX_STEPS
+        most_steps = mixture.tally[STEPS] + MAX_STEPS
         while segment < len(segments):
             tally = mixture.tally.copy()
-            start = (self.load(mixture.components), segment, elapsed)
-            count, *reached = stepping.advance_parts(
+            start = (self._load(mixture.components), segment, elapsed)
+            count, *reached = stepping.advance(
                 self._settings, self._arrays, self.bound.theta, segments, tally, start
             )
-            if count > 0 and tally[stepping.STEPS] < most_steps:
-                mixture = Mixture(self.unload(count), tally)
+            if count > 0 and tally[STEPS] < most_steps:
+                mixture = Mixture(self._unload(count), tally)
                 segment, elapsed = reached
                 continue
             time = segments[min(reached[0], len(segments) - 1), 0] + reached[1]
             if count != FULL:
                 raise self._breakdown(mixture.components, count, time, segments[-1, 1])
-            self.grow(time)
+            self._grow(time)
         return mixture
 
     def _after_events(self, components: Components, time: float, events: list[Event]) -> Components:
@@ -193,6 +258,8 @@ class Propagator:
         return self.with_exact_counts(after, time)
 
     def _breakdown(self, before: Components, status: int, time: float, end: float) -> FilterError:
+        # The failed call may have left sums in the cells.
+        self._allocate(_FIRST_CAPACITY)
         moving = self.roles.moving
         means = before.means(self.layout.size)[:, :moving]
         cause = "exploded or became undefined"

@@ -11,14 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
 from rn_ssm.filters.mixture.equations import Layout
 from rn_ssm.filters.mixture.system import Roles
+from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.functions import Group
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
-from rn_ssm.process.starts import start_moments
+from rn_ssm.process.starts import start_normal
 
 NO_CEILING = 2**62
 # A species that can never exceed this count is always exact.
@@ -26,7 +28,13 @@ _FEW = 4
 # The most combinations of such counts, beyond which the rest of these species stay continuous.
 _MOST_COMBINATIONS = 256
 # The ceiling of each species that can die out, by how many there are. With more, none is exact.
-_CEILINGS = {1: 24, 2: 12, 3: 7, 4: 5}
+_MORTAL_CEILINGS = {1: 24, 2: 12, 3: 7, 4: 5}
+# The same for catalysts and repressors of which one molecule changes a rate by _MARKED_CHANGE.
+_POTENT_CEILINGS = {1: 8, 2: 6}
+_MARKED_CHANGE = 0.05
+# A catalyst that acts linearly counts only if it seldom rises above this, with the others at 1/2.
+_LOW_LEVEL = 3.0
+_BYSTANDERS = 0.5
 # The other species' counts at which a rate is tried, to see whether it stops at some count.
 _TRIAL_COUNTS = (0.0, 1.0, 7.0, 1000.0)
 _START_REACH = 10.0
@@ -42,18 +50,28 @@ def choose_roles(bound: BoundModel, named: Sequence[str] | None, automatic: bool
     """
     network = bound.network
     ceilings: dict[int, int] = {}
-    partial: tuple[int, ...] = ()
-    if named is not None or automatic:
+    partial: dict[int, int] = {}
+    if named or (named is None and automatic):
         largest = _largest_counts(bound)
-        always = (
-            _promoters(network, largest) if named is None else map(network.species.index, named)
-        )
+        barred = noisy_species(network)
+        if named:
+            always = list(map(network.species.index, named))
+        else:
+            always = [a for a in _promoters(network, largest) if a not in barred]
+            partial = _rare_species(bound, frozenset(always))
+            if not barred.isdisjoint(partial):
+                partial = {}
         for a in always:
             ceilings[a] = int(largest[a]) + 1 if largest[a] <= _FEW else NO_CEILING
-        if named is None:
-            partial = _mortal_species(network, frozenset(ceilings))
-            ceilings |= {a: _CEILINGS[len(partial)] for a in partial}
-    return _roles(network, tuple(sorted(ceilings.items())), partial)
+    return _roles(network, tuple(sorted((ceilings | partial).items())), tuple(partial))
+
+
+def noisy_species(network: Network) -> set[int]:
+    """Those that gamma noise moves in continuous time, by more than single jumps can."""
+    if network.step is not None:
+        return set()
+    noisy = (each for each in network.reactions if each.noise)
+    return {network.species.index(name) for each in noisy for name in each.change}
 
 
 @functools.lru_cache(maxsize=128)
@@ -71,6 +89,8 @@ def _roles(
         is_partial=np.array([a in partial for a in discrete], np.int64),
         changes=network.stoichiometry[discrete][:, jumps].T.copy(),
         gridded=np.array(_gridded(network, always), np.int64),
+        is_watched=structure_of(network).watched,
+        varies_in_time=bool(network.varies_in_time),
     )
 
 
@@ -117,8 +137,8 @@ def _largest_counts(bound: BoundModel) -> Floats:
     """Each species' largest count if that is few, and otherwise infinity."""
     network = bound.network
     species = len(network.species)
-    means, variances = start_moments(bound)
-    highest = np.ceil(means + _START_REACH * np.sqrt(variances))[:species]
+    means, covariance = start_normal(bound)
+    highest = np.ceil(means + _START_REACH * np.sqrt(covariance.diagonal()))[:species]
     for a, law, _ in bound.random_starts():
         if a < species and law.family == "Binomial":
             highest[a] = evaluator(law.arguments[0])(bound.values)
@@ -178,6 +198,46 @@ def _limit_by_rates(bound: BoundModel, a: int, start: float) -> float:
     return counts[stops][0] if is_limited else np.inf
 
 
+def _rare_species(bound: BoundModel, exact: frozenset[int]) -> dict[int, int]:
+    """The species that are exact while they are rare, and their ceilings."""
+    mortal = _mortal_species(bound.network, exact)
+    if mortal:
+        return dict.fromkeys(mortal, _MORTAL_CEILINGS[len(mortal)])
+    potent = [a for a in _potent_species(bound) if a not in exact]
+    if len(potent) not in _POTENT_CEILINGS:
+        return {}
+    return dict.fromkeys(potent, _POTENT_CEILINGS[len(potent)])
+
+
+def _potent_species(bound: BoundModel) -> list[int]:
+    """Those of which one molecule, against none, makes a marked difference to a rate."""
+    network = bound.network
+    species = len(network.species)
+    # For each species in turn, the states in which it alone is at 0 and at 1.
+    states = np.full((2, species, len(network.variables)), _BYSTANDERS)
+    states[:, range(species), range(species)] = [[0.0], [1.0]]
+    values = bound.at(states, network.start_time)
+    with np.errstate(all="ignore"):
+        rates = np.empty((len(network.reactions), 2, species))
+        for j, reaction in enumerate(network.reactions):
+            rates[j] = evaluator(reaction.propensity)(values)
+        without, with_one = rates.transpose(1, 0, 2)
+        is_marked = np.abs(with_one - without) > _MARKED_CHANGE * np.abs(with_one + without)
+        A = network.stoichiometry[:species].T
+        # Where it would settle if it were made as at 0, and each molecule went as the first does.
+        levels = (A.clip(min=0) * without).sum(axis=0) / -(A.clip(max=0) * with_one).sum(axis=0)
+    is_linear = _linear_uses(network)
+    is_potent = is_marked & (A >= 0) & (~is_linear | (np.abs(levels) < _LOW_LEVEL))
+    return np.flatnonzero(is_potent.any(axis=0)).tolist()
+
+
+@functools.lru_cache(maxsize=128)
+def _linear_uses(network: Network) -> Flags:
+    """Whether a propensity is affine in a species, over (reaction, species)."""
+    xs = list(map(symbol, network.species))
+    return np.array([[degree(each.propensity, [x]) <= 1 for x in xs] for each in network.reactions])
+
+
 @functools.lru_cache(maxsize=128)
 def _mortal_species(network: Network, exact: frozenset[int]) -> tuple[int, ...]:
     """Those that breed, directly or through others, and those whose removal stops dead at 0.
@@ -202,7 +262,7 @@ def _mortal_species(network: Network, exact: frozenset[int]) -> tuple[int, ...]:
     for name, product in catalysed:
         mortal.update(_shortest_path(makes, product, name))
     found = tuple(sorted(map(network.species.index, mortal)))
-    return found if len(found) in _CEILINGS else ()
+    return found if len(found) in _MORTAL_CEILINGS else ()
 
 
 def _vanishes_without(rate: sp.Expr, name: str) -> bool:
@@ -214,6 +274,8 @@ def _vanishes_without(rate: sp.Expr, name: str) -> bool:
         return True
     if rate.is_Pow:
         return not rate.exp.could_extract_minus_sign() and _vanishes_without(rate.base, name)
+    if isinstance(rate, Group):
+        return _vanishes_without(rate.args[0], name)
     if rate.is_Add:
         terms = (term for term in rate.args if not term.could_extract_minus_sign())
         return any(_vanishes_without(term, name) for term in terms)

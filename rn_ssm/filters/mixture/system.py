@@ -14,10 +14,16 @@ LANES = 8
 # The numbers in one vector of `regroup`'s kernel, to a multiple of which its rows are padded.
 VECTOR = 4
 MAX_AXES = 2
+CHILD_COLUMNS = 4
 # The stepper's copies of a block of lanes: a stage's point, its slope, the first slope, the result.
 STEPPER_BLOCKS = 4
 # The most whole counts into which one component is divided.
 MAX_SPREAD = 4096
+
+# A run's tally: its steps and the time that they covered; the most components, and cells on each
+# axis; and 1 + the first reaction whose mean propensity was negative, with the time of that.
+STEPS, DURATION, COMPONENTS, FIRST_CELLS, SECOND_CELLS, NEGATIVE_RATE, NEGATIVE_TIME = range(7)
+TALLY_SIZE = 7
 
 SLOPES = Signature(time=Kind.REAL_ROWS, lanes=Kind.REAL_ROWS, theta=Kind.REALS, out=Kind.REAL_ROWS)
 AT_ONE_TIME = Signature(
@@ -37,12 +43,13 @@ call_stepper = caller(STEPPER)
 
 
 class Kernels(NamedTuple):
-    """The addresses of the generated code."""
+    """The addresses of the generated code, or 0 for what a model does not need."""
 
     slopes: int
     stepper: int
     timescales: int
     fluxes: int
+    chain: int
     deposit: int
 
 
@@ -57,6 +64,8 @@ class Roles(NamedTuple):
         is_partial: For each, 1 if it turns continuous at its ceiling, and 0 if it is always exact.
         changes: What each jump adds to each of them, over (jump, discrete species).
         gridded: The indices of the variables that the axes are made of.
+        is_watched: 1 for each reaction whose rate law the user wrote, since it may be negative.
+        varies_in_time: Whether any rate depends on time.
     """
 
     counts: int
@@ -66,6 +75,8 @@ class Roles(NamedTuple):
     is_partial: Ints
     changes: Ints
     gridded: Ints
+    is_watched: Ints
+    varies_in_time: bool
 
 
 class Resolution(NamedTuple):
@@ -93,37 +104,40 @@ class Workspace(NamedTuple):
 
     main: Components
     spare: Components
+    kept: Components
     stages: Floats
     table: Ints
     links: Ints
+    members: Ints
     origin: Floats
     vectors: Floats
     lanes: Floats
     outputs: Floats
     scores: Floats
     matrices: Floats
-    grid: Floats
+    grids: Floats
     cells: Floats
     terms: Floats
     children: Floats
     shares: Floats
 
 
-def workspace(capacity: int, size: int, reactions: int, roles: Roles, nodes: Ints) -> Workspace:
+def workspace(capacity: int, size: int, roles: Roles, nodes: Ints, scratch: int) -> Workspace:
     """Allocate one.
 
     Args:
         capacity: A power of 2.
         size: The number of variables.
-        reactions: The number of reactions.
         roles: The variables' roles.
         nodes: The most cells along each axis.
+        scratch: The room that a stepped model's kernel needs.
     """
     width = 1 + size * (size + 3) // 2
     padded = -(-width // VECTOR) * VECTOR
     jumps, discrete = roles.changes.shape
     gridded = len(roles.gridded)
     cells = int(nodes.prod())
+    reactions = len(roles.is_watched)
     outputs = max(
         STEPPER_BLOCKS * (width + discrete) + size + 1,
         (1 + jumps) * width + 1,
@@ -136,18 +150,20 @@ def workspace(capacity: int, size: int, reactions: int, roles: Roles, nodes: Int
     return Workspace(
         main=components(),
         spare=components(),
+        kept=components(),
         stages=np.empty((2, capacity if jumps else 0, width)),
         table=np.empty(2 * capacity, np.int64),
         links=np.empty((capacity, max(jumps, 2)), np.int64),
+        members=np.empty(capacity, np.int64),
         origin=np.empty(size),
         vectors=np.empty((6, size)),
         lanes=aligned((width + discrete, LANES)),
         outputs=aligned((outputs, LANES)),
         scores=np.empty((capacity, 1 + 2 * gridded)),
         matrices=np.empty((3, max(gridded, 2), gridded)),
-        grid=np.zeros((MAX_AXES, 3 + gridded)),
+        grids=np.zeros((2 ** int(roles.is_partial.sum()), MAX_AXES, 3 + gridded)),
         cells=aligned((cells, padded)),
         terms=aligned((6, padded)),
-        children=np.empty((cells, 4)),
-        shares=np.empty((2, max(int(nodes.max()), MAX_SPREAD))),
+        children=np.empty((cells, CHILD_COLUMNS)),
+        shares=np.empty(max(reactions, scratch, MAX_SPREAD)),
     )
