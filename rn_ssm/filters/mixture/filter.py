@@ -46,7 +46,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         model: The model of one series.
         cells: The cells across the belief along each axis. With 1 alone, it is the GPF.
         discrete: The species that have exact counts. By default, those with a few copies at most,
-            and those that can die out, for as long as they are rare.
+            and, while they are rare, those that can die out or of which one molecule matters.
         axes: 1 or 2. By default a second is used while the belief is not thin across the first.
         step: The time between regroupings. By default it follows the belief's rates.
     """
@@ -133,11 +133,12 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             if row is not None:
                 belief = self._without_counters(belief)
 
+        last_row = np.flatnonzero(chain.is_row).max(initial=-1)
         smoother = Smoother(self._main)
         smoothed = filtered[-1].components
         marginals = dict.fromkeys(schedule.wanted)
         for r in reversed(range(min(marginals, default=len(filtered)), len(filtered))):
-            if chain.is_row[r + 1 :].any():
+            if r < last_row:
                 steps = filtered[r + 1].tally[system.STEPS] - filtered[r].tally[system.STEPS]
                 interval = (float(chain.times[r]), float(chain.times[r + 1]))
                 before = filtered[r].components

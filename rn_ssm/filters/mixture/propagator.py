@@ -14,6 +14,7 @@ from rn_ssm.filters.mixture import equations, stepping
 from rn_ssm.filters.mixture.components import CONTINUOUS, FULL, TOO_FAST, Components
 from rn_ssm.filters.mixture.equations import Layout
 from rn_ssm.filters.mixture.regroup import deposit_kernel
+from rn_ssm.filters.mixture.start import starting_components
 from rn_ssm.filters.mixture.stepper import stepper_kernel
 from rn_ssm.filters.mixture.system import (
     STEPS,
@@ -32,7 +33,6 @@ from rn_ssm.process import stationary
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.segments import switching_variables
-from rn_ssm.process.starts import start_normal
 from rn_ssm.process.steps import step_count
 
 MAX_COMPONENTS = 2**17
@@ -93,9 +93,7 @@ class Propagator:
     def start(self) -> Mixture:
         bound = self.bound
         time = bound.network.start_time
-        mean, covariance = start_normal(bound)
-        labels = np.full((1, 1 + len(self.roles.discrete)), CONTINUOUS)
-        start = Components.of(np.ones(1), mean[None], covariance[None], labels)
+        start = starting_components(bound, len(self.roles.discrete), self.resolution.cells > 1)
         start = self.with_exact_counts(start, time)
         if bound.network.is_stationary:
             start = self._settled(start)

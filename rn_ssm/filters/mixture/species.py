@@ -1,11 +1,12 @@
 """Which species have exact counts, and which variables the axes are made of.
 
-Two kinds of species are badly served by Gaussians, however narrow. One has a few copies at most, as
-a promoter has, and is always exact. The other can die out for good, as the infected can. It is
+Some species are badly served by Gaussians, however narrow. One with a few copies at most, such as a
+promoter, is always exact. One that can die out for good, or of which a single molecule matters, is
 exact while it is rare and continuous above a ceiling, so its cost does not grow with its count.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,6 +38,7 @@ _LOW_LEVEL = 3.0
 _BYSTANDERS = 0.5
 # The other species' counts at which a rate is tried, to see whether it stops at some count.
 _TRIAL_COUNTS = (0.0, 1.0, 7.0, 1000.0)
+_TRIAL_DELAYS = (0.0, 0.3, 3.7, 43.0, 517.0)
 _START_REACH = 10.0
 
 
@@ -142,17 +144,33 @@ def _largest_counts(bound: BoundModel) -> Floats:
     for a, law, _ in bound.random_starts():
         if a < species and law.family == "Binomial":
             highest[a] = evaluator(law.arguments[0])(bound.values)
+    highest = np.minimum(highest, _FEW + 1)
+    # Each event may add to a conserved total, while a limit by rates depends on the highest alone.
+    added = highest.copy()
     for event in network.timed_events:
         for name, value in event.changes:
             if name in network.species:
                 a = network.species.index(name)
-                is_known = network.is_constant(value.tree)
-                highest[a] += evaluator(value.tree)(bound.values) if is_known else _FEW + 1
-    highest = np.minimum(highest, _FEW + 1)
-    largest = np.array(_conserved_limits(network, tuple(highest.tolist())))
+                new = _highest_after(bound, name, value.tree, highest[a])
+                added[a] = min(added[a] + new, _FEW + 1)
+                highest[a] = max(highest[a], new)
+    largest = np.array(_conserved_limits(network, tuple(added.tolist())))
     for a in np.flatnonzero((highest <= _FEW) & (largest > _FEW)):
         largest[a] = _limit_by_rates(bound, a, highest[a])
     return largest
+
+
+def _highest_after(bound: BoundModel, name: str, value: sp.Expr, before: float) -> float:
+    """The most that an event can set a species to, if it is a constant or a flip like 1 − G."""
+    network = bound.network
+    if network.is_constant(value):
+        return float(np.rint(evaluator(value)(bound.values)))
+    if not network.is_constant(value.xreplace({symbol(name): 0})):
+        return _FEW + 1
+    counts = np.arange(max(before, 1) + 1)
+    with np.errstate(all="ignore"):
+        after = np.max(evaluator(value)({**bound.values, name: counts}))
+    return counts[-1] if after <= counts[-1] else _FEW + 1
 
 
 @functools.lru_cache(maxsize=128)
@@ -184,16 +202,15 @@ def _limit_by_rates(bound: BoundModel, a: int, start: float) -> float:
     states = np.empty((len(_TRIAL_COUNTS), len(counts), len(network.variables)))
     states[...] = np.reshape(_TRIAL_COUNTS, (-1, 1, 1))
     states[..., a] = counts
-    values = bound.at(states, network.start_time)
-    stops = np.ones(len(counts), dtype=bool)
-    for reaction in raising:
+    # A rate may be waiting for its time. A covariate's table need not reach any later one.
+    delays = _TRIAL_DELAYS if network.varies_in_time and not network.covariates else (0.0,)
+    is_on = np.zeros(len(counts), dtype=bool)
+    for delay, reaction in itertools.product(delays, raising):
         with np.errstate(all="ignore"):
-            rates = evaluator(reaction.propensity)(values)
-        is_ever_on = (rates > 0).any(axis=0)
-        stops &= ~is_ever_on
-        # A rate that never fires here may be waiting for its time, and one that is 0 only below
-        # some count is no limit.
-        stops &= ~is_ever_on[::-1].cumsum()[::-1].astype(bool)
+            rates = evaluator(reaction.propensity)(bound.at(states, network.start_time + delay))
+        is_on |= (rates > 0).any(axis=0)
+    # A rate that is 0 only below some count is no limit.
+    stops = is_on[::-1].cumsum()[::-1] == 0
     is_limited = stops.any() and (counts[stops][0] > start or start > 0)
     return counts[stops][0] if is_limited else np.inf
 

@@ -164,6 +164,28 @@ def test_quantiles_and_modes_see_both_humps():
     assert ours.mode.sel(species="M") < 8 < 14 < ours.mean.sel(species="M")
 
 
+def test_a_skewed_start_keeps_its_shape():
+    model = rn.parse(
+        "X -> Y @ 1e-9\nX ~ LogNormal(5, 0.6)\nY = 10000 - X\nobserve y ~ Normal(X, 1)"
+    )
+    result = rn.filter(model, table([1.0], y=[np.nan]), "mixture")
+    levels = [0.05, 0.5, 0.95]
+    expected = stats.lognorm(0.6, scale=np.exp(5)).ppf(levels)
+    np.testing.assert_allclose(result.quantile(levels)[:, 0, 0], expected, rtol=0.05)
+    assert result.mean.sum() == pytest.approx(10000)
+
+
+@pytest.mark.parametrize(
+    ("lines", "discrete"),
+    [("at 1:9: G = 1", ["G"]), ("at 1:9: G = 1 - G", ["G"]), ("at 1:9: G = G + 1", [])],
+)
+def test_events_may_leave_a_promoter_few(lines, discrete):
+    model = rn.parse(f"{SLOW_PROMOTER}{lines}\nobserve y ~ Normal(M, 3)")
+    engine = rn.method("mixture").build(model)
+    always = [x for x in engine.choices(engine.start(None))["discrete"] if "below" not in x]
+    assert always == discrete
+
+
 def test_a_hidden_real_has_its_normal_quantiles():
     model = rn.parse("-> X @ 1\nz ~ RandomWalk(2)\nz = -3\nobserve y ~ Normal(X + z, 1)")
     result = rn.filter(model, table([4.0], y=[np.nan]), "mixture")
@@ -187,6 +209,7 @@ def test_a_covariate_is_its_formula():
     assert rn.filter(tabled, data, "mixture").loglik == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["toggle", "telegraph"])
 def test_the_likelihood_is_smooth_in_the_parameters(name):
     """The range is wide enough to add a step to every interval."""
