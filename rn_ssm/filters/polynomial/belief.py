@@ -117,6 +117,8 @@ def advanced(
                 f"{MAX_STEPS:,} steps on the way to {stop:g}. Check the rates, or try 'gpf'."
             )
     lowest, highest = belief.support
+    if lowest == 0 and highest == math.inf:
+        return belief
     if belief.lattice.jumps.min() < 0:
         lowest = 0
     if belief.lattice.jumps.max() > 0:

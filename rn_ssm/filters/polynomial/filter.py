@@ -101,8 +101,9 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
             top = log_joint.max()
             if top > -np.inf:
                 masses = np.exp(log_joint - top)
-                loglik = top + math.log(masses.sum())
-                masses /= masses.sum()
+                total = masses.sum()
+                loglik = top + math.log(total)
+                masses /= total
                 if not (belief.lattice.is_open and flow.mass_at_boundary(masses, len(masses))):
                     break
             elif not belief.lattice.is_open or attempt >= _MOST_SEARCHES:
@@ -114,15 +115,19 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
             belief = self._on_longer_lattice(belief, time)
 
         surprises = belief.surprises
-        fit = float(masses[masses > 0] @ log_weights[masses > 0])
+        possible = np.flatnonzero(log_weights > -np.inf)
+        fit = float(masses[possible] @ log_weights[possible])
         best_state = belief.states[log_weights.argmax()]
         if fit - loglik > _SURPRISING or self._is_unexplained(fit, best_state, time, row):
             first_time = surprises.first_time if surprises.number else time
             surprises = Surprises(surprises.number + 1, first_time)
         # A normal likelihood keeps the belief in the family, so that the search starts at its end.
         solver_state = belief.solver_state.copy()
-        solver_state[flow.FITTED] = is_fitted and _is_quadratic(log_weights)
-        lowest, highest = np.flatnonzero(log_weights > -np.inf)[[0, -1]]
+        solver_state[flow.FITTED] = (
+            is_fitted and len(possible) == len(masses) and _is_quadratic(log_weights)
+        )
+        lowest = possible[0]
+        highest = possible[-1]
         if highest == len(log_weights) - 1:
             highest = belief.support[1]
         posterior = PolynomialState(
@@ -152,9 +157,10 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
 
     def _log_weights(self, belief: PolynomialState, time: float, row: Floats) -> Floats:
         log_weights = log_likelihoods(self.bound, belief.states, time, row)
-        points = np.arange(len(log_weights))
         lowest, highest = belief.support
-        log_weights[(points < lowest) | (points > highest)] = -np.inf
+        log_weights[: int(lowest)] = -np.inf
+        if highest < len(log_weights):
+            log_weights[int(highest) + 1 :] = -np.inf
         return log_weights
 
     def _is_unexplained(self, fit: float, best_state: Floats, time: float, row: Floats) -> bool:
@@ -235,6 +241,5 @@ class QuarticFilter(PolynomialFilter):
 
 
 def _is_quadratic(values: Floats) -> bool:
-    if not np.isfinite(values).all():
-        return False
-    return bool(np.abs(np.diff(values, 3)).max(initial=0) <= _ROUNDING * np.abs(values).max())
+    third_differences = values[3:] - values[:-3] - 3 * (values[2:-1] - values[1:-2])
+    return bool(np.abs(third_differences).max(initial=0) <= _ROUNDING * np.abs(values).max())

@@ -67,7 +67,7 @@ class Lattice1D(NamedTuple):
     @property
     def reach(self) -> int:
         """The longest jump, up or down."""
-        return int(np.abs(self.jumps).max(initial=0))
+        return max(map(abs, self.jumps.tolist()), default=0)
 
     def grown(self, bound: BoundModel, time: float) -> Lattice1D:
         size = math.ceil(_GROWTH * len(self.states)) + _SPARE_JUMPS * int(self.jumps.max())

@@ -59,6 +59,7 @@ def test_a_rare_reaction_is_integrated_as_well_as_a_common_one():
     assert result.loglik == pytest.approx(np.log(1e-9 * integral), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_fast_rates_follow_their_moving_equilibrium():
     text = "A -> B ; 1e9 * A * (1 + 0.1 * time)\nB -> A @ 1e9\nA = 30\nobserve y ~ Exactly(B)"
     result = rn.filter(rn.parse(text), table([1], y=[15]), "exact")

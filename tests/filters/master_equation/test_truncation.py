@@ -63,7 +63,7 @@ def test_what_even_the_deepest_cutoff_loses_is_warned_of():
     assert result.loglik + result.diagnostics["truncation_error"] > -1000 + stats.norm.logpdf(0)
 
 
-@pytest.mark.parametrize("others", ["", BYSTANDER])
+@pytest.mark.parametrize("others", ["", pytest.param(BYSTANDER, marks=pytest.mark.slow)])
 def test_evidence_that_turns_slowly_and_with_no_surprising_row(others):
     y = [0.0] * 150 + [1.0] * 200
     model = rn.parse(f"{others}G -> 0 @ 0\nG ~ Binomial(1, 0.5)\nobserve y ~ Normal(G, 1)")
@@ -102,7 +102,10 @@ def test_the_bound_holds_where_the_filter_may_not_start_again(monkeypatch, count
     "text",
     [
         "0 -> X @ 20\nX -> 0 @ 1\nobserve y ~ Normal(X, sqrt(X + 1))",
-        "0 -> M @ 2\nM -> 0 @ 1\nM -> M + P @ 1\nP -> 0 @ 1\nobserve y ~ Poisson(P)",
+        pytest.param(
+            "0 -> M @ 2\nM -> 0 @ 1\nM -> M + P @ 1\nP -> 0 @ 1\nobserve y ~ Poisson(P)",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_long_series_of_the_models_own_keeps_the_first_cutoff_and_its_memory(text):
