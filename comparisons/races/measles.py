@@ -53,7 +53,7 @@ def likelihoods(quick):
 
 def against_pypomp(quick):
     """Whole filters on one core, in processor time, after each side has compiled."""
-    particles, rounds = (500, 2) if quick else (2000, 7)
+    particles, rounds = (500, 4) if quick else (2000, 7)
     python = os.environ.get("PYPOMP_PYTHON")
     if not python:
         print("pypomp is skipped: set PYPOMP_PYTHON to the Python of an environment that has it.")
