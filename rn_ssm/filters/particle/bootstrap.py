@@ -15,6 +15,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
 from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.marginals import OverTime
+from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.particle.departure import Departure
 from rn_ssm.filters.particle.weights import reweighted
 from rn_ssm.filters.schedule import Schedule
@@ -23,9 +24,12 @@ from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.resampling import rows_at, systematic
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.numerics.threads import thread_pool
+from rn_ssm.process.observations import log_likelihoods
 from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
 _RESAMPLE_BELOW = 0.5
+# The fall in log-density at 6 standard deviations.
+_SURPRISING = 18.0
 _TOO_FEW = 5
 _TOO_FEW_ANCESTORS = 20
 
@@ -40,6 +44,7 @@ class Cloud(NamedTuple):
         parents: Where each particle was in the cloud before, if the last move resampled.
         departure: For a model with a step, how the particles have left the last row.
         ancestors: After smoothing, how many particles of the first time have descendants.
+        unexplained_at: The time of the first row that was far from all the particles.
     """
 
     states: Floats
@@ -48,6 +53,7 @@ class Cloud(NamedTuple):
     parents: Ints | None = None
     departure: Departure | None = None
     ancestors: int | None = None
+    unexplained_at: float | None = None
 
 
 def effective_size(weights: Floats) -> float:
@@ -148,6 +154,12 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
                 "the estimates and the log-likelihood are unreliable. Use more particles, or check "
                 "that row."
             )
+        elif belief.unexplained_at is not None:
+            warnings.append(
+                f"At time {belief.unexplained_at:g}, the row is far from all {self.size} "
+                "particles. If they have lost a state that explains it, the estimates and the "
+                "log-likelihood are wrong. Check that row and the parameters, or try 'exact'."
+            )
         if belief.ancestors is not None and belief.ancestors < _TOO_FEW_ANCESTORS:
             warnings.append(
                 f"Only {belief.ancestors} of the {self.size} particles at the first time survive "
@@ -199,7 +211,8 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             return belief._replace(parents=None, ancestors=None)
         parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)
-        return Cloud(rows_at(belief.states, parents), even, belief.min_ess, parents)
+        states = rows_at(belief.states, parents)
+        return belief._replace(states=states, weights=even, parents=parents, departure=None)
 
     def _weighed(
         self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | None = None
@@ -208,7 +221,17 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             return cloud, 0.0
         weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
         min_ess = min(cloud.min_ess, (effective_size(weights), time))
+        if loglik < GOOD_FIT and cloud.unexplained_at is None:
+            heaviest = cloud.states[weights.argmax()]
+            if self._is_unexplained(heaviest, time, row):
+                cloud = cloud._replace(unexplained_at=time)
         return cloud._replace(weights=weights, min_ess=min_ess), loglik
+
+    def _is_unexplained(self, state: Floats, time: float, row: Floats) -> bool:
+        """Whether a lost state could explain the row far better. Equally bad weights look even."""
+        [fit] = log_likelihoods(self.bound, state[None], time, row)
+        misfit = row_ceiling(self.bound, state, time, row).likely - fit
+        return misfit > _SURPRISING + np.count_nonzero(~np.isnan(row)) - 1
 
     def _with_counters_reset(self, cloud: Cloud) -> Cloud:
         """The cloud after a row, from which counters and steps start anew."""
@@ -216,4 +239,4 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         if self.bound.network.counters:
             states = states.copy()
             states[:, len(self.bound.network.reported) :] = 0
-        return Cloud(states, cloud.weights, cloud.min_ess, cloud.parents)
+        return cloud._replace(states=states, departure=None)

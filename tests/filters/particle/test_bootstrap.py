@@ -63,3 +63,9 @@ def test_a_negative_mean_in_an_observation_names_its_line():
     model = rn.parse("X -> 0 @ 9\nX = 5\nobserve y ~ Poisson(X - 1)")
     with pytest.raises(rn.InputError, match=r"line 3: the mean of Poisson\(X - 1\).* at X = 0"):
         rn.filter(model, table([3], y=[0]), "bootstrap:50", seed=1)
+
+
+def test_particles_that_have_all_lost_the_state_say_so():
+    model = rn.parse("X -> 0 @ 0.1\nX = 1\nobserve y ~ Poisson(1 + 50 * X)")
+    with pytest.warns(rn.FilterWarning, match="At time 2, the row is far from all 1000 particles"):
+        rn.filter(model, table([1, 2, 3, 4], y=[1, 50, 52, 48]), "bootstrap", seed=1)
