@@ -51,6 +51,8 @@ _NODES, _WEIGHTS = _clenshaw_curtis(33)
 _COARSE_WEIGHTS = np.zeros(33)
 _COARSE_WEIGHTS[::2] = _clenshaw_curtis(17)[1]
 _TOLERANCE = 1e-6
+# For the rule on every other point. Where the law is smooth, the full rule has twice its digits.
+_CURVED_TOLERANCE = 1e-4
 _NEGLIGIBLE = 1e-10
 _PRIOR_REACH = 7.0
 _MAX_PANELS = 400
@@ -200,7 +202,8 @@ def _on_even_grid(cell: Cell, constant: float, centre: float, scale: float) -> P
                 break
         else:
             return failed
-    if not abs(error0) + abs(error1) + abs(error2) < _TOLERANCE * mass:
+    tolerance = _TOLERANCE if cell.shape == AFFINE else _CURVED_TOLERANCE
+    if not abs(error0) + abs(error1) + abs(error2) < tolerance * mass:
         return failed
     shift = first / mass
     variance = scale**2 * (second / mass - shift**2)
