@@ -37,8 +37,8 @@ SHORT_STEP = 1e-12
 _STRETCH = 1.01
 # While the squared error is in this range, the next step need not wait for a power of it.
 _COMFORTABLE = (0.1, 0.5)
-# The method is stable up to h·λ = 3.3. Beyond this, a mode is no longer being resolved.
-_STABILITY_LIMIT = 1.5
+# Beyond this, h·λ is outside the method's region of stability.
+_STABILITY_LIMIT = 3.25
 _STIFF_STEPS = 15
 _CALM_STEPS = 6
 # An implicit solver, which is called through Python, costs about this many of our steps.
@@ -75,6 +75,7 @@ class Progress(NamedTuple):
         stiff_steps: How many recent steps were at the limit of stability.
         calm_steps: How many have been taken since the last of those.
         regime: What the equations returned at the point reached.
+        former_regime: What they returned before the last switch.
     """
 
     status: int
@@ -84,12 +85,13 @@ class Progress(NamedTuple):
     stiff_steps: int
     calm_steps: int
     regime: int
+    former_regime: int
 
 
 @compiled
 def unstarted(step: float) -> Progress:
     """The progress before a segment, which is to try this step size first."""
-    return Progress(PAUSED, 0.0, step, 0, 0, 0, 0)
+    return Progress(PAUSED, 0.0, step, 0, 0, 0, 0, 0)
 
 
 @compiled
@@ -115,7 +117,7 @@ def resume(
 ) -> Progress:
     """`solve`, from where it paused. A pause changes no bit, if the work arrays are left alone."""
     stepper, equations, theta, scratch, stages = system
-    _, elapsed, step, steps, stiff_steps, calm_steps, regime = progress
+    _, elapsed, step, steps, stiff_steps, calm_steps, regime, former_regime = progress
     length = end - start
     worth_switching = _IMPLICIT_COST + _IMPLICIT_COST_PER_UNKNOWN * len(y)
     if steps == 0:
@@ -153,10 +155,13 @@ def resume(
             # Bisect towards a switch, or a pulse between two stages would go unseen.
             time = min(start + (elapsed + h), end)
             reached = _slope(system, time, stages[NEW_POINT], stages[LAST_SLOPE])
-            if reached != regime and not is_short:
-                step = h / 2
-                continue
-            regime = reached
+            if reached != regime:
+                # Going straight back is no pulse, but a solution that slides along a threshold.
+                if reached != former_regime and not is_short:
+                    step = h / 2
+                    continue
+                former_regime = regime
+                regime = reached
 
         elapsed = length if is_last else elapsed + h
         if not _COMFORTABLE[0] < error < _COMFORTABLE[1]:
@@ -177,7 +182,7 @@ def resume(
             break
     if elapsed >= length:
         status = ARRIVED
-    return Progress(status, elapsed, step, steps, stiff_steps, calm_steps, regime)
+    return Progress(status, elapsed, step, steps, stiff_steps, calm_steps, regime, former_regime)
 
 
 @compiled

@@ -101,8 +101,9 @@ _call_match_moments = indirect_caller(_MATCH_MOMENTS)
 
 def row_update(network: Network) -> RowUpdate:
     """What `condition` needs for this network, with a workspace of its own."""
-    *shared, matrices, vectors = _template(network)
-    return RowUpdate(*shared, np.empty_like(matrices), np.empty_like(vectors))  # type: ignore[call-arg]
+    template = _template(network)
+    matrices = np.empty(template.matrices.shape)
+    return template._replace(matrices=matrices, vectors=np.empty(template.vectors.shape))
 
 
 @functools.lru_cache(maxsize=128)

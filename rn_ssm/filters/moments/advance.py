@@ -86,4 +86,4 @@ def _take_steps(
             theta=ode.theta,
             scratch=ode.scratch,
         )
-    return Progress(ARRIVED if stop == count else PAUSED, stop * step, 0.0, stop, 0, 0, 0)
+    return Progress(ARRIVED if stop == count else PAUSED, stop * step, 0.0, stop, 0, 0, 0, 0)

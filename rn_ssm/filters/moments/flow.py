@@ -78,9 +78,11 @@ class MomentFlow:
             scratch=np.empty(equations.scratch_size),
             stages=np.empty((STAGE_ROWS, count)),
         )
-        tailed = structure.nonlinear if is_normal else structure.nonlinear[:0]
+        self._tailed = structure.nonlinear if is_normal else structure.nonlinear[:0]
         species = len(bound.network.species)
-        self.dynamics = tuple(Dynamics(tuple(self._ode), size, species, self._watched, tailed))
+        self.dynamics = tuple(
+            Dynamics(tuple(self._ode), size, species, self._watched, self._tailed)
+        )
 
     def start(self) -> Moments:
         """The belief at the start time, after any events at that time."""
@@ -144,15 +146,13 @@ class MomentFlow:
             progress = advance(
                 self.dynamics, moments, solver_state, segment, tuple(progress), self.steps_per_call
             )
-            if progress.status == STIFF:
-                progress = self._finish_stiff(belief, start, end, progress)
-            elif may_switch and _is_hopeless(progress, end - start):
-                # Stiffness can escape the test, as when rounding in huge counts limits the step.
+            # Stiffness can escape the test, as when rounding in huge counts limits the step.
+            if may_switch and (progress.status == STIFF or _is_hopeless(progress, end - start)):
                 may_switch = False
-                attempt = belief.copy()
-                if self._finish_stiff(attempt, start, end, progress).status == ARRIVED:
-                    moments[:], solver_state[:] = attempt
-                    progress = progress._replace(status=ARRIVED)
+                progress = self._try_implicitly(belief, start, end, progress)
+            if progress.status == STIFF:
+                self._require_solvable(start, end, progress)
+                progress = progress._replace(status=PAUSED, stiff_steps=0)
         solver_state[checks.STEP] = progress.step
 
         is_finite = np.abs(moments[: self.size]).max() < checks.EXPLODED and moments.max() < np.inf
@@ -163,21 +163,25 @@ class MomentFlow:
             self._blame_model(origin.mean, belief.mean, end)
             checks.note(solver_state, checks.NEGATIVE_RATE, end, reaction)
 
-    def _finish_stiff(
+    def _try_implicitly(
         self, belief: Moments, start: float, end: float, progress: Progress
     ) -> Progress:
-        if self.size <= MAX_STIFF_VARIABLES:
-            moments, solver_state = belief
-            status = solve_stiff(self._ode, moments, start, end, progress.elapsed, self._relative)
-            tailed = Dynamics(*self.dynamics).tailed
-            checks.note_lost_state(moments, self.size, tailed, solver_state, end)
-            return progress._replace(status=status)
+        """Finish a segment in place by LSODA. If that fails, as on a threshold, nothing moves."""
+        moments = belief.moments.copy()
+        if solve_stiff(self._ode, moments, start, end, progress.elapsed, self._relative) != ARRIVED:
+            return progress
+        belief.moments[:] = moments
+        checks.note_lost_state(moments, self.size, self._tailed, belief.solver_state, end)
+        return progress._replace(status=ARRIVED)
 
+    def _require_solvable(self, start: float, end: float, progress: Progress) -> None:
+        """Refuse stiff equations that are too large for the implicit solver."""
         # A smoother has twice the variables. It may go on explicitly where its filter would run.
         variables = len(self.bound.network.variables)
         steps_left = (end - start - progress.elapsed) / progress.step
-        if variables <= MAX_STIFF_VARIABLES and steps_left < MAX_STEPS:
-            return progress._replace(status=PAUSED, stiff_steps=0)
+        is_within_budget = variables <= MAX_STIFF_VARIABLES and steps_left < MAX_STEPS
+        if self.size <= MAX_STIFF_VARIABLES or is_within_budget:
+            return
         limit = f"{MAX_STIFF_VARIABLES} species"
         if self.size > variables:
             limit += ", or half as many in a smoother"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.moments.checks import IMPOSSIBLE, RECORD_SIZE, note
 from rn_ssm.model.expressions import evaluator, symbol
@@ -141,8 +141,8 @@ def _bounded_columns(network: Network) -> list[_Bounded]:
                 column=network.columns.index(columns[0]),
                 offset=offset,
                 unit=unit,
-                only_falls=is_tracked and (changes <= 0).all(),
-                only_rises=is_tracked and (changes >= 0).all(),
+                only_falls=is_tracked and all(changes <= 0),
+                only_rises=is_tracked and all(changes >= 0),
                 above=above,
                 below=below,
             )
@@ -150,7 +150,7 @@ def _bounded_columns(network: Network) -> list[_Bounded]:
     return found
 
 
-def _dominating(network: Network, g: Floats, is_moved: Floats, is_reset: Floats) -> Floats:
+def _dominating(network: Network, g: Floats, is_moved: Flags, is_reset: Flags) -> Floats:
     """Rows w ≥ g such that no reaction, event or reset of a counter raises wᵀx."""
     from scipy.optimize import linprog  # slow to import, and most models never need it
 

@@ -51,6 +51,12 @@ def test_a_pulse_that_a_moving_species_times_is_met(beside):
     assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
 
 
+@pytest.mark.parametrize("condition", ["X > 5", "X > 5 and time < 12"])
+def test_a_mean_that_slides_along_a_threshold_stays_there(condition):
+    text = f"0 -> X @ 3\nX -> 0 ; 4 * ({condition})"
+    assert forecast(text, [4], "lna")[0] == pytest.approx(5, abs=1e-3)
+
+
 def test_a_narrow_window_of_counts_is_met():
     text = "0 -> G @ 100\n0 -> X ; 1000 * (G > 500 and G < 502)"
     assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
