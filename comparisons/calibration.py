@@ -30,13 +30,14 @@ class Case(NamedTuple):
 
     model: rn.Model
     truth: object
+    rows: int
     series: int
     samplers: dict
     wrong: tuple = ()
 
 
-def bursts_truth(rng):
-    return {"rate": rng.gamma(6, 1 / 15)}
+def rare_truth(rng):
+    return {"background": rng.normal(0, 2)}
 
 
 def hierarchy_truth(rng):
@@ -45,15 +46,19 @@ def hierarchy_truth(rng):
 
 
 CASES = {
-    # Most rows have no burst, so the counts are far from normal.
-    "bursts": Case(
-        rn.parse("burst: 0 -> 10 X @ rate\nrate ~ Gamma(6, 15)\nobserve y ~ Normal(10 * burst, 1)"),
-        bursts_truth,
+    # Most rows have no arrival, so a normal belief misjudges the mean of the concave signal.
+    "rare arrivals": Case(
+        rn.parse(
+            "arrival: 0 -> X @ 0.3\nbackground ~ Normal(0, 2)\n"
+            "observe y ~ Normal(background + 4 * sqrt(arrival), 2)"
+        ),
+        rare_truth,
+        rows=12,
         series=1,
         samplers={
             "gpf": {"method": "gpf"},
-            "gpf, corrected by bootstrap:300": {"method": "gpf", "correct": "bootstrap:300"},
-            "bootstrap:300": {"method": "bootstrap:300"},
+            "gpf, corrected by bootstrap:200": {"method": "gpf", "correct": "bootstrap:200"},
+            "bootstrap:200": {"method": "bootstrap:200"},
         },
         wrong=("gpf",),
     ),
@@ -63,20 +68,21 @@ CASES = {
             "observe y ~ Normal(X, 8)"
         ),
         hierarchy_truth,
+        rows=5,
         series=3,
         samplers={"gpf": {"method": "gpf"}},
     ),
 }
 
 
-def ranks(case, sampler, seed):
+def ranks(case, sampler, seed, **settings):
     """The rank of each true value, of which a value per series gives its first."""
     warnings.simplefilter("ignore", rn.FilterWarning)
     rng = np.random.default_rng(seed)
     truth = case.truth(rng)
     model = case.model.with_params(**truth)
     tables = {
-        label: rn.simulate(model.for_series(label), range(1, 6), seed=rng).data(0)
+        label: rn.simulate(model.for_series(label), range(1, case.rows + 1), seed=rng).data(0)
         for label in range(case.series)
     }
     posterior = rn.sample(
@@ -88,6 +94,7 @@ def ranks(case, sampler, seed):
         seed=seed,
         workers=1,
         **case.samplers[sampler],
+        **settings,
     ).posterior
     found = {}
     for name, value in truth.items():

@@ -95,3 +95,19 @@ def test_a_random_filter_that_is_biased_is_not_taken_for_exact():
         rn.sample(model, TOTALS, "gpf", correct=biased)
     result = rn.sample(model, TOTALS[:1], biased, 10, 1, "exact", seed=1, workers=1, tune=0)
     assert result.attrs["correction"] == "exact"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(ESS|R-hat):rn_ssm.FilterWarning")
+def test_the_mixture_finds_a_toggle_switch_from_values_at_which_it_has_one_state(shared_data):
+    folder = shared_data / "benchmarks"
+    text = (folder / "toggle.rn").read_text().replace("90", "top")
+    model = rn.parse(f"{text}\ntop = 50\ntop ~ LogNormal(4, 0.5)")
+    fitted = rn.fit(model, folder / "toggle.csv", "mixture", starts=2)
+    # The data were simulated at 90, where the exact log-likelihood is −198.18.
+    assert fitted.loglik > -198.18 - 0.2
+    assert fitted.params["top"] == pytest.approx(90, abs=3 * fitted.se["top"])
+    assert fitted.se["top"] < 10
+    drawn = rn.sample(model, folder / "toggle.csv", "mixture", 30, 1, seed=1, workers=1, tune=0)
+    median = float(drawn.posterior["top"].median())
+    assert median == pytest.approx(fitted.params["top"], abs=2 * fitted.se["top"])
