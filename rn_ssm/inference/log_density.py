@@ -144,9 +144,3 @@ class LogDensity:
             for model, schedule in zip(self.space.series_models, self._schedules, strict=True)
         )
         return [first.setdefault(key, i) for i, key in enumerate(keys)]
-
-
-def Likelihood(model: Model, panel: Panel, method: Method, free: FreeNames) -> Any:
-    """For comparisons/races/gaussian.py, until it takes the public Likelihood."""
-    density = LogDensity(ParameterSpace(model, list(panel.series), free), panel, method)
-    return lambda values: density(np.array(values)).total

@@ -294,8 +294,3 @@ def _natural_bijector(network: Network, name: str, value: float) -> Bijector:
     if value <= 0 or is_a_real or (is_term_of_a_mean and not is_in_a_rate):
         return Bijector("linear", 0.0, max(abs(float(value)), 1.0))
     return Bijector("log")
-
-
-def unknowns_of(model: Model, free: FreeNames) -> list[str]:
-    """For comparisons/races/gaussian.py, until it takes the public Likelihood."""
-    return free_names(network_of(model), free)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.inference.mcmc.warp import Warp, fitted_warp
 
 _FREEDOM = 8
 _RANDOM_WALK_SHARE = 0.1
@@ -45,7 +46,8 @@ class Move(NamedTuple):
 class Proposal:
     """The t-preconditioned Crank–Nicolson proposal, and now and then a random walk.
 
-    With z the whitened point, ν the degrees of freedom and d the dimension,
+    With z the point once it is rid of skew and whitened, ν the degrees of freedom and d the
+    dimension,
 
         z' = √(1 − ρ²) z + ρ √((ν + |z|²) / χ²_{ν+d}) ε,    ε ~ N(0, I).
 
@@ -66,8 +68,18 @@ class Proposal:
         self.step_scale = 1.0
         self._whitening = np.linalg.inv(chol)
         self._tuning = tuning
+        self._warp: Warp | None = None
 
     def propose(self, point: Floats, rng: np.random.Generator) -> Move:
+        if self._warp is None:
+            return self._propose_warped(point, rng)
+        warped, old_slopes = self._warp.forward(point)
+        move = self._propose_warped(warped, rng)
+        point, new_slopes = self._warp.backward(move.point)
+        log_jacobian = float((old_slopes - new_slopes).sum())
+        return Move(point, move.log_ratio + log_jacobian, move.is_random_walk)
+
+    def _propose_warped(self, point: Floats, rng: np.random.Generator) -> Move:
         size = len(point)
         noise = rng.standard_normal(size)
         if rng.random() < _RANDOM_WALK_SHARE:
@@ -99,6 +111,9 @@ class Proposal:
             moves: How many of them differ from the one before.
         """
         trust = trust_in(moves, len(self.centre))
+        self._warp = fitted_warp(points, trust)
+        if self._warp:
+            points, _ = self._warp.forward(points)
         seen = np.cov(points, rowvar=False, bias=True)
         # Few moves mean that the t is far too wide.
         kept = self.chol * (1 if moves > _FEW_MOVES else _SHRINK)
