@@ -121,11 +121,12 @@ def test_without_a_posterior_the_population_has_the_models_values():
         rn.forecast(GAMMA_POISSON, data, [1])
 
 
+@SHORT
 @pytest.mark.slow
 def test_a_funnel_with_a_shared_slope_matches_quadrature():
     priors = "level ~ Normal(0, tau) per series\ntau ~ HalfNormal(1)\nslope ~ Normal(0, 5)"
     data = lines([0.3, -0.2, 0.1], times=[1, 2])
-    result = rn.sample(rn.parse(LINES + priors), data, seed=1, workers=1)
+    result = rn.sample(rn.parse(LINES + priors), data, "gpf", 1200, 2, seed=1, workers=1, tune=200)
     X, y, taus = design(data), data["y"].to_numpy(), (np.arange(500) + 0.5) / 100
     logs, means, squares = [], [], []
     for tau in taus:
