@@ -18,7 +18,7 @@ def plot_traces(posterior: xr.Dataset) -> Figure:
         if array.ndim == 2:
             variables[str(name)] = array.values
             continue
-        for label, part in array.transpose(..., "chain", "draw").groupby(array.dims[-1]):
+        for label, part in array.transpose(..., "chain", "draw").groupby(str(array.dims[-1])):
             variables[f"{name}[{label}]"] = part.values[0]
     shown = list(variables)[:_MOST_VARIABLES]
     figure, axes = pyplot.subplots(
