@@ -112,7 +112,7 @@ def joint_step(
         return after, engine.distribution(counted)
 
     # A user's update resets the counters, so the prediction is weighted by the row instead.
-    predicted = engine.distribution(engine.predict(belief, t0, t1, spare))
+    predicted = engine.distribution(engine.predict(engine.spare(belief), t0, t1, spare))
     states, prior = _weighted_states(predicted, spare)
     with np.errstate(all="ignore"):
         weights = special.softmax(np.log(prior) + log_likelihoods(bound, states, t1, row, False))

@@ -37,7 +37,7 @@ class _Step(NamedTuple):
         engine = self.method.build(self.model)
         rng = copy.deepcopy(self.rng)
         spare = np.random.default_rng(0)
-        _, joint = joint_step(engine, self.before, self.interval, self.row, rng, spare)
+        _, joint = joint_step(engine, engine.spare(self.before), self.interval, self.row, rng, spare)
         return Derived.beside(estimate, {None: read_derived(bound, joint, self.interval[1], spare)})
 
 
@@ -105,7 +105,7 @@ class Tracker:
         if self._engine is None and self.time is None:
             earlier = engine.start(rng)
         step = _Step(self._method, model, earlier, (before, now), cells, copy.deepcopy(rng))
-        belief, loglik = engine.take_stop(earlier, before, now, cells, rng)
+        belief, loglik = engine.take_stop(engine.spare(earlier), before, now, cells, rng)
         track = Track(
             times,
             engine.marginals_at(belief, now),

@@ -1,5 +1,6 @@
 """`Filter`: the one protocol, which our methods and users' share."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Collection, Iterator
@@ -19,6 +20,8 @@ from rn_ssm.numerics.seeds import Random
 
 Belief = TypeVar("Belief")
 Found = TypeVar("Found")
+# A variance this far below 0, relative to the largest, is only a solver's error.
+_ROUNDING = 1e-6
 # What to keep of the joint distribution at a stop, which is given by its position in the schedule.
 Reader = Callable[[Distribution, int], Marginals]
 
@@ -101,7 +104,7 @@ class Filter(Generic[Belief]):
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:
         """`predict`, then `update`. A method that looks ahead to the row overrides this."""
-        return self.update(self.predict(belief, t0, t1, rng), t1, row, rng)
+        return self.update(self._predicted(belief, t0, t1, rng), t1, row, rng)
 
     def normal(self, mean: ArrayLike, covariance: ArrayLike) -> Distribution:
         """A normal distribution, for `distribution` to return.
@@ -112,11 +115,12 @@ class Filter(Generic[Belief]):
         """
         network = network_of(self.model)
         size = len(network.variables)
-        return Normal(
-            network,
-            self._checked("mean", np.atleast_1d(mean), (size,)),
-            self._checked("covariance", np.atleast_2d(covariance), (size, size)),
-        )
+        centre = self._checked("mean", np.atleast_1d(mean), (size,))
+        spread = self._checked("covariance", np.atleast_2d(covariance), (size, size))
+        least = spread.diagonal().min()
+        if least < -_ROUNDING * max(spread.diagonal().max(), 1):
+            raise FilterError(f"{type(self).__name__} gave the negative variance {least:g}.")
+        return Normal(network, centre, spread)
 
     def ensemble(self, states: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
         """A distribution on some states, for `distribution` to return.
@@ -133,6 +137,12 @@ class Filter(Generic[Belief]):
             raise FilterError(f"{type(self).__name__} gave weights that are negative, or all 0.")
         return Ensemble(network, members, shares / shares.sum())
 
+    def _predicted(self, belief: Belief, t0: float, t1: float, rng: Random) -> Belief:
+        predicted = self.predict(belief, t0, t1, rng)
+        if predicted is None and belief is not None:
+            raise InputError(f"{type(self).__name__}.predict must return the new belief.")
+        return predicted
+
     def _checked(self, what: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
         array = np.array(values, dtype=float)
         if array.shape != shape:
@@ -147,6 +157,15 @@ class Filter(Generic[Belief]):
 
     # The rest is how the package runs a filter. A built-in method may override it for speed.
 
+    def spare(self, belief: Belief) -> Belief:
+        """A belief to go on from while the original is still needed, in case it is changed."""
+        return copy.deepcopy(belief)
+
+    def warnings_of(self, belief: Belief) -> list[str]:
+        """`warnings`, even if that gives one text or None in place of a list."""
+        found = self.warnings(belief)
+        return [found] if isinstance(found, str) else list(found or ())
+
     def start_series(self, schedule: Schedule, rng: Random) -> Belief:
         """`start`, when the whole series is known beforehand."""
         return self.start(rng)
@@ -156,7 +175,7 @@ class Filter(Generic[Belief]):
     ) -> tuple[Belief, float]:
         """Move to a stop, which may have no row. The log-likelihood is a finite number."""
         if row is None:
-            return self.predict(belief, t0, t1, rng), 0.0
+            return self._predicted(belief, t0, t1, rng), 0.0
         result = self.step(belief, t0, t1, row.copy(), rng)
         try:
             belief, loglik = result
@@ -196,8 +215,10 @@ class Filter(Generic[Belief]):
         now = network.start_time
         watch = pace("This filter")
         for stop, (_, time, row) in enumerate(schedule.stops(now)):
-            after, found = take(belief, now, time, row)
-            if is_side is None or not is_side[stop]:
+            if is_side is not None and is_side[stop]:
+                after, found = take(self.spare(belief), now, time, row)
+            else:
+                after, found = take(belief, now, time, row)
                 belief = after
                 now = time
             watch((stop + 1) / len(schedule.times))
@@ -248,6 +269,9 @@ class BuiltInFilter(Filter[Belief]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.bound = bind(model)
+
+    def spare(self, belief: Belief) -> Belief:
+        return belief
 
     def step_keeping_counters(
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random

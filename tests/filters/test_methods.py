@@ -1,5 +1,6 @@
 """A user's filter works wherever a name does."""
 
+import pandas as pd
 import functools
 import json
 import pickle
@@ -134,6 +135,15 @@ class GivesATuple(Kalman):
         return belief
 
 
+class GivesANegativeVariance(Kalman):
+    def distribution(self, belief):
+        return self.normal(1, -1)
+
+
+class ForgetsToReturn(Kalman):
+    def predict(self, belief, t0, t1, rng): ...
+
+
 class GivesTooMuch(Kalman):
     def distribution(self, belief):
         return self.ensemble(np.ones((5, 2)))
@@ -148,6 +158,8 @@ class GivesTooMuch(Kalman):
         (Misspelt, rn.InputError, "Did you mean 'incidence'"),
         (GivesNaN, rn.FilterError, "At time 1, the log-likelihood is NaN"),
         (GivesATuple, rn.InputError, r"must return self.normal"),
+        (GivesANegativeVariance, rn.FilterError, "At time 1: .* negative variance"),
+        (ForgetsToReturn, rn.InputError, "predict must return the new belief"),
         (GivesTooMuch, rn.InputError, r"shape \(5, 1\)"),
         (functools.partial(Kalman, size=3), rn.InputError, "Its options are: noise, steps"),
         ("tests.own_filters:Kalman", rn.InputError, "Unknown method"),
@@ -240,3 +252,28 @@ def test_stops_between_rows_leave_a_users_filter_its_steps():
     model = rn.parse("step 1\nX -> 2 X @ 1\nX = 10000\nobserve y ~ Normal(X, 1e6)")
     found = rn.filter(model, table([1], y=[0]), EnsembleKalman, at=[0.5, 1], seed=1)
     np.testing.assert_allclose(found.mean[:, 0], [15_000, 20_000], atol=4 * 100 / 200**0.5)
+
+
+class InPlace(Kalman):
+    def start(self, rng):
+        return list(super().start(rng))
+
+    def predict(self, belief, t0, t1, rng):
+        belief[:] = super().predict(belief, t0, t1, rng)
+        return belief
+
+    def update(self, belief, time, row, rng):
+        belief[:], loglik = super().update(belief, time, row, rng)
+        return belief, loglik
+
+    def warnings(self, belief):
+        return "careless"
+
+
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_a_filter_that_changes_its_belief_still_gives_right_numbers():
+    expected = rn.filter(MODEL, DATA, Kalman).loglik
+    assert rn.check(MODEL, DATA, InPlace, seed=1).logliks.sum() == pytest.approx(expected)
+    cells = pd.DataFrame({"y": [28, 35]}, pd.MultiIndex.from_product([["a", "b"], [1]]))
+    assert rn.filter(MODEL, cells, InPlace).loglik == rn.filter(MODEL, cells, Kalman).loglik
+    assert rn.filter(MODEL, DATA, InPlace).warnings == ["careless"]
