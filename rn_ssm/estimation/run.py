@@ -129,9 +129,15 @@ class _Job(NamedTuple):
         found = {}
         for own, labels in series_by_model(self.model, self.panel.series):
             engine = self.method.build(own)
+            done: dict[Any, tuple[Track, list[str]]] = {}
             for label in labels:
-                with within(self.panel, label):
-                    tracks[label], found[label] = self.track(engine, label, predictions)
+                times, rows = self.panel.series[label]
+                # Among thousands of counted cells, most repeat another.
+                key = label if self.method.is_random else (times.tobytes(), rows.tobytes())
+                if key not in done:
+                    with within(self.panel, label):
+                        done[key] = self.track(engine, label, predictions)
+                tracks[label], found[label] = done[key]
         return self.result(tracks, found, again.derived)
 
     def result(

@@ -19,11 +19,13 @@ from rn_ssm.numerics.seeds import Random
 def series_by_model(model: Model, labels: Iterable[Any]) -> list[tuple[Model, list[Any]]]:
     """Each distinct model among the series, and the labels of those that have it."""
     values = series_values_of(model).values()
+    if not (values or network_of(model).covariates):
+        return [(model, list(labels))]
     groups: dict[Any, tuple[Model, list[Any]]] = {}
     for label in labels:
         own = model.for_series(label)
         key: Any = id(own)
-        if values and not network_of(model).covariates:
+        if not network_of(model).covariates:
             key = tuple(each.get(label_key(label)) for each in values)
         groups.setdefault(key, (own, []))[1].append(label)
     return list(groups.values())
@@ -31,7 +33,7 @@ def series_by_model(model: Model, labels: Iterable[Any]) -> list[tuple[Model, li
 
 def snapshot_times(series: Iterable[Series]) -> frozenset[float]:
     """The times at which several series each have their only row."""
-    counts = collections.Counter(float(each.times[0]) for each in series if len(each.times) == 1)
+    counts = collections.Counter(each.times.item() for each in series if len(each.times) == 1)
     return frozenset(time for time, count in counts.items() if count > 1)
 
 
@@ -49,22 +51,16 @@ class SharedPredictions:
         self._times = times
         self._engine: Filter[Any] | None = None
         self._predictions: dict[float, Any] = {}
-        self._passes: dict[tuple[float, bytes], Pass] = {}
 
     def filter_series(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Pass:
-        """What `engine.filter_series` gives. Series with the same row get the same object."""
+        """What `engine.filter_series` gives."""
         time = float(schedule.times[0])
         if len(schedule.times) > 1 or time not in self._times or not _can_share(engine):
             return engine.filter_series(schedule, rng)
         if engine is not self._engine:
             self._engine = engine
             self._predictions = {}
-            self._passes = {}
-        key = time, schedule.rows.tobytes()
-        if key not in self._passes:
-            shared = self._updated(engine, schedule, rng)
-            self._passes[key] = shared or engine.filter_series(schedule, rng)
-        return self._passes[key]
+        return self._updated(engine, schedule, rng) or engine.filter_series(schedule, rng)
 
     def _updated(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Pass | None:
         """None if the row needs a run of its own, as an outlier may, or to word its error."""

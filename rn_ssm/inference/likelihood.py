@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,10 +102,10 @@ class Likelihood:
     def __repr__(self) -> str:
         return f"<Likelihood by {self._density.method} of {listing(self.names)}>"
 
-    def _vector(self, values: ArrayLike | Mapping[str, float]) -> Floats:
+    def _vector(self, values: Any) -> Floats:
         try:
             if not isinstance(values, np.ndarray | list) and hasattr(values, "keys"):
-                values = [values[name] for name in self.names]  # type: ignore[index]
+                values = [values[name] for name in self.names]
             vector = np.array(values, dtype=float, ndmin=1)
             if vector.shape == (len(self.names),):
                 return vector

@@ -58,7 +58,7 @@ class Objective(NamedTuple):
 
     def gather(self, row: Ints, changes: Floats) -> Floats:
         """Changes of the terms, credited to the coordinates of a row of the layout."""
-        return np.bincount(row, changes, len(self.steps))
+        return np.bincount(row, changes, len(self.steps)).astype(float)
 
 
 def log_likelihood(density: LogDensity, tick: Callable[[], object] = lambda: None) -> Objective:

@@ -113,7 +113,9 @@ class Search:
             options = np.array([start, start + direction * distance])
             options[:, i] = coordinate
             roughly = threshold is not None
-            found = self.ascend(max(options, key=self.objective), held, roughly, information)
+            found = self.ascend(
+                max(options, key=self.objective.__call__), held, roughly, information
+            )
             if threshold is None or found.height < threshold:
                 # Where the surface has flattened, steps scaled to the peak stop short.
                 found = self.ascend(found.point, held, roughly=True)
@@ -172,5 +174,7 @@ class Search:
             count = starting_counts(self.space, point, series)[species]
             if i not in held and abs(count - np.rint(count)) > 1e-9:
                 ends = np.floor(count), np.ceil(count)
-                point = max((self._shifted(point, i, x - count) for x in ends), key=self.objective)
+                point = max(
+                    (self._shifted(point, i, x - count) for x in ends), key=self.objective.__call__
+                )
         return point
