@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.system import Resolution
+from rn_ssm.model.model import BoundModel
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
 FEWEST_TO_HALVE = 8
@@ -95,6 +97,20 @@ class Surprises(NamedTuple):
             "its prediction. The model or the approximation is poor there: compare with "
             "'bootstrap'."
         ]
+
+
+def misfit(bound: BoundModel, after: Components, time: float, row: Floats, loglik: float) -> float:
+    """How much better some other state could explain a row, in sds for each cell.
+
+    Where a count has died out in every component, they all fit alike, and none looks far away.
+    """
+    if loglik > GOOD_FIT:
+        return 0.0
+    state = after.means(len(bound.network.variables))[after.weights.argmax()]
+    with np.errstate(all="ignore"):
+        # A precise reading's high density is no sign of a poor prediction.
+        shortfall = min(row_ceiling(bound, state, time, row).likely, 0.0) - loglik
+    return math.sqrt(2 * shortfall / np.isfinite(row).sum()) if shortfall > 0 else 0.0
 
 
 def checking_resolution(resolution: Resolution) -> Resolution:

@@ -136,8 +136,9 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         last_row = np.flatnonzero(chain.is_row).max(initial=-1)
         smoother = Smoother(self._main)
         smoothed = filtered[-1].components
-        marginals = dict.fromkeys(schedule.wanted)
-        for r in reversed(range(min(marginals, default=len(filtered)), len(filtered))):
+        wanted = set(schedule.wanted)
+        marginals = {}
+        for r in reversed(range(min(wanted, default=len(filtered)), len(filtered))):
             if r < last_row:
                 steps = filtered[r + 1].tally[system.STEPS] - filtered[r].tally[system.STEPS]
                 interval = (float(chain.times[r]), float(chain.times[r + 1]))
@@ -145,7 +146,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
                 smoothed = smoother.back(smoothed, before, interval, steps, chain.is_row[r])
             else:
                 smoothed = filtered[r].components
-            if r in marginals:
+            if r in wanted:
                 shown = filtered[r]._replace(components=smoothed)
                 if needs_branch(self.bound, chain.times[r], schedule.times[r]):
                     shown = self._main.predict(shown, chain.times[r], schedule.times[r])
@@ -195,6 +196,10 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         if np.isnan(row).all():
             return belief, 0.0
         mixture, loglik, column, surprise = self._conditioned(self._main, belief.mixture, time, row)
+        misfit = accuracy.misfit(self.bound, mixture.components, float(time), row, loglik)
+        if misfit > surprise and len(row) > 1:
+            column = "the row"
+        surprise = max(surprise, misfit)
         surprises = belief.surprises.after(float(time), column, surprise)
         after = belief._replace(mixture=mixture, surprises=surprises)
         if belief.check is None:

@@ -257,6 +257,12 @@ def test_too_many_combinations_are_refused_at_once():
         rn.filter(model, table([1.0], y=[400]), rn.method("mixture", discrete=list("ABC")))
 
 
+def test_a_count_that_was_wrongly_ruled_out_brings_a_warning():
+    model = rn.parse("X -> 0 @ 0.1\nX = 1\nobserve y ~ Poisson(1 + 50 * X)")
+    with pytest.warns(rn.FilterWarning, match="At time 2 .*y was over 7 sds"):
+        rn.filter(model, table(TIMES[:4], y=[1, 50, 52, 48]), "mixture")
+
+
 def test_what_goes_wrong_is_said():
     model = rn.parse(SLOW_PROMOTER + "observe y ~ Normal(M, 3)")
     with pytest.warns(rn.FilterWarning) as caught:
