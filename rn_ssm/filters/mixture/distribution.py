@@ -50,7 +50,7 @@ class Normals1D(NamedTuple):
         high = (self.means + reach).max() + 1
         for _ in range(2 * _ROUNDS):
             points = self._between(low, high)
-            first = min(max(np.searchsorted(self._below(points), q), 1), len(points) - 1)
+            first = int(np.searchsorted(self._below(points), q).clip(1, len(points) - 1))
             low, high = points[first - 1 : first + 1]
             if self.is_count and high - low <= 1:
                 return max(float(high), 0.0)

@@ -64,7 +64,7 @@ def counted_variables(network: Network, is_wanted: bool) -> Ints:
         is_normal = law.family == "Normal" and network.is_constant(law.arguments[1])
         is_count = used <= {*network.species, *network.counters}
         if is_wanted and len(columns) == len(used) == 1 and is_count and not is_normal:
-            counted.append(network.variables.index(*used))
+            counted.append(network.variables.index(min(used)))
         else:
             counted += [_NONE] * len(columns)
     return np.array(counted, np.int64)
