@@ -53,7 +53,7 @@ def run(task: Task, method: Method, key: list[int]) -> Run:
         seconds += time.thread_time() - began
         loglik += float(found.logliks.sum())
         marginals.append(found.marginals)
-        warnings += engine.warnings(found.belief)
+        warnings += engine.warnings_of(found.belief)
         diagnostics.append(engine.diagnostics(found.belief))
     return Run(loglik, marginals, warnings, diagnostics, seconds)
 

@@ -188,7 +188,7 @@ class _Job(NamedTuple):
             logliks.append(float(finished.logliks.sum()))
             runs.append(finished.marginals)
             figures.append(engine.diagnostics(finished.belief))
-            warnings = warnings or engine.warnings(finished.belief)
+            warnings = warnings or engine.warnings_of(finished.belief)
 
         times = series.times if self.grid is None else self.grid
         error = math.nan if self.method.is_random else 0.0

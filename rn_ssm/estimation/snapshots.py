@@ -70,10 +70,11 @@ class SharedPredictions:
                 start_time = network_of(engine.model).start_time
                 self._predictions[time] = engine.predict(engine.start(rng), start_time, time, rng)
             prediction = self._predictions[time]
-            belief, loglik = engine.update(prediction, time, schedule.rows[0].copy(), rng)
+            row = schedule.rows[0].copy()
+            belief, loglik = engine.update(engine.spare(prediction), time, row, rng)
         except FilterError:
             return None
-        if not np.isfinite(loglik) or engine.warnings(belief) != engine.warnings(prediction):
+        if not np.isfinite(loglik) or engine.warnings_of(belief) != engine.warnings_of(prediction):
             return None
         marginals = [engine.marginals_at(belief, time) for _ in schedule.wanted]
         return Pass(np.array([float(loglik)]), OverTime(marginals), belief)

@@ -115,7 +115,7 @@ class Tracker:
             math.nan if self._method.is_random else 0.0,
             engine.choices(belief),
         )
-        warnings = engine.warnings(belief)
+        warnings = engine.warnings_of(belief)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
 
         self._latest = model

@@ -114,7 +114,8 @@ def _checked(
     for r, (t0, t1, _) in enumerate(schedule.stops(network.start_time)):
         row = series.rows[r]
         if not np.isnan(row).all():
-            prediction = engine.predict(belief, t0, t1, spare if engine.is_random else own_rng)
+            rng = spare if engine.is_random else own_rng
+            prediction = engine.predict(engine.spare(belief), t0, t1, rng)
             ahead = predicted_row(engine, prediction, t1, _DRAWS, spare)
             pits = _pits(ahead.draws, row, network.censoring, spare)
             figures[:, r] = ahead.means, np.sqrt(ahead.variances), pits
@@ -135,7 +136,7 @@ def _checked(
         cells["censored"] = signs
         cells.loc[signs != "", "residual"] = np.nan
     rows = pd.Series(logliks, pd.Index(series.times, name="time"), name="loglik")
-    return cells.dropna(subset="observed"), rows, engine.warnings(belief)
+    return cells.dropna(subset="observed"), rows, engine.warnings_of(belief)
 
 
 def _pits(draws: Floats, row: Floats, signs: Sequence[str | None], rng: Random) -> Floats:

@@ -216,5 +216,5 @@ def _outlook(
         rows=over_time(rows),
         diagnostics=engine.diagnostics(belief),
         choices=engine.choices(belief),
-        warnings=engine.warnings(belief),
+        warnings=engine.warnings_of(belief),
     )

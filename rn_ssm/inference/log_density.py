@@ -105,7 +105,7 @@ class LogDensity:
             # Some filters check their own error only if they are asked for an estimate.
             schedules = [each._replace(wanted=[len(each.times) - 1]) for each in self._schedules]
             for label, engine, run in self._runs(values, seed, schedules):
-                found[label] = engine.warnings(run.belief)
+                found[label] = engine.warnings_of(run.belief)
                 has_lost_state |= "lost_at" in engine.diagnostics(run.belief)
         except (InputError, FilterError) as error:
             return Report([str(error)], has_lost_state=True)

@@ -88,7 +88,7 @@ class DeterministicAsFilter(Filter[Held]):
     def warnings(self, belief: Held) -> list[str]:
         # A subclass of one of our own classes inherits that method's warnings.
         engine = vars(belief.owner).get("_engine")
-        return engine.warnings(belief.belief) if isinstance(engine, Filter) else []
+        return engine.warnings_of(belief.belief) if isinstance(engine, Filter) else []
 
     def _start_on(self, times: Floats, rows: Floats) -> Held:
         ssm = StateSpace(self.model, times, max_events=bind(self.model).max_events)

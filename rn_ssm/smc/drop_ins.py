@@ -83,7 +83,7 @@ class OnMethod(Deterministic):
         else:
             cloud = self._ahead[t].repeat(count)
         if t == self.T - 1 and not cloud[0].failure:
-            for warning in self._engine.warnings(cloud[0].belief):
+            for warning in self._engine.warnings_of(cloud[0].belief):
                 self.ssm.report(warning)
         return cloud
 
