@@ -37,7 +37,9 @@ class _Step(NamedTuple):
         engine = self.method.build(self.model)
         rng = copy.deepcopy(self.rng)
         spare = np.random.default_rng(0)
-        _, joint = joint_step(engine, engine.spare(self.before), self.interval, self.row, rng, spare)
+        _, joint = joint_step(
+            engine, engine.spare(self.before), self.interval, self.row, rng, spare
+        )
         return Derived.beside(estimate, {None: read_derived(bound, joint, self.interval[1], spare)})
 
 

@@ -28,6 +28,14 @@ class Distribution(Protocol):
         """States, over (draw, variable)."""
 
 
+def matched_noise(size: int, variables: int, rng: np.random.Generator) -> Floats:
+    """Standard normal draws. Many get exactly the mean 0 and the covariance I."""
+    noise = rng.standard_normal((size, variables))
+    if size <= _DRAWS_TO_MATCH * variables:
+        return noise
+    return np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
+
+
 class Normal(NamedTuple):
     """N(mean, covariance) over the network's variables."""
 
@@ -43,9 +51,7 @@ class Normal(NamedTuple):
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Many draws get exactly this mean and covariance, before counts are clipped at 0."""
-        noise = rng.standard_normal((size, len(self.mean)))
-        if size > _DRAWS_TO_MATCH * len(self.mean):
-            noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(size)
+        noise = matched_noise(size, len(self.mean), rng)
         floors = np.zeros(len(self.mean))
         floors[len(self.network.species) : len(self.network.reported)] = -np.inf
         return np.maximum(self.mean + noise @ covariance_root(self.covariance), floors)

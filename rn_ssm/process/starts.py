@@ -191,8 +191,8 @@ def _by_quadrature(bound: BoundModel, mean: Floats, variances: Floats) -> tuple[
         others[i] = 0
     for follower in followers:
         _follow(bound, follower, states)
-    covariance: Floats = np.cov(states.T, aweights=masses, bias=True) + np.diag(others)
-    return np.average(states, axis=0, weights=masses), covariance
+    covariance = np.cov(states.T, aweights=masses, bias=True).astype(float)
+    return np.average(states, axis=0, weights=masses), covariance + np.diag(others)
 
 
 def _crossed(

@@ -133,7 +133,7 @@ def test_several_series_are_simulated_and_filtered(command, write):
     write(f"0 -> X @ k\n{lines}\nobserve y ~ Exactly(X)", "m.rn")
     assert command("simulate m.rn --times 1,2 --seed 1 --out a.csv")[0] == 0
     written = pd.read_csv("a.csv")
-    assert written["X"].equals(written["y"])
+    assert written["X"].tolist() == written["y"].tolist()
     assert (written["X"] > 0).equals(written["series"] == "fast")
     out = command("filter m.rn a.csv --by series --json")[1]
     assert np.ravel(json.loads(out)["mean"]["X"]) == pytest.approx(written["X"].tolist())

@@ -48,6 +48,7 @@ def native():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="forces x86 instruction sets")
+@pytest.mark.slow
 def test_narrower_vectors_give_the_same_answers_from_the_same_cache(native):
     usable = [cpu for cpu in CPUS.values() if set(cpu[1].split(",")) <= set(host()[1].split(","))]
     children = [start(PATHS + FILTERS, NUMBA_CPU_NAME=x, NUMBA_CPU_FEATURES=y) for x, y in usable]
@@ -57,6 +58,7 @@ def test_narrower_vectors_give_the_same_answers_from_the_same_cache(native):
         assert logliks == pytest.approx(native[1], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes_fill_an_empty_cache_at_once(native, tmp_path):
     children = [start(PATHS, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [finish(child)[0] for child in children] == [native[0]] * 2
@@ -66,6 +68,7 @@ def test_two_processes_fill_an_empty_cache_at_once(native, tmp_path):
     assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
 
 
+@pytest.mark.slow
 def test_an_installation_where_nothing_can_be_written(native, tmp_path):
     # A file in a folder's place stops even root, whom permissions do not.
     copy = tmp_path / "rn_ssm"

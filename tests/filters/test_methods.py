@@ -1,6 +1,5 @@
 """A user's filter works wherever a name does."""
 
-import pandas as pd
 import functools
 import json
 import pickle
@@ -9,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 

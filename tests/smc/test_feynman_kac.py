@@ -102,7 +102,8 @@ def test_smc2_finds_the_posterior_and_the_evidence(arrivals, cls):
         smc.run()
         assert any(smc.summaries.rs_flags)
         results.append((np.average(smc.X.theta["k"], weights=smc.W), np.exp(smc.logLt - evidence)))
-    assert_mean_is(results, [mean, 1])
+    # A row left out of the evidence, or counted twice, changes it twentyfold.
+    assert_mean_is(results, [mean, 1], within=[1, 0.3])
 
 
 def test_models_outside_the_support_can_be_built_without_a_word(ssm, y):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
+from rn_ssm.filters.distributions import matched_noise
 from rn_ssm.filters.marginals import Histograms
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.model.network import Network
@@ -120,13 +121,17 @@ class GaussianMixture(NamedTuple):
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """As for one normal, counts are clipped at 0 but not rounded."""
         variables = len(self.network.variables)
-        chosen = rng.permutation(systematic(self.components.weights.copy(), size, rng))
-        used, places = np.unique(chosen, return_inverse=True)
+        # Mirrored pairs from one component take most of the scatter out of the moments.
+        pairs = (size + 1) // 2
+        chosen = np.tile(systematic(self.components.weights.copy(), pairs, rng), 2)
+        half = matched_noise(pairs, variables, rng)
+        order = rng.permutation(2 * pairs)[:size]
+        noise = np.concatenate([half, -half])[order, :, None]
+        used, places = np.unique(chosen[order], return_inverse=True)
         drawn = Components(self.components.rows[used], self.components.labels[used])
         values, vectors = np.linalg.eigh(drawn.covariances(variables))
         roots = vectors * np.sqrt(values.clip(0))[:, None]
         roots[drawn.variances(variables) == 0] = 0
-        noise = rng.standard_normal((size, variables, 1))
         states = drawn.means(variables)[places] + (roots[places] @ noise)[..., 0]
         floors = np.zeros(variables)
         floors[len(self.network.species) : len(self.network.reported)] = -np.inf

@@ -3,7 +3,8 @@
 import abc
 import datetime
 import functools
-from collections.abc import Sequence
+import types
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,15 @@ _CELLS_SAMPLED = 40
 
 
 class Columns(abc.ABC):
-    """Columns by position. `source` names their file in messages."""
+    """Columns by position.
+
+    `source` names their file in messages, and `units` has the units of time that a row under the
+    header gives.
+    """
 
     names: list[str]
     source: str
+    units: Mapping[int, str] = types.MappingProxyType({})
 
     @abc.abstractmethod
     def __len__(self) -> int:

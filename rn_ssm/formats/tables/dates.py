@@ -38,7 +38,7 @@ _WRITTEN = re.compile(
     r"(?P<day>[\w/., -]{4,30}?)"
     r"(?:[t_, ]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?)"
     rf" ?(?P<zone>{'|'.join(_ZONES)})?"
-    r" ?(?P<offset>[-+]\d\d(?::?\d\d)?)?)?"
+    r" ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?)?"
 )
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
 _QUARTER = re.compile(r"q([1-4])(?!\d)")
@@ -138,6 +138,7 @@ def _zone(match: re.Match[str]) -> datetime.timezone | None:
         hours = _ZONES.get(match["zone"])
         return None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))
     digits = match["offset"][1:].replace(":", "")
+    digits = "0" * (len(digits) % 2) + digits
     offset = datetime.timedelta(hours=int(digits[:2]) % 24, minutes=int(digits[2:] or 0) % 60)
     return datetime.timezone(-offset if match["offset"][0] == "-" else offset)
 

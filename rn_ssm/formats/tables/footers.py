@@ -67,3 +67,16 @@ def _left_out(table: Columns, labels: dict[int, str], column: int) -> str:
         f"{table.where(first, column)}: the row {labels[first]!r} was left out, as a total or "
         f"other summary{others}."
     )
+
+
+def totals_among_series(table: Columns, by: list[int]) -> list[str]:
+    """A warning if one of the series is called the total, since it then counts the others again."""
+    for column in by:
+        labels = table.text(column)
+        distinct = sorted(set(labels))
+        for label in filter(_TOTAL.fullmatch, distinct if len(distinct) > 1 else []):
+            return [
+                f"{table.where(labels.index(label), column)}: the series {label!r} seems to be the "
+                f"sum of the others. If so, leave it out with data.drop({label!r})."
+            ]
+    return []

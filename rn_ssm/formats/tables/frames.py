@@ -16,7 +16,7 @@ from rn_ssm.formats.tables.columns import FrameColumns, as_text
 from rn_ssm.formats.tables.reader import read_table
 from rn_ssm.formats.tables.repeats import advice
 from rn_ssm.formats.tables.table import CLOCK_TIMES, REPLICATE, TIME_COLUMN, Table
-from rn_ssm.formats.tables.time_column import find_time_columns, is_row_count
+from rn_ssm.formats.tables.time_column import find_time_columns, is_row_count, rising_first_column
 from rn_ssm.formats.tables.time_index import time_index
 from rn_ssm.formats.tables.times import SMALLEST_CODED_DATE, is_time
 
@@ -94,6 +94,7 @@ def times_of(table: Table, header: list[Any], observed: Collection[str] = ()) ->
     index = table.frame.index
     if isinstance(index, pd.MultiIndex):
         index = index.get_level_values(index.nlevels - 1 - has_replicates(index))
+        _warn_if_levels_spell_a_date(table)
     if index.name == "time":
         return _from_index(table, index)
     if "time" in map(names.folded, header):
@@ -112,6 +113,7 @@ def times_of(table: Table, header: list[Any], observed: Collection[str] = ()) ->
     is_shuffled = index.dtype.kind == "i" and not index.is_monotonic_increasing
     if index.name is None and (is_default or (is_shuffled and _counts_from_zero(index))):
         return None
+    _warn_if_index_numbers_rows(table, index, observed)
     return _from_index(table, index)
 
 
@@ -127,8 +129,12 @@ def required_times(table: Table, header: list[Any], observed: Collection[str] = 
 
 def advice_on_repeats(table: Table, times: Times, keys: Ints, observed: Collection[str]) -> str:
     columns = FrameColumns(table.frame, table.source)
-    taken = [i for name in observed for i in names.matching_columns(name, columns.names)]
+    taken = _positions(observed, columns)
     return f"{advice(columns, keys, times.columns, taken)} read_data takes a DataFrame too."
+
+
+def _positions(observed: Collection[str], columns: FrameColumns) -> list[int]:
+    return [i for name in observed for i in names.matching_columns(name, columns.names)]
 
 
 def _is_time_index(index: pd.Index) -> bool:
@@ -175,7 +181,7 @@ def _from_index(table: Table, index: pd.Index) -> Times:
 
 def _from_columns(table: Table, observed: Collection[str]) -> Times | None:
     columns = FrameColumns(table.frame, table.source)
-    taken = [i for name in observed for i in names.matching_columns(name, columns.names)]
+    taken = _positions(observed, columns)
     if len(taken) == len(columns.names):
         return None
     chosen = find_time_columns(columns, taken, _series_codes(table), guess=False)
@@ -207,6 +213,37 @@ def _warn_if_index_is_sparse(table: Table, index: pd.Index, found: Times) -> Non
             f"{table.source}: the times are taken from the column {found.name!r}, and not from "
             f"the unnamed index. Say which with data.set_index({found.name!r}) or "
             "data.rename_axis('time').",
+            FilterWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_if_index_numbers_rows(table: Table, index: pd.Index, observed: Collection[str]) -> None:
+    """What `dropna` leaves of row numbers looks like times, if the time column has an odd name."""
+    if index.name is not None or index.dtype.kind not in "iu" or len(index) < 2:
+        return
+    columns = FrameColumns(table.frame, table.source)
+    if not columns.names:
+        return
+    first = rising_first_column(columns, _positions(observed, columns), _series_codes(table))
+    if first is not None and not np.array_equal(index, table.frame.iloc[:, first]):
+        name = columns.names[first]
+        warnings.warn(
+            f"{table.source}: the times are taken from the unnamed index, and not from the column "
+            f"{name!r}. Say which with data.set_index({name!r}) or data.rename_axis('time').",
+            FilterWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_if_levels_spell_a_date(table: Table) -> None:
+    """As `groupby(['year', 'month'])` leaves them."""
+    outer, inner = map(str, table.frame.index.names[:2])
+    kinds = [names.part_named(outer), names.part_named(inner)]
+    if None not in kinds and "time" not in kinds:
+        warnings.warn(
+            f"{table.source}: each {outer!r} is taken as an independent series. For one series, "
+            f"use rn.read_data(data, time={[outer, inner]!r}).",
             FilterWarning,
             stacklevel=2,
         )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from rn_ssm.errors import InputError
 from rn_ssm.formats.tables.cells import is_missing
 from rn_ssm.formats.tables.columns import Grid
-from rn_ssm.formats.tables.names import folded, hints_at_time, is_unit, names_time
+from rn_ssm.formats.tables.names import folded, hints_at_time, is_unit, names_time, unit_in
 from rn_ssm.formats.tables.rows import Row, is_summary, is_value
 
 _MOST_HEADER_ROWS = 6
@@ -170,7 +170,14 @@ def grid_below(
     # A table need not start in the first column.
     first = next(i for i in range(width) if header.cells[i] or any(texts[i]))
     lines = [row.line for row in rows]
-    return Grid(header.cells[first:width], texts[first:], source, separator, lines), warnings
+    grid = Grid(header.cells[first:width], texts[first:], source, separator, lines)
+    grid.units = {
+        column: cell
+        for row in further_headers
+        for column, cell in enumerate(row.cells[first:])
+        if unit_in(cell)
+    }
+    return grid, warnings
 
 
 def refuse_longer_rows(rows: list[Row], source: str, separator: str) -> None:

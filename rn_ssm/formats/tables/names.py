@@ -11,7 +11,8 @@ from rn_ssm.formats.tables.cells import tidy
 # The words for each part of a calendar, in the languages that surveillance tables come in.
 _WORDS_FOR = {
     "year": "year years yr yrs jahr annee année ano año anio",
-    "month": "month months mon yearmonth yearmon yyyymm monat mois mes",
+    "quarter": "quarter quarters qtr quartal trimestre",
+    "month": "month months mo mon yearmonth yearmon yyyymm monat mois mes",
     "week": "week weeks wk yearweek yearwk yrwk yyyyww woche kw semaine semana",
     "day": "day days doy tag jour dia día dpi",
     "hour": "hour hours hr hrs hpi stunde heure hora",
@@ -27,7 +28,7 @@ _AFFIXES = re.compile(
 )
 _UNIT_SYMBOLS = {"s": "second", "min": "minute", "h": "hour", "d": "day"}
 # The parts of a date and time, from coarse to fine.
-PARTS = ("year", "month", "week", "day", "date", "hour", "minute", "second", "time")
+PARTS = ("year", "quarter", "month", "week", "day", "date", "hour", "minute", "second", "time")
 _UNITS = {"year", "month", "week", "day", "hour", "minute", "second"}
 # With one of these, as in deaths_per_day or lag_time, a name is that of a measurement.
 _MEASURES = re.compile(
@@ -60,7 +61,7 @@ def words(name: object) -> list[str]:
 
 @functools.lru_cache(_NAMES_CACHED)
 def meanings(name: str) -> frozenset[str]:
-    """Which of year, month, week, day, hour, minute, second, date and time the name speaks of."""
+    """Which of `PARTS` the name speaks of."""
     parts = [*words(name), *re.split(r"[\W_]+", name.casefold())]
     stems = (_AFFIXES.sub("", part) for part in parts)
     return frozenset(_MEANINGS[stem] for stem in stems if stem in _MEANINGS)

@@ -60,6 +60,12 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
         return f"Remove a row that was entered twice. {_REPLICATE_ADVICE}"
 
     parts = [i for i in splitting if names.names_time(table.names[i])]
+    periods = [i for i in splitting if i not in parts and _counts_periods(table, i, times)]
+    if periods:
+        return (
+            f"If {table.names[periods[0]]!r} counts the parts of a year, give each row a date or a "
+            "decimal year."
+        )
     replicates = [i for i in splitting if _speaks_of(table, i, _REPLICATES)]
     variables = [i for i in splitting if _names_variables(table, i)][:1]
     values = value_columns(table, [*taken, *times, *splitting])
@@ -84,6 +90,12 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
             text += f" If they are what the model observes, pass {_long_form(table, *series)}."
         text += f" {_REPLICATE_ADVICE}"
     return text
+
+
+def _counts_periods(table: Columns, column: int, times: Sequence[int]) -> bool:
+    """Whether this is something like a biweek, beside a year."""
+    is_year = [names.part_named(table.names[i]) for i in times] == ["year"]
+    return is_year and names.hints_at_time(table.names[column]) and _is_numeric(table, column)
 
 
 def _long_form(table: Columns, variable: int, value: int | None = None) -> str:

@@ -10,7 +10,12 @@ from rn_ssm.errors import InputError
 from rn_ssm.formats.tables import petab, wide
 from rn_ssm.formats.tables.cells import CellError
 from rn_ssm.formats.tables.columns import Columns
-from rn_ssm.formats.tables.footers import without_last_total, without_padding, without_summaries
+from rn_ssm.formats.tables.footers import (
+    totals_among_series,
+    without_last_total,
+    without_padding,
+    without_summaries,
+)
 from rn_ssm.formats.tables.repeats import advice, row_codes
 from rn_ssm.formats.tables.reshape import VALUE, Records, ranks, spread
 from rn_ssm.formats.tables.roles import Request, Roles, find_roles, value_column
@@ -29,6 +34,7 @@ from rn_ssm.formats.tables.time_index import time_index
 def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     """The table, sorted by series and time, and warnings about what was left out."""
     roles = find_roles(table, request)
+    units = table.units
     table, warnings = without_last_total(table, roles.variable)
     time = roles.time or find_time_columns(table, roles.taken, _series_codes(table, roles))
     table, more = without_summaries(table, time)
@@ -45,9 +51,10 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
         marks[UNNAMED_READINGS] = VALUE
     if times.dtype.kind == "m" and not isinstance(table.typed(time[0]), pd.TimedeltaIndex):
         marks[CLOCK_TIMES] = True
-    if times.dtype.kind == "f" and table.names[time[0]] != "time" and not request.time_format:
-        marks[TIME_COLUMN] = [table.names[time[0]], float(times.max())]
-    return result, roles.warnings + warnings + more
+    written = " ".join(filter(None, [table.names[time[0]], units.get(time[0])]))
+    if times.dtype.kind == "f" and written != "time" and not request.time_format:
+        marks[TIME_COLUMN] = [written, float(times.max())]
+    return result, roles.warnings + warnings + more + totals_among_series(table, roles.by)
 
 
 def _records(

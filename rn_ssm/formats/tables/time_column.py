@@ -1,5 +1,6 @@
 """Which columns of a table give its times. Files and DataFrames both ask here."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from rn_ssm.formats.tables.times import is_calendar_time, is_compact_date, is_se
 # The values that each part of a date can take.
 _RANGES = {
     "year": (1000, 2999),
+    "quarter": (1, 4),
     "month": (1, 12),
     "week": (0, 53),
     "day": (1, 31),
@@ -25,6 +27,9 @@ _RANGES = {
     "second": (0, 59),
 }
 _FINER_THAN_MONTHS = ("day", "hour", "minute", "second")
+# The part that divides each, and how many of it there are.
+_DIVIDED_BY = {"day": ("hour", 24), "hour": ("minute", 60), "minute": ("second", 60)}
+_OFFSET = re.compile(r"(?i:utc|gmt)?[-+]\d\d?(:?\d\d)?|Z|UTC|GMT|BST|[CE]ES?T|[ECMP][SD]T")
 _NAMES_LISTED = 50
 
 
@@ -46,6 +51,49 @@ def find_time_columns(
     free = [i for i in range(len(table.names)) if i not in taken]
     if guess and not free:
         raise unclear_time(table)
+    chosen = _main_columns(table, free, series, guess)
+    while chosen and (finer := _finer_column(table, chosen, free)) is not None:
+        chosen = [*chosen, finer]
+    return chosen
+
+
+def _finer_column(table: Columns, chosen: list[int], free: list[int]) -> int | None:
+    """A column that goes on where these stop, as an hour does after a date, or an offset then."""
+    others = [i for i in free if i not in chosen]
+    last = chosen[-1]
+    is_dated = _holds_dates(table, chosen[0])
+    if is_dated and any(":" in cell for cell in table.sample(last)):
+        found = [i for i in others if _holds_offsets(table, i) and not _holds_offsets(table, last)]
+    else:
+        kind = "day" if is_dated and len(chosen) == 1 else names.part_named(table.names[last])
+        if kind not in _DIVIDED_BY:
+            return None
+        part, count = _DIVIDED_BY[kind]
+        found = [i for i in others if _counts_within(table, i, part, count)]
+        if not (is_dated or (_loose_numbers(table, last) % 1 == 0).all()):
+            return None
+        if kind == "day":
+            named = [i for i in others if names.names_time(table.names[i])]
+            found += [i for i in named if _holds_times_of_day(table, i) and i not in found]
+    found = [i for i in found if not _is_constant(table, i)]
+    return found[0] if len(found) == 1 else None
+
+
+def _counts_within(table: Columns, column: int, part: str, count: int) -> bool:
+    """'hour' beside a date is the time of day, but 'sun_hours' is a measurement."""
+    name = table.names[column]
+    if names.part_named(name) != part or names.words(name)[1:] not in ([], ["of", "day"]):
+        return False
+    values = _loose_numbers(table, column)
+    return bool(((values >= 0) & (values < count)).all())
+
+
+def _holds_offsets(table: Columns, column: int) -> bool:
+    is_named = {"offset", "zone", "timezone", "tz"} & set(names.words(table.names[column]))
+    return bool(is_named) and all(map(_OFFSET.fullmatch, table.sample(column)))
+
+
+def _main_columns(table: Columns, free: list[int], series: Any, guess: bool) -> list[int]:
     called_time = [i for i in free if names.folded(table.names[i]) == "time"]
     if called_time:
         at = names.find_column("time", [table.names[i] for i in called_time], table.source)
@@ -132,7 +180,7 @@ def _with_its_date(table: Columns, time: int, free: list[int]) -> list[int]:
 
 
 def _calendar_parts(table: Columns, candidates: list[int]) -> list[int]:
-    """The year with its week, or with its month and whatever finer parts follow."""
+    """The year with its week or quarter, or with its month and whatever finer parts follow."""
     kinds = [_part_of_date(table, i) for i in candidates]
     at = {kind: i for kind, i in zip(kinds, candidates, strict=True) if kinds.count(kind) == 1}
     if "year" not in at:
@@ -144,7 +192,7 @@ def _calendar_parts(table: Columns, candidates: list[int]) -> list[int]:
                 break
             parts.append(at[kind])
         return parts
-    return [at["year"], at["week"]] if "week" in at else []
+    return next(([at["year"], at[kind]] for kind in ("week", "quarter") if kind in at), [])
 
 
 def _stands_alone(table: Columns, column: int, parts: list[int]) -> bool:
@@ -169,7 +217,8 @@ def _part_of_date(table: Columns, column: int) -> str | None:
     if kind == "month" and _mostly([cell.casefold().rstrip(".") in MONTHS for cell in cells]):
         return kind
     least, most = _RANGES[kind]
-    digits = [cell.removesuffix(".0").lstrip("Ww") for cell in cells if is_time(cell.lstrip("Ww"))]
+    unmarked = [cell.lstrip("WwQq") for cell in cells]
+    digits = [cell.removesuffix(".0") for cell in unmarked if is_time(cell)]
     fits = [cell.isdecimal() and least <= float(cell) <= most for cell in digits]
     return kind if fits and all(fits) else None
 
@@ -257,3 +306,9 @@ def _is_unique(table: Columns, column: int) -> bool:
 
 def _mostly(flags: list[bool]) -> bool:
     return bool(flags) and 2 * sum(flags) >= len(flags)
+
+
+def rising_first_column(table: Columns, taken: Collection[int], series: Any) -> int | None:
+    """The first column, if only its name keeps it from being taken as the time."""
+    is_likely = 0 not in taken and _could_be_time(table, 0) and _direction(table, 0, series) == 1
+    return 0 if is_likely else None

@@ -11,10 +11,11 @@ from rn_ssm.formats.tables import names
 from rn_ssm.formats.tables.cells import CellError, is_missing, is_number
 from rn_ssm.formats.tables.columns import Columns
 from rn_ssm.formats.tables.durations import is_clock
-from rn_ssm.formats.tables.times import NUMBER, SMALLEST_CODED_DATE, read_times
+from rn_ssm.formats.tables.times import NUMBER, SMALLEST_CODED_DATE, is_calendar_time, read_times
 
 # The lowest value with which each count ends its round, and the highest.
 _LAST_OF_ROUND = {"week": (52, 53), "month": (12, 12)}
+_PARTS_OF_A_DAY = ("year", "month", "week", "day", "date")
 _DAY = pd.Timedelta(days=1)
 
 
@@ -61,6 +62,10 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
                 raise CellError(row, "is not a time. Every row needs all its parts")
     name = " ".join(table.names[i] for i in chosen)
     kinds = [names.part_named(table.names[i]) for i in chosen]
+    if layout is None and _holds_whole_dates(table, chosen[0], kinds[1:]):
+        kinds[0] = "date"
+    if layout is None:
+        _refuse_unnamed_parts(kinds, texts)
     if layout is None and sorted(map(str, kinds)) == ["date", "time"]:
         days = _single(table, chosen[kinds.index("date")], None)
         clock = texts[kinds.index("time")]
@@ -77,22 +82,50 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
     return read_times(cells, name, _no_numbers, layout)
 
 
+def _holds_whole_dates(table: Columns, column: int, finer_kinds: list[str | None]) -> bool:
+    """A column of dates may have any name, if only a time of day follows it."""
+    is_followed_by_clock = set(finer_kinds) <= {"hour", "minute", "second", "time"}
+    return is_followed_by_clock and all(map(is_calendar_time, table.sample(column)))
+
+
+def _refuse_unnamed_parts(kinds: list[str | None], texts: list[list[str]]) -> None:
+    """Beside a year, 3 may be a month, a quarter, a fortnight or a week."""
+    is_bare = len(kinds) == 2 and all(column[0].isdecimal() for column in texts)
+    if is_bare and set(kinds) <= {"year", "time", None}:
+        raise CellError(
+            0,
+            "does not say which part of a year it counts. Call that column 'month', 'quarter' or "
+            "'week', or pass time_format='%Y %m'. For other periods, give dates or decimal years",
+        )
+
+
 def _no_numbers() -> NoReturn:
     raise CellError(0, "is not a date. Give its layout with time_format= or --time-format")
 
 
 def _spelled(parts: dict[Any, str]) -> str:
-    day = "-".join(
-        parts[kind].zfill(2) for kind in names.PARTS[: names.PARTS.index("hour")] if kind in parts
-    )
+    if set(parts) == {"year", "quarter"}:
+        return f"{parts['year']}Q{parts['quarter'].lstrip('Qq')}"
+    day = "-".join(parts[kind].zfill(2) for kind in _PARTS_OF_A_DAY if kind in parts)
     clock = parts.get("time") or parts.get("hour")
-    if clock is None:
+    if clock is None and "minute" not in parts:
         return day
-    if is_number(clock):
-        clock = f"{clock:0>2}:{parts.get('minute', '0'):0>2}:{parts.get('second', '0'):0>2}"
+    if clock is None or is_number(clock):
+        clock = _clock(clock or "0", parts.get("minute", "0"), parts.get("second", "0"))
     if "year" in parts or "date" in parts or not day:
         return f"{day} {clock}".strip()
     return f"{day} days {clock}"
+
+
+def _clock(hour: str, minute: str, second: str) -> str:
+    """Each may have a fraction. What is no number is left for the reader of times to refuse."""
+    try:
+        seconds = 3600 * float(hour) + 60 * float(minute) + float(second)
+    except ValueError:
+        return f"{hour}:{minute}:{second}"
+    minutes, seconds = divmod(round(seconds, 6), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours:02.0f}:{minutes:02.0f}:{seconds:09.6f}"
 
 
 def _refuse_wrapping(table: Columns, column: int, times: pd.Index, series: Any) -> None:

@@ -33,6 +33,8 @@ _SERIALS = (25_569, 73_051)
 _LONGEST_SECONDS = 250e9
 _YEARS = r"(?:1[6-9]|2[01])\d\d"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+# As 991101. What begins with 19 or 20 is likelier a year with a week or a month.
+_SHORT_DATE = re.compile(r"(?!19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _COMPACT_LAYOUTS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _NO_TIME = "is not a time. Every row needs a number or a date there"
 
@@ -182,7 +184,7 @@ def _are_weeks(cells: list[str], name: str) -> bool:
 
 def _weeks(cells: list[str], name: str) -> pd.DatetimeIndex:
     likely = None
-    if re.search("mmwr|cdc", name, re.IGNORECASE):
+    if re.search("mmwr|cdc|epi(?!.*iso)", name, re.IGNORECASE):
         likely = weeks.MMWR
     elif "iso" in name.casefold() or weeks.is_marked_week(cells[0]):
         likely = weeks.ISO
@@ -202,6 +204,12 @@ def _coded_dates(cells: list[str], values: Floats, name: str) -> pd.DatetimeInde
         x if x.isdecimal() else f"{value:.0f}" for x, value in zip(cells, values, strict=True)
     ]
     lengths = set(map(len, digits))
+    if len(digits) > 2 and all(map(_SHORT_DATE.fullmatch, digits)):
+        raise CellError(
+            0,
+            "could be a date with a two-digit year, or a plain number. Pass time_format='%y%m%d' "
+            f"or {NUMBER!r}, or use --time-format",
+        )
     if len(lengths) == 1 and all(re.match(_YEARS, cell) for cell in digits):
         found = _spelled_year_first(digits, name)
         if found is not None:

@@ -1,5 +1,6 @@
 """Which columns of a wide table are series of their own, or replicates of each other."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,11 @@ from rn_ssm.formats.tables.names import folded, matching_columns, names_time
 from rn_ssm.formats.tables.reshape import Records, gather, numbered_families, wells
 from rn_ssm.formats.tables.rows import is_summary
 
+# SD and SE are also places, so those count only in lower case.
+_ASIDES = re.compile(
+    r"sd|se|(?i:sem|std|st\.?dev|stderr|median|row|index|unnamed.*|cycle( nr\.?)?|"
+    r"temp(erature)?(\W.*)?|t ?°.*)"
+)
 _NAMELESS_STEMS = ("", "r", "rep", "replicate", "sample", "well")
 
 
@@ -41,9 +47,7 @@ def as_series(
     members = members or [
         i
         for i, column in enumerate(records.columns)
-        if _holds_readings(column)
-        and not is_summary(str(records.names[i]))
-        and not names_time(str(records.names[i]))
+        if _holds_readings(column) and not _is_bookkeeping(str(records.names[i]))
     ]
     labels = [str(records.names[i]) for i in members]
     if not labels:
@@ -53,6 +57,12 @@ def as_series(
         raise InputError(f"{table.source}: several columns are called {repeated!r}. Rename them.")
     _require_readable(records, members, unreadable)
     return gather(records, {name: members}, whole_numbers_or_text(labels))
+
+
+def _is_bookkeeping(name: str) -> bool:
+    """Whether a column of numbers only goes with the series, as a time, a mean or an sd does."""
+    is_aside = _ASIDES.fullmatch(name) is not None
+    return is_aside or is_summary(name) or names_time(name)
 
 
 def _replicate_groups(records: Records, name: str) -> dict[str, list[int]]:

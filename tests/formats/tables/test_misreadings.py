@@ -1,0 +1,115 @@
+"""Tables that invite a wrong reading. Each gives the right times, a warning or an error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rn_ssm as rn
+
+pytestmark = pytest.mark.filterwarnings("error::rn_ssm.FilterWarning")
+MODEL = "0 -> X @ 1\nobserve y ~ Poisson(X + 1)\n"
+
+
+def read(write, text, **arguments):
+    return rn.read_data(write(text.replace("|", "\n")), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("date,hour,y|2021-03-01,9,1|2021-03-02,17,2", ["2021-03-01 09:00", "2021-03-02 17:00"]),
+        ("when,hr,y|2021-03-01,9.5,1|2021-03-02,0,2", ["2021-03-01 09:30", "2021-03-02 00:00"]),
+        (
+            "date,hour,minute,y|2021-03-01,9,5,1|2021-03-02,17,45,2",
+            ["2021-03-01 09:05", "2021-03-02 17:45"],
+        ),
+        (
+            "date,sample_time,y|2021-03-01,09:05,1|2021-03-02,17:45,2",
+            ["2021-03-01 09:05", "2021-03-02 17:45"],
+        ),
+        ("date,sun_hours,y|2021-03-01,9,1|2021-03-02,3,2", ["2021-03-01", "2021-03-02"]),
+        ("year,quarter,y|2020,4,1|2021,1,2|2021,2,3", ["2020-10-01", "2021-01-01", "2021-04-01"]),
+        ("year,qtr,y|2020,Q4,1|2021,Q1,2|2021,Q2,3", ["2020-10-01", "2021-01-01", "2021-04-01"]),
+        ("yr,mo,y|2020,12,1|2021,1,2|2021,2,3", ["2020-12-01", "2021-01-01", "2021-02-01"]),
+        ("epiweek,y|202110,1|202111,2", ["2021-03-07", "2021-03-14"]),
+    ],
+)
+def test_every_part_of_a_date_is_read(write, text, expected):
+    assert list(read(write, text).index) == list(map(pd.Timestamp, expected))
+
+
+@pytest.mark.parametrize(
+    ("text", "hours"),
+    [
+        ("day,hour,y|0,6,1|1,18,2|2,3,3", [6, 42, 51]),
+        ("day,hour,y|0,6.5,1|1,18,2", [6.5, 42]),
+        ("hour,minute,y|0,30,1|1,15,2|2,0,3", [0.5, 1.25, 2]),
+    ],
+)
+def test_every_part_of_a_duration_is_read(write, text, hours):
+    assert list(read(write, text).index / pd.Timedelta(hours=1)) == hours
+
+
+def test_hours_that_restate_the_days_are_not_added_to_them(write):
+    assert list(read(write, "day,hour,y|0,0,1|0.5,12,2|0.75,18,3").index) == [0, 0.5, 0.75]
+    assert list(read(write, "day,hour,y|0,0,1|1,24,2|2,48,3").index) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,utc_offset,y|2021-03-28 01:00,+01:00,1|2021-03-28 03:00,+02:00,2",
+        "date,time,tz,y|2021-03-28,01:00,CET,1|2021-03-28,03:00,CEST,2",
+        "time,y|2021-03-28 01:00 GMT+1,1|2021-03-28 03:00 GMT+2,2",
+    ],
+)
+def test_a_changing_offset_counts(write, text):
+    first, second = read(write, text).index
+    assert second - first == pd.Timedelta(hours=1)
+
+
+def test_fortnights_are_not_months_or_replicates(write):
+    text = "year,biweek,y|1950,1,5|1950,2,6|1950,3,7"
+    with pytest.raises(rn.InputError, match="does not say which part of a year"):
+        read(write, text, time=["year", "biweek"])
+    with pytest.raises(rn.InputError, match="'biweek' counts the parts of a year"):
+        read(write, text + "|1951,1,8|1951,2,9|1951,3,9")
+
+
+@pytest.mark.parametrize("cells", ["991101,1|991102,2|991201,3", "210327,1|210328,2|210401,3"])
+def test_six_digit_dates_need_their_layout(write, cells):
+    with pytest.raises(rn.InputError, match="time_format='%y%m%d'"):
+        read(write, f"day,y|{cells}")
+    assert read(write, f"day,y|{cells}", time_format="%y%m%d").index[-1].day == 1
+
+
+def test_columns_beside_the_series_are_not_series(write):
+    text = "time,row,Temperature,north,SD,sd|1,1,30,4,5,0.5|2,2,30,6,7,0.5"
+    assert set(read(write, text, by="columns").index.get_level_values(0)) == {"north", "SD"}
+
+
+def test_a_total_among_the_series_is_pointed_out(write):
+    text = "day,town,y|1,a,1|1,b,2|1,Total,3|2,a,2|2,b,2|2,Total,4"
+    with pytest.warns(rn.FilterWarning, match="line 4: the series 'Total' seems to be the sum"):
+        read(write, text, by="town")
+
+
+def test_a_row_of_units_is_held_against_the_model(write):
+    data = read(write, "time,y|min,count|30,1|60,2")
+    rn.filter(rn.parse(MODEL + "time in minutes"), data)
+    with pytest.warns(rn.FilterWarning, match="seems to count minutes"):
+        rn.filter(rn.parse(MODEL + "time in hours"), data)
+
+
+def test_row_numbers_beside_an_oddly_named_time_are_pointed_out():
+    data = pd.DataFrame({"age": [10, 20, 30, 40], "y": [1, np.nan, 3, 4]}).dropna()
+    with pytest.warns(rn.FilterWarning, match=r"data.set_index\('age'\)"):
+        rn.filter(rn.parse(MODEL), data)
+
+
+def test_years_and_months_in_the_index_are_pointed_out():
+    table = pd.DataFrame({"year": [2020, 2020, 2021], "month": [1, 2, 1], "y": [1, 2, 1]})
+    data = table.groupby(["year", "month"]).sum()
+    with pytest.warns(rn.FilterWarning, match="each 'year' is taken as an independent series"):
+        rn.filter(rn.parse(MODEL), data)
+    assert rn.read_data(data, time=["year", "month"]).index[-1] == pd.Timestamp("2021-01-01")
