@@ -18,7 +18,7 @@ os.environ["RN_SSM_THREADS"] = os.environ["TQDM_DISABLE"] = "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from pages import publish
-from races import filters, gaussian, growth, inference, measles, simulation
+from races import filters, gaussian, growth, inference, measles, mixture, simulation
 
 import rn_ssm as rn
 from rn_ssm.codegen.jit import host
@@ -34,20 +34,21 @@ RACES = {
     "gaussian": gaussian.likelihoods,
     "exact": filters.exact,
     "projection": filters.projection,
+    "mixture": mixture.benchmarks,
     "pmmh": inference.pmmh_overhead,
     "posterior": inference.posterior,
     "start-up": growth.start_up,
     "compiling": growth.compiling,
     "growth": growth.tenfold,
 }
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("races", nargs="*", metavar="RACE", help=f"any of {', '.join(RACES)}")
     parser.add_argument("--quick", action="store_true", help="one small round, to check the script")
-    parser.add_argument("--update", action="store_true", help=f"write the tables into {PAGE.name}")
+    parser.add_argument("--update", action="store_true", help="write the tables into the manual")
     options = parser.parse_args()
     if unknown := set(options.races) - set(RACES):
         parser.error(f"unknown races: {', '.join(unknown)}")
@@ -57,7 +58,8 @@ def main():
     print(f"CPU: {cpu}, {'with' if is_wide else 'without'} AVX-512")
     for name in options.races or RACES:
         block = name if is_wide or name != "ssa" else "ssa-avx2"
-        publish(block, RACES[name](options.quick), PAGE if options.update else None)
+        page = DOCS / ("mixture.md" if name == "mixture" else "performance.md")
+        publish(block, RACES[name](options.quick), page if options.update else None)
 
 
 if __name__ == "__main__":
