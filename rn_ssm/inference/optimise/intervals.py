@@ -34,7 +34,7 @@ _DISTANCES = TENFOLD * np.array([0.02, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 6])
 _REFINEMENTS = 12
 _NARROW_BRACKET = 0.02
 # A point this many times farther out than a Wald interval reaches has shown it to be wrong.
-_TOO_FAR = 1.5
+_TOO_FAR = 1.25
 _CLOSE_ENOUGH_SDS = 0.05
 _RETRIES = 3
 
@@ -153,6 +153,7 @@ class _Walker:
                 break
             [found] = self._profile(trial, i, [trial[i]])
             if abs(self._deviance(found) - Z_95) < _CLOSE_ENOUGH_SDS:
+                self.inside.append(found)
                 break
             if self._deviance(found) > Z_95:
                 outer = found
