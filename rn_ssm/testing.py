@@ -16,7 +16,8 @@ from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.rn.reader import parse_named
 from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import Data, Series
+from rn_ssm.formats.tables.frames import Data
+from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.simulation.simulate import simulate

@@ -14,14 +14,13 @@ def run(options: Namespace) -> None:
     model = inputs.model_from(options)
     data = inputs.data_from(options)
     settings = {"seed": options.seed, "max_events": options.max_events}
-    settings["posterior"] = options.posterior
+    settings |= {"posterior": options.posterior, "workers": options.workers}
     later = None
     with outputs.timed(options.method):
         if options.command == "forecast":
             from rn_ssm.inference.forecast import forecast  # `filter` need not wait for it
 
             times = inputs.times_from(options.times, "--times")
-            settings["workers"] = options.workers
             predicted = forecast(model, data, times, options.method, **settings)
             estimate: Estimate = predicted
             later = predicted.observations

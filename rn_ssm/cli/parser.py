@@ -44,6 +44,7 @@ def build_parser() -> Parser:
         each.add_argument(
             "--derived", action="store_true", help="report the := formulas and observed firings"
         )
+        _add_workers(each)
         _add_outputs(each, plot="the estimates")
 
     forecast = command("forecast", "estimates", "Predict later counts and later data.")

@@ -12,7 +12,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.estimation.posterior import draw_columns, stored_names
 from rn_ssm.inference.posterior_file import netcdf_bytes
 from rn_ssm.inference.sample import sample
-from rn_ssm.reports.arviz_calls import draws_of, posterior_table, trace_figure
+from rn_ssm.reports.arviz_calls import draws_of, posterior_table
 
 _SETTINGS = ("draws", "chains", "correct", "seed", "workers", "tune", "weighted", "max_events")
 _JSON_FIELDS = ("method", "seed", "rejected", "thin", "correction", "k_hat", "weights_ess")
@@ -36,7 +36,9 @@ def run(options: Namespace) -> None:
     if failure:
         raise InputError(failure)
     if options.plot:
-        outputs.write_figure(options.plot, trace_figure(result))
+        from rn_ssm.reports.traces import plot_traces  # matplotlib is slow to import
+
+        outputs.write_figure(options.plot, plot_traces(draws_of(result)))
     if result.attrs["interrupted"]:
         raise KeyboardInterrupt
 

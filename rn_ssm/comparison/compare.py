@@ -9,7 +9,7 @@ from rn_ssm.errors import whole_number
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import Data
+from rn_ssm.formats.tables.frames import Data
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, limited
 from rn_ssm.numerics.seeds import Seed, seed_number

@@ -16,7 +16,9 @@ from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.files import PathLike
-from rn_ssm.formats.tables.series import Series, model_times, require_observations
+from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.formats.tables.readings import require_observations
+from rn_ssm.formats.tables.series import Series
 from rn_ssm.jobs import Workers, progress_bar
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number

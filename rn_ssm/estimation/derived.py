@@ -15,6 +15,7 @@ from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.model import BoundModel, bind
 from rn_ssm.model.network import Network
+from rn_ssm.numerics.resampling import effective_size
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import log_likelihoods
 
@@ -116,7 +117,7 @@ def joint_step(
     states, prior = _weighted_states(predicted, spare)
     with np.errstate(all="ignore"):
         weights = special.softmax(np.log(prior) + log_likelihoods(bound, states, t1, row, False))
-    if not 1 / (weights @ weights) >= _FEWEST_EFFECTIVE:
+    if not effective_size(weights) >= _FEWEST_EFFECTIVE:
         raise FilterError(
             f"At time {t1:g}, too few of the predicted states fit the row to tell its firings. "
             "Use a larger ensemble, or a built-in method."

@@ -50,14 +50,16 @@ class Track(NamedTuple):
     choices: Mapping[str, Any] = {}
 
 
-def combined_diagnostics(every: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    """The figures of several series or runs: the least or the most if so named, else the sum."""
+def combined_diagnostics(
+    every: Sequence[Mapping[str, float]], add_up: bool = True
+) -> dict[str, float]:
+    """The worst of each figure. Over series, those that are no least or most `add_up` instead."""
     combined = {}
     for name in dict.fromkeys(name for each in every for name in each):
         values = [each[name] for each in every if name in each]
-        if name.startswith("least_") or name == "ancestors":
+        if name.startswith("least_") or name in ("ancestors", "lost_at"):
             combined[name] = min(values)
-        elif name.startswith("most_") or name == "mean_error":
+        elif name.startswith("most_") or name == "mean_error" or not add_up:
             combined[name] = max(values)
         else:
             combined[name] = sum(values)
@@ -105,7 +107,8 @@ class Estimate:
     def diagnostics(self) -> dict[str, float]:
         """The method's own figures of accuracy, which its page of the manual explains.
 
-        Over several series they are summed, unless they are named as the least or the most.
+        Over several series they are summed, but for a least, a most or an earliest, which is that
+        of the worst series. Over the draws of a posterior, each is the worst.
         """
         return combined_diagnostics([track.diagnostics for track in self._tracks.values()])
 

@@ -25,7 +25,7 @@ from rn_ssm.model.model import (
     values_with,
 )
 from rn_ssm.model.series import label_key
-from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.process.draws import draw
 from rn_ssm.reports.arviz_calls import draws_of
 
@@ -195,8 +195,9 @@ def over_draws(
     if undrawn:
         logliks = np.array([each.loglik for each in found])
         weights = np.exp(logliks - logliks.max())
-        effective = weights.sum() ** 2 / (weights @ weights)
-        found = [found[i] for i in systematic(weights / weights.sum(), len(found), rng)]
+        weights /= weights.sum()
+        effective = effective_size(weights)
+        found = [found[i] for i in systematic(weights, len(found), rng)]
         if effective < min(_FEWEST_EFFECTIVE, len(found) / 2):
             warnings.append(
                 f"This series is new, and only about {effective:.0f} of the population's draws of "

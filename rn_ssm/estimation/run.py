@@ -23,7 +23,9 @@ from rn_ssm.filters.marginals import Marginals, OverTime, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import Data, Panel, model_times
+from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.formats.tables.frames import Data
+from rn_ssm.formats.tables.series import Panel
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
@@ -246,6 +248,9 @@ class _Averaged(NamedTuple):
                 marginals=mixture([each.samples for each in parts]),
                 loglik=float(np.mean([each.loglik for each in parts])),
                 loglik_se=math.hypot(*(each.track.loglik_se for each in parts)) / len(parts),
+                diagnostics=combined_diagnostics(
+                    [each.track.diagnostics for each in parts], add_up=False
+                ),
             )
         shown = self.draws.typical(self.job.model, list(tracks))
         return self.job._replace(model=shown).result(tracks, found, self.derived)

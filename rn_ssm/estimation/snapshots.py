@@ -68,7 +68,8 @@ class SharedPredictions:
         try:
             if time not in self._predictions:
                 start_time = network_of(engine.model).start_time
-                self._predictions[time] = engine.predict(engine.start(rng), start_time, time, rng)
+                start = engine.start_series(schedule, rng)
+                self._predictions[time] = engine.predict(start, start_time, time, rng)
             prediction = self._predictions[time]
             row = schedule.rows[0].copy()
             belief, loglik = engine.update(engine.spare(prediction), time, row, rng)

@@ -1,1 +1,1 @@
-"""The filters, their adapter to `particles`, and their results."""
+"""The filters' protocol, methods as values, and each algorithm."""

@@ -14,7 +14,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, suggest, whole_number
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.methods import MethodLike
-from rn_ssm.formats.tables.series import Data
+from rn_ssm.formats.tables.frames import Data
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.intervals import HIGHER
 from rn_ssm.inference.optimise.maximum import Maximum, Profile

@@ -27,8 +27,10 @@ from rn_ssm.filters.marginals import Marginals, OverTime, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.formats.tables.frames import Data
 from rn_ssm.formats.tables.readings import own_columns
-from rn_ssm.formats.tables.series import Data, Panel, Series, model_times
+from rn_ssm.formats.tables.series import Panel, Series
 from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of

@@ -14,7 +14,8 @@ from rn_ssm.filters.base import Filter, Pass
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import Data, Panel
+from rn_ssm.formats.tables.frames import Data
+from rn_ssm.formats.tables.series import Panel
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Seed

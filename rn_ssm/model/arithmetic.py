@@ -108,6 +108,11 @@ def comparable(tree: sp.Expr) -> sp.Expr:
     branches = math.prod(len(each.args) for each in tree.atoms(sp.Piecewise))
     if branches <= _MAX_OPEN_BRANCHES:
         return tree
+    return with_branches_sealed(tree)
+
+
+def with_branches_sealed(tree: sp.Expr) -> sp.Expr:
+    """sympy tries to solve any condition that holds a Piecewise, which can take seconds."""
     return tree.replace(lambda part: isinstance(part, sp.Piecewise), Branches.of)
 
 

@@ -8,7 +8,7 @@ import functools
 
 import sympy as sp
 
-from rn_ssm.model.arithmetic import comparable
+from rn_ssm.model.arithmetic import with_branches_sealed
 from rn_ssm.model.functions import Group
 
 # About 45 units in the last place, relative to the terms that cancel.
@@ -30,7 +30,7 @@ def cancellations(tree: sp.Expr) -> tuple[sp.Basic, ...]:
             earlier.append(sp.Not(applies))
         return tuple(found)
     if tree.is_Add and _subtracts(tree) and not _is_shifted_name(tree):
-        tree = comparable(tree)
+        tree = with_branches_sealed(tree)
         size = sp.Abs(tree, evaluate=False)
         error = sp.Mul(ROUNDING, _magnitude(tree), evaluate=False)
         return (sp.Lt(size, error, evaluate=False),)

@@ -35,14 +35,14 @@ def with_extra_columns(model: Model, extras: Sequence[Extra]) -> tuple[Model, li
     network = network_of(model)
     if not extras and not network.extra_sources:
         return model, []
-    plan = _plan(network, tuple((column, sign) for column, sign in extras))
+    plan = _plan(network, network.places, tuple((column, sign) for column, sign in extras))
     if (plan.observations, plan.sources) != (network.observations, network.extra_sources):
         model = restructured(model, observations=plan.observations, extra_sources=plan.sources)
     return model, list(plan.positions)
 
 
 @functools.lru_cache(maxsize=128)
-def _plan(network: Network, extras: tuple[Extra, ...]) -> _Plan:
+def _plan(network: Network, places: tuple[str, ...], extras: tuple[Extra, ...]) -> _Plan:
     observations = list(network.own_observations)
     owner = {column: each for each in observations for column in each.columns}
     names = list(owner)

@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from rn_ssm.model.domains import AMOUNT as AMOUNT
-from rn_ssm.model.domains import COUNT as COUNT
-from rn_ssm.model.domains import LARGEST_COUNT as LARGEST_COUNT
-from rn_ssm.model.domains import NOT_NEGATIVE as NOT_NEGATIVE
-from rn_ssm.model.domains import POSITIVE as POSITIVE
-from rn_ssm.model.domains import PROBABILITY as PROBABILITY
-from rn_ssm.model.domains import REAL as REAL
-from rn_ssm.model.domains import Domain as Domain
-from rn_ssm.model.families import FAMILIES as FAMILIES
-from rn_ssm.model.families import Family
+from rn_ssm.model.domains import (
+    COUNT,
+    POSITIVE,
+    REAL,
+    Domain,
+)
+from rn_ssm.model.families import FAMILIES, Family
 
 # The one law of several columns. Its arguments are k means, then the k × k covariance by rows.
 JOINT_NORMAL = "MultivariateNormal"

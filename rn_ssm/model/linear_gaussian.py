@@ -11,7 +11,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import Expression, number_text, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
-from rn_ssm.model.network import Observation
+from rn_ssm.model.parts import Observation
 
 _WHERE = "with_observations"
 

@@ -15,8 +15,8 @@ from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.arithmetic import number
 from rn_ssm.model.bound import BoundModel as BoundModel
+from rn_ssm.model.domains import POSITIVE
 from rn_ssm.model.expressions import Expression, Values, number_text
-from rn_ssm.model.laws import POSITIVE
 from rn_ssm.model.linear_gaussian import linear_gaussian
 from rn_ssm.model.network import Network
 from rn_ssm.model.series import (
@@ -295,12 +295,12 @@ def restructured(model: Model, **parts: Any) -> Model:
 
 def with_network(model: Model, network: Network) -> Model:
     """A copy with a network whose numbers are the same, and so need no judging."""
-    valuation = _valuation_of(network, model._valuation.free).with_tables(tables_of(model))
-    return dataclasses.replace(model, _valuation=valuation)
+    valuation = _valuation_of(network, network.places, model._valuation.free)
+    return dataclasses.replace(model, _valuation=valuation.with_tables(tables_of(model)))
 
 
 @functools.lru_cache(maxsize=32)
-def _valuation_of(network: Network, free: tuple[str, ...]) -> Valuation:
+def _valuation_of(network: Network, places: tuple[str, ...], free: tuple[str, ...]) -> Valuation:
     return Valuation(network, free)
 
 

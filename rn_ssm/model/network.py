@@ -22,19 +22,16 @@ from rn_ssm.model.parts import (
     Observation,
     Reaction,
     Real,
-    Side,
 )
 
 # Stored pickles name these classes as members of this module.
 __all__ = [
-    "TIME_UNITS",
     "Assignment",
     "Draw",
     "Event",
     "Network",
     "Observation",
     "Reaction",
-    "Side",
 ]
 
 TIME_UNITS = {
@@ -83,6 +80,12 @@ class Network:
         names = [*self.declared, *(name for side in sides for name, _ in side)]
         derived = {each.name for each in self.formulas}
         return tuple(name for name in dict.fromkeys(names) if name not in derived)
+
+    @functools.cached_property
+    def places(self) -> tuple[str, ...]:
+        """Where its lines stand. Equality ignores that, so a cache of its parts must add it."""
+        parts = (self.reactions, self.assignments, self.draws, self.observations, self.events)
+        return (self.source, *(each.where for part in parts for each in part))
 
     @functools.cached_property
     def counters(self) -> tuple[str, ...]:
@@ -169,7 +172,7 @@ class Network:
     @functools.cached_property
     def hyperparameters(self) -> tuple[str, ...]:
         """The parameters that reach the model only through other parameters' priors."""
-        in_priors = self._inputs(names_in(*(x for each in self.priors for x in each.law.arguments)))
+        in_priors = self.inputs(names_in(*(x for each in self.priors for x in each.law.arguments)))
         if not in_priors:
             return ()
         laws = [each.law for each in self.start_laws + self.observations]
@@ -183,10 +186,10 @@ class Network:
             *(tree for each in self.reals for tree in (each.mean, each.rate, each.sd)),
             *([self.step.tree] if self.step else []),
         ]
-        in_model = self._inputs(names_in(*trees).union(self.reported))
+        in_model = self.inputs(names_in(*trees).union(self.reported))
         return tuple(name for name in self.parameters if name in in_priors - in_model)
 
-    def _inputs(self, names: Iterable[str]) -> set[str]:
+    def inputs(self, names: Iterable[str]) -> set[str]:
         """These names, and all that their values depend on."""
         found = set(names)
         for name, tree in reversed(self.definitions):

@@ -1,5 +1,6 @@
 """The parts of a network, one for each kind of line in a model file."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,12 @@ Side = tuple[tuple[str, int], ...]
 GAMMA_NOISE = "GammaNoise"
 # The processes that a hidden real may follow, with their arguments.
 DRIFTS = {"RandomWalk": ("sd",), "OrnsteinUhlenbeck": ("mean", "rate", "sd")}
+
+
+@functools.lru_cache(maxsize=8192)
+def _guarded(propensity: sp.Expr, needs: Side) -> sp.Expr:
+    enough = sp.And(*(symbol(name) >= least for name, least in needs))
+    return sp.Piecewise((zero_if_cancelled(propensity), enough), (0, True), evaluate=False)
 
 
 class Reaction(NamedTuple):
@@ -58,8 +65,7 @@ class Reaction(NamedTuple):
     @property
     def guarded_propensity(self) -> sp.Expr:
         """The propensity, but 0 wherever the reaction cannot fire."""
-        enough = sp.And(*(symbol(name) >= least for name, least in self.needs.items()))
-        return sp.Piecewise((zero_if_cancelled(self.propensity), enough), (0, True), evaluate=False)
+        return _guarded(self.propensity, tuple(self.needs.items()))
 
     @property
     def equation(self) -> str:

@@ -50,7 +50,7 @@ class Description(Network):
 
 def column_key(name: Any) -> str:
     """A column's name, without the differences of case and spacing that people overlook."""
-    return re.sub(r"[\s_-]+", "", str(name)).casefold()
+    return re.sub(r"[\s_-]+", "_", str(name)).casefold()
 
 
 def label_key(label: Any) -> str:

@@ -8,7 +8,8 @@ from sympy.printing.latex import LatexPrinter
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.functions import Branches, Ceil, Earliest, Floor, Group, Lookup, Opaque
 from rn_ssm.model.laws import Law
-from rn_ssm.model.network import Network, Side
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Side
 
 _MOST_LINES = 40
 

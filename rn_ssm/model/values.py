@@ -13,11 +13,13 @@ from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.errors import InputError
 from rn_ssm.model.cancellation import zero_if_cancelled
 from rn_ssm.model.curves import pack_curves
+from rn_ssm.model.domains import AMOUNT, COUNT, NOT_NEGATIVE, POSITIVE, REAL, Domain
 from rn_ssm.model.expressions import Evaluator, Values, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest, Group, Round
 from rn_ssm.model.instants import earliest
-from rn_ssm.model.laws import AMOUNT, COUNT, JOINT_NORMAL, NOT_NEGATIVE, POSITIVE, REAL, Domain
-from rn_ssm.model.network import Network, Observation
+from rn_ssm.model.laws import JOINT_NORMAL
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Observation
 from rn_ssm.model.series import CovariateTable, no_value
 
 

@@ -58,3 +58,8 @@ def rows_at(table: Floats, indices: Ints) -> Floats:
 
     in_slices(copy, len(indices), _NUMBERS_PER_THREAD // table.shape[1] + 1)
     return rows
+
+
+def effective_size(weights: Floats) -> float:
+    """How many equal weights these are worth. They must sum to 1."""
+    return float(1 / (weights @ weights))

@@ -15,7 +15,6 @@ from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.laws import CENSORINGS
 from rn_ssm.process import masses
 from rn_ssm.process.masses import BINOMIAL, EXACTLY, LOG_NORMAL, NEGATIVE_BINOMIAL, NORMAL
-from rn_ssm.process.special import LOG_ROOT_TWO_PI as LOG_ROOT_TWO_PI
 from rn_ssm.process.tails import log_tail
 
 MOST_ARGUMENTS = 3

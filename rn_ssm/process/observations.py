@@ -10,15 +10,11 @@ from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.model import BoundModel
-from rn_ssm.model.network import Observation
+from rn_ssm.model.parts import Observation
 from rn_ssm.process.covariates import require_at, without_gaps
-from rn_ssm.process.densities import (
-    FAMILY_CODES,
-    LOG_ROOT_TWO_PI,
-    MOST_ARGUMENTS,
-    add_log_densities,
-)
+from rn_ssm.process.densities import FAMILY_CODES, MOST_ARGUMENTS, add_log_densities
 from rn_ssm.process.draws import arguments_of, draw, moments_of
+from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 
 def log_likelihoods(
@@ -96,7 +92,7 @@ def draw_rows(bound: BoundModel, states: Floats, time: Numeric, rng: np.random.G
             rows[:, span] = means + noise
         else:
             rows[:, span.start] = draw(law, values, len(states), rng)
-        rows[is_gap, span] = np.nan
+        rows[np.broadcast_to(is_gap, len(rows)), span] = np.nan
     return rows
 
 

@@ -15,8 +15,7 @@ from rn_ssm.model.instants import slack
 from rn_ssm.model.network import Network
 from rn_ssm.process import cutting
 from rn_ssm.process.covariates import rate_curves, require_between
-from rn_ssm.process.watchers import Watchers, watchers_of
-from rn_ssm.process.watchers import switching_variables as switching_variables
+from rn_ssm.process.watchers import Watchers, switching_variables, watchers_of
 
 MAX_SEGMENTS_PER_INTERVAL = 100_000
 _NO_STATE = np.empty((1, 0))

@@ -90,18 +90,6 @@ def start_normal(bound: BoundModel) -> tuple[Floats, Floats]:
     return mean, covariance
 
 
-def start_moments(bound: BoundModel) -> tuple[Floats, Floats]:
-    """Each variable's mean and variance, for a method that starts them independently."""
-    mean, covariance = start_normal(bound)
-    if np.count_nonzero(covariance) > np.count_nonzero(covariance.diagonal()):
-        follower = _followers(bound)[0]
-        raise FilterError(
-            f"{follower.where}: this method cannot start {follower.name!r} from a random start. "
-            "Try 'bootstrap'."
-        )
-    return mean, covariance.diagonal().copy()
-
-
 def _own_moments(bound: BoundModel) -> tuple[Floats, Floats]:
     means = fixed_starts(bound)
     variances = np.zeros(len(means))

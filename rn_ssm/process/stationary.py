@@ -42,13 +42,13 @@ _MOST_SIPHONS = 64
 def before_start(bound: BoundModel) -> BoundModel:
     """The process that leads up to a stationary start: the same, but without events."""
     if "before start" not in bound.cache:
-        network = _without_events(bound.network)
+        network = _without_events(bound.network, bound.network.places)
         bound.cache["before start"] = bind(with_network(bound.model, network))
     return bound.cache["before start"]
 
 
 @functools.lru_cache(maxsize=128)
-def _without_events(network: Network) -> Network:
+def _without_events(network: Network, places: tuple[str, ...]) -> Network:
     not_yet = {sp.Le(Earliest(time), TIME): sp.false for time in network.parameter_change_times}
     not_yet |= {condition.canonical: sp.false for condition in not_yet}
     reactions = []

@@ -1,1 +1,1 @@
-"""Plots and summaries of plain xarray and pandas objects."""
+"""Tables and plots."""

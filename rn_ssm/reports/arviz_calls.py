@@ -115,13 +115,6 @@ def _interval_options(az: Any) -> dict[str, Any]:
     return {"ci_prob": INTERVAL, "ci_kind": "hdi"} if _is_version_1(az) else {"hdi_prob": INTERVAL}
 
 
-def trace_figure(posterior: Any) -> Any:
-    """Each variable's density and trace, by chain."""
-    from rn_ssm.reports.traces import plot_traces  # matplotlib is slow to import
-
-    return plot_traces(draws_of(posterior))
-
-
 def intervals(draws: xr.Dataset) -> pd.DataFrame:
     """The mean, sd and highest-density interval of each figure of each method."""
     rows = {}

@@ -33,7 +33,8 @@ def plot_cost(
     """A figure against run time, with a legend and the methods' names."""
     [panel, *_] = panels(ax, [figure])
     points = draw_costs(panel, summary, intervals, figure, limit)
-    panel.set(xlabel=LABELS["seconds"], ylabel=LABELS[figure])
+    size_of = "size of the " if figure == "loglik_bias" else ""
+    panel.set(xlabel=LABELS["seconds"], ylabel=size_of + LABELS[figure])
     for name in summary.index[summary[figure].isna()]:
         panel.plot([], [], " ", label=literal(f"{name}: no result"))
     if panel.get_legend_handles_labels()[1]:
@@ -46,7 +47,7 @@ def plot_cost(
 def draw_costs(
     panel: Axes,
     summary: pd.DataFrame,
-    intervals: pd.DataFrame | None,
+    intervals: pd.DataFrame,
     figure: str,
     limit: float | None,
 ) -> dict[str, tuple[float, float]]:
@@ -55,6 +56,8 @@ def draw_costs(
     A point is hollow where the method misses on the likelihood. The result has each one's name.
     """
     shown = summary.dropna(subset=figure)
+    signs = shown[figure].lt(0).map({True: -1, False: 1})
+    shown = shown.assign(**{figure: shown[figure].abs()})
     heights = shown[figure][shown[figure] > _NO_ERROR].tolist()
     foot = min([*heights, limit] if limit else heights or [1.0]) / 4
     for family, members in shown.groupby(family_of, sort=False):
@@ -66,8 +69,8 @@ def draw_costs(
     for name, row in shown.iterrows():
         colour = method_line(name)["color"]
         point = row["seconds"], max(row[figure], foot)
-        if intervals is not None:
-            panel.vlines(point[0], *intervals.loc[(figure, name)].iloc[2:].clip(foot), color=colour)
+        ends = intervals.loc[(figure, name)].iloc[2:] * signs[name]
+        panel.vlines(point[0], *ends.clip(foot), color=colour)
         marker = "o" if row[figure] > foot else "v"
         fill = "white" if row["misses_likelihood"] else colour
         panel.scatter(*point, edgecolors=colour, facecolors=fill, marker=marker, zorder=3)

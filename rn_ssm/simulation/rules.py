@@ -9,9 +9,9 @@ import sympy as sp
 
 from rn_ssm.codegen.builder import Value
 from rn_ssm.codegen.formulas import Formulas, LaneFormulas
+from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.functions import JUMPING
-from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.network import Network
 
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError, whole_number
-from rn_ssm.formats.tables.series import model_times
+from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.model.domains import COUNT
 from rn_ssm.model.expressions import evaluator, names_in
-from rn_ssm.model.laws import COUNT
 from rn_ssm.model.model import (
     MAX_EVENTS,
     Model,

@@ -52,11 +52,7 @@ def shared_only(network: Network) -> set[str]:
     trees = [event.trigger.tree for event in network.timed_events]
     if network.step:
         trees.append(network.step.tree)
-    names = names_in(*trees)
-    for assignment in reversed(network.assignments):
-        if assignment.name in names:
-            names |= names_in(assignment.value.tree)
-    return names
+    return network.inputs(names_in(*trees))
 
 
 def own_parameters(bound: BoundModel, paths: int) -> tuple[tuple[str, ...], Floats]:

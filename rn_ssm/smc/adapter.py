@@ -124,7 +124,7 @@ class Deterministic(OnStateSpace):
         data: A row for each step: an array over (step, column), or a DataFrame.
     """
 
-    # As on Filter. The default is what a model could have before these were declared.
+    # As on Filter, but a subclass honours these four unless it says otherwise.
     honours: ClassVar[Collection[str]] = frozenset(
         {"varying rates", "timed events", "when events", "incidence"}
     )

@@ -51,6 +51,9 @@ class IndependentNormals(NamedTuple):
 
 
 class DeterministicAsFilter(Filter[Held]):
+    # The user's object may read its own series' data.
+    shares_predictions = False
+
     def __init__(self, model: Model, subclass: type, options: Mapping[str, Any]) -> None:
         super().__init__(model)
         self._subclass = subclass

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterWarning, InputError, whole_number
-from rn_ssm.formats.tables.series import checked_rows, model_times
+from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.formats.tables.readings import checked_rows
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
@@ -54,9 +55,10 @@ def _state_container(width: int, draws: int, steps: int) -> Floats:
 class StateSpace(StateSpaceModel):
     """The counts of `model` at `times`, which may be irregular: X_t is the state at times[t].
 
-    Particles are float arrays over (particle, species), with a further column for each reaction
-    whose firings are observed. Step t of the data has one value for each of `model.observed`, with
-    NaN where nothing was measured. Randomness comes from `np.random`, as everywhere in `particles`.
+    Particles are float arrays over (particle, species), with further columns for each hidden real
+    and each reaction whose firings are observed. Step t of the data has one value for each of
+    `model.observed`, with NaN where nothing was measured. Randomness comes from `np.random`, as
+    everywhere in `particles`.
 
     A sampler must be able to try any parameters, so a filter that fails inside `particles` does
     not raise. Its log-likelihood drops to −1e100, and the reason goes to `problems`, which keeps

@@ -132,3 +132,12 @@ def test_a_tracker_takes_covariates_from_its_rows(method):
         tracker = pickle.loads(pickle.dumps(tracker))
         tracker.update(time, row)
     assert tracker.loglik == pytest.approx(rn.filter(model, data, method, seed=1).loglik, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_several_series_report_the_earliest_lost_state():
+    model = rn.parse("X -> 2 X @ 1\n2 X -> X @ 0.001\nX -> 0 @ 1\nX = 3\nobserve y ~ Normal(X, 50)")
+    one = table([5, 10], y=[3, 3])
+    both = pd.concat({"a": one, "b": one}, names=["well"])
+    lost_at = rn.filter(model, one).diagnostics["lost_at"]
+    assert rn.filter(model, both).diagnostics["lost_at"] == lost_at > 0

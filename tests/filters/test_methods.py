@@ -277,3 +277,15 @@ def test_a_filter_that_changes_its_belief_still_gives_right_numbers():
     cells = pd.DataFrame({"y": [28, 35]}, pd.MultiIndex.from_product([["a", "b"], [1]]))
     assert rn.filter(MODEL, cells, InPlace).loglik == rn.filter(MODEL, cells, Kalman).loglik
     assert rn.filter(MODEL, DATA, InPlace).warnings == ["careless"]
+
+
+def test_a_deterministic_subclass_sees_its_own_row_of_a_snapshot():
+    pytest.importorskip("particles")
+
+    class Peeking(Arrivals):
+        def update(self, belief, time, row):
+            return belief, -self.data[0, 0]
+
+    index = pd.MultiIndex.from_product([["a", "b"], [1.0]], names=["cell", "time"])
+    cells = pd.DataFrame({COUNTS.columns[0]: [2, 5]}, index)
+    assert rn.filter(COUNTED, cells, Peeking).loglik == -7

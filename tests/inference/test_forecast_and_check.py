@@ -4,6 +4,9 @@ import pytest
 from scipy import stats
 
 import rn_ssm as rn
+from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.model.model import bind
+from rn_ssm.process.observations import draw_rows
 from tests.oracles import table
 
 ARRIVALS = rn.parse(
@@ -123,3 +126,13 @@ def test_a_forecast_keeps_dates():
     for each in (result, result.observations, result.derived):
         assert each.mean["date"].values == np.datetime64("2020-03-02")
     assert result.mean.item() == pytest.approx(81 + 80)
+
+
+def test_a_gap_in_one_columns_covariate_leaves_the_other_column_its_predictions():
+    model = rn.parse(
+        "covariate tested\n0 -> X @ 50\nobserve a ~ Poisson(tested * X)\nobserve b ~ Normal(X, 1)"
+    )
+    data = table([1, 2, 3], a=[50, np.nan, 150], b=[50, 100, 150], tested=[1, np.nan, 1])
+    bound = bind(bind_data(model, data)[0].for_series(None))
+    rows = draw_rows(bound, np.full((4, 1), 100.0), 2.0, np.random.default_rng(1))
+    assert np.isnan(rows).tolist() == [[True, False]] * 4

@@ -7,7 +7,8 @@ import pytest
 import rn_ssm as rn
 from rn_ssm.model.model import bind
 from rn_ssm.process.events import after_events, events_at_stops, events_between, timetable
-from rn_ssm.process.segments import segments_of, switching_variables
+from rn_ssm.process.segments import segments_of
+from rn_ssm.process.watchers import switching_variables
 
 T = 1_700_000_000
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)

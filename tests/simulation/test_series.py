@@ -47,3 +47,10 @@ def test_each_town_has_its_own_covariates():
 def test_a_huge_formula_is_not_cast_to_an_integer():
     model = rn.parse("species X, Y\nX -> 0 @ 0\nX = 1\nY := 6e23 * X")
     assert rn.simulate(model, [1]).states.values.ravel().tolist() == [1, 6e23]
+
+
+def test_the_series_keep_the_name_of_their_column():
+    lamps = pd.DataFrame({"cell_line": list("aabb"), "time": [0, 2, 0, 2], "light": [1, 1, 2, 2]})
+    model = rn.parse("covariate light\n0 -> X ; light\nobserve y ~ Poisson(X)")
+    data = rn.simulate(model.with_covariates(lamps), [1, 2], seed=1).data(0)
+    assert data.index.names == ["cell_line", "time"]

@@ -4,7 +4,7 @@ from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.filters.particle.weights import reweighted
-from rn_ssm.model.model import bind, limited
+from rn_ssm.model.model import bind, limited, network_of
 from rn_ssm.simulation.paths import advance, start_states
 from rn_ssm.simulation.varied import shared_only, varied
 from tests.oracles import assert_follows
@@ -65,3 +65,8 @@ def test_the_time_of_an_event_cannot_differ(bound):
     assert shared_only(bound.network) == {"t", "u"}
     with pytest.raises(rn.InputError, match="u cannot differ between particles"):
         varied(bound, {"u": np.ones(3)})
+
+
+def test_an_exact_prior_passes_on_what_times_an_event():
+    model = rn.parse("0 -> X @ 1\nt ~ Exactly(u)\nu = 2\nat t: X = 0")
+    assert shared_only(network_of(model)) >= {"t", "u"}

@@ -12,11 +12,19 @@ from llvmlite import ir
 
 from rn_ssm.codegen.builder import REAL, WORD, Array, Code, Value
 from rn_ssm.codegen.random import STREAM_WORDS, uniform
+from rn_ssm.codegen.signature import Kind
 
 # The most items in a block, and the number of its random streams. Results depend on both.
 BLOCK = 512
 STREAMS = 8
 MAX_WIDTH = 32
+# Every sampler ends with these.
+COMMON_ARGUMENTS = {
+    "out": Kind.REALS,
+    "size": Kind.WORD,
+    "streams": Kind.WORD_ROWS,
+    "work": Kind.REALS,
+}
 # The length of every array that a sampler sees. The last vector may run on past the items, and
 # an odd number of cache lines keeps the rows of a table from competing for the cache.
 ROW = BLOCK + 2 * MAX_WIDTH + 8

@@ -6,15 +6,14 @@ import math
 from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.elementary import exponential, log_one_plus, logarithm, sine
 from rn_ssm.codegen.jit import Kernel
-from rn_ssm.codegen.samplers.blocks import ROW, Queue, fill_uniforms
+from rn_ssm.codegen.samplers.blocks import COMMON_ARGUMENTS, ROW, Queue, fill_uniforms
 from rn_ssm.codegen.signature import Kind, Signature
 
 # Beyond this shape, rounding would decide the acceptance test. The relative sd is then 1e-12.
 LARGEST_SHAPE = 1e24
 
-_SHARED = {"out": Kind.REALS, "size": Kind.WORD, "streams": Kind.WORD_ROWS, "work": Kind.REALS}
-NORMAL = Signature(**_SHARED)
-GAMMA = Signature(shapes=Kind.REALS, **_SHARED)
+NORMAL = Signature(**COMMON_ARGUMENTS)
+GAMMA = Signature(shapes=Kind.REALS, **COMMON_ARGUMENTS)
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from rn_ssm.codegen.elementary import (
     log_ratio,
 )
 from rn_ssm.codegen.jit import Kernel
-from rn_ssm.codegen.samplers.blocks import ROW, Queue, fill_uniforms, vector_of
+from rn_ssm.codegen.samplers.blocks import COMMON_ARGUMENTS, ROW, Queue, fill_uniforms, vector_of
 from rn_ssm.codegen.signature import Kind, Signature
 
 # Inversion takes a pass for each count. Below this mean it is the faster of the two.
@@ -36,9 +36,8 @@ _SQUEEZE_FROM = 0.07
 _POISSON_HAT_MARGIN = 1.01
 _POISSON_SQUEEZE_MARGIN = 1.02
 
-_SHARED = {"out": Kind.REALS, "size": Kind.WORD, "streams": Kind.WORD_ROWS, "work": Kind.REALS}
-BINOMIAL = Signature(trials=Kind.REALS, chances=Kind.REALS, **_SHARED)
-POISSON = Signature(means=Kind.REALS, **_SHARED)
+BINOMIAL = Signature(trials=Kind.REALS, chances=Kind.REALS, **COMMON_ARGUMENTS)
+POISSON = Signature(means=Kind.REALS, **COMMON_ARGUMENTS)
 
 
 @functools.cache

@@ -11,10 +11,11 @@ from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.gamma.equations import gamma_equations
 from rn_ssm.filters.gamma.update import matching_shape, posterior_nodes
 from rn_ssm.filters.marginals import Gammas
-from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.belief import Moments
 from rn_ssm.filters.moments.flow import MomentFlow
+from rn_ssm.filters.moments.support import check_support
+from rn_ssm.filters.row_ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.model import Model
 from rn_ssm.model.network import Network
@@ -107,7 +108,7 @@ class GammaFilter(BuiltInFilter[Moments]):
             variance = mean**2 / matching_shape(float(weights @ (ratios - 1 - np.log(ratios))))
 
         solver_state = belief.solver_state.copy()
-        self._flow.check_row(solver_state, time, row)
+        check_support(solver_state, float(time), row)
         posterior = Gamma(mean, variance)
         if self._is_surprising(Gamma(prior_mean, prior_variance), posterior, loglik, time, row):
             checks.note(solver_state, checks.SURPRISE, float(time), int(is_present.argmax()))
@@ -160,7 +161,7 @@ def _require_one_polynomial_species(network: Network) -> None:
     if len(network.variables) > 1:
         raise InputError(
             "A gamma filter needs a network of one species. Use "
-            "'lna', 'gpf', 'exact', 'bootstrap' or 'bridge'."
+            "'gpf', 'mixture', 'exact' or 'bootstrap'."
         )
     for reaction in network.reactions:
         if degree(reaction.propensity, [symbol(network.species[0])]) > _MAX_DEGREE:

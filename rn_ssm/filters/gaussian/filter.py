@@ -15,7 +15,7 @@ from rn_ssm.filters.gaussian import series
 from rn_ssm.filters.gaussian.smoother import smooth
 from rn_ssm.filters.gaussian.update import conserved_species, row_update
 from rn_ssm.filters.marginals import Normals, OverTime
-from rn_ssm.filters.moments.belief import Moments, positions, reset_accumulators, unknowns
+from rn_ssm.filters.moments.belief import Moments, positions, reset_counters, unknowns
 from rn_ssm.filters.moments.chain import chain_step
 from rn_ssm.filters.moments.checks import lost_at, lost_state_excuse
 from rn_ssm.filters.moments.equations import moment_equations
@@ -24,7 +24,7 @@ from rn_ssm.filters.moments.flow import MomentFlow
 from rn_ssm.filters.moments.rates import Closure
 from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.model.model import Model
+from rn_ssm.model.model import BoundModel, Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.covariates import require_at, require_for_rates
 from rn_ssm.process.events import events_at_stops
@@ -90,7 +90,7 @@ class GaussianFilter(BuiltInFilter[Moments]):
     ) -> tuple[Moments, float]:
         belief, loglik = self._observe(belief, time, row)
         if self._size > self._reported:
-            reset_accumulators(belief.moments, self._size, self._reported, self._size)
+            reset_counters(belief.moments, self._size, self._reported, self._size)
         return belief, loglik
 
     def step_keeping_counters(
@@ -204,17 +204,24 @@ class GaussianFilter(BuiltInFilter[Moments]):
         after = belief.copy()
         loglik, column = series.observe(self._system, *after, float(time), row)
         if not math.isfinite(loglik):
-            for columns, law, _ in self.bound.network.observations:
-                if self.bound.network.columns[column] in columns:
-                    require_at(self.bound, law.arguments, time)
-            verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
-            raise FilterError(
-                f"At time {time:g}, {self.bound.network.columns[column]} = {row[column]:g} "
-                f"{verdict}, given the prediction {self.bound.describe(belief.mean)}. Check "
-                "that row, the starting counts and the observation law."
-                + lost_state_excuse(belief.solver_state)
-            )
+            problem = explain_failed_row(self.bound, belief.mean, time, row, column, loglik)
+            raise FilterError(problem + lost_state_excuse(belief.solver_state))
         return after, loglik
+
+
+def explain_failed_row(
+    bound: BoundModel, mean: Floats, time: float, row: Floats, column: int, loglik: float
+) -> str:
+    """Why a cell's log-likelihood is not finite. A gap in its covariate is an error of its own."""
+    name = bound.network.columns[column]
+    for columns, law, _ in bound.network.observations:
+        if name in columns:
+            require_at(bound, law.arguments, time)
+    verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
+    return (
+        f"At time {time:g}, {name} = {row[column]:g} {verdict}, given the prediction "
+        f"{bound.describe(mean)}. Check that row, the starting counts and the observation law."
+    )
 
 
 class LinearNoise(GaussianFilter):

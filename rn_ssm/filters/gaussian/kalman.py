@@ -6,7 +6,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian import counts
 from rn_ssm.filters.moments.checks import surprise_in_sds
-from rn_ssm.process.densities import LOG_ROOT_TWO_PI
+from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # A variance this small, relative to its terms, is what rounding leaves of an exact 0.
 _ROUNDING = 1e-11

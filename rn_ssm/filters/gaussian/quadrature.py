@@ -16,6 +16,7 @@ from rn_ssm.codegen.jit import compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.gaussian.indirect import indirect_caller
 from rn_ssm.process import densities
+from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # How a law's arguments vary along a line. From CURVED on, its likelihood can have several peaks,
 # and evenly spaced points could alias a PERIODIC one.
@@ -134,7 +135,7 @@ def posterior(cell: Cell) -> Posterior:
     found = _by_trapezoids(cell, constant)
     if math.isnan(found.loglik):
         found = _by_panels(cell)
-    loglik = constant + found.loglik - densities.LOG_ROOT_TWO_PI
+    loglik = constant + found.loglik - LOG_ROOT_TWO_PI
     return Posterior(loglik, found.mean, found.variance)
 
 
@@ -236,7 +237,7 @@ def _good_fit(cell: Cell, constant: float) -> float:
     a, b, c = arguments(cell)
     variance = densities.law_variance(cell.family, cell.row[cell.column], a, b, c)
     if densities.is_probability(cell.family) and variance > 1:
-        return -math.log(variance) / 2 - densities.LOG_ROOT_TWO_PI - constant
+        return -math.log(variance) / 2 - LOG_ROOT_TWO_PI - constant
     return _perfect_fit(cell, constant)
 
 

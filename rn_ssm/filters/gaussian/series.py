@@ -8,7 +8,7 @@ from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.update import RowUpdate, clip_mean, condition
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
-from rn_ssm.filters.moments.belief import covariance, reset_accumulators
+from rn_ssm.filters.moments.belief import covariance, reset_counters
 from rn_ssm.filters.moments.support import check_support
 from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, unstarted
 
@@ -115,7 +115,7 @@ def run_series(
             _split(stops.saved, moments, solver_state)
             return r
         if stops.is_row[r]:
-            reset_accumulators(moments, size, system.reported, size)
+            reset_counters(moments, size, system.reported, size)
         stops.results[r, 0] = loglik
         for a in range(system.reported):
             stops.results[r, 1 + a] = moments[a]

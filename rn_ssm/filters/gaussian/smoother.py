@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.moments.belief import Moments, reset_accumulators
+from rn_ssm.filters.moments.belief import Moments, reset_counters
 from rn_ssm.filters.moments.flow import MomentFlow
 from rn_ssm.filters.schedule import Schedule
 
@@ -58,7 +58,7 @@ def smooth(start: Moments, doubled: MomentFlow, observe: Observe, schedule: Sche
         covariance = np.tile(belief.covariance, (2, 2))
         pair = Moments.of(np.tile(belief.mean, 2), covariance, belief.solver_state)
         if is_after_row:
-            reset_accumulators(pair.moments, 2 * size, len(network.reported), size)
+            reset_counters(pair.moments, 2 * size, len(network.reported), size)
         pair = doubled.predict(pair, t0, t1)
         joint = pair.covariance
         predicted = Moments.of(pair.mean[:size], joint[:size, :size], pair.solver_state)

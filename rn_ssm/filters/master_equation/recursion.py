@@ -9,7 +9,6 @@ from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation.bands import bands, log_of
 from rn_ssm.filters.master_equation.bayes import update_masses
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Lattice
-from rn_ssm.filters.master_equation.ceilings import row_ceiling
 from rn_ssm.filters.master_equation.prediction import predict
 from rn_ssm.filters.master_equation.reachability import forgets, reachable_states
 from rn_ssm.filters.master_equation.smoothing import Move, Prediction, Tape, recorded
@@ -24,6 +23,7 @@ from rn_ssm.filters.master_equation.truncation import (
     log_add,
 )
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE
+from rn_ssm.filters.row_ceilings import row_ceiling
 from rn_ssm.model.model import BoundModel
 from rn_ssm.process.observations import log_likelihoods
 

@@ -16,7 +16,7 @@ import math
 from typing import NamedTuple
 
 from rn_ssm.filters.master_equation.bayes import Update
-from rn_ssm.filters.master_equation.ceilings import Ceiling
+from rn_ssm.filters.row_ceilings import Ceiling
 
 # The error in the log-likelihood, from one row or from all dropped mass, that calls for action.
 TOLERANCE = 1e-5

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.system import Resolution
+from rn_ssm.filters.row_ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.model.model import BoundModel
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.

@@ -10,6 +10,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
+from rn_ssm.filters.gaussian.filter import explain_failed_row
 from rn_ssm.filters.gaussian.update import clip_mean, conserved_species, row_update
 from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.mixture import accuracy, options, system
@@ -229,13 +230,8 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             self._laws, counted, rows, labels, discrete, float(time), row, self.bound.theta, scratch
         )
         if not math.isfinite(loglik):
-            verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
             mean = before.weights @ before.means(self._size)
-            raise FilterError(
-                f"At time {time:g}, {self.bound.network.columns[column]} = {row[column]:g} "
-                f"{verdict}, given the prediction {self.bound.describe(mean)}. Check that row, "
-                "the starting counts and the observation law."
-            )
+            raise FilterError(explain_failed_row(self.bound, mean, time, row, column, loglik))
         if len(rows) == 1:
             clip_mean(rows[0, 1:], conserved_species(self.bound.network))
         after = mixture._replace(components=Components(rows[:count], labels[:count]))

@@ -3,11 +3,9 @@
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import copy_label, copy_row, inner, load_lanes
 from rn_ssm.filters.mixture.system import LANES, Kernels, Workspace, call_stepper
+from rn_ssm.filters.moments.advance import NUDGE
 from rn_ssm.filters.moments.chain import call_chain
-
-_EXPLODED = 1e18
-# Rates are taken this share of a step after its start, so that a switch just there counts.
-_NUDGE = 1e-9
+from rn_ssm.filters.moments.checks import EXPLODED
 
 
 @inner
@@ -43,7 +41,7 @@ def flow(
         for lane in range(min(LANES, count - first)):
             is_sound = (failures >> lane) & 1 == 0
             for a in range(len(work.origin)):
-                is_sound &= abs(lanes[1 + a, lane]) < _EXPLODED
+                is_sound &= abs(lanes[1 + a, lane]) < EXPLODED
             if not is_sound:
                 lost += lanes[0, lane]
                 continue
@@ -65,7 +63,7 @@ def take_model_step(
     for k in range(count):
         call_chain(
             kernels.chain,
-            time=time + _NUDGE * step,
+            time=time + NUDGE * step,
             step=step,
             moments=rows[k, 1:],
             theta=theta,
@@ -73,7 +71,7 @@ def take_model_step(
         )
         is_sound = True
         for i in range(rows.shape[1]):
-            is_sound &= abs(rows[k, i]) < _EXPLODED**2
+            is_sound &= abs(rows[k, i]) < EXPLODED**2
         if not is_sound:
             lost += rows[k, 0]
             continue

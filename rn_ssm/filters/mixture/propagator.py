@@ -28,12 +28,12 @@ from rn_ssm.filters.mixture.system import (
 from rn_ssm.filters.moments.chain import chain_step
 from rn_ssm.filters.moments.expectations import averaged
 from rn_ssm.model.model import BoundModel
-from rn_ssm.model.network import Event
+from rn_ssm.model.parts import Event
 from rn_ssm.process import stationary
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
-from rn_ssm.process.segments import switching_variables
 from rn_ssm.process.steps import step_count
+from rn_ssm.process.watchers import switching_variables
 
 MAX_COMPONENTS = 2**17
 MAX_STEPS = 5_000_000

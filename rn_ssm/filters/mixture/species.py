@@ -83,6 +83,8 @@ def _roles(
     discrete = [a for a, _ in ceilings]
     jumps = Layout(network, tuple(discrete)).jumps
     always = set(discrete).difference(partial)
+    is_watched = np.zeros(len(network.reactions), np.int64)
+    is_watched[structure_of(network).watched] = 1
     return Roles(
         counts=len(network.species),
         moving=len(network.variables),
@@ -91,7 +93,7 @@ def _roles(
         is_partial=np.array([a in partial for a in discrete], np.int64),
         changes=network.stoichiometry[discrete][:, jumps].T.copy(),
         gridded=np.array(_gridded(network, always), np.int64),
-        is_watched=structure_of(network).watched,
+        is_watched=is_watched,
         varies_in_time=bool(network.varies_in_time),
     )
 

@@ -21,6 +21,7 @@ from rn_ssm.filters.mixture.system import (
     Workspace,
     call_at_one_time,
 )
+from rn_ssm.filters.moments.checks import BELOW_ZERO
 
 # A variable that is not on the axes shortens the step by at most this factor.
 _MOST_HASTE = 6.0
@@ -37,7 +38,6 @@ _EXACT_VARIANCE_FLOOR = 0.25
 _COUNT_FLOOR = 20.0
 _DRIFT_WEIGHT = 0.5
 _SPREAD_WEIGHT = 0.25
-_BELOW_ZERO = -1e-6
 
 
 @inner
@@ -62,7 +62,7 @@ def choose_steps(
     for _ in range(1 + roles.varies_in_time):
         _measure(kernels, roles, work, count, theta, time)
         for j in range(len(roles.is_watched)):
-            if work.shares[j] < _BELOW_ZERO and roles.is_watched[j] and not tally[NEGATIVE_RATE]:
+            if work.shares[j] < BELOW_ZERO and roles.is_watched[j] and not tally[NEGATIVE_RATE]:
                 tally[NEGATIVE_RATE] = 1 + j
                 tally[NEGATIVE_TIME] = time
         regrouping, turning = _deciding_rates(roles, work, count)

@@ -1,1 +1,1 @@
-"""Moment equations and their solution, which the Gaussian and gamma filters share."""
+"""Moment equations and their solution, which several filters share."""

@@ -12,7 +12,7 @@ from rn_ssm.numerics.stepper import ARRIVED, PAUSED, OdeSystem, Progress, resume
 CONTINUOUS = -1
 _STEPS_BETWEEN_CHECKS = 4
 # Rates are taken this share of a step after its start, so that a switch on the boundary counts.
-_NUDGE = 1e-9
+NUDGE = 1e-9
 
 
 class Dynamics(NamedTuple):
@@ -77,7 +77,7 @@ def _take_steps(
     step = (end - start) / max(count, 1)
     stop = min(done + _STEPS_BETWEEN_CHECKS, count)
     for k in range(done, stop):
-        time = start + (k + _NUDGE) * step
+        time = start + (k + NUDGE) * step
         call_chain(
             ode.equations,
             time=time,

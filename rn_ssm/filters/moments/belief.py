@@ -92,7 +92,7 @@ def pack(moments: Floats, Q: Floats, size: int) -> None:
 
 
 @compiled
-def reset_accumulators(moments: Floats, size: int, first: int, stop: int) -> None:
+def reset_counters(moments: Floats, size: int, first: int, stop: int) -> None:
     """Set the variables first…stop − 1 to exactly 0."""
     for a in range(first, stop):
         moments[a] = 0.0

@@ -8,12 +8,12 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
-from rn_ssm.filters.moments.belief import Moments, reset_accumulators, unknowns
+from rn_ssm.filters.moments.belief import Moments, reset_counters, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.filters.moments.structure import structure_of
-from rn_ssm.filters.moments.support import check_support, starting_support
+from rn_ssm.filters.moments.support import starting_support
 from rn_ssm.model.model import BoundModel
-from rn_ssm.model.network import Event
+from rn_ssm.model.parts import Event
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import covariance_root
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, Progress, unstarted
@@ -114,10 +114,6 @@ class MomentFlow:
         checks.note_negative_mean(after.moments, species, after.solver_state, float(t1))
         return after
 
-    def check_row(self, solver_state: Floats, time: float, row: Floats) -> None:
-        """Note in `solver_state`, in place, any cell that no path of the network can give."""
-        check_support(solver_state, float(time), row)
-
     def warnings(self, belief: Moments) -> list[str]:
         return checks.warnings_in(belief.solver_state, self.bound.network)
 
@@ -132,7 +128,7 @@ class MomentFlow:
         end = -2 * abs(bound.network.start_time) - 1
         belief = given.copy()
         self._solve(belief, given, (end - length, end, count))
-        reset_accumulators(belief.moments, self.size, len(bound.network.reported), self.size)
+        reset_counters(belief.moments, self.size, len(bound.network.reported), self.size)
         # What the belief went through on the way is forgotten with the given counts.
         return Moments(belief.moments, given.solver_state)
 

@@ -16,7 +16,8 @@ from rn_ssm.filters.moments.expectations import Covariance, Linearisation, Reals
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.functions import Floor, Group, Remainder, Staircase
-from rn_ssm.model.network import Network, Reaction
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Reaction
 from rn_ssm.model.polynomials import degree
 
 Closure = Callable[[Formulas, sp.Expr, list[sp.Symbol], Covariance, Reals], Linearisation]

@@ -15,21 +15,19 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
 from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.marginals import OverTime
-from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.particle.departure import Departure
 from rn_ssm.filters.particle.weights import reweighted
+from rn_ssm.filters.row_ceilings import GOOD_FIT, is_unexplained
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.pace import pace
-from rn_ssm.numerics.resampling import rows_at, systematic
+from rn_ssm.numerics.resampling import effective_size, rows_at, systematic
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.numerics.threads import thread_pool
 from rn_ssm.process.observations import log_likelihoods
 from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
 _RESAMPLE_BELOW = 0.5
-# The fall in log-density at 6 standard deviations.
-_SURPRISING = 18.0
 _TOO_FEW = 5
 _TOO_FEW_ANCESTORS = 20
 
@@ -54,10 +52,6 @@ class Cloud(NamedTuple):
     departure: Departure | None = None
     ancestors: int | None = None
     unexplained_at: float | None = None
-
-
-def effective_size(weights: Floats) -> float:
-    return float(1 / (weights @ weights))
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
@@ -208,7 +202,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
 
     def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
         if effective_size(belief.weights) >= _RESAMPLE_BELOW * self.size:
-            return belief._replace(parents=None, ancestors=None)
+            return belief._replace(parents=None)
         parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)
         states = rows_at(belief.states, parents)
@@ -223,15 +217,11 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         min_ess = min(cloud.min_ess, (effective_size(weights), time))
         if loglik < GOOD_FIT and cloud.unexplained_at is None:
             heaviest = cloud.states[weights.argmax()]
-            if self._is_unexplained(heaviest, time, row):
+            # Equally bad weights look even.
+            [fit] = log_likelihoods(self.bound, heaviest[None], time, row)
+            if is_unexplained(self.bound, heaviest, time, row, fit):
                 cloud = cloud._replace(unexplained_at=time)
         return cloud._replace(weights=weights, min_ess=min_ess), loglik
-
-    def _is_unexplained(self, state: Floats, time: float, row: Floats) -> bool:
-        """Whether a lost state could explain the row far better. Equally bad weights look even."""
-        [fit] = log_likelihoods(self.bound, state[None], time, row)
-        misfit = row_ceiling(self.bound, state, time, row).likely - fit
-        return misfit > _SURPRISING + np.count_nonzero(~np.isnan(row)) - 1
 
     def _with_counters_reset(self, cloud: Cloud) -> Cloud:
         """The cloud after a row, from which counters and steps start anew."""

@@ -11,7 +11,6 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.master_equation.bands import log_of
-from rn_ssm.filters.master_equation.ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.filters.master_equation.rates import Clock
 from rn_ssm.filters.master_equation.smoothing import (
     LatticeFilter,
@@ -32,17 +31,16 @@ from rn_ssm.filters.polynomial.belief import (
     projected,
 )
 from rn_ssm.filters.polynomial.lattice import direction_of
+from rn_ssm.filters.row_ceilings import SURPRISING_FALL, is_unexplained
 from rn_ssm.model.model import Model
-from rn_ssm.model.network import Event
+from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.events import after_events, event_segments, smooth_segments
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
-from rn_ssm.process.segments import switching_variables
+from rn_ssm.process.watchers import switching_variables
 
 # The start, and an event, keep the states above this mass.
 _CUTOFF = 1e-18
-# The divergence, in nats, of a normal belief from one that is 6 sds away.
-_SURPRISING = 18.0
 # How often the lattice may grow in search of a point that can produce a row.
 _MOST_SEARCHES = 10
 _ROUNDING = 1e-14
@@ -118,7 +116,7 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
         possible = np.flatnonzero(log_weights > -np.inf)
         fit = float(masses[possible] @ log_weights[possible])
         best_state = belief.states[log_weights.argmax()]
-        if fit - loglik > _SURPRISING or self._is_unexplained(fit, best_state, time, row):
+        if fit - loglik > SURPRISING_FALL or is_unexplained(self.bound, best_state, time, row, fit):
             first_time = surprises.first_time if surprises.number else time
             surprises = Surprises(surprises.number + 1, first_time)
         # A normal likelihood keeps the belief in the family, so that the search starts at its end.
@@ -162,16 +160,6 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
         if highest < len(log_weights):
             log_weights[int(highest) + 1 :] = -np.inf
         return log_weights
-
-    def _is_unexplained(self, fit: float, best_state: Floats, time: float, row: Floats) -> bool:
-        """Whether a count that the belief has lost could explain the row far better than it does.
-
-        `fit` is the posterior's mean of the row's log-likelihood.
-        """
-        if fit > GOOD_FIT:
-            return False
-        misfit = row_ceiling(self.bound, best_state, time, row).likely - fit
-        return misfit > _SURPRISING + np.count_nonzero(~np.isnan(row)) - 1
 
     def _through_segments(
         self, belief: PolynomialState, begin: float, end: float

@@ -28,7 +28,7 @@ def direction_of(moves: Ints) -> Ints:
     if (moves * longest[pivot] != np.outer(moves[:, pivot], longest)).any():
         raise InputError(
             "A polynomial projection filter needs a network with one free species after conserved "
-            "totals, and no observed firings. Use 'lna', 'gpf', 'exact', 'bootstrap' or 'bridge'."
+            "totals. Use 'gpf', 'mixture', 'exact' or 'bootstrap'."
         )
     return longest * np.gcd.reduce(moves[:, pivot]) // longest[pivot]
 

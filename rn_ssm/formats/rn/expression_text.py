@@ -12,8 +12,10 @@ from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn.syntax import Syntax
 from rn_ssm.model import arithmetic
 from rn_ssm.model.expressions import Expression
+from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
-from rn_ssm.model.laws import FAMILIES, JOINT_NORMAL, Law
+from rn_ssm.model.laws import JOINT_NORMAL, Law
+from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
 MAX_DEPTH = 30
 MAX_EXPONENT = 100
@@ -126,7 +128,9 @@ class Formula:
             nodes = self._joint_normal_arguments(call, columns)
             return Law(family, self._numbers(nodes), self.text)
         if family not in FAMILIES:
-            raise InputError(f"unknown law {family!r}.{suggest(family, FAMILIES)}")
+            known = dict.fromkeys([*FAMILIES, JOINT_NORMAL, GAMMA_NOISE, *DRIFTS])
+            known.pop(family, None)  # a noise or a drift is no law for a column
+            raise InputError(f"unknown law {family!r}.{suggest(family, known)}")
         if columns > 1:
             raise InputError(f"only {JOINT_NORMAL} describes several columns on one line.")
         return Law(family, self.arguments(list(FAMILIES[family].arguments)), self.text)

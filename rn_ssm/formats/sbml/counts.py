@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from rn_ssm.errors import InputError, listing
 from rn_ssm.formats.sbml.terms import Term, evaluate, names_of
+from rn_ssm.model.domains import COUNT, LARGEST_COUNT
 from rn_ssm.model.expressions import Values
-from rn_ssm.model.laws import COUNT, LARGEST_COUNT
 
 ADVICE = (
     "Set molecules= to the number of molecules in one unit of substance, or to 'units' to convert "

@@ -27,7 +27,7 @@ from rn_ssm.formats.sbml.terms import (
 )
 from rn_ssm.formats.sbml.units import conversion
 from rn_ssm.formats.sbml.whole_values import snap_to_whole, with_whole_values
-from rn_ssm.model.laws import COUNT
+from rn_ssm.model.domains import COUNT
 
 Result = TypeVar("Result")
 

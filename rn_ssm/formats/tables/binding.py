@@ -9,6 +9,7 @@ import pandas as pd
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
 from rn_ssm.formats.tables.extras import one_row_each, one_value_each
+from rn_ssm.formats.tables.frames import Data
 from rn_ssm.formats.tables.names import find_column
 from rn_ssm.formats.tables.readings import (
     Readings,
@@ -17,7 +18,7 @@ from rn_ssm.formats.tables.readings import (
     parse_cells,
     require_observations,
 )
-from rn_ssm.formats.tables.series import Data, Panel, Series, read_panel
+from rn_ssm.formats.tables.series import Panel, Series, read_panel
 from rn_ssm.model.columns import Extra, with_extra_columns
 from rn_ssm.model.covariates import bind_covariates, data_covariates
 from rn_ssm.model.model import Model, network_of, tables_of

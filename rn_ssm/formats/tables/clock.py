@@ -108,7 +108,7 @@ def on_clock(
             f"{what}: the times are clock times or durations, so {network.source} needs the unit "
             "that its rates are in. Add a line such as 'time in minutes' or 'time in hours'."
         )
-    return _in_units(values, _unit_seconds(network))
+    return _in_units(values, network.unit_length.total_seconds())
 
 
 def is_in_order(network: Network, times: Floats) -> bool:
@@ -181,17 +181,13 @@ def _calendar(network: Network, dates: pd.DatetimeIndex, what: str) -> Calendar:
     origin = pd.Timestamp(network.start)
     if dates.tz is not None:
         origin = _in_zone(pd.DatetimeIndex([origin]), dates.tz)[0]
-    return Calendar(origin, _unit_seconds(network))
+    return Calendar(origin, network.unit_length.total_seconds())
 
 
 def _in_zone(dates: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """Of an hour that comes twice, the first; for one that is skipped, the next."""
     first = np.ones(len(dates), dtype=bool)
     return dates.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
-
-
-def _unit_seconds(network: Network) -> float:
-    return SECONDS_IN[(network.time_unit or "days").removesuffix("s")]
 
 
 def _in_units(durations: Any, seconds: float) -> Floats:

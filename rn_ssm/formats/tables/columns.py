@@ -100,7 +100,9 @@ class Grid(Columns):
         *,
         column_lines: Sequence[int] | None = None,
         labelled_by: str | None = None,
+        units: Mapping[int, str] = Columns.units,
     ) -> None:
+        self.units = units
         self.names = names
         self.source = source
         self.separator = separator
@@ -124,6 +126,7 @@ class Grid(Columns):
             [self.row_lines[row] for row in rows],
             column_lines=self.column_lines,
             labelled_by=self.labelled_by,
+            units=self.units,
         )
 
     @functools.cached_property

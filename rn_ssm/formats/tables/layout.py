@@ -170,13 +170,13 @@ def grid_below(
     # A table need not start in the first column.
     first = next(i for i in range(width) if header.cells[i] or any(texts[i]))
     lines = [row.line for row in rows]
-    grid = Grid(header.cells[first:width], texts[first:], source, separator, lines)
-    grid.units = {
+    units = {
         column: cell
         for row in further_headers
         for column, cell in enumerate(row.cells[first:])
         if unit_in(cell)
     }
+    grid = Grid(header.cells[first:width], texts[first:], source, separator, lines, units=units)
     return grid, warnings
 
 

@@ -12,7 +12,7 @@ from rn_ssm.formats.tables import names
 from rn_ssm.formats.tables.cells import is_missing, split_bound, tidy
 from rn_ssm.formats.tables.reshape import numbered_families, wells
 from rn_ssm.formats.tables.table import UNNAMED_READINGS, UNREADABLE, Table
-from rn_ssm.model.laws import REAL
+from rn_ssm.model.domains import REAL
 from rn_ssm.model.network import Network
 
 # A smaller frame is converted whole, since picking columns in pandas costs more than filtering it.

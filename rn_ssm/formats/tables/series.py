@@ -10,7 +10,7 @@ import pandas as pd
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import InputError
 from rn_ssm.formats.tables import clock
-from rn_ssm.formats.tables.clock import Calendar, model_times
+from rn_ssm.formats.tables.clock import Calendar
 from rn_ssm.formats.tables.extras import one_row_each, one_value_each
 from rn_ssm.formats.tables.frames import (
     Data,
@@ -24,27 +24,14 @@ from rn_ssm.formats.tables.frames import (
 )
 from rn_ssm.formats.tables.readings import (
     check_readings,
-    checked_rows,
     covariate_column,
     observed_readings,
     own_columns,
-    require_observations,
 )
 from rn_ssm.formats.tables.repeats import row_codes
 from rn_ssm.formats.tables.table import Table
 from rn_ssm.model.columns import Extra
 from rn_ssm.model.network import Network
-
-__all__ = [
-    "Data",
-    "Panel",
-    "Series",
-    "checked_rows",
-    "model_times",
-    "own_times",
-    "read_panel",
-    "require_observations",
-]
 
 
 class Series(NamedTuple):

@@ -34,7 +34,6 @@ from rn_ssm.formats.tables.time_index import time_index
 def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     """The table, sorted by series and time, and warnings about what was left out."""
     roles = find_roles(table, request)
-    units = table.units
     table, warnings = without_last_total(table, roles.variable)
     time = roles.time or find_time_columns(table, roles.taken, _series_codes(table, roles))
     table, more = without_summaries(table, time)
@@ -51,7 +50,7 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
         marks[UNNAMED_READINGS] = VALUE
     if times.dtype.kind == "m" and not isinstance(table.typed(time[0]), pd.TimedeltaIndex):
         marks[CLOCK_TIMES] = True
-    written = " ".join(filter(None, [table.names[time[0]], units.get(time[0])]))
+    written = " ".join(filter(None, [table.names[time[0]], table.units.get(time[0])]))
     if times.dtype.kind == "f" and written != "time" and not request.time_format:
         marks[TIME_COLUMN] = [written, float(times.max())]
     return result, roles.warnings + warnings + more + totals_among_series(table, roles.by)

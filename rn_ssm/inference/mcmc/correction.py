@@ -7,7 +7,7 @@ import numpy as np
 from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.jobs import Workers, progress_bar
-from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.reports.arviz_calls import pareto_smoothed
 
 _BATCH = 20
@@ -56,7 +56,7 @@ def correction(
         return Correction(weighed, log_weights, weighed[:0], {}, [warning])
 
     weights, k_hat = pareto_smoothed(log_weights)
-    effective = float(1 / (weights @ weights))
+    effective = effective_size(weights)
     # Resampling keeps the order, so ArviZ sees repeats as autocorrelation and its ESS is honest.
     chosen = weighed[systematic(weights, len(values), np.random.default_rng([seed, len(values)]))]
     figures = {

@@ -16,7 +16,7 @@ from rn_ssm.inference.optimise.differences import inverse_root
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.model import BoundModel, bind, network_of
 from rn_ssm.model.network import Network
-from rn_ssm.numerics.resampling import systematic
+from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.numerics.threads import thread_pool
 from rn_ssm.simulation import paths
 from rn_ssm.simulation.varied import shared_only, varied
@@ -120,7 +120,7 @@ class _Walk:
                 weights, loglik = reweighted(lanes, states, weights, t1, row)
             total += loglik
             states[:, len(network.reported) :] = 0
-            if 1 / (weights @ weights) < _RESAMPLE_BELOW * size:
+            if effective_size(weights) < _RESAMPLE_BELOW * size:
                 parents = systematic(weights, size, rng)
                 states = states.take(parents, axis=0)
                 cloud = cloud.take(parents, axis=1)

@@ -23,8 +23,8 @@ from rn_ssm.codegen.samplers import continuous, discrete
 from rn_ssm.codegen.samplers.blocks import ROW, WORK_ROWS
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.cancellation import cancellations
+from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import TIME, names_in, symbol
-from rn_ssm.model.laws import LARGEST_COUNT
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Noise, Reaction, Real
 from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, with_state

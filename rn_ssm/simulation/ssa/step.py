@@ -22,7 +22,8 @@ from rn_ssm.codegen.random import STREAM_WORDS, uniform
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.cancellation import cancellations
 from rn_ssm.model.expressions import TIME, names_in, symbol
-from rn_ssm.model.network import Network, Reaction
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Reaction
 from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, with_state
 
 MAX_LANES = 32

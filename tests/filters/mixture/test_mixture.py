@@ -276,3 +276,17 @@ def test_what_goes_wrong_is_said():
     model = rn.parse("2 X -> 3 X @ 1\nX = 100\nobserve y ~ Normal(X, 1)")
     with pytest.raises(rn.FilterError, match="exploded.*at time 0.0"):
         rn.filter(model, table([1.0], y=[2]), "mixture")
+
+
+def test_many_reactions_act_as_their_sum():
+    data = table([1, 2], y=[30, 41])
+    rest = "X -> 0 @ 1\nobserve y ~ Normal(X, 3)"
+    many = rn.filter(rn.parse("0 -> X @ 1\n" * 48 + rest), data, "mixture")
+    one = rn.filter(rn.parse("0 -> X @ 48\n" + rest), data, "mixture")
+    assert many.loglik == pytest.approx(one.loglik, abs=1e-6)
+
+
+def test_a_negative_rate_is_named():
+    model = rn.parse("0 -> X @ 50\nbirth: 0 -> Y ; 20 - X\nY = 500\nobserve y ~ Normal(X, 3)")
+    with pytest.warns(rn.FilterWarning, match="propensity of 'birth' .* was negative"):
+        rn.filter(model, table([1], y=[50]), "mixture")

@@ -12,11 +12,14 @@ from rn_ssm.model.expressions import names_in
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
-from rn_ssm.process.densities import LOG_ROOT_TWO_PI, log_density
+from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of
+from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # A row with a higher log-likelihood is not worth comparing with its ceiling, for a warning.
 GOOD_FIT = -8.0
+# The fall in log-density at 6 standard deviations.
+SURPRISING_FALL = 18.0
 
 
 class _Location(NamedTuple):
@@ -99,3 +102,11 @@ def _peak(law: Law, cells: Floats, arguments: list[float]) -> float:
         return 0.0 if law.is_probability else float(log_density(law.family, y, *arguments))
     arguments[location.place] = location.best(y, *arguments)
     return float(log_density(law.family, y, *arguments))
+
+
+def is_unexplained(bound: BoundModel, state: Floats, time: float, row: Floats, fit: float) -> bool:
+    """Whether a state that a belief has lost could explain a row far better than its own `fit`."""
+    if fit > GOOD_FIT:
+        return False
+    misfit = row_ceiling(bound, state, time, row).likely - fit
+    return misfit > SURPRISING_FALL + np.count_nonzero(~np.isnan(row)) - 1
