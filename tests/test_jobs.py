@@ -71,6 +71,7 @@ def test_workers_do_not_start_threads_of_their_own():
     assert dict(Workers(2).map(thread_count, {0: (), 1: ()})) == {0: 1, 1: 1}
 
 
+@pytest.mark.slow
 def test_a_killed_process_loses_nothing(sir, alone, tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "_replicate", killing_once(tmp_path / "a", studies._replicate))
     assert_same([small_study(sir, 2)], alone[:1])

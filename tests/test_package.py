@@ -35,6 +35,7 @@ for use in (lambda: StateSpace(model, [1]), lambda: GPF(None, []), lambda: model
     ],
     ids=["missing", "too old"],
 )
+@pytest.mark.slow
 def test_without_particles_only_its_classes_raise(spoil):
     script = WITHOUT_PARTICLES.format(spoil=spoil)
     child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

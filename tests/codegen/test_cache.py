@@ -15,6 +15,7 @@ FILES = {
 SCRIPT = "from rn_ssm.probe.outer import outer; print(outer(1.0), len(outer.stats.cache_hits))"
 
 
+@pytest.mark.slow
 def test_a_change_two_imports_away_is_not_served_from_the_cache(tmp_path):
     copy = tmp_path / "rn_ssm"
     shutil.copytree(Path(rn.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))

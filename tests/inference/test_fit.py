@@ -15,6 +15,7 @@ COUNTS = table(range(1, 9), y=[4, 7, 3, 6, 5, 9, 2, 4])
 STILL = "X -> 0 @ 0\nX = 10\n"
 
 
+@pytest.mark.slow
 def test_eyam():
     result = rn.fit(rn.catalog.model("eyam"), rn.catalog.data("eyam"), "exact")
     assert result.params == pytest.approx({"alpha": 3.203, "beta": 0.01960}, rel=1e-3)

@@ -105,6 +105,7 @@ def test_a_correction_mends_a_posterior_that_gpf_has_wrong():
     assert result.approximate_posterior["k"].mean() > POSTERIOR.mean() + 0.6 * POSTERIOR.std()
 
 
+@pytest.mark.slow
 def test_with_every_cell_empty_it_returns_the_prior():
     priors = {
         "Normal(-3, 2)": stats.norm(-3, 2),
@@ -164,6 +165,7 @@ def test_weights_that_fail_are_warned_of_with_where_they_lie():
     assert any(said in str(x.message) and "Too fast." in str(x.message) for x in caught)
 
 
+@pytest.mark.slow
 def test_by_default_it_runs_on_until_it_has_converged():
     # A narrow, curved ridge. The data fix a · b, and the priors are alike, so E[a] = E[b].
     text = "X -> 0 @ 0\na ~ Uniform(0, 4)\nb ~ Uniform(0, 4)\nobserve y ~ Normal(X + a * b, 0.1)"
@@ -219,6 +221,7 @@ def test_awkward_names_and_series_survive_a_file(tmp_path):
 
 
 @SHORT
+@pytest.mark.slow
 def test_predictions_too_large_to_simulate_come_from_the_lna():
     text = "0 -> X @ k\nX -> 0 @ 50\nk ~ Normal(5e7, 1)\nobserve y ~ Normal(X, 1)"
     result = rn.sample(rn.parse(text), table([1, 2], y=np.nan), draws=100, seed=1, workers=1)

@@ -51,6 +51,7 @@ def test_runs_that_share_one_object_do_not_disturb_each_other(ssm, y, cls):
     assert {smc.logLt for smc in (second, *clones)} == {first.logLt}
 
 
+@pytest.mark.slow
 def test_multismc_in_other_processes(ssm, y, sir, school):
     models = {"lna": rn.LNA(ssm=ssm, data=y), "gpf": rn.GPF(ssm=ssm, data=school)}
     runs = particles.multiSMC(fk=models, N=1, nruns=2, nprocs=2)

@@ -27,6 +27,7 @@ def run(ssm, y, fk=ssms.Bootstrap, **options):
     return smc
 
 
+@pytest.mark.slow
 def test_the_librarys_bootstrap_is_unbiased_for_the_exact_likelihood(ssm, y):
     assert isinstance(ssm, ssms.StateSpaceModel)
     runs = [run(ssm, y, N=2000, collect=[Moments()]) for _ in range(150)]

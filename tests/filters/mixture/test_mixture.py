@@ -64,8 +64,10 @@ def test_the_error_falls_as_the_cells_grow():
 
 
 def test_too_few_cells_bring_a_warning():
-    with pytest.warns(rn.FilterWarning, match="another resolution differs.*'mixture:32'"):
+    # One Gaussian also puts the promoter above 1 copy, which has a warning of its own.
+    with pytest.warns(rn.FilterWarning, match="another resolution differs.*'mixture:32'|negative"):
         result, error = benchmark("feedback", "mixture:1")
+    assert any("another resolution differs" in warning for warning in result.warnings)
     assert result.diagnostics["mean_error"] > 0.3 < error
 
 
@@ -92,6 +94,7 @@ def test_one_cell_is_the_gpf(text, step, estimate):
     np.testing.assert_allclose(ours.sd, theirs.sd, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_species_discrete_approaches_exact():
     model, data = simulated(SMALL_SIR + "observe y ~ Poisson(I)", seed=3, times=TIMES[:5])
     exact = rn.filter(model, data, "exact")
@@ -194,6 +197,7 @@ def test_a_hidden_real_has_its_normal_quantiles():
     assert result.mode[0, 1] == pytest.approx(-3, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_stepped_outbreak_has_the_published_likelihood():
     result = rn.filter(rn.catalog.model("consett"), rn.catalog.data("consett"), "mixture")
     assert result.loglik == pytest.approx(-104.3, abs=0.4)

@@ -45,6 +45,7 @@ def test_degree_two_is_the_gaussian_projection_far_from_the_boundary():
     np.testing.assert_allclose(quadratic.sd, gaussian.sd, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_higher_degrees_approach_the_exact_filter_on_the_bistable_switch():
     model = rn.catalog.model("bistable")
     jumps = [

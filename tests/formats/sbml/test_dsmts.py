@@ -24,6 +24,7 @@ def misses(model, truth, n, seed):
 
 
 @pytest.mark.parametrize("level", ["l2v4", "l3v2"])
+@pytest.mark.slow
 def test_every_case(shared_data, level):
     files = sorted((shared_data / "dsmts").glob(f"*-sbml-{level}.xml"))
     assert len(files) >= 27

@@ -37,6 +37,7 @@ def test_pauses_change_nothing(monkeypatch):
     np.testing.assert_array_equal(paths("sir", 8), whole)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_answer_in_another_process(sir):
     script = (
         "import pickle, sys, rn_ssm as rn; model = pickle.load(sys.stdin.buffer);"
@@ -59,6 +60,7 @@ ENDLESS = {
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("work", ENDLESS.values(), ids=list(ENDLESS))
+@pytest.mark.slow
 def test_ctrl_c_interrupts_compiled_loops(work):
     script = f"""
 import signal, pandas as pd, rn_ssm as rn
