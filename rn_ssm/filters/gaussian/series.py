@@ -139,15 +139,18 @@ def _predict(
         progress = advance(parts, moments, solver_state, segment, so_far, most_steps)
         if progress.status != ARRIVED:
             return -1
-        if count and checks.negative_rate(scratch, dynamics.watched) >= 0:
-            return -1
+        reaction = checks.negative_rate(scratch, dynamics.watched) if count else -1
+        if reaction >= 0:
+            if not solver_state[checks.NEGATIVE_RATE]:
+                return -1
+            checks.note(solver_state, checks.NEGATIVE_RATE, stops.segments[k, 1], reaction)
         solver_state[checks.STEP] = progress.step
         most_steps -= progress.steps + 1
     for a in range(dynamics.size):
-        lowest = checks.BELOW_ZERO if a < dynamics.species else -checks.EXPLODED
         variance = covariance(moments, dynamics.size, a, a)
-        if not (lowest <= moments[a] < checks.EXPLODED and variance < math.inf):
+        if not (abs(moments[a]) < checks.EXPLODED and variance < math.inf):
             return -1
+    checks.note_negative_mean(moments, dynamics.species, solver_state, stops.times[r])
     return most_steps
 
 

@@ -156,7 +156,8 @@ class MomentFlow:
             raise self._breakdown(belief, progress.status, start + progress.elapsed, end)
         reaction = checks.negative_rate(self._ode.scratch, self._watched) if count else -1
         if reaction >= 0:
-            self._blame_model(origin.mean, belief.mean, end)
+            if not solver_state[checks.NEGATIVE_RATE]:
+                self._blame_model(origin.mean, belief.mean, end)
             checks.note(solver_state, checks.NEGATIVE_RATE, end, reaction)
 
     def _try_implicitly(

@@ -98,7 +98,9 @@ def explore(
     for point in tries:
         point[space.hyperparameters] = space.initial[space.hyperparameters]
     promising = distinct([Optimum(objective(point), point) for point in tries])
-    found += [climb(each.point) for each in promising[: starts - 1]]
+    for each in promising[: starts - 1]:
+        rival = max(found, key=lambda x: x.height).point
+        found.append(maximise(objective, each.point, held, roughly=True, rival=rival))
     optima = distinct(found)
     if optima and space.own:
         return [_recombined(objective, optima)]

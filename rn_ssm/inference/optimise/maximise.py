@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +29,10 @@ _SIMPLEX_SIZE = 0.02
 # Beyond this many coordinates, BFGS keeps a limited memory, and Nelder–Mead is of no use.
 _MANY = 40
 _SAME_POINT = 0.02
+# A search is outrun if it is this far below a rival, and its last trials gained so little of that.
+_FAR_BELOW = 20.0
+_LAST_TRIALS = 12
+_SHARE_TO_GAIN = 0.2
 
 
 class Optimum(NamedTuple):
@@ -42,6 +47,7 @@ def maximise(
     held: Sequence[int] = (),
     roughly: bool = False,
     information: Floats | None = None,
+    rival: Floats | None = None,
 ) -> Optimum:
     """The nearest maximum, by BFGS. Where that stalls, Nelder–Mead moves it on.
 
@@ -53,12 +59,16 @@ def maximise(
         held: The coordinates that stay as they are.
         roughly: Only find which hill it is: take one-sided slopes, and stop when gains slow.
         information: Minus the Hessian near the start, if it is known, to scale the search.
+        rival: The peak of another search. This one gives up if it only creeps, far below that.
     """
+    to_beat = np.full(objective.layout.shape[1], -math.inf)
+    if rival is not None:
+        to_beat = objective.terms(rival)
     moving = np.ones(len(start), dtype=bool)
     moving[list(held)] = False
     blocks = objective.blocks
     if not blocks.size:
-        return _climb(objective, start, moving, roughly, information)
+        return _climb(objective, start, moving, roughly, information, to_beat.sum())
 
     is_coupled = moving.sum() > moving[blocks].sum()
     point = start
@@ -70,7 +80,9 @@ def maximise(
             if own.any():
                 term = functools.partial(lambda s, x: objective.term(x, s), series)
                 alone = Objective.of(term, objective.steps)
-                found = _climb(alone, point, own, roughly or is_coupled, information)
+                found = _climb(
+                    alone, point, own, roughly or is_coupled, information, to_beat[series]
+                )
                 point = found.point
                 converged &= found.converged
     height = objective(point)
@@ -78,7 +90,7 @@ def maximise(
         return Optimum(height, point, converged)
     if information is None:
         information = curvature(objective, point, np.ones(len(point)))
-    return _climb(objective, point, moving, roughly, information)
+    return _climb(objective, point, moving, roughly, information, to_beat.sum())
 
 
 def distinct(optima: Sequence[Optimum]) -> list[Optimum]:
@@ -92,7 +104,7 @@ def distinct(optima: Sequence[Optimum]) -> list[Optimum]:
 
 
 class _Stalled(Exception):
-    """The last few trials were all as good as the best one."""
+    """The last few trials were all as good as the best one, or the search is outrun."""
 
 
 class _Descent:
@@ -102,10 +114,17 @@ class _Descent:
         one_sided: Take slopes by forward differences.
         resolution: Heights that differ by less count as equal. Inexact slopes can keep a line
             search busy among such for dozens of trials, so a few in a row raise _Stalled.
+        to_beat: A rival's height.
     """
 
     def __init__(
-        self, objective: Objective, start: Floats, basis: Floats, one_sided: bool, resolution: float
+        self,
+        objective: Objective,
+        start: Floats,
+        basis: Floats,
+        one_sided: bool,
+        resolution: float,
+        to_beat: float,
     ) -> None:
         self._start = start
         self._basis = basis
@@ -117,6 +136,8 @@ class _Descent:
         self.best = Optimum(self._objective(start), start)
         self._ceiling = _FLOOR - self.best.height
         self._level_trials = 0
+        self._to_beat = to_beat
+        self._last_heights: deque[float] = deque(maxlen=_LAST_TRIALS)
 
     def depth(self, z: Floats) -> float:
         point = self._start + self._basis @ z
@@ -130,9 +151,19 @@ class _Descent:
         depth = self.depth(z)
         is_level = abs(depth + before) < self._resolution
         self._level_trials = self._level_trials + 1 if is_level else 0
-        if self._level_trials > _PATIENCE:
+        self._last_heights.append(before)
+        if self._level_trials > _PATIENCE or self._is_outrun():
             raise _Stalled
         return depth
+
+    def is_far_below(self) -> bool:
+        return self._to_beat - self.best.height > _FAR_BELOW
+
+    def _is_outrun(self) -> bool:
+        if len(self._last_heights) < _LAST_TRIALS or not self.is_far_below():
+            return False
+        gain = self.best.height - self._last_heights[0]
+        return gain < _SHARE_TO_GAIN * (self._to_beat - self.best.height)
 
     def slopes(self, z: Floats) -> Floats:
         if self.depth(z) == self._ceiling:
@@ -143,7 +174,12 @@ class _Descent:
 
 
 def _climb(
-    objective: Objective, start: Floats, moving: Flags, roughly: bool, information: Floats | None
+    objective: Objective,
+    start: Floats,
+    moving: Flags,
+    roughly: bool,
+    information: Floats | None,
+    to_beat: float,
 ) -> Optimum:
     size = int(moving.sum())
     basis = np.zeros((len(start), size))
@@ -153,7 +189,8 @@ def _climb(
         basis[moving] = inverse_root(information[np.ix_(moving, moving)], np.ones(size))
         flat = _ROUGHLY_FLAT_SLOPE if roughly else flat
     resolution = _ROUGH_RESOLUTION if roughly else _RESOLUTION
-    descent = _Descent(objective, start, basis, roughly and information is None, resolution)
+    one_sided = roughly and information is None
+    descent = _Descent(objective, start, basis, one_sided, resolution, to_beat)
     if not size or descent.best.height == -math.inf:
         return descent.best
 
@@ -161,7 +198,7 @@ def _climb(
     with np.errstate(all="ignore"), contextlib.suppress(_Stalled):
         for _ in range(_ROUNDS):
             found = _quasi_newton(descent, z, flat)
-            if np.abs(found.jac).max() < max(flat, 10 * _FLAT_SLOPE):
+            if np.abs(found.jac).max() < max(flat, 10 * _FLAT_SLOPE) or descent.is_far_below():
                 break
             if size > _MANY:
                 nudged = _quasi_newton(descent, found.x, flat)
