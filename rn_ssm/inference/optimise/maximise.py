@@ -83,6 +83,11 @@ def maximise(
                 found = _climb(
                     alone, point, own, roughly or is_coupled, information, to_beat[series]
                 )
+                if rival is not None and found.height < to_beat[series] - _FAR_BELOW:
+                    # One series on a low hill would hold back the climb of all together.
+                    borrowed = np.where(own, rival, point)
+                    retried = _climb(alone, borrowed, own, True, information, to_beat[series])
+                    found = max(found, retried, key=lambda each: each.height)
                 point = found.point
                 converged &= found.converged
     height = objective(point)
