@@ -174,7 +174,7 @@ class Estimate:
         """Each species' mean and 90% band, with the data on it.
 
         Args:
-            species: Those to draw. By default, all.
+            species: Those to draw, or else names from `derived`. By default, all species.
             ax: One matplotlib Axes for each. Pass another plot's `figure.axes` to lay two methods
                 over each other.
             kind: 'band', or 'heatmap' for each whole distribution, which shows two modes.
@@ -182,11 +182,19 @@ class Estimate:
         from rn_ssm.reports import bands  # matplotlib is slow to import
 
         names = [species] if isinstance(species, str) else list(species or self._names)
+        network = network_of(self._model)
+        derived = [*(each.name for each in network.formulas), *network.counters]
         for name in names:
-            if name not in self._names:
-                raise InputError(f"There is no species {name!r}.{suggest(str(name), self._names)}")
+            if name in self._names:
+                continue
+            if self._derive is not None and set(names) <= set(derived):
+                return self.derived.plot(names, ax, kind)
+            hint = suggest(str(name), self._names)
+            if self._derive is not None and name in derived:
+                hint = " It is a derived quantity, so draw it in a plot of its own."
+            raise InputError(f"There is no {self._axis} {name!r}.{hint}")
         dates = None if self._calendar is None else self._calendar.dates
-        backdrop = bands.Backdrop(self.method, self._overlays(), dates)
+        backdrop = bands.Backdrop(self.method, self._overlays(), dates, self._column_bands())
         if kind == "band":
             return bands.plot_bands(self._bands(), names, backdrop, ax)
         if kind != "heatmap" or len(self._tracks) > 1:
@@ -204,6 +212,10 @@ class Estimate:
     def _overlays(self) -> list[Overlay]:
         data = {label: track.data for label, track in self._tracks.items()}
         return overlays(self._model, data)
+
+    def _column_bands(self) -> pd.DataFrame | None:
+        """Like `_bands`, for the data's columns, if this result predicts them."""
+        return None
 
     def _bands(self) -> pd.DataFrame:
         """A normal belief knows no upper limit, such as a promoter's 1, so its band is cut."""

@@ -1,5 +1,6 @@
 """Errors and warnings that say which of several series they are about."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from rn_ssm.errors import FilterError, FilterWarning, listing
 from rn_ssm.formats.tables.series import Panel
 
 _SERIES_SHOWN = 2
+_TIME = re.compile(r"(?<=At time )\d+(\.\d+)?(?=[, ])")
 
 
 @contextmanager
@@ -17,14 +19,14 @@ def within(panel: Panel, label: Any) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        raise FilterError(f"{_naming(panel, label)}{error}") from None
+        raise FilterError(_placed(panel, label, str(error))) from None
 
 
 def gathered(panel: Panel, found: Mapping[Any, list[str]]) -> list[str]:
     """The warnings about the first few series that have any, and the names of the others."""
     labels = [label for label in found if found[label]]
     shown = labels[:_SERIES_SHOWN]
-    texts = [_naming(panel, label) + text for label in shown for text in found[label]]
+    texts = [_placed(panel, label, text) for label in shown for text in found[label]]
     if len(labels) > len(shown):
         texts.append(f"There are also doubts about {panel.by} {listing(labels[_SERIES_SHOWN:])}.")
     return texts
@@ -35,5 +37,8 @@ def warn_of(texts: list[str], method: object, stacklevel: int = 3) -> None:
         warnings.warn(f"{method}: {text}", FilterWarning, stacklevel=stacklevel)
 
 
-def _naming(panel: Panel, label: Any) -> str:
-    return "" if panel.by is None else f"In {panel.by} {label}: "
+def _placed(panel: Panel, label: Any, text: str) -> str:
+    """The text with its series' name, and with dates where the data have them."""
+    if (calendar := panel.calendar) is not None:
+        text = _TIME.sub(lambda time: f"{time[0]} ({calendar.text(float(time[0]))})", text)
+    return text if panel.by is None else f"In {panel.by} {label}: {text}"

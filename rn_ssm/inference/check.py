@@ -14,6 +14,7 @@ from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.formats.tables.clock import Calendar
 from rn_ssm.formats.tables.frames import Data
 from rn_ssm.formats.tables.series import Series
 from rn_ssm.inference.predictions import predicted_row
@@ -41,10 +42,13 @@ class Check:
         method: The method's full name.
     """
 
-    def __init__(self, method: str, cells: pd.DataFrame, logliks: pd.Series) -> None:
+    def __init__(
+        self, method: str, cells: pd.DataFrame, logliks: pd.Series, calendar: Calendar | None = None
+    ) -> None:
         self.method = method
         self.cells = cells
         self.logliks = logliks
+        self._calendar = calendar
 
     def summary(self) -> pd.DataFrame:
         """For each column, figures that should be near 0, 1, 0 and 0.9, and a test of the PITs."""
@@ -53,9 +57,10 @@ class Check:
 
     def plot(self, ax: Any = None) -> Figure:
         """Three panels: residuals over time, the PITs' distribution, and rows' likelihoods."""
-        from rn_ssm.reports.fits import plot_check  # matplotlib is slow to import
+        from rn_ssm.reports import bands, fits  # matplotlib is slow to import
 
-        return plot_check(self.cells, self.logliks, self.method, ax)
+        dates = None if self._calendar is None else self._calendar.dates
+        return fits.plot_check(self.cells, self.logliks, bands.Backdrop(self.method, (), dates), ax)
 
     def _repr_html_(self) -> str:
         return html_table(self.summary(), f"One step ahead, by {self.method}")
@@ -98,9 +103,9 @@ def check(
         cells[label], logliks[label], warnings[label] = found
     warn_of(gathered(panel, warnings), chosen)
     if panel.by is None:
-        return Check(str(chosen), cells[None], logliks[None])
-    names = [panel.by]
-    return Check(str(chosen), pd.concat(cells, names=names), pd.concat(logliks, names=names))
+        return Check(str(chosen), cells[None], logliks[None], panel.calendar)
+    every_cell, every_loglik = (pd.concat(each, names=[panel.by]) for each in (cells, logliks))
+    return Check(str(chosen), every_cell, every_loglik, panel.calendar)
 
 
 def _checked(

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
@@ -64,6 +65,9 @@ class Forecast(Estimate):
     """An Estimate of later states. `observations` is one of later rows, over (time, column)."""
 
     observations: Observations
+
+    def _column_bands(self) -> pd.DataFrame:
+        return self.observations._bands()
 
 
 def forecast(

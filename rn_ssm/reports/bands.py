@@ -21,11 +21,15 @@ _BRIGHTEST = 0.9
 
 
 class Backdrop(NamedTuple):
-    """What a plot has beside the estimate. `dates` turns times into dates, if it has those."""
+    """What a plot has beside the estimate.
+
+    `dates` turns times into dates, if it has those. `column_bands` predicts the data's columns.
+    """
 
     method: str
     overlays: Sequence[Overlay]
     dates: Callable[[Floats], pd.DatetimeIndex] | None
+    column_bands: pd.DataFrame | None = None
 
     def places(self, times: Any) -> Any:
         if self.dates is None:
@@ -44,7 +48,10 @@ def plot_bands(table: pd.DataFrame, names: Sequence[str], backdrop: Backdrop, ax
         _draw_bands(panel, table.xs(name, level=-1), backdrop)
         _draw_data(panel, _overlays_of(name, backdrop), name, backdrop)
     for overlay, panel in zip(mixed, axes[len(names) :], strict=False):
-        if overlay.weights:
+        predicted = backdrop.column_bands
+        if predicted is not None and overlay.label in predicted.index.unique(-1):
+            _draw_bands(panel, predicted.xs(overlay.label, level=-1), backdrop)
+        elif overlay.weights:
             terms = (w * table[["mean"]].xs(x, level=-1) for x, w in overlay.weights.items())
             _draw_bands(panel, sum(terms, overlay.offset), backdrop)
         _draw_data(panel, [overlay], overlay.label, backdrop)
@@ -69,6 +76,12 @@ def plot_heat(densities: Mapping[str, xr.DataArray], backdrop: Backdrop, ax: Any
     _label_time(axes, backdrop)
     _one_legend(axes, axes[0], frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
     return axes[0].figure
+
+
+def tick_dates(panel: Axes) -> None:
+    locator = dates.AutoDateLocator()
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _needs_own_panel(overlay: Overlay, names: Sequence[str]) -> bool:
@@ -123,9 +136,7 @@ def _label_time(axes: Sequence[Axes], backdrop: Backdrop) -> None:
         if panel is not axes[0] and len(panel.get_shared_x_axes().get_siblings(panel)) == 1:
             panel.sharex(axes[0])
         if backdrop.dates is not None:
-            locator = dates.AutoDateLocator()
-            panel.xaxis.set_major_locator(locator)
-            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            tick_dates(panel)
         box = panel.get_position()
         below = [x for x in axes if x.get_position().y1 <= box.y0]
         is_lowest = not any(box.containsx(x.get_position().intervalx.mean()) for x in below)

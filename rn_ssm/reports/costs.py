@@ -76,7 +76,7 @@ def draw_costs(
         panel.scatter(*point, edgecolors=colour, facecolors=fill, marker=marker, zorder=3)
         points[f"{name} ({row['failures']} failed)" if row["failures"] else name] = point
     if limit:
-        panel.axhline(limit, label="adequate below", **GUIDE)
+        panel.axhline(limit, label="limit of adequacy", **GUIDE)
     if shown["misses_likelihood"].any():
         panel.plot([], [], "o", color="black", fillstyle="none", label="misses the likelihood")
 

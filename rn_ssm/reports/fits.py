@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from rn_ssm.reports.bands import Backdrop, tick_dates
 from rn_ssm.reports.style import GUIDE, MARKERS, literal, method_line, panels
 
 # Values that span more than this ratio go on a log axis.
@@ -53,9 +54,10 @@ def plot_searches(traces: pd.DataFrame, ax: Any) -> Figure:
     return axes[0].figure
 
 
-def plot_check(cells: pd.DataFrame, logliks: pd.Series, method: str, ax: Any) -> Figure:
+def plot_check(cells: pd.DataFrame, logliks: pd.Series, backdrop: Backdrop, ax: Any) -> Figure:
     """The residuals over time, the distribution of the PIT values, and the rows' likelihoods."""
     residuals, pits, rows = panels(ax, ["residuals", "PIT values", "log-likelihoods"])[:3]
+    method = backdrop.method
     colour = method_line(method)["color"]
     size = 14 if len(logliks) < _MANY_ROWS else 4
     for i, (name, part) in enumerate(cells.groupby(level=-1, sort=False)):
@@ -65,18 +67,23 @@ def plot_check(cells: pd.DataFrame, logliks: pd.Series, method: str, ax: Any) ->
             "edgecolors": colour,
             "facecolors": "none" if i % 2 else colour,
         }
-        times = part.index.get_level_values(-2)
+        times = backdrop.places(part.index.get_level_values(-2))
         residuals.scatter(times, part["residual"], label=literal(name), **style)
         pits.scatter(np.sort(part["pit"]), (np.arange(len(part)) + 0.5) / len(part), **style)
     for level in (-2, 0, 2):
         residuals.axhline(level, **GUIDE)
     pits.plot([0, 1], [0, 1], **GUIDE)
     logliks = logliks[logliks.index.isin(cells.index.droplevel(-1))]  # an empty row's is just 0
-    rows.scatter(logliks.index.get_level_values(-1), logliks, s=size, color=colour)
-    residuals.set(xlabel="time", ylabel="residual (sds)")
+    rows.scatter(backdrop.places(logliks.index.get_level_values(-1)), logliks, s=size, color=colour)
+    clock = "time"
+    if backdrop.dates is not None:
+        clock = "date"
+        tick_dates(residuals)
+        tick_dates(rows)
+    residuals.set(xlabel=clock, ylabel="residual (sds)")
     residuals.set_title(f"One step ahead, by {literal(method)}", loc="left", fontsize="medium")
     pits.set(xlabel="PIT value", ylabel="share below")
-    rows.set(xlabel="time", ylabel="row's log-likelihood")
+    rows.set(xlabel=clock, ylabel="row's log-likelihood")
     if len(cells):
         residuals.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return residuals.figure

@@ -14,8 +14,9 @@ from rn_ssm.model.domains import COUNT, LARGEST_COUNT
 from rn_ssm.model.expressions import Values
 
 ADVICE = (
-    "Set molecules= to the number of molecules in one unit of substance, or to 'units' to convert "
-    'by the declared units: load(path, molecules=600), or import "..." with molecules = 600.'
+    "Set molecules= to 'units' to convert by the declared units and sizes, or to the number of "
+    'molecules in one unit of substance: load(path, molecules="units"), or import "..." with '
+    "molecules = 600."
 )
 _MOST_LISTED = 5
 
@@ -71,7 +72,10 @@ def lost_counts(counts: Iterable[Count], values: Values) -> list[str]:
     if not lost:
         return []
     words = (f"{count.name} ({count.at(values):.3g} {count.occasion})" for count in lost)
-    advice = "Raise molecules= to keep them." if lost[0].is_rounded else ADVICE
+    advice = ADVICE
+    if lost[0].is_rounded:
+        factor = 1 / min(count.at(values) for count in lost)
+        advice = f"Raise molecules= at least {factor:.2g}-fold to keep them, or try 'units'."
     return [
         f"{lost[0].where}: these numbers of molecules were rounded to 0: "
         f"{listing(words, _MOST_LISTED)}. {advice}"

@@ -1,5 +1,6 @@
 """A model and its data, fitted to each other. Every function that takes data starts here."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import InputError
+from rn_ssm.errors import FilterWarning, InputError
 from rn_ssm.formats.tables.extras import one_row_each, one_value_each
 from rn_ssm.formats.tables.frames import Data
+from rn_ssm.formats.tables.gaps import uneven_incidence
 from rn_ssm.formats.tables.names import find_column
 from rn_ssm.formats.tables.readings import (
     Readings,
@@ -43,6 +45,8 @@ def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
             for label, each in panel.series.items()
         }
         panel = panel._replace(series=series)
+    if network.counters and (doubt := uneven_incidence(network_of(model), panel)):
+        warnings.warn(doubt, FilterWarning, stacklevel=2)
     return bind_covariates(model, panel.by, panel.series, panel.covariates), panel
 
 

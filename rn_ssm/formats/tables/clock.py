@@ -43,6 +43,11 @@ class Calendar(NamedTuple):
             return dates
         return dates.tz_localize("UTC").tz_convert(self.origin.tz)
 
+    def text(self, time: float) -> str:
+        """The day on which a time falls, or the minute if the model counts less than days."""
+        layout = "%Y-%m-%d" if self.seconds >= SECONDS_IN["day"] else "%Y-%m-%d %H:%M"
+        return self.dates(time)[0].strftime(layout)
+
     def times(self, dates: pd.DatetimeIndex) -> Floats:
         """The time that has passed at each date, whatever the clocks did meanwhile."""
         if dates.tz is None and self.origin.tz is not None:
@@ -134,9 +139,12 @@ def check_bounds(network: Network, times: Floats, where: Callable[[int], str]) -
     row = int(is_valid.argmin())
     if not np.isfinite(times[row]):
         raise InputError(f"{where(row)}: a time is {times[row]}; each must be a finite number.")
+    start = f"{network.start_time:g}"
+    if isinstance(network.start, datetime.datetime):
+        start += f", which is {str(network.start).removesuffix(' 00:00:00')}"
     raise InputError(
-        f"{where(row)}: the time {times[row]:g} is before the model's start time, "
-        f"{network.start_time:g}. Set an earlier one with a line 'time = ...'."
+        f"{where(row)}: the time {times[row]:g} is before the model's start time, {start}. "
+        "Set an earlier one with a line 'time = ...', or leave out what comes before it."
     )
 
 
@@ -172,8 +180,10 @@ def _layout_as_dates(start: Any, first: float) -> str | None:
 
 def _calendar(network: Network, dates: pd.DatetimeIndex, what: str) -> Calendar:
     if not isinstance(network.start, datetime.datetime):
-        eve = dates.tz_localize(None).to_numpy("datetime64[D]").min() - np.timedelta64(1, "D")
-        example = "1978-01-21" if dates.hasnans else eve
+        days = np.unique(dates.tz_localize(None).to_numpy("datetime64[D]"))
+        # The first row's incidence should cover as long as the next one's.
+        lead = days[1] - days[0] if network.counters and len(days) > 1 else np.timedelta64(1, "D")
+        example = "1978-01-21" if dates.hasnans else days[0] - lead
         raise InputError(
             f"{what}: the times are dates, so {network.source} needs a start date. "
             f"Add a line such as 'time = {example}'."

@@ -43,7 +43,9 @@ def value_columns(table: Columns, taken: Collection[int]) -> list[int]:
     return named if len(named) == 1 else numeric
 
 
-def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[int]) -> str:
+def advice(
+    table: Columns, keys: Ints, times: Sequence[int], taken: Collection[int], by: Sequence[int] = ()
+) -> str:
     """Sentences on what to pass.
 
     Args:
@@ -51,6 +53,7 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
         keys: A code for each row's series, variable and time. Some are repeated.
         times: The columns that gave the time.
         taken: Those that have another job.
+        by: Those among them that already tell series apart.
     """
     free = [i for i, name in enumerate(table.names) if name and i not in taken and i not in times]
     splitting = _splitting_columns(table, keys, free)
@@ -80,7 +83,7 @@ def advice(table: Columns, keys: Ints, times: Sequence[int], taken: Collection[i
     if variables:
         steps.append(f"{_long_form(table, variables[0], values[0])}, to get a column for each")
     if series or (parts and not times):
-        labels = [table.names[i] for i in series or parts]
+        labels = [table.names[i] for i in [*by, *(series or parts)]]
         steps.append(f"by={labels[0] if len(labels) == 1 else labels!r}, for independent series")
     if replicates:
         steps.append("replicates=True, for readings of one state (separate cultures are series)")

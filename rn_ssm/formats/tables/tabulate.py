@@ -81,7 +81,7 @@ def _records(
         keys = row_codes(keys, table.text(roles.variable))
     has_repeats = keys.max() + 1 < len(keys)
     if has_repeats and not (roles.replicates or request.keep_repeats):
-        raise _repeated(table, records, keys, advice(table, keys, time, jobs))
+        raise _repeated(table, records, keys, advice(table, keys, time, jobs, roles.by))
 
     name = request.values_from or VALUE
     if roles.variable is not None:
