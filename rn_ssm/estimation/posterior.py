@@ -4,7 +4,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -101,7 +101,7 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
     """
     network = network_of(model)
     if isinstance(posterior, pd.DataFrame):
-        columns = {str(name): column for name, column in posterior.items()}
+        columns = _frame_columns(posterior, network.per_series)
     else:
         group = _posterior_group(posterior)
         _check_covariates(group, model, labels)
@@ -245,6 +245,19 @@ def _posterior_group(posterior: Any) -> xr.Dataset:
     if version > FORMAT_VERSION:
         raise InputError(f"The posterior has format {version}, which needs a newer rn_ssm.")
     return group
+
+
+def _frame_columns(frame: pd.DataFrame, per_series: Collection[str]) -> dict[str, Any]:
+    """Like `draw_columns`. A frame that xarray has made has a row for each draw and series."""
+    if "series" in frame.columns:
+        frame = frame.set_index("series", append=True)
+    if "series" not in frame.index.names:
+        return {str(name): column for name, column in frame.items()}
+    columns = {}
+    for label, part in frame.groupby(level="series", sort=False):
+        for name, column in part.items():
+            columns[f"{name}[{label}]" if name in per_series else str(name)] = column
+    return columns
 
 
 def draw_columns(group: xr.Dataset) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.formats.tables.binding import bind_row
+from rn_ssm.formats.tables.binding import bind_row, on_calendar
 from rn_ssm.formats.tables.clock import Calendar, calendar_of, model_times
 from rn_ssm.formats.tables.readings import require_observations
 from rn_ssm.formats.tables.series import Series
@@ -98,7 +98,7 @@ class Tracker:
             raise InputError(f"The time {now:g} does not come after the last, {self.time:g}.")
         before = network.start_time if self.time is None else self.time
         # Replicates and censored cells add columns to the model, but leave its state as it is.
-        model, cells = bind_row(self._model, now, row, self._latest)
+        model, cells = bind_row(on_calendar(self._model, calendar), now, row, self._latest)
         is_shared = model is self._model
         engine = self._engine if self._engine and is_shared else self._method.build(model)
 

@@ -1,4 +1,4 @@
-"""The most likelihood that any state could give a row."""
+"""The most likelihood that any state could give a row, and rows that fall far short of it."""
 
 import functools
 import math
@@ -14,12 +14,15 @@ from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of
+from rn_ssm.process.observations import log_likelihoods
 from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # A row with a higher log-likelihood is not worth comparing with its ceiling, for a warning.
 GOOD_FIT = -8.0
 # The fall in log-density at 6 standard deviations.
 SURPRISING_FALL = 18.0
+# What a cell may fall short by, in a run of rows. The true state falls short by about 0.5.
+_ALLOWANCE = 1.5
 
 
 class _Location(NamedTuple):
@@ -110,3 +113,48 @@ def is_unexplained(bound: BoundModel, state: Floats, time: float, row: Floats, f
         return False
     misfit = row_ceiling(bound, state, time, row).likely - fit
     return misfit > SURPRISING_FALL + np.count_nonzero(~np.isnan(row)) - 1
+
+
+class Shortfall(NamedTuple):
+    """Page's cumulative sum of how far rows fall short of their ceilings.
+
+    It runs over rows that every state of a belief fits alike. A state that was dropped at odds of
+    e⁻¹⁸ can win such a run back, though no single row of it stands out.
+
+    Attributes:
+        total: The sum. It stays as it is once it is large.
+        since: The time of the run's first row.
+    """
+
+    total: float = 0.0
+    since: float = 0.0
+
+    def ended(self) -> "Shortfall":
+        """After a row that tells the belief's states apart."""
+        return self if self.total > SURPRISING_FALL else Shortfall()
+
+    def after(
+        self, bound: BoundModel, state: Floats, time: float, row: Floats, loglik: float
+    ) -> "Shortfall":
+        """With one more row, whose log-likelihood under the belief is known.
+
+        `state` is the belief's likeliest after the row.
+        """
+        if self.total > SURPRISING_FALL or loglik > -_ALLOWANCE:
+            return self.ended()
+        with np.errstate(all="ignore"):
+            [fit] = log_likelihoods(bound, state[None], time, row)
+            misfit = row_ceiling(bound, state, time, row).likely - fit
+        total = self.total + misfit - _ALLOWANCE * np.count_nonzero(~np.isnan(row))
+        if not 0 < total < math.inf:
+            return Shortfall()
+        return Shortfall(float(total), self.since if self.total else time)
+
+    def warnings(self) -> list[str]:
+        if self.total <= SURPRISING_FALL:
+            return []
+        return [
+            f"At time {self.since:g} begins a run of rows that no state of the belief fits. If it "
+            "has lost a state that does, the estimates and the log-likelihood are wrong. Check "
+            "those rows and the parameters, or try 'exact'."
+        ]

@@ -20,6 +20,7 @@ from rn_ssm.numerics.seeds import Seed
 
 # A value may lie outside its prior's range, where it has no coordinate to take a step in.
 _RELATIVE_STEP = 1e-4
+_LEAST_SHARE_OF_RANGE = 1e-7
 
 
 class Likelihood:
@@ -95,6 +96,9 @@ class Likelihood:
         space = density.space
         point = space.point(vector)
         steps = difference_steps(density, point) * space.slopes(point)
+        # A step that shrinks with the distance from a bound would drown in rounding.
+        ranges = [each.bijector.unit * (each.bijector.kind == "logit") for each in space.parameters]
+        steps = np.maximum(steps, _LEAST_SHARE_OF_RANGE * np.array(ranges))
         is_outside = ~np.isclose(space.values(point), vector, rtol=1e-9, atol=0)
         steps[is_outside] = _RELATIVE_STEP * np.abs(vector[is_outside]).clip(_RELATIVE_STEP)
         return gradient(of_values(density, steps), vector, np.ones(len(vector), dtype=bool))

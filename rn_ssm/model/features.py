@@ -58,7 +58,8 @@ FEATURES = {
     ),
     "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
     "hidden reals": Feature(
-        "a hidden real variable", lambda network: (x.where for x in network.reals)
+        "a hidden real variable, or a parameter that a `when` event sets",
+        lambda network: (x.where for x in network.reals),
     ),
 }
 

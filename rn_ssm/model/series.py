@@ -29,11 +29,13 @@ class CovariateTable(NamedTuple):
         curves: Those in use.
         groupings: The curves by each column that could label series. The data's `by` picks one.
         is_from_data: Whether it was taken from the data, so that other data replace it.
+        origin: The instant from which its times count, if its dates had a time zone.
     """
 
     curves: Curves
     groupings: Mapping[str, Curves] = {}
     is_from_data: bool = False
+    origin: datetime.datetime | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -203,3 +203,25 @@ def test_a_fit_can_be_pickled(sir, school):
     fitted = rn.fit(sir, school, starts=1)
     again = pickle.loads(pickle.dumps(fitted))
     assert again.profile("beta", [1.8]).equals(fitted.profile("beta", [1.8]))
+
+
+def test_the_time_of_a_dose_gets_its_interval_from_the_profile():
+    """Its likelihood is a sawtooth, whose curvature at a row's time says nothing."""
+    lines = "0 -> X @ 5\nX -> 0 @ 1\nat tau: X = X + 30\ntau = 3.5\ntau ~ Uniform(0, 10)\n"
+    model = rn.parse(lines + "observe y ~ Normal(X, 3)")
+    data = rn.simulate(model.with_params(tau=6.05), range(1, 11), seed=5).data()
+    fitted = rn.fit(model, data)
+    grid = np.arange(5.8, 7.2, 0.01)
+    heights = np.array(list(map(rn.Likelihood(model, data), grid)))
+    inside = grid[heights > fitted.loglik - 1.92]
+    assert fitted.summary().loc["tau", ["low", "high"]].tolist() == pytest.approx(
+        [inside[0], inside[-1]], abs=0.02
+    )
+
+
+def test_the_gradient_holds_beside_a_bound():
+    lines = "0 -> X @ r\nr = 10\nat tau: r = 40\ntau ~ Uniform(0, 10)\n"
+    model = rn.parse(lines + "observe y ~ Normal(X, 3)")
+    likelihood = rn.Likelihood(model, table([1], y=[30]))
+    for tau in (0, 1e-9):
+        assert likelihood.grad([tau]) == pytest.approx(likelihood.grad([1e-4]), rel=0.01)

@@ -159,3 +159,24 @@ def test_a_saved_posterior_notices_a_changed_covariate_but_not_a_longer_one():
     assert high - low == pytest.approx(float(posterior.posterior["k"].mean()), rel=1e-4)
     with pytest.raises(rn.InputError, match="covariates up to time 2 are not those"):
         rn.forecast(with_doses(1, 3, 2, 2), data, [3], posterior=posterior)
+
+
+def test_a_table_of_draws_may_have_a_row_for_each_series():
+    model = rn.parse("0 -> X @ k\nk = 1 per series\nobserve y ~ Normal(X, sd)\nsd = 1")
+    index = pd.MultiIndex.from_product([[0, 1], ["a", "b"]], names=["draw", "series"])
+    draws = pd.DataFrame({"k": [5.0, 40, 5, 40], "sd": 2.0}, index)
+    data = pd.concat({name: table([1], y=np.nan) for name in "ab"}, names=["cell"])
+    for frame in (draws, draws.reset_index("series")):
+        result = rn.filter(model, data, posterior=frame, workers=1)
+        np.testing.assert_allclose(result.mean.values.ravel(), [5, 40])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_particles_fit_a_hierarchy_whose_population_has_no_values():
+    priors = "k ~ LogNormal(mu, tau) per series\nmu ~ Normal(2, 1)\ntau ~ HalfNormal(1)\n"
+    model = rn.parse(priors + "0 -> X @ k\nX -> 0 @ 10\nobserve y ~ Poisson(10 * X + 1)")
+    times = range(1, 7)
+    data = pd.concat({"a": table(times, y=11), "b": table(times, y=51)}, names=["cell"])
+    fitted = rn.fit(model, data, "bootstrap:100", starts=1, workers=1)
+    assert fitted.params["k"] == pytest.approx({"a": 10, "b": 50}, rel=0.3)

@@ -14,7 +14,7 @@ from rn_ssm.filters.marginals import Gammas
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.belief import Moments
 from rn_ssm.filters.moments.flow import MomentFlow
-from rn_ssm.filters.moments.support import check_support
+from rn_ssm.filters.moments.support import check_support, count_stride
 from rn_ssm.filters.row_ceilings import GOOD_FIT, row_ceiling
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.model import Model
@@ -64,6 +64,7 @@ class GammaFilter(BuiltInFilter[Moments]):
         _require_one_polynomial_species(network)
         equations = gamma_equations(network, self.is_projection)
         self._flow = MomentFlow(self.bound, equations, 1, self.remedy)
+        self._spacing = count_stride(np.ones(1), network)
         self._is_exact_column = np.array(
             [each.law.family == "Exactly" for each in network.observations for _ in each.columns],
             dtype=bool,
@@ -89,7 +90,7 @@ class GammaFilter(BuiltInFilter[Moments]):
             max(prior_mean, 0),
             prior_variance,
             lambda x: log_likelihoods(self.bound, x[:, None], time, row, strict=False),
-            on_whole_counts=bool((self._is_exact_column & is_present).any()),
+            spacing=self._spacing if (self._is_exact_column & is_present).any() else 0,
         )
         top = log_weights.max()
         if top == -np.inf:

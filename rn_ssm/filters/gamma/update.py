@@ -42,20 +42,21 @@ class Nodes(NamedTuple):
 
 
 def posterior_nodes(
-    mean: float, variance: float, log_likelihood: LogLikelihood, on_whole_counts: bool
+    mean: float, variance: float, log_likelihood: LogLikelihood, spacing: int
 ) -> Nodes:
     """Nodes that cover the posterior.
 
     Args:
-        on_whole_counts: The likelihood is 0 between them, as that of `Exactly` is.
+        spacing: That of the possible counts, if the likelihood is 0 between them, as `Exactly`'s
+            is. Otherwise 0.
     """
     if mean == 0 or variance * _POINT_SHAPE <= mean**2:
         counts = np.array([mean])
         return Nodes(counts, log_likelihood(counts))
     shape = mean**2 / variance
-    if on_whole_counts:
+    if spacing:
         reach = _SDS_ABOVE * (math.sqrt(variance) + variance / mean)
-        return _whole_counts(mean, shape, log_likelihood, mean - reach, mean + reach)
+        return _whole_counts(mean, shape, log_likelihood, mean - reach, mean + reach, spacing)
     smooth = _trapezoid(mean, shape, log_likelihood)
     top = smooth.log_weights.max()
     if top == -np.inf:
@@ -83,14 +84,19 @@ def matching_shape(gap: float) -> float:
 
 
 def _whole_counts(
-    mean: float, shape: float, log_likelihood: LogLikelihood, low: float, high: float
+    mean: float,
+    shape: float,
+    log_likelihood: LogLikelihood,
+    low: float,
+    high: float,
+    spacing: int = 1,
 ) -> Nodes:
-    """Each count from about `low` to `high` has the gamma's mass within ½ of it."""
+    """Each count from about `low` to `high` has the gamma's mass within half a spacing."""
     lowest = max(math.floor(low), 0)
     counts = np.arange(lowest, min(high + 1.0, lowest + _MOST_COUNTS))
     is_possible = log_likelihood(counts) > -np.inf
     counts = counts[is_possible] if is_possible.any() else counts[:1]
-    edges = np.maximum([counts - 0.5, counts + 0.5], 0) * shape / mean
+    edges = np.maximum([counts - spacing / 2, counts + spacing / 2], 0) * shape / mean
     below = special.gammainc(shape, edges)
     above = special.gammaincc(shape, edges)
     masses = np.where(counts < mean, below[1] - below[0], above[0] - above[1])

@@ -30,6 +30,7 @@ from rn_ssm.process.covariates import require_at, require_for_rates
 from rn_ssm.process.events import events_at_stops
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.steps import step_count
+from rn_ssm.process.watchers import switching_variables
 
 MAX_VARIABLES = 300
 # SMC2 keeps this many numbers for each of its own particles.
@@ -217,9 +218,10 @@ def explain_failed_row(
     for columns, law, _ in bound.network.observations:
         if name in columns:
             require_at(bound, law.arguments, time)
+    cell = f"{name} {row[column]:g}" if name[-1] in "<>=" else f"{name} = {row[column]:g}"
     verdict = "is impossible" if loglik < 0 else "has no likelihood that can be computed"
     return (
-        f"At time {time:g}, {name} = {row[column]:g} {verdict}, given the prediction "
+        f"At time {time:g}, {cell} {verdict}, given the prediction "
         f"{bound.describe(mean)}. Check that row, the starting counts and the observation law."
     )
 
@@ -231,6 +233,16 @@ class LinearNoise(GaussianFilter):
     """
 
     closure = at_mean
+
+    def warnings(self, belief: Moments) -> list[str]:
+        network = self.bound.network
+        found = super().warnings(belief)
+        if moving := [a for a in switching_variables(network) if network.stoichiometry[a].any()]:
+            found.append(
+                f"A rate switches at a time that depends on {network.variables[moving[0]]}, whose "
+                "spread this method ignores. Compare with 'mixture' or 'bootstrap'."
+            )
+        return found
 
 
 class GaussianProjection(GaussianFilter):

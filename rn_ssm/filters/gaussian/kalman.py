@@ -82,7 +82,10 @@ def kalman_step(
         return (0.0 if abs(innovation) <= _AGREEMENT * magnitude else -math.inf), 0.0
 
     if unit and total < counts.WIDE * unit**2:
-        loglik = counts.log_count_mass(g[size] / unit, centre / unit, total / unit**2)
+        # 0 need not be one of the values: they may all be odd.
+        count = math.floor(g[size] / unit + 0.5)
+        phase = g[size] / unit - count
+        loglik = counts.log_count_mass(float(count), centre / unit - phase, total / unit**2)
         return loglik, surprise_in_sds(loglik, total / unit**2, True)
     z = innovation / math.sqrt(total)
     if unit:

@@ -7,8 +7,9 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import Components
+from rn_ssm.filters.mixture.grain import observed_variables
 from rn_ssm.filters.mixture.system import Resolution
-from rn_ssm.filters.row_ceilings import GOOD_FIT, row_ceiling
+from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, row_ceiling
 from rn_ssm.model.model import BoundModel
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
@@ -111,6 +112,22 @@ def misfit(bound: BoundModel, after: Components, time: float, row: Floats, logli
         # A precise reading's high density is no sign of a poor prediction.
         shortfall = min(row_ceiling(bound, state, time, row).likely, 0.0) - loglik
     return math.sqrt(2 * shortfall / np.isfinite(row).sum()) if shortfall > 0 else 0.0
+
+
+def shortfall_after(
+    before: Shortfall, bound: BoundModel, after: Components, time: float, row: Floats, loglik: float
+) -> Shortfall:
+    """Only a belief that has shrunk to one state is known to fit a row alike all over."""
+    size = len(bound.network.variables)
+    heaviest = after.weights.argmax()
+    state = after.means(size)[heaviest].copy()
+    observed = observed_variables(bound.network)
+    squares = after.variances(size) + (after.means(size) - state) ** 2
+    if (after.weights @ squares)[observed].min(initial=math.inf) > _LEAST_SD**2:
+        return before.ended()
+    species = len(bound.network.species)
+    state[:species] = np.rint(state[:species].clip(0))
+    return before.after(bound, state, time, row, loglik)
 
 
 def checking_resolution(resolution: Resolution) -> Resolution:

@@ -21,19 +21,28 @@ from rn_ssm.filters.mixture.propagator import Mixture, Propagator
 from rn_ssm.filters.mixture.smoother import Smoother
 from rn_ssm.filters.mixture.species import choose_roles
 from rn_ssm.filters.mixture.update import counted_variables, observe, update_scratch
+from rn_ssm.filters.moments.checks import RECORD_SIZE, warnings_in
 from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
+from rn_ssm.filters.moments.support import check_support, starting_support
+from rn_ssm.filters.row_ceilings import Shortfall
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
+from rn_ssm.process.starts import start_normal
 
 
 class MixtureBelief(NamedTuple):
-    """The mixture, the one that checks it if there is one, and how far apart they have been."""
+    """The mixture, the one that checks it if there is one, and the reasons for doubt so far.
+
+    `support` has the layout of a Gaussian filter's solver state, and records impossible values.
+    """
 
     mixture: Mixture
     check: Mixture | None
-    discrepancy: Discrepancy
+    support: Floats
+    discrepancy: Discrepancy = Discrepancy()
     surprises: Surprises = Surprises()
+    shortfall: Shortfall = Shortfall()
 
 
 class MixtureFilter(BuiltInFilter[MixtureBelief]):
@@ -84,13 +93,13 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         return Propagator(self.bound, roles, accuracy.checking_resolution(self._main.resolution))
 
     def start(self, rng: Random = NO_RANDOMNESS) -> MixtureBelief:
-        return MixtureBelief(self._main.start(), self._checker.start(), Discrepancy())
+        return MixtureBelief(self._main.start(), self._checker.start(), self._support())
 
     def start_series(self, schedule: Schedule, rng: Random) -> MixtureBelief:
         """A run for the likelihood alone, as in a fit, is not checked."""
         if len(schedule.wanted):
             return self.start()
-        return MixtureBelief(self._main.start(), None, Discrepancy())
+        return MixtureBelief(self._main.start(), None, self._support())
 
     def predict(
         self, belief: MixtureBelief, t0: float, t1: float, rng: Random = NO_RANDOMNESS
@@ -181,7 +190,8 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         more = max(2 * round(self._main.resolution.cells), 32)
         network = self.bound.network
         found = belief.discrepancy.warnings(f"Try 'mixture:{more}', or compare with 'bootstrap'.")
-        found += belief.surprises.warnings()
+        found += warnings_in(belief.support, network)
+        found += belief.surprises.warnings() or belief.shortfall.warnings()
         tally = belief.mixture.tally
         if tally[system.NEGATIVE_RATE]:
             reaction = network.reactions[int(tally[system.NEGATIVE_RATE]) - 1]
@@ -190,6 +200,10 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
                 f"({reaction.where}) was negative. Check that rate, or compare with 'bootstrap'."
             )
         return found
+
+    def _support(self) -> Floats:
+        bounds = starting_support(self.bound, *start_normal(self.bound))
+        return np.append(np.zeros(RECORD_SIZE), bounds)
 
     def _observe(
         self, belief: MixtureBelief, time: float, row: Floats
@@ -202,9 +216,15 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             column = "the row"
         surprise = max(surprise, misfit)
         surprises = belief.surprises.after(float(time), column, surprise)
-        after = belief._replace(mixture=mixture, surprises=surprises)
+        support = belief.support.copy()
+        check_support(support, float(time), row)
+        after = belief._replace(mixture=mixture, support=support, surprises=surprises)
         if belief.check is None:
             return after, loglik
+        shortfall = accuracy.shortfall_after(
+            belief.shortfall, self.bound, mixture.components, float(time), row, loglik
+        )
+        after = after._replace(shortfall=shortfall)
         try:
             check, other, _, _ = self._conditioned(self._checker, belief.check, time, row)
         except FilterError as error:
@@ -214,7 +234,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             mixture.components, check.components, self._size, reported
         )
         discrepancy = belief.discrepancy.after(float(time), square, other - loglik)
-        return MixtureBelief(mixture, check, discrepancy, surprises), loglik
+        return after._replace(check=check, discrepancy=discrepancy), loglik
 
     def _conditioned(
         self, propagator: Propagator, mixture: Mixture, time: float, row: Floats

@@ -56,6 +56,7 @@ def jump(
     middle = work.stages[0]
     later = work.stages[1]
     time, remaining = span
+    end = time + remaining
     ahead = 0.0
     for _ in range(MAX_JUMP_STEPS):
         # The first stage is worked out for unit time, since its rates decide the step.
@@ -79,8 +80,8 @@ def jump(
             continue
         _combine(later, step, middle, 1.0, count)
         _combine(now, 0.5, later, 0.5, count)
-        time += step
         remaining -= step
+        time = end - remaining
         if remaining <= 0:
             if idle + count >= len(now):
                 return FULL

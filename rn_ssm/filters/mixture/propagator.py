@@ -29,6 +29,7 @@ from rn_ssm.filters.moments.chain import chain_step
 from rn_ssm.filters.moments.expectations import averaged
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.parts import Event
+from rn_ssm.numerics.pace import pace
 from rn_ssm.process import stationary
 from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
@@ -38,6 +39,8 @@ from rn_ssm.process.watchers import switching_variables
 MAX_COMPONENTS = 2**17
 MAX_STEPS = 5_000_000
 _FIRST_CAPACITY = 256
+_MARGIN_IN_ULPS = 4
+_SLOW_REMEDY = "'gpf' is far faster where rates are stiff."
 # Time is cut at the switches of this many components, where a switch's time depends on counts.
 _SWITCHING_COMPONENTS = 8
 _REMEDY = "Check the rates, or try 'bootstrap', which makes no such approximation."
@@ -161,7 +164,11 @@ class Propagator:
         if switching_variables(bound.network):
             heaviest = np.argsort(-components.weights)[:_SWITCHING_COMPONENTS]
             states = components.means(self.roles.moving)[heaviest]
-        return np.pad(smooth_segments(bound, begin, end, states), [(0, 0), (0, 1)])
+        segments = np.pad(smooth_segments(bound, begin, end, states), [(0, 0), (0, 1)])
+        # Rounding must not take a step's end over the switch at which its segment ends.
+        margins = _MARGIN_IN_ULPS * np.spacing(np.abs(segments[:, :2]).max(axis=1))
+        margins = np.minimum(margins, (segments[:, 1] - segments[:, 0]) / 4)
+        return segments + np.outer(margins, [1, -1, 0])
 
     def _load(self, components: Components) -> int:
         """Copy components into the workspace, and return their count."""
@@ -203,7 +210,11 @@ class Propagator:
         segment = 0
         elapsed = 0.0
         most_steps = mixture.tally[STEPS] + MAX_STEPS
+        watch = pace("This prediction by 'mixture'", _SLOW_REMEDY)
+        begin, end = segments[0, 0], segments[-1, 1]
         while segment < len(segments):
+            if elapsed:
+                watch((segments[segment, 0] + elapsed - begin) / (end - begin))
             tally = mixture.tally.copy()
             start = (self._load(mixture.components), segment, elapsed)
             count, *reached = stepping.advance(
@@ -215,7 +226,7 @@ class Propagator:
                 continue
             time = segments[min(reached[0], len(segments) - 1), 0] + reached[1]
             if count != FULL:
-                raise self._breakdown(mixture.components, count, time, segments[-1, 1])
+                raise self._breakdown(mixture.components, count, time, end)
             self._grow(time)
         return mixture
 

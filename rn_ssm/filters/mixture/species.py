@@ -14,6 +14,7 @@ import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.filters.mixture.equations import Layout
+from rn_ssm.filters.mixture.grain import grainy_species, observed_variables
 from rn_ssm.filters.mixture.system import Roles
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.model.expressions import evaluator, names_in, symbol
@@ -33,6 +34,8 @@ _MORTAL_CEILINGS = {1: 24, 2: 12, 3: 7, 4: 5}
 # The same for catalysts and repressors of which one molecule changes a rate by _MARKED_CHANGE.
 _POTENT_CEILINGS = {1: 8, 2: 6}
 _MARKED_CHANGE = 0.05
+# The same for `grainy_species`, by how many species of all these kinds there are.
+_GRAINY_CEILINGS = {1: 160, 2: 32}
 # A catalyst that acts linearly counts only if it seldom rises above this, with the others at 1/2.
 _LOW_LEVEL = 3.0
 _BYSTANDERS = 0.5
@@ -111,8 +114,8 @@ def _gridded(network: Network, exact: set[int]) -> list[int]:
     continuous = [a for a in range(len(xs)) if a not in exact]
     if not any(network.reported[a] in nonlinear for a in continuous):
         return continuous
-    observed = names_in(*(tree for each in network.observations for tree in each.law.arguments))
-    return [a for a in continuous if network.reported[a] in nonlinear | observed]
+    observed = observed_variables(network)
+    return [a for a in continuous if network.reported[a] in nonlinear or a in observed]
 
 
 def _promoters(network: Network, largest: Floats) -> list[int]:
@@ -219,13 +222,16 @@ def _limit_by_rates(bound: BoundModel, a: int, start: float) -> float:
 
 def _rare_species(bound: BoundModel, exact: frozenset[int]) -> dict[int, int]:
     """The species that are exact while they are rare, and their ceilings."""
-    mortal = _mortal_species(bound.network, exact)
-    if mortal:
-        return dict.fromkeys(mortal, _MORTAL_CEILINGS[len(mortal)])
-    potent = [a for a in _potent_species(bound) if a not in exact]
-    if len(potent) not in _POTENT_CEILINGS:
-        return {}
-    return dict.fromkeys(potent, _POTENT_CEILINGS[len(potent)])
+    ceilings = {}
+    if mortal := _mortal_species(bound.network, exact):
+        ceilings = dict.fromkeys(mortal, _MORTAL_CEILINGS[len(mortal)])
+    elif len(potent := set(_potent_species(bound)) - exact) in _POTENT_CEILINGS:
+        ceilings = dict.fromkeys(sorted(potent), _POTENT_CEILINGS[len(potent)])
+    grainy = grainy_species(bound) - exact
+    count = len(grainy.union(ceilings))
+    if count in _GRAINY_CEILINGS:
+        ceilings |= dict.fromkeys(sorted(grainy), _GRAINY_CEILINGS[count])
+    return ceilings
 
 
 def _potent_species(bound: BoundModel) -> list[int]:

@@ -195,6 +195,7 @@ def _react(
 ) -> int:
     """Jumps and flow in turn over `span`, a start and a duration, in pieces of `substep`."""
     time, remaining = span
+    end = time + remaining
     owed = 0.0
     while True:
         piece = min(substep, remaining)
@@ -205,8 +206,8 @@ def _react(
         count, lost = flow(kernels, work, count, theta, (time, piece), resolution.tolerance)
         if lost > _MOST_LOST:
             return UNDEFINED
-        time += piece
         remaining -= piece
+        time = end - remaining
         owed = piece / 2
 
 

@@ -22,7 +22,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 
 # What the solver state holds for each bounded column. UNIT is 0 unless the reading is exact.
-_COLUMN, _LOW, _HIGH, _OFFSET, _UNIT, _ONLY_FALLS, _ONLY_RISES, _FIELDS = range(8)
+_COLUMN, _LOW, _HIGH, _ORIGIN, _UNIT, _ONLY_FALLS, _ONLY_RISES, _FIELDS = range(8)
 _LAWS_OF_TRIALS = ("Binomial", "BetaBinomial")
 # Weights that avoid each of this many species are tried too, as in C ≤ min(A₀, B₀).
 _ALTERNATIVES = 4
@@ -36,6 +36,7 @@ class _Bounded(NamedTuple):
     """A bounded column. Each row w of `above` has gᵀx ≤ wᵀx₀, and of `below`, −gᵀx ≤ wᵀx₀."""
 
     column: int
+    weights: Floats
     offset: sp.Expr
     unit: float
     only_falls: bool
@@ -63,8 +64,17 @@ def count_unit(law: Law, network: Network) -> float:
         return 0.0
     smallest = np.abs(g[g != 0]).min()
     if np.allclose(g / smallest, np.rint(g / smallest), rtol=0, atol=_ROUNDING):
-        return float(smallest)
+        return float(smallest * count_stride(np.rint(g / smallest), network))
     return float(np.gcd.reduce(g.astype(np.int64))) if (g == np.rint(g)).all() else 0.0
+
+
+def count_stride(g: Floats, network: Network) -> int:
+    """The step in which gᵀx moves from a known start: 2 for a species that comes in pairs."""
+    loose = network.dependents(each.name for each in network.priors).union(network.counters)
+    loose |= {name for event in network.timed_events for name, _ in event.changes}
+    if any(weight and name in loose for weight, name in zip(g, network.variables, strict=True)):
+        return 1
+    return int(np.gcd.reduce((g @ network.stoichiometry).astype(np.int64))) or 1
 
 
 def starting_support(bound: BoundModel, mean: Floats, covariance: Floats) -> list[float]:
@@ -92,7 +102,8 @@ def starting_support(bound: BoundModel, mean: Floats, covariance: Floats) -> lis
         offset = float(evaluator(each.offset)(bound.values))
         low = offset - limit(each.below) if each.unit else -math.inf
         high = offset + limit(each.above)
-        fields += [each.column, low, high, offset, each.unit, each.only_falls, each.only_rises]
+        origin = offset + each.weights @ np.rint(mean)
+        fields += [each.column, low, high, origin, each.unit, each.only_falls, each.only_rises]
     return fields
 
 
@@ -108,7 +119,7 @@ def check_support(solver_state: Floats, time: float, row: Floats) -> None:
         slack = _ROUNDING * (1 + abs(y))
         is_possible = fields[_LOW] - slack <= y <= fields[_HIGH] + slack
         if fields[_UNIT]:
-            units = (y - fields[_OFFSET]) / fields[_UNIT]
+            units = (y - fields[_ORIGIN]) / fields[_UNIT]
             is_possible &= abs(units - np.rint(units)) * fields[_UNIT] <= slack
         if not is_possible:
             note(solver_state, IMPOSSIBLE, time, column)
@@ -139,6 +150,7 @@ def _bounded_columns(network: Network) -> list[_Bounded]:
         found.append(
             _Bounded(
                 column=network.columns.index(columns[0]),
+                weights=g,
                 offset=offset,
                 unit=unit,
                 only_falls=is_tracked and all(changes <= 0),

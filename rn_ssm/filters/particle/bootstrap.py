@@ -17,7 +17,7 @@ from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.particle.departure import Departure
 from rn_ssm.filters.particle.weights import reweighted
-from rn_ssm.filters.row_ceilings import GOOD_FIT, is_unexplained
+from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, is_unexplained
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.pace import pace
@@ -29,6 +29,8 @@ from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
 _RESAMPLE_BELOW = 0.5
 _TOO_FEW = 5
+# A row that leaves this share of the effective size fits all the particles alike.
+_ALIKE = 0.9
 _TOO_FEW_ANCESTORS = 20
 
 
@@ -43,6 +45,7 @@ class Cloud(NamedTuple):
         departure: For a model with a step, how the particles have left the last row.
         ancestors: After smoothing, how many particles of the first time have descendants.
         unexplained_at: The time of the first row that was far from all the particles.
+        shortfall: That of the last run of rows that they all fit alike.
     """
 
     states: Floats
@@ -52,6 +55,7 @@ class Cloud(NamedTuple):
     departure: Departure | None = None
     ancestors: int | None = None
     unexplained_at: float | None = None
+    shortfall: Shortfall = Shortfall()
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
@@ -154,6 +158,8 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
                 "particles. If they have lost a state that explains it, the estimates and the "
                 "log-likelihood are wrong. Check that row and the parameters, or try 'exact'."
             )
+        else:
+            warnings += belief.shortfall.warnings()
         if belief.ancestors is not None and belief.ancestors < _TOO_FEW_ANCESTORS:
             warnings.append(
                 f"Only {belief.ancestors} of the {self.size} particles at the first time survive "
@@ -214,14 +220,19 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         if all(map(math.isnan, row)):
             return cloud, 0.0
         weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
-        min_ess = min(cloud.min_ess, (effective_size(weights), time))
+        effective = effective_size(weights)
+        min_ess = min(cloud.min_ess, (effective, time))
+        shortfall = cloud.shortfall.ended()
+        if effective > _ALIKE * effective_size(cloud.weights):
+            heaviest = cloud.states[weights.argmax()]
+            shortfall = cloud.shortfall.after(self.bound, heaviest, time, row, loglik)
         if loglik < GOOD_FIT and cloud.unexplained_at is None:
             heaviest = cloud.states[weights.argmax()]
             # Equally bad weights look even.
             [fit] = log_likelihoods(self.bound, heaviest[None], time, row)
             if is_unexplained(self.bound, heaviest, time, row, fit):
                 cloud = cloud._replace(unexplained_at=time)
-        return cloud._replace(weights=weights, min_ess=min_ess), loglik
+        return cloud._replace(weights=weights, min_ess=min_ess, shortfall=shortfall), loglik
 
     def _with_counters_reset(self, cloud: Cloud) -> Cloud:
         """The cloud after a row, from which counters and steps start anew."""

@@ -10,7 +10,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import InputError, listing
 from rn_ssm.formats.rn.lines import CovariateLine, located
 from rn_ssm.formats.tables import names
-from rn_ssm.formats.tables.clock import on_clock
+from rn_ssm.formats.tables.clock import calendar_of, on_clock
 from rn_ssm.formats.tables.frames import Groups, groups_of, required_times
 from rn_ssm.formats.tables.reader import read_table
 from rn_ssm.formats.tables.readings import numbers_of
@@ -92,9 +92,13 @@ def _tables(
         values = columns[covariate.name]
         return {x: Curve(times[i], values[i], covariate.as_steps) for x, i in members.items()}
 
+    calendar = calendar_of(network, written.values)
+    origin = calendar.origin if calendar and calendar.origin.tz else None
     return {
         each.name: CovariateTable(
-            curves(each, chosen), {by: curves(each, members) for by, members in groupings.items()}
+            curves(each, chosen),
+            {by: curves(each, members) for by, members in groupings.items()},
+            origin=origin,
         )
         for each in covariates
     }

@@ -1,7 +1,7 @@
 """Standard errors and 95% intervals at a maximum: from the curvature, or else from profiles.
 
 The curvature gives a Wald interval, which is sound only where the log-likelihood is nearly
-quadratic. A coordinate that is poorly determined, or that takes part in a ridge, gets a
+quadratic. A coordinate that is poorly determined, takes part in a ridge or times an event gets a
 profile-likelihood interval: all its values whose profile is within 1.92 of the maximum.
 """
 
@@ -14,6 +14,8 @@ import numpy as np
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.maximise import Optimum
 from rn_ssm.inference.optimise.search import Search
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.model import network_of
 
 Z_95 = 1.96
 # Half of the 95% point of chi-squared with one degree of freedom.
@@ -70,6 +72,7 @@ def uncertainty(search: Search, optimum: Optimum, retries: int = _RETRIES) -> Un
     is_logit = np.array([each.bijector.kind == "logit" for each in search.space.parameters])
     is_on_ridge = (directions[:, is_weak] ** 2 > _TAKES_PART).any(axis=1)
     is_on_ridge |= is_logit & (np.abs(point) > AT_BOUND)  # the logit's own plateau
+    is_on_ridge |= _times_events(search)
     sds = np.sqrt(variances[:, ~is_weak].sum(axis=1)) / sizes
     is_suspect = is_on_ridge | (np.sqrt(variances.sum(axis=1)) / sizes > _WIDE_SD)
     ends = point + np.outer([-Z_95, Z_95], sds)
@@ -91,6 +94,13 @@ def uncertainty(search: Search, optimum: Optimum, retries: int = _RETRIES) -> Un
         is_suspect |= is_on_ridge
     sds[is_on_ridge] = np.nan
     return Uncertainty(optimum, information, sds, ends, is_open, is_profiled)
+
+
+def _times_events(search: Search) -> Flags:
+    """The coordinates that time an event. The likelihood jumps as that passes a row."""
+    network = network_of(search.space.model)
+    timing = network.inputs(names_in(*(each.trigger.tree for each in network.timed_events)))
+    return np.array([each.name in timing for each in search.space.parameters])
 
 
 def profile_interval(search: Search, known: Uncertainty, i: int) -> tuple[Floats, Flags]:

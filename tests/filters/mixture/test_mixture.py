@@ -294,3 +294,41 @@ def test_a_negative_rate_is_named():
     model = rn.parse("0 -> X @ 50\nbirth: 0 -> Y ; 20 - X\nY = 500\nobserve y ~ Normal(X, 3)")
     with pytest.warns(rn.FilterWarning, match="propensity of 'birth' .* was negative"):
         rn.filter(model, table([1], y=[50]), "mixture")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 -> X @ 0.1\nX -> 0 @ 0.1\nobserve y ~ Normal(100 * X, 10)",
+        "0 -> X @ 6\nX -> 0 @ 0.5\nobserve y ~ Normal(X, 0.2)",
+        "0 -> 20 X @ 0.3\nX -> 0 @ 0.5\nobserve y ~ Normal(X, 2)",
+        "0 -> 5 X @ 1\nX -> 0 @ 0.5\nobserve y ~ Poisson(X + 1)",
+        "2 X -> 0 @ 0.1\n0 -> 2 X @ 0.3\nX = 11\nobserve y ~ Exactly(X)",
+        "0 -> X @ 1\nX ~ Poisson(40)\nat 0.5: X = 0 if X > 40 else X\nobserve y ~ Normal(X, 30)",
+    ],
+)
+def test_counts_that_show_singly_are_kept_exact(text):
+    model, data = simulated(text, seed=2)
+    result, exact = (rn.filter(model, data, method) for method in ("mixture", "exact"))
+    assert result.loglik == pytest.approx(exact.loglik, abs=0.2)
+    assert distance(result, exact) < 0.05
+
+
+@pytest.mark.parametrize("clock", [0, 2020, 1.7e9])
+def test_a_pulse_acts_whole_on_any_clock(clock):
+    pulse = "X -> 0 ; 20 * X * (time > T + 1.3 and time < T + 1.31)"
+    model = rn.parse(f"{pulse}\nX = 1\nT = {clock}\ntime = {clock}\nobserve y ~ Poisson(X)")
+    result = rn.filter(model, table([clock + 2], y=np.nan), "mixture")
+    assert result.mean.item() == pytest.approx(np.exp(-0.2), abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("text", "y"),
+    [
+        ("X -> 0 @ 0.1\nX = 20\nobserve y ~ Exactly(X)", [18, 19]),
+        ("X -> 0 @ 0.01\nX = 100\nobserve y ~ Binomial(X, 0.98)", [101, 95]),
+    ],
+)
+def test_an_impossible_count_is_reported(text, y):
+    with pytest.warns(rn.FilterWarning, match="impossible"):
+        rn.filter(rn.parse(text), table([1, 2], y=y), "mixture")

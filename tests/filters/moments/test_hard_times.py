@@ -48,7 +48,8 @@ def test_a_pulse_whose_time_depends_on_a_species_is_met(method, rate, total):
 @pytest.mark.parametrize("beside", ["", FAST_PAIR])
 def test_a_pulse_that_a_moving_species_times_is_met(beside):
     text = f"{beside}0 -> G @ 0.5\n0 -> X ; 1000 * (time > 2 + G and time < 2.01 + G)"
-    assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
+    with pytest.warns(rn.FilterWarning, match="depends on G"):
+        assert forecast(text, [10], "lna")[0] == pytest.approx(20, rel=1e-5)
 
 
 @pytest.mark.parametrize("condition", ["X > 5", "X > 5 and time < 12"])

@@ -93,3 +93,18 @@ def test_the_discrete_normal_meets_the_density():
 def test_a_variance_that_no_count_has_is_widened_to_two_neighbours(variance):
     masses = np.exp([log_count_mass(count, 7.4, variance) for count in (7.0, 8.0)])
     np.testing.assert_allclose(masses, [0.6, 0.4], atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lna", "gpf", "gamma-closure", "mixture"])
+def test_an_exact_count_that_moves_in_pairs(method):
+    model = rn.parse("0 -> 2 X @ 100\nX = 1001\nobserve y ~ Exactly(X)")
+    loglik = rn.filter(model, table([1, 2], y=[1201, 1401]), method).loglik
+    assert loglik == pytest.approx(2 * stats.poisson.logpmf(100, 100), abs=0.01)
+    with pytest.warns(rn.FilterWarning, match="impossible"):
+        rn.filter(model, table([1], y=[1200]), method)
+
+
+def test_the_lna_says_that_it_takes_a_random_switch_at_its_mean():
+    model = rn.parse("0 -> G @ 1\n0 -> X ; 100 * (time > 1 + G)\nobserve y ~ Normal(X, 9)")
+    with pytest.warns(rn.FilterWarning, match="switches at a time that depends on G"):
+        rn.filter(model, table([2], y=[20]), "lna")

@@ -71,3 +71,17 @@ def test_plots_show_formulas_forecast_rows_and_dates(close_figures):
     assert rows.get_ylabel() == "cases"
     np.testing.assert_allclose(rows.lines[0].get_ydata(), 70, rtol=0.02)
     assert rn.check(MODEL, WEEKS, seed=1).plot().axes[0].get_xlabel() == "date"
+
+
+def test_covariates_may_be_in_another_time_zone_than_the_data():
+    lines = "time = 2024-01-10\ntime in hours\ncovariate c\nX -> 0 @ 0\nX = 1\n"
+    hours = pd.date_range("2024-01-09", "2024-01-12", freq="h", tz="Asia/Tokyo")
+    covariates = pd.DataFrame({"date": hours.tz_convert("UTC"), "c": hours.hour * 1.0})
+    model = rn.parse(lines + "observe y ~ Normal(c * X, 1)").with_covariates(covariates)
+    data = pd.DataFrame({"y": hours.hour * 1.0}, hours)[34:37]
+    perfect = -1.5 * np.log(2 * np.pi)
+    assert rn.filter(model, data).loglik == pytest.approx(perfect)
+    tracker = rn.Tracker(model)
+    for time, row in data.iterrows():
+        tracker.update(time, row)
+    assert tracker.loglik == pytest.approx(perfect)
