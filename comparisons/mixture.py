@@ -19,7 +19,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "mixture.md"
 REFERENCES = {
     "toggle": "bootstrap:1000",
     "toggle_mrna": "bootstrap:500",
-    "feedback": "bootstrap:2000",
+    "feedback": "exact",
     "telegraph": "bootstrap:4000",
     "ring": "bootstrap:1000",
 }
