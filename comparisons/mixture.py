@@ -57,13 +57,17 @@ def fresh_series(quick):
     return rows
 
 
-def recovery(name, free, times, count, start):
-    """Fits to fresh series, each from the true values times `start`."""
+def recovery(name, free, times, count, start, cells=1):
+    """Fits to fresh data of so many cells, each from the true values times `start`."""
     model = rn.catalog.model(name)
     truth = pd.Series({x: model.params[x] for x in free})
     wrong = model.with_params(**(truth * start))
-    paths = rn.simulate(model, times, count, seed=2)
-    fits = [rn.fit(wrong, paths.data(i), "mixture", free, starts=1).summary() for i in range(count)]
+    paths = rn.simulate(model, times, count * cells, seed=2)
+    fits = []
+    for numbers in np.arange(count * cells).reshape(count, cells).tolist():
+        data = pd.concat({i: paths.data(i) for i in numbers}, names=["cell"])
+        fits.append(rn.fit(wrong, data, "mixture", free, starts=1).summary())
+        print(fits[-1], flush=True)
     rows = []
     for x, value in truth.items():
         found = pd.DataFrame([each.loc[x] for each in fits])
@@ -86,8 +90,9 @@ def recovery(name, free, times, count, start):
 def fits(quick):
     if quick:
         return recovery("toggle", ["a_U"], times_of("toggle")[:10], 2, [1.1])
-    toggle = recovery("toggle", ["a_U", "a_V"], np.arange(5.0, 401, 5), 40, [1.15, 0.9])
-    ring = recovery("repressilator", ["K", "hill"], times_of("repressilator"), 5, [1.3, 0.9])
+    # One cell may stay in one well, and then says little about either rate.
+    toggle = recovery("toggle", ["a_U", "a_V"], np.arange(5.0, 41, 5), 30, [1.15, 0.9], cells=10)
+    ring = recovery("repressilator", ["K", "hill"], times_of("repressilator"), 3, [1.3, 0.9])
     return toggle + ring
 
 

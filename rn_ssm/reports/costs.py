@@ -112,14 +112,20 @@ def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
             in_layout=False,
         )
 
-    for name in points:
+    def is_ambiguous(box: Bbox, own: int) -> bool:
+        """Whether another point is nearer to the middle of a name than its own is."""
+        gaps = np.hypot(*(np.array(centres) - box.get_points().mean(axis=0)).T)
+        return bool(gaps.min() < gaps[own] - radius)
+
+    for own, name in enumerate(points):
         for distance, side in itertools.product(_LABEL_DISTANCES, _LABEL_SIDES):
             text = annotated(name, distance, side)
             text.arrow_patch, leader = None, text.arrow_patch
             box = text.get_window_extent()
             text.arrow_patch = leader
             is_inside = frame.contains(*box.min) and frame.contains(*box.max)
-            if is_inside and not box.count_overlaps(taken):
+            is_clear = not box.count_overlaps(taken) and (leader or not is_ambiguous(box, own))
+            if is_inside and is_clear:
                 taken.append(box)
                 break
             text.remove()
