@@ -59,7 +59,7 @@ def own_parameters(bound: BoundModel, paths: int) -> tuple[tuple[str, ...], Floa
     """The parameters that differ between paths, and their values over (path, parameter)."""
     if not isinstance(bound, VariedModel):
         return (), np.empty((paths, 0))
-    names = tuple(name for name in bound.network.parameters if np.ndim(bound.values.get(name)))
+    names = tuple(name for name in bound.network.parameters if np.ndim(bound.values.get(name, 0)))
     table = np.empty((paths, len(names)))
     for i, name in enumerate(names):
         table[:, i] = bound.values[name]
