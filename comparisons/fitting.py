@@ -17,6 +17,9 @@ from races.timing import require, seconds
 from scipy import special, stats
 
 import rn_ssm as rn
+from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.mcmc.chain import Start
+from rn_ssm.inference.mcmc.panel_chain import PanelChain
 from rn_ssm.reports.arviz_calls import convergence, draws_of
 
 HERE = Path(__file__).parent
@@ -125,7 +128,7 @@ def snapshots(folder, quick):
 
 
 def hundred_cells(folder, quick):
-    """The time of one step of a chain, as the difference between two lengths of run."""
+    """The time of one step of a chain, which begins at the priors' centre."""
     model, rng = rn.load(HERE / "egfp_cells.rn"), np.random.default_rng(1)
     typical = {"translation": 0.05, "mRNA_decay": 4e-5, "eGFP_decay": 5e-6, "background": 8}
     rows = []
@@ -135,12 +138,13 @@ def hundred_cells(folder, quick):
             own = {name: value * rng.lognormal(0, 0.3) for name, value in typical.items()}
             truth = rn.load(HERE / "egfp.rn").with_params(**own, delay=3000, noise=0.03)
             tables[cell] = rn.simulate(truth, np.arange(1, 61) * 1800, seed=cell).data(0)
-        data, steps = pd.concat(tables, names=["cell"]), 20 if quick else 600
-        short, long = (
-            timed(rn.sample, model, data, draws=n, chains=1, tune=40, seed=1, workers=1)[1]
-            for n in (40, 40 + steps)
-        )
-        rows.append({"cells": count, "ms for each draw": 1e3 * (long - short) / steps})
+        density = LogDensity.of(model, pd.concat(tables, names=["cell"]), "gpf", None)
+        point = density.space.initial
+        terms = density(density.space.values(point)).terms
+        chain = PanelChain(density, Start(point, terms, point, np.eye(len(point)) / 1e4, 0), rng)
+        steps = 5 if quick else 200
+        _, elapsed = timed(chain.advance, density, steps, thin=1, is_tuning=True)
+        rows.append({"cells": count, "ms for each draw": 1e3 * elapsed / steps})
     return [row | {"ratio": row["ms for each draw"] / rows[0]["ms for each draw"]} for row in rows]
 
 

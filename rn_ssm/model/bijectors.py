@@ -27,7 +27,9 @@ class Bijector(NamedTuple):
         """x, for the coordinate u."""
         if self.kind == "linear":
             return self.origin + self.unit * u
-        u = np.minimum(np.maximum(u, -_FARTHEST), _FARTHEST)
+        # A sampler calls this with single numbers, for which numpy is slow.
+        is_single = isinstance(u, float)
+        u = min(max(u, -_FARTHEST), _FARTHEST) if is_single else np.clip(u, -_FARTHEST, _FARTHEST)
         if self.kind == "log":
             return self.origin + self.unit * np.exp(u)
         return self.origin + self.unit / (1 + np.exp(-u))
