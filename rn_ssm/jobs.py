@@ -108,9 +108,13 @@ def progress_bar(total: int | None, what: str, done: int = 0) -> Any:
     return tqdm(total=total, initial=done, desc=what, delay=2, **style)
 
 
+def one_blas_thread() -> Any:
+    """A context. BLAS rounds differently with each count of threads, and idle ones spin."""
+    return _thread_pools().limit(limits=1)
+
+
 def _run(function: Callable[..., Result], key: Key, job: tuple[Any, ...]) -> tuple[Key, Result]:
-    # BLAS rounds differently with each count of threads.
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         return key, function(*job)
 
 

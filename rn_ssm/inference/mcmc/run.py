@@ -10,7 +10,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
-from rn_ssm.jobs import Workers, progress_bar
+from rn_ssm.jobs import Workers, one_blas_thread, progress_bar
 
 MOST_THINNING = 32
 
@@ -126,8 +126,9 @@ class _Runner:
 
     def _refit(self, points: Floats) -> None:
         modes = np.array([chain.mode for chain in self.chains])
-        for chain in self.chains:
-            chain.refit(points[modes == chain.mode])
+        with one_blas_thread():
+            for chain in self.chains:
+                chain.refit(points[modes == chain.mode])
 
     def _advance(self, steps: int, thin: int, is_tuning: bool, into: list[Floats]) -> None:
         while steps:

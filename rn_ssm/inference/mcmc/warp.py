@@ -51,6 +51,8 @@ def fitted_warp(points: Floats, trust: float) -> Warp | None:
         points: Over (draw, coordinate).
         trust: The share of each estimated skew to keep.
     """
+    # Sums over the draws are fast only where those lie together.
+    points = np.asfortranarray(points)
     sds = points.std(axis=0)
     if not sds.all():
         return None
