@@ -33,7 +33,10 @@ def series_by_model(model: Model, labels: Iterable[Any]) -> list[tuple[Model, li
 
 def snapshot_times(series: Iterable[Series]) -> frozenset[float]:
     """The times at which several series each have their only row."""
-    counts = collections.Counter(each.times.item() for each in series if len(each.times) == 1)
+    times = [each.times.item() for each in series if len(each.times) == 1]
+    if not times:
+        return frozenset()
+    counts = collections.Counter(times)
     return frozenset(time for time, count in counts.items() if count > 1)
 
 
