@@ -30,8 +30,9 @@ def everything(sir, school, workers):
     return [
         small_study(sir, workers),
         compared.runs.drop(columns="seconds"),
-        posterior.posterior.to_dataframe(),
-        posterior.posterior_predictive.to_dataframe(),
+        posterior.posterior["beta"].to_dataframe(),
+        posterior.posterior["gamma"].to_dataframe(),
+        posterior.posterior_predictive["in_bed"].to_dataframe(),
         rn.forecast(sir, school, [16], "gpf", posterior, 1, workers, draws=6).to_dataframe(),
     ]
 

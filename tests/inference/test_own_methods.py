@@ -50,6 +50,8 @@ class NoisyCounting(Counting):
 
 @pytest.mark.parametrize("method", [Counting, Arrivals])
 def test_fit_check_and_forecast(method):
+    if method is Arrivals:
+        pytest.importorskip("particles")
     fitted = rn.fit(MODEL, TOTALS, method, starts=2)
     assert fitted.params["k"] == pytest.approx(5, rel=1e-3)
     assert fitted.se["k"] == pytest.approx(np.sqrt(5 / 4), rel=0.01)

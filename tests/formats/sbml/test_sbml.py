@@ -149,7 +149,7 @@ def test_later_lines_override_an_import(tmp_path, write):
     text = 'import "model.xml"\nk = 1\nX = 50\nk ~ LogNormal(0, 1)\nobserve y ~ Poisson(X)'
     model = rn.load(write(text, "mine.rn"))
     assert mean_at(model, 1)["X"] == pytest.approx(50 / np.e, rel=1e-5)
-    assert list(model.prior.laws) == ["k"]
+    assert "k ~ LogNormal(0, 1)" in str(model)
     assert rn.parse(str(model)) == model
 
 

@@ -91,9 +91,9 @@ def test_reals_move_exactly_whatever_the_step():
         "u = -0.25\nv = 1.5",
         3,
     )
-    assert stats.kstest(walk, "norm", (-0.25, 0.3 * 3**0.5)).pvalue > 1e-4
+    assert stats.kstest(walk, stats.norm(-0.25, 0.3 * 3**0.5).cdf).pvalue > 1e-4
     spread = 0.4 * np.sqrt(-np.expm1(-4.2) / 1.4)
-    assert stats.kstest(pulled, "norm", (-2 + 3.5 * np.exp(-2.1), spread)).pvalue > 1e-4
+    assert stats.kstest(pulled, stats.norm(-2 + 3.5 * np.exp(-2.1), spread).cdf).pvalue > 1e-4
     assert abs(np.corrcoef(walk, pulled)[0, 1]) < 4 / len(walk) ** 0.5
 
 
