@@ -117,7 +117,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="two data sets, as a check")
     parser.add_argument("--update", action="store_true", help="write the results into the manual")
     options = parser.parse_args()
-    count, workers = (2, 1) if options.quick else (300, -1)
+    count, workers = (2, 1) if options.quick else (120, -1)
     rows, bars, faults = [], {}, []
     for title, case in CASES.items():
         for sampler in case.samplers:
