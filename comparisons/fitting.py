@@ -53,6 +53,7 @@ def consett(folder, quick):
     for seed in range(1 if quick else 10):
         fitted, elapsed = timed(rn.fit, model, data, seed=seed, **settings)
         rows.append({"seed": seed, **fitted.params, **particle_row(fitted, elapsed, data, quick)})
+        print(rows[-1], flush=True)
     return rows
 
 
