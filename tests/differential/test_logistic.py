@@ -37,6 +37,7 @@ def case(law, rows=8):
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("method", SLACK)
+@pytest.mark.slow
 def test_every_law(method, law):
     model, data, _, loglik, beliefs = case(law)
     result, mean = rn.filter(model, data, method, seed=1), beliefs @ X

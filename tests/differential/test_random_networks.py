@@ -1,6 +1,6 @@
 """Every built-in method against the dense oracle, on small random networks.
 
-RN_SSM_DIFFERENTIAL=300 takes that many networks, and RN_SSM_DIFFERENTIAL=300:600 those seeds.
+It needs `-m slow`. RN_SSM_DIFFERENTIAL=300 takes that many networks, and 300:600 those seeds.
 Each test records its `outcome`, which `--junitxml` shows.
 """
 
@@ -159,6 +159,7 @@ def check_affine_moments(trial, name):
 
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_right_or_warned_or_refused(seed, name, record_property):
     method = rn.method(name)
     if method.is_unbiased:

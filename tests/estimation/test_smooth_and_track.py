@@ -99,6 +99,7 @@ def test_a_bad_row_leaves_a_tracker_as_it_was():
 
 
 @pytest.mark.parametrize("method", ["gpf", "qpf", "exact", "bootstrap:100"])
+@pytest.mark.slow
 def test_a_tracker_does_not_grow(method):
     tracker, sizes = rn.Tracker(ONE_SPECIES, method, seed=1), []
     tracker.update(0, [50])

@@ -92,12 +92,14 @@ def test_replicates_and_censored_cells_are_stored_under_their_column(write):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_exact_methods_give_the_conjugate_posterior(settings):
     result = rn.sample(CONJUGATE, COUNTS, chains=2, seed=1, workers=1, **settings)
     assert_moments(result, "k", POSTERIOR.mean(), POSTERIOR.std())
 
 
 @SHORT
+@pytest.mark.slow
 def test_a_correction_mends_a_posterior_that_gpf_has_wrong():
     data = table(range(1, 7), y=[0, 1, 3, 0, 0, 0])
     result = rn.sample(CONJUGATE, data, "gpf", 1000, 2, "exact", seed=1, workers=1)

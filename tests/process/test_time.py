@@ -53,6 +53,7 @@ def test_a_seasonal_death_rate_thins_binomially():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("rate", "total"), ARRIVALS.items(), ids=list(ARRIVALS))
+@pytest.mark.slow
 def test_no_method_steps_over_a_change_in_time(method, rate, total):
     mean, sd = unseen(f"0 -> X ; {rate}\nX ~ Poisson(200)", 30, method)
     assert mean == pytest.approx(200 + total, abs=slack(method, sd))
@@ -75,6 +76,7 @@ def test_a_row_at_an_event_sees_the_counts_after_it():
         assert rn.filter(model, table([1, 2], y=40), method).loglik == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_events_triggered_by_the_counts():
     model = rn.parse("0 -> X @ 3\nspecies Y\nwhen X >= 4: X = 0, Y = Y + 1\nobserve y ~ Poisson(Y)")
     states = rn.simulate(model, [5], n=20_000, seed=1).states[:, 0]

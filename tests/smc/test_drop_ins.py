@@ -30,6 +30,7 @@ def test_every_filter_drops_into_particles(method, fk):
         np.testing.assert_allclose([x["mean"] for x in smc.summaries.moments], expected.mean)
 
 
+@pytest.mark.slow
 def test_the_bridge_drops_into_particles():
     np.random.seed(1)
     fk = rn.Bridge(ssm=rn.StateSpace(ONE_SPECIES, ROWS.index), data=ROWS.to_numpy())

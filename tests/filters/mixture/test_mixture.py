@@ -131,6 +131,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_it_follows_the_master_equation(name):
     text, discrete = CASES[name]
     model, data = simulated(text)

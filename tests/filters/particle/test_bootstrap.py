@@ -9,6 +9,7 @@ from tests import oracles
 from tests.oracles import assert_mean_is, table
 
 
+@pytest.mark.slow
 def test_is_unbiased_for_the_exact_likelihood(sir, school):
     runs = [rn.filter(sir, school, "bootstrap:2000", seed=seed) for seed in range(150)]
     assert_mean_is([np.exp(each.loglik - oracles.SCHOOL_LOGLIK) for each in runs], 1)
