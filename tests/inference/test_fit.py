@@ -121,6 +121,7 @@ def test_bad_arguments(sir, school, arguments, message):
 
 
 @pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+@pytest.mark.slow
 def test_the_egfp_cells(shared_data):
     model = rn.load(Path(__file__).parents[2] / "comparisons" / "egfp.rn")
     cells = rn.read_data(shared_data / "egfp_10_cells.csv", by="cell")
@@ -205,6 +206,7 @@ def test_a_fit_can_be_pickled(sir, school):
     assert again.profile("beta", [1.8]).equals(fitted.profile("beta", [1.8]))
 
 
+@pytest.mark.slow
 def test_the_time_of_a_dose_gets_its_interval_from_the_profile():
     """Its likelihood is a sawtooth, whose curvature at a row's time says nothing."""
     lines = "0 -> X @ 5\nX -> 0 @ 1\nat tau: X = X + 30\ntau = 3.5\ntau ~ Uniform(0, 10)\n"

@@ -128,6 +128,7 @@ def test_with_every_cell_empty_it_returns_the_prior():
     assert predicted.mean() == pytest.approx(np.exp(1.08), abs=4 * predicted.std() / 20)
 
 
+@pytest.mark.slow
 def test_invalid_values_are_rejected_counted_and_warned_of():
     model = rn.parse("0 -> X @ k\nk ~ Normal(0, 1)\nobserve y ~ Poisson(X)")
     with pytest.warns(rn.FilterWarning, match="proposals were rejected.*not negative"):

@@ -90,6 +90,7 @@ def test_pmmh_finds_the_posterior_even_from_an_invalid_start(arrivals, cls):
 
 @both
 @pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+@pytest.mark.slow
 def test_smc2_finds_the_posterior_and_the_evidence(arrivals, cls):
     model, data, mean, evidence = arrivals
     np.random.seed(1)

@@ -84,6 +84,7 @@ def test_too_few_cells_bring_a_warning():
     ids=["events", "noise"],
 )
 @pytest.mark.parametrize("step", [None, 0.2])
+@pytest.mark.slow
 def test_one_cell_is_the_gpf(text, step, estimate):
     model = rn.parse(text)
     data = rn.simulate(model.with_step(0.2), TIMES, seed=2).data()
@@ -308,6 +309,7 @@ def test_a_negative_rate_is_named():
         "0 -> X @ 1\nX ~ Poisson(40)\nat 0.5: X = 0 if X > 40 else X\nobserve y ~ Normal(X, 30)",
     ],
 )
+@pytest.mark.slow
 def test_counts_that_show_singly_are_kept_exact(text):
     model, data = simulated(text, seed=2)
     result, exact = (rn.filter(model, data, method) for method in ("mixture", "exact"))
