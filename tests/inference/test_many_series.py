@@ -123,7 +123,6 @@ def test_without_a_posterior_the_population_has_the_models_values():
 
 @SHORT
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_funnel_with_a_shared_slope_matches_quadrature():
     priors = "level ~ Normal(0, tau) per series\ntau ~ HalfNormal(1)\nslope ~ Normal(0, 5)"
     data = lines([0.3, -0.2, 0.1], times=[1, 2])

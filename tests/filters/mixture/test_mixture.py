@@ -67,7 +67,8 @@ def test_too_few_cells_bring_a_warning():
     # One Gaussian also puts the promoter above 1 copy, which has a warning of its own.
     with pytest.warns(rn.FilterWarning, match="another resolution differs.*'mixture:32'|negative"):
         result, error = benchmark("feedback", "mixture:1")
-    assert any("another resolution differs" in warning for warning in result.warnings)
+    [doubt] = [warning for warning in result.warnings if "another resolution differs" in warning]
+    assert "'mixture:32'" in doubt
     assert result.diagnostics["mean_error"] > 0.3 < error
 
 

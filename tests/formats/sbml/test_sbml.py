@@ -151,6 +151,8 @@ def test_later_lines_override_an_import(tmp_path, write):
     assert mean_at(model, 1)["X"] == pytest.approx(50 / np.e, rel=1e-5)
     assert "k ~ LogNormal(0, 1)" in str(model)
     assert rn.parse(str(model)) == model
+    pytest.importorskip("particles")
+    assert list(model.prior.laws) == ["k"]
 
 
 def test_a_covariate_replaces_an_imported_parameter(tmp_path, write):
