@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from joblib.externals.loky import get_reusable_executor
 
 import rn_ssm as rn
 
@@ -28,6 +29,14 @@ def write(tmp_path):
         return path
 
     return to_file
+
+
+@pytest.fixture
+def fresh_workers():
+    """joblib keeps its workers between calls, each with the environment that it started in."""
+    get_reusable_executor().shutdown()
+    yield
+    get_reusable_executor().shutdown()
 
 
 @pytest.fixture

@@ -68,7 +68,9 @@ def test_two_processes(sir, school, alone):
     assert_same(everything(sir, school, 2), alone)
 
 
-def test_workers_do_not_start_threads_of_their_own():
+@pytest.mark.usefixtures("fresh_workers")
+def test_workers_do_not_start_threads_of_their_own(monkeypatch):
+    monkeypatch.delenv("RN_SSM_THREADS", raising=False)
     assert dict(Workers(2).map(thread_count, {0: (), 1: ()})) == {0: 1, 1: 1}
 
 

@@ -140,6 +140,7 @@ def test_algorithms_that_do_not_apply_say_so(ssm, y):
         particles.SMC(fk=smc.fk, N=2, qmc=True).run()
 
 
+@pytest.mark.usefixtures("fresh_workers")
 def test_multismc_forks_safely_after_threads_have_run(ssm, y, sir, school, monkeypatch):
     monkeypatch.setenv("RN_SSM_THREADS", "2")
     rn.filter(sir, school, "bootstrap:50000", seed=1)
