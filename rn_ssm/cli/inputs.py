@@ -6,6 +6,7 @@ from argparse import Namespace
 from decimal import Decimal
 
 from rn_ssm import catalog
+from rn_ssm.cli.selection import selected
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.reader import load
 from rn_ssm.formats.tables.reader import read_table
@@ -43,7 +44,7 @@ def _molecules(options: Namespace) -> float | str | None:
 def data_from(options: Namespace) -> Table:
     name = options.data
     is_bundled = name in catalog.datasets() and not os.path.isfile(name)
-    return read_table(
+    table = read_table(
         catalog.data_path(name) if is_bundled else name,
         options.time,
         options.by,
@@ -53,6 +54,7 @@ def data_from(options: Namespace) -> Table:
         replicates=options.replicates,
         time_format=options.time_format,
     )
+    return selected(table, options.series, options.between)
 
 
 def names_from(words: list[str]) -> list[str] | None:
