@@ -168,3 +168,35 @@ def test_mistakes_are_named(lines, words):
 def test_the_measles_model_loads_as_it_stands(shared_data):
     london = rn.load(shared_data / "measles" / "measles.rn").for_series("London")
     assert london.initial(1)[0, :3].tolist() == [100_693, 175, 174]
+
+
+OWN_RATES = "0 -> X @ k\nk = 5\nobserve y ~ Poisson(X)"
+
+
+def one_town(label):
+    return pd.concat({label: table([1], y=[4])}, names=["town"])
+
+
+@pytest.mark.parametrize(
+    ("written", "labelled"),
+    [("london", "London"), ("Leds", "Leeds"), ("A01", "a1"), ("cell_2", "Cell2"), ("07", 7)],
+)
+def test_a_misspelt_label_is_warned_of(written, labelled):
+    model = rn.parse(OWN_RATES).with_params(k={written: 9})
+    with pytest.warns(rn.FilterWarning, match=f"{written!r}, which is not used.*'{labelled}'"):
+        rn.filter(model, one_town(labelled), "lna")
+
+
+@pytest.mark.parametrize(
+    ("written", "labelled"), [("Leeds", "Leek"), ("cell 1", "cell 11"), (1, 2)]
+)
+def test_a_new_series_takes_the_files_value_quietly(written, labelled):
+    model = rn.parse(OWN_RATES).with_params(k={written: 9})
+    found = rn.filter(model, one_town(labelled), "lna")
+    assert found.loglik == rn.filter(rn.parse(OWN_RATES), table([1], y=[4]), "lna").loglik
+
+
+def test_a_dropped_label_is_warned_of():
+    model = rn.parse(OWN_RATES).with_params(k={"Leeds": 9})
+    with pytest.warns(rn.FilterWarning, match="series Leeds, but the data have no labels"):
+        rn.filter(model, one_town("Leeds").loc["Leeds"], "lna")

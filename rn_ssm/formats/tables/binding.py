@@ -13,6 +13,7 @@ from rn_ssm.formats.tables.clock import Calendar
 from rn_ssm.formats.tables.extras import one_row_each, one_value_each
 from rn_ssm.formats.tables.frames import Data
 from rn_ssm.formats.tables.gaps import uneven_incidence
+from rn_ssm.formats.tables.labels import missed_values
 from rn_ssm.formats.tables.names import find_column
 from rn_ssm.formats.tables.readings import (
     Readings,
@@ -25,7 +26,7 @@ from rn_ssm.formats.tables.series import Panel, Series, read_panel
 from rn_ssm.model.columns import Extra, with_extra_columns
 from rn_ssm.model.covariates import bind_covariates, data_covariates
 from rn_ssm.model.curves import Curve
-from rn_ssm.model.model import Model, network_of, tables_of, with_tables
+from rn_ssm.model.model import Model, network_of, series_values_of, tables_of, with_tables
 from rn_ssm.model.series import Curves
 
 _ROW = "The row"
@@ -49,6 +50,8 @@ def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
         }
         panel = panel._replace(series=series)
     if network.counters and (doubt := uneven_incidence(network_of(model), panel)):
+        warnings.warn(doubt, FilterWarning, stacklevel=2)
+    if doubt := missed_values(series_values_of(model), panel):
         warnings.warn(doubt, FilterWarning, stacklevel=2)
     model = on_calendar(model, panel.calendar)
     return bind_covariates(model, panel.by, panel.series, panel.covariates), panel
