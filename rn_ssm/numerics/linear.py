@@ -12,6 +12,12 @@ def covariance_root(covariance: Floats) -> Floats:
     return (vectors * np.sqrt(values.clip(0))).T
 
 
+def symmetric_root(covariance: Floats) -> Floats:
+    """The one such matrix that is continuous in Q, whatever signs its eigenvectors are given."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
 @compiled
 def solve_in_place(matrix: Floats, vector: Floats, size: int) -> None:
     """Gaussian elimination for a covariance, with a floor on pivots that rounding has spoilt."""

@@ -14,12 +14,13 @@ import sympy as sp
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.model.domains import AMOUNT, REAL
-from rn_ssm.model.expressions import TIME, Evaluator, evaluator
+from rn_ssm.model.expressions import TIME, Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest
 from rn_ssm.model.instants import earliest, slack
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
+from rn_ssm.model.polynomials import degree
 from rn_ssm.process.covariates import require_at
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.starts import whole_counts
@@ -53,6 +54,11 @@ def _timetable(bound: BoundModel) -> _Timetable:
 def timetable(bound: BoundModel) -> dict[float, list[Event]]:
     """The events that change the state, by their time, in order."""
     return _timetable(bound).events
+
+
+def timing_names(network: Network) -> set[str]:
+    """The names on which the time of some event depends."""
+    return network.inputs(names_in(*(event.trigger.tree for event in network.timed_events)))
 
 
 def events_between(bound: BoundModel, t0: float, t1: float) -> list[tuple[float, list[Event]]]:
@@ -98,6 +104,13 @@ def opening_events(bound: BoundModel) -> list[Event]:
     """Those at the start time, which are part of the start."""
     opening = events_between(bound, -np.inf, bound.network.start_time)
     return [event for _, events in opening for event in events]
+
+
+@functools.lru_cache(maxsize=4096)
+def is_affine(network: Network, event: Event) -> bool:
+    """Whether all the values that it sets are affine in the state."""
+    xs = list(map(symbol, network.variables))
+    return all(degree(value.tree, xs) <= 1 for _, value in event.changes)
 
 
 def new_values(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:

@@ -30,9 +30,9 @@ from rn_ssm.filters.gaussian.quadrature import (
     PERIODIC,
     READOUT,
 )
-from rn_ssm.filters.moments.support import count_unit
+from rn_ssm.filters.moments.support import count_spacing, count_unit
 from rn_ssm.model.expressions import TIME, symbol
-from rn_ssm.model.functions import Group, Remainder
+from rn_ssm.model.functions import Ceil, Floor, Group, Remainder
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
@@ -44,6 +44,7 @@ KALMAN = COEFFICIENTS = -1
 FAMILY, SHAPE, FIRST_COMBINATION, COMBINATIONS, _FIELDS = range(5)
 # With tails this heavy, even affine arguments can leave a posterior with two peaks.
 _HEAVY_TAILED = ("StudentT", "ZeroInflated")
+_ROUNDING = 1e-9
 
 
 class Readouts(NamedTuple):
@@ -109,7 +110,8 @@ def readouts(network: Network) -> Readouts:
             )
         else:
             mean = law.record.moments(*law.arguments)[0]
-            nonlinear[span.start] = _Nonlinear(law.family, reduced([*law.arguments, mean], xs))
+            arguments = _continuity_corrected(law, span.start, network)
+            nonlinear[span.start] = _Nonlinear(law.family, reduced([*arguments, mean], xs))
 
     laws = np.zeros((count, _FIELDS), dtype=np.int64)
     laws[:, FAMILY] = KALMAN
@@ -121,6 +123,23 @@ def readouts(network: Network) -> Readouts:
             rows += 1
     flat = {row * (size + 1 + count) + i: tree for (row, i), tree in entries.items() if tree != 0}
     return Readouts(laws, units, rows, _kernel(network, flat, nonlinear))
+
+
+def _continuity_corrected(law: Law, column: int, network: Network) -> tuple[sp.Expr, ...]:
+    """The arguments, shifted so that a bound on an exact count falls midway between two counts."""
+    if law.family.partition(" ")[0] != "Exactly":
+        return law.arguments
+    [reading] = law.arguments
+    unit = count_spacing(reading, network)
+    if not unit:
+        return law.arguments
+    origin = reading.xreplace(dict.fromkeys(map(symbol, network.variables), sp.S.Zero))
+    counts = Group(_cell(column) - origin) / unit
+    if law.censoring in ("<", ">="):
+        midway = Ceil(counts - _ROUNDING) - 0.5
+    else:
+        midway = Floor(counts + _ROUNDING) + 0.5
+    return (reading + unit * Group(counts - midway),)
 
 
 def _additive_noise(law: Law, size: int, xs: list[sp.Symbol]) -> list[list[sp.Expr]] | None:
@@ -192,7 +211,8 @@ def _kernel(
         for key, trees in outputs.items():
             with code.ir.if_then(column.equals(key).raw):
                 values = [line[2 * i] + line[2 * i + 1] * z for i in range(len(us))]
-                cells = [(_cell(c), row[c]) for c in range(count) if mean.has(_cell(c))]
+                used = sp.Tuple(*trees.values()).free_symbols
+                cells = [(_cell(c), row[c]) for c in range(count) if _cell(c) in used]
                 scope = formulas.given([*cells, *zip(us, values, strict=True)])
                 for place in range(LEADING + 1):
                     out[place] = scope(trees.get(place, sp.S.Zero))

@@ -15,11 +15,18 @@ from rn_ssm.filters.moments.support import starting_support
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
-from rn_ssm.numerics.linear import covariance_root
+from rn_ssm.numerics.linear import symmetric_root
+from rn_ssm.numerics.normal_points import cubature_points, even_points
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, Progress, unstarted
 from rn_ssm.numerics.stiff import solve_stiff
 from rn_ssm.process.covariates import require_for_rates
-from rn_ssm.process.events import event_segments, new_values, opening_events, smooth_segments
+from rn_ssm.process.events import (
+    event_segments,
+    is_affine,
+    new_values,
+    opening_events,
+    smooth_segments,
+)
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_normal
 from rn_ssm.process.stationary import settling_time
@@ -190,13 +197,21 @@ class MomentFlow:
         )
 
     def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
-        """The moments after events, by the cubature rule, which is exact for affine ones."""
+        """The moments after events. The cubature rule is exact for affine ones.
+
+        Its few points can all miss a threshold, so other events take many, where those are valid.
+        """
         if not events:
             return belief
-        offsets = covariance_root(belief.covariance) * math.sqrt(self.size)
-        points = belief.mean + np.concatenate([offsets, -offsets])
-        moved = new_values(self.bound, points, time, events)
-        if not np.isfinite(moved).all():
+        root = symmetric_root(belief.covariance)
+        rules = [cubature_points(self.size)]
+        if not all(is_affine(self.bound.network, event) for event in events):
+            rules.insert(0, even_points(self.size))
+        for points in rules:
+            moved = new_values(self.bound, belief.mean + points @ root, time, events)
+            if np.isfinite(moved).all():
+                break
+        else:
             raise FilterError(
                 f"At time {time:g}, the event ({events[0].where}) is undefined for counts that the "
                 f"belief reaches. {self.remedy}"

@@ -57,15 +57,25 @@ def count_weights(tree: sp.Expr, network: Network) -> Floats | None:
     return np.array([evaluator(each)({}) for each in weights], dtype=float)
 
 
-def count_unit(law: Law, network: Network) -> float:
-    """The spacing of the values of an exact reading of counts; 0 for any other law."""
-    g = count_weights(law.arguments[0], network) if law.family == "Exactly" else None
+def count_spacing(tree: sp.Expr, network: Network) -> float:
+    """The spacing of a formula's values over all whole counts; 0 unless they are evenly spaced."""
+    g = count_weights(tree, network)
     if g is None or not g.any():
         return 0.0
     smallest = np.abs(g[g != 0]).min()
     if np.allclose(g / smallest, np.rint(g / smallest), rtol=0, atol=_ROUNDING):
-        return float(smallest * count_stride(np.rint(g / smallest), network))
+        return float(smallest)
     return float(np.gcd.reduce(g.astype(np.int64))) if (g == np.rint(g)).all() else 0.0
+
+
+def count_unit(law: Law, network: Network) -> float:
+    """The spacing of the values that paths give an exact reading of counts; 0 for any other law."""
+    spacing = count_spacing(law.arguments[0], network) if law.family == "Exactly" else 0.0
+    if not spacing:
+        return 0.0
+    g = count_weights(law.arguments[0], network)
+    assert g is not None
+    return spacing * count_stride(np.rint(g / spacing), network)
 
 
 def count_stride(g: Floats, network: Network) -> int:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.filters.moments import flow as moments
@@ -196,3 +197,15 @@ def test_an_outlier_is_reported(method):
     data.loc[30, "predator"] += 200
     with pytest.warns(rn.FilterWarning, match="At time 30, predator was over 6 sds"):
         assert rn.filter(rn.catalog.model("predator_prey"), data, method).warnings
+
+
+@both
+@pytest.mark.parametrize("threshold", [385, 400, 412, 435])
+def test_an_event_with_a_threshold_takes_the_beliefs_mass_beyond_it(method, threshold):
+    event = f"at 1: Y = 100 if X > {threshold} else 0"
+    model = rn.parse(f"0 -> X @ 400\nY -> 0 @ 0\n{event}\nobserve y ~ Normal(X, 1)")
+    result = rn.filter(model, table([1], y=[np.nan]), method)
+    chance = stats.norm.sf(threshold, 400, 20)
+    assert result.mean.sel(species="Y").item() == pytest.approx(100 * chance, abs=0.2)
+    sd = 100 * np.sqrt(chance * (1 - chance))
+    assert result.sd.sel(species="Y").item() == pytest.approx(sd, rel=0.02)

@@ -99,3 +99,23 @@ def test_clipping_a_negative_mean_is_reported_and_keeps_the_total():
         result = rn.filter(model, table([1, 2], y=[-2, 1]), "lna")
     assert result.mean.sel(time=1, species="B") == pytest.approx(0, abs=1e-12)
     np.testing.assert_allclose(result.mean.sum("species"), 20)
+
+
+@pytest.mark.parametrize("method", ["lna", "gpf", "mixture"])
+@pytest.mark.parametrize(
+    ("reading", "cell", "chance"),
+    [
+        ("X", "<38", stats.binom.cdf(37, 80, 0.5)),
+        ("X", "<=38", stats.binom.cdf(38, 80, 0.5)),
+        ("X", ">43", stats.binom.sf(43, 80, 0.5)),
+        ("X", ">=43", stats.binom.sf(42, 80, 0.5)),
+        ("X", "<37.2", stats.binom.cdf(37, 80, 0.5)),
+        ("3 * X + 1", "<115", stats.binom.cdf(37, 80, 0.5)),
+        ("80 - X", ">42", stats.binom.cdf(37, 80, 0.5)),
+    ],
+)
+def test_a_bound_on_an_exact_count_falls_between_two_counts(method, reading, cell, chance):
+    model = rn.parse(f"X -> 0 @ log(2)\nX = 80\nobserve y ~ Exactly({reading})")
+    found = rn.filter(model, table([1], y=[cell]), method).loglik
+    # Half a count more or less changes it by 0.12.
+    assert found == pytest.approx(np.log(chance), abs=0.02)
