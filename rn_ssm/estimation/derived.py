@@ -28,8 +28,8 @@ _FEWEST_EFFECTIVE = 20
 
 
 def derived_names(network: Network) -> list[str]:
-    """The `:=` formulas, then the reactions whose firings are observed."""
-    names = [*(each.name for each in network.formulas), *network.counters]
+    """The network's own list, which must not be empty."""
+    names = network.derived_names
     if not names:
         raise InputError(
             f"{network.source} has nothing derived. Add a formula, as in "

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import InputError, suggest
+from rn_ssm.errors import FilterError, InputError, suggest
 from rn_ssm.estimation.derived import derived_names
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.formats.tables.clock import Calendar
@@ -173,6 +173,8 @@ class Estimate:
     ) -> Figure:
         """Each species' mean and 90% band, with the data on it.
 
+        A column that counts firings gets a panel of its own, whose curve is from `derived`.
+
         Args:
             species: Those to draw, or else names from `derived`. By default, all species.
             ax: One matplotlib Axes for each. Pass another plot's `figure.axes` to lay two methods
@@ -182,8 +184,7 @@ class Estimate:
         from rn_ssm.reports import bands  # matplotlib is slow to import
 
         names = [species] if isinstance(species, str) else list(species or self._names)
-        network = network_of(self._model)
-        derived = [*(each.name for each in network.formulas), *network.counters]
+        derived = network_of(self._model).derived_names
         for name in names:
             if name in self._names:
                 continue
@@ -194,8 +195,10 @@ class Estimate:
                 hint = " It is a derived quantity, so draw it in a plot of its own."
             raise InputError(f"There is no {self._axis} {name!r}.{hint}")
         dates = None if self._calendar is None else self._calendar.dates
-        backdrop = bands.Backdrop(self.method, self._overlays(), dates, self._column_bands())
+        backdrop = bands.Backdrop(self.method, self._overlays(), dates)
         if kind == "band":
+            if ax is None or np.size(ax) > len(names):
+                backdrop = backdrop._replace(column_bands=self._column_bands(backdrop.overlays))
             return bands.plot_bands(self._bands(), names, backdrop, ax)
         if kind != "heatmap" or len(self._tracks) > 1:
             raise InputError("kind must be 'band', or else 'heatmap' for one series.")
@@ -213,9 +216,24 @@ class Estimate:
         data = {label: track.data for label, track in self._tracks.items()}
         return overlays(self._model, data)
 
-    def _column_bands(self) -> pd.DataFrame | None:
-        """Like `_bands`, for the data's columns, if this result predicts them."""
-        return None
+    def _column_bands(self, columns: Sequence[Overlay]) -> pd.DataFrame | None:
+        """Like `_bands`, for the typical value of each column that counts a reaction's firings."""
+        counting = {each.label: (*each.firings, each.offset) for each in columns if each.firings}
+        # Between rows, a counter holds only a part of a row's firings.
+        tracks = self._tracks.values()
+        is_at_rows = all(np.array_equal(each.times, each.data.times) for each in tracks)
+        if not (counting and is_at_rows):
+            return None
+        try:
+            firings = self.derived._bands()
+        except (InputError, FilterError):
+            return None
+        tables = {
+            label: firings.xs(reaction, level=-1) * gain + offset
+            for label, (reaction, gain, offset) in counting.items()
+        }
+        table = pd.concat(tables)
+        return table.reorder_levels([*range(1, table.index.nlevels), 0])
 
     def _bands(self) -> pd.DataFrame:
         """A normal belief knows no upper limit, such as a promoter's 1, so its band is cut."""

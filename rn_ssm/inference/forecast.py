@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ class Forecast(Estimate):
 
     observations: Observations
 
-    def _column_bands(self) -> pd.DataFrame:
+    def _column_bands(self, columns: Sequence[Overlay]) -> pd.DataFrame:
         return self.observations._bands()
 
 

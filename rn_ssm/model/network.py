@@ -93,6 +93,11 @@ class Network:
         used = names_in(*(tree for each in self.observations for tree in each.law.arguments))
         return tuple(each.name for each in self.reactions if each.name and each.name in used)
 
+    @property
+    def derived_names(self) -> list[str]:
+        """The `:=` formulas, then the reactions whose firings are observed."""
+        return [*(each.name for each in self.formulas), *self.counters]
+
     @functools.cached_property
     def reported(self) -> tuple[str, ...]:
         """The variables that results report: the species, then the hidden reals."""

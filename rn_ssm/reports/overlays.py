@@ -15,13 +15,17 @@ from rn_ssm.model.model import BoundModel, Model, bind
 
 
 class Overlay(NamedTuple):
-    """One column's points. `weights` and `offset` give its typical value, if that is affine."""
+    """One column's points. `weights` and `offset` give its typical value, if that is affine.
+
+    If it is instead a constant times one reaction's firings, `firings` has those two.
+    """
 
     label: str
     times: Floats
     values: Floats
     weights: dict[str, float] | None
     offset: float
+    firings: tuple[str, float] | None = None
 
 
 def overlays(model: Model, data: Mapping[Any, Series]) -> list[Overlay]:
@@ -47,6 +51,7 @@ class _Scale(NamedTuple):
     label: str
     weights: dict[str, float] | None
     offset: float
+    firings: tuple[str, float] | None = None
 
 
 def _scales(bound: BoundModel) -> list[_Scale]:
@@ -75,28 +80,32 @@ def _typical(law: Law, i: int) -> sp.Expr:
 
 def _scale(bound: BoundModel, label: str, typical: sp.Expr) -> _Scale:
     network = bound.network
-    used = [name for name in network.reported if name in names_in(typical)]
+    used = [name for name in network.variables if name in names_in(typical)]
     slopes = [typical.diff(symbol(name)) for name in used]
     is_affine = all(map(network.is_constant, slopes)) and not typical.has(sp.Piecewise, *JUMPING)
-    if not (is_affine and names_in(typical).isdisjoint([*network.counters, "time"])):
+    if not is_affine or "time" in names_in(typical):
         return _Scale(label, None, 0.0)
     origin = bound.at(np.zeros(len(network.variables)), 0)
     offset, *gains = (float(evaluator(tree)(origin)) for tree in (typical, *slopes))
     weights = {name: gain for name, gain in zip(used, gains, strict=True) if gain}
-    return _Scale(label, weights, offset)
+    if weights.keys().isdisjoint(network.counters):
+        return _Scale(label, weights, offset)
+    return _Scale(label, None, offset, weights.popitem() if len(weights) == 1 else None)
 
 
 def _overlay(scale: _Scale, times: Floats, values: Floats) -> Overlay:
-    label, weights, offset = scale
+    label, weights, offset, firings = scale
     if weights is None or len(weights) != 1 or (offset, *weights.values()) == (0, 1):
-        return Overlay(label, times, values, weights, offset)
+        return Overlay(label, times, values, weights, offset, firings)
     [(name, gain)] = weights.items()
     return Overlay(f"{label}, as counts", times, (values - offset) / gain, {name: 1.0}, 0.0)
 
 
 def _joined(parts: list[Overlay]) -> Overlay:
     first = parts[0]
-    agree = all((each.weights, each.offset) == (first.weights, first.offset) for each in parts)
+    scales = [(each.weights, each.offset, each.firings) for each in parts]
     times = np.concatenate([each.times for each in parts])
     values = np.concatenate([each.values for each in parts])
-    return Overlay(first.label, times, values, first.weights if agree else None, first.offset)
+    if any(each != scales[0] for each in scales):
+        return Overlay(first.label, times, values, None, 0.0)
+    return first._replace(times=times, values=values)

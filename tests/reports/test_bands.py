@@ -81,3 +81,21 @@ def test_a_promoters_band_stays_within_0_and_1(switch):
     panel = rn.filter(model, table([1, 2], y=[0.2, 0.7]), "lna").plot("G").axes[0]
     band = panel.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (0, 1)
+
+
+COUNTED = "arrival: 0 -> X @ 20\nobserve y ~ Binomial(arrival, 0.25)"
+
+
+@pytest.mark.parametrize("method", ["exact", "bootstrap:20000"])
+def test_incidence_is_drawn_with_its_fitted_curve(method):
+    counts = np.array([2, 9, 5])
+    result = rn.filter(rn.parse(COUNTED), table([1, 2, 3], y=counts), method, seed=1)
+    panel = result.plot().axes[-1]
+    # The arrivals that go uncounted are Poisson(15), whatever is counted.
+    np.testing.assert_allclose(panel.lines[0].get_ydata(), (counts + 15) / 4, atol=0.06)
+    np.testing.assert_array_equal(points(panel), counts)
+
+
+def test_incidence_has_no_curve_between_rows():
+    result = rn.filter(rn.parse(COUNTED), table([1, 2], y=[2, 9]), "gpf", at=[0.5, 1, 1.5, 2])
+    assert not result.plot().axes[-1].lines
