@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError, whole_number
-from rn_ssm.formats.tables.clock import model_times
+from rn_ssm.formats.tables.clock import Calendar, calendar_of, model_times
 from rn_ssm.model.domains import COUNT
 from rn_ssm.model.expressions import evaluator, names_in
 from rn_ssm.model.model import (
@@ -46,17 +46,24 @@ class Simulation:
     """`states` holds the counts, over (replicate, time, species).
 
     After the species come the hidden reals, and then any species that a `:=` formula defines, such
-    as by an SBML assignment rule. Several series add a first dimension.
+    as by an SBML assignment rule. Several series add a first dimension. Where the times were
+    dates, a `date` stands beside each.
     """
 
     def __init__(
-        self, runs: dict[Any, list[_Run]], by: str | None, times: Floats, noise_key: int
+        self,
+        runs: dict[Any, list[_Run]],
+        by: str | None,
+        times: Floats,
+        noise_key: int,
+        calendar: Calendar | None = None,
     ) -> None:
         """Each series has one run for all its replicates, or else one for each."""
         self._runs = runs
         self._by = by
         self._times = times
         self._noise_key = noise_key
+        self._calendar = calendar
         first = next(iter(runs.values()))
         self._network = network_of(first[0].model)
         self._replicates = sum(len(run.paths) for run in first)
@@ -77,7 +84,10 @@ class Simulation:
         are_counts = ((formulas == np.rint(formulas)) & (np.abs(formulas) < 2.0**63)).all()
         if are_counts and not network.reals:
             values = values.astype(np.int64)
-        return self._array(values, "count", time=self._times, species=names)
+        states = self._array(values, "count", time=self._times, species=names)
+        if self._calendar is None:
+            return states
+        return states.assign_coords(date=("time", self._calendar.dates(self._times)))
 
     @functools.cached_property
     def params(self) -> xr.Dataset:
@@ -141,11 +151,13 @@ def simulate(
     """
     model = limited(model, max_events)
     grid = model_times(network_of(model), times, "times")
+    calendar = calendar_of(network_of(model), times)
     size = whole_number(n, "n")
     rng = generator(seed)
     labels = _known_labels(model) if series is None else _checked_labels(series)
     if not labels:
-        return Simulation({None: _runs(model, grid, size, rng)}, None, grid, next(keys_from(rng)))
+        alone = {None: _runs(model, grid, size, rng)}
+        return Simulation(alone, None, grid, next(keys_from(rng)), calendar)
     by = _series_name(model)
     runs = {}
     for label in labels:
@@ -153,7 +165,7 @@ def simulate(
             runs[label] = _runs(model.for_series(label), grid, size, rng)
         except FilterError as error:
             raise FilterError(f"In {by} {label}: {error}") from None
-    return Simulation(runs, by, grid, next(keys_from(rng)))
+    return Simulation(runs, by, grid, next(keys_from(rng)), calendar)
 
 
 def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:

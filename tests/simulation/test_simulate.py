@@ -126,3 +126,11 @@ def test_an_explosion_stops_at_the_event_budget():
 def test_bad_arguments(sir, arguments, message):
     with pytest.raises(rn.InputError, match=message):
         rn.simulate(sir, **arguments)
+
+
+def test_dates_that_go_in_stand_beside_the_times():
+    model = rn.parse("time = 2020-03-01\n0 -> X @ 5")
+    states = rn.simulate(model, ["2020-03-02", "2020-03-09"], seed=1).states
+    assert states["time"].values.tolist() == [1, 8]
+    assert states["date"].dt.strftime("%m-%d").values.tolist() == ["03-02", "03-09"]
+    assert "date" not in rn.simulate(model, [1, 8], seed=1).states.coords
