@@ -10,7 +10,7 @@ from rn_ssm.errors import FilterError, FilterWarning, listing
 from rn_ssm.formats.tables.series import Panel
 
 _SERIES_SHOWN = 2
-_TIME = re.compile(r"(?<=At time )\d+(\.\d+)?(?=[, ])")
+_TIME = re.compile(r"(?<=\b[Aa]t time )\d+(\.\d+)?(?=[,: ])")
 
 
 @contextmanager
@@ -41,4 +41,4 @@ def _placed(panel: Panel, label: Any, text: str) -> str:
     """The text with its series' name, and with dates where the data have them."""
     if (calendar := panel.calendar) is not None:
         text = _TIME.sub(lambda time: f"{time[0]} ({calendar.text(float(time[0]))})", text)
-    return text if panel.by is None else f"In {panel.by} {label}: {text}"
+    return panel.about(label, text)

@@ -97,8 +97,9 @@ class Tracker:
         if self.time is not None and now <= self.time:
             raise InputError(f"The time {now:g} does not come after the last, {self.time:g}.")
         before = network.start_time if self.time is None else self.time
+        plain = on_calendar(self._model, calendar)
         # Replicates and censored cells add columns to the model, but leave its state as it is.
-        model, cells = bind_row(on_calendar(self._model, calendar), now, row, self._latest)
+        model, cells = bind_row(plain, now, row, self._latest)
         is_shared = model is self._model
         engine = self._engine if self._engine and is_shared else self._method.build(model)
 
@@ -121,6 +122,9 @@ class Tracker:
         warnings = engine.warnings_of(belief)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
 
+        if plain is not self._model:
+            self._model = plain
+            self._engine = self._shared_engine()
         self._latest = model
         self._belief = belief
         self._rng = rng

@@ -111,8 +111,10 @@ def is_unexplained(bound: BoundModel, state: Floats, time: float, row: Floats, f
     """Whether a state that a belief has lost could explain a row far better than its own `fit`."""
     if fit > GOOD_FIT:
         return False
-    misfit = row_ceiling(bound, state, time, row).likely - fit
-    return misfit > SURPRISING_FALL + np.count_nonzero(~np.isnan(row)) - 1
+    needed = fit + SURPRISING_FALL + np.count_nonzero(~np.isnan(row)) - 1
+    if needed >= 0 and all(each.law.is_probability for each in bound.network.observations):
+        return False
+    return row_ceiling(bound, state, time, row).likely > needed
 
 
 class Shortfall(NamedTuple):

@@ -9,6 +9,7 @@ from rn_ssm.errors import InputError, listing
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.model import BoundModel, bind, loosened, values_with
 from rn_ssm.model.network import Network
+from rn_ssm.process.events import timing_names
 
 
 class VariedModel(BoundModel):
@@ -49,10 +50,8 @@ def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:
 
 def shared_only(network: Network) -> set[str]:
     """The names that decide when all paths stop, and so cannot differ between them."""
-    trees = [event.trigger.tree for event in network.timed_events]
-    if network.step:
-        trees.append(network.step.tree)
-    return network.inputs(names_in(*trees))
+    stepping = network.inputs(names_in(network.step.tree)) if network.step else set()
+    return timing_names(network) | stepping
 
 
 def own_parameters(bound: BoundModel, paths: int) -> tuple[tuple[str, ...], Floats]:

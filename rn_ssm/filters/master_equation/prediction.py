@@ -11,6 +11,7 @@ from rn_ssm.filters.master_equation.smoothing import Move, recorded
 from rn_ssm.filters.master_equation.solver import Projection, Solver
 from rn_ssm.filters.master_equation.state_sets import merged
 from rn_ssm.filters.master_equation.uniformisation import FINE
+from rn_ssm.numerics.pace import pace
 from rn_ssm.process.events import after_events, event_segments, smooth_segments
 
 # The error that one step may make in the masses, summed over the states.
@@ -30,6 +31,7 @@ _SAMPLED_STATES = 32
 _STIFF_JUMPS = 1e6
 # Once this share of the budget is spent, the pace so far predicts the whole cost.
 _SHARE_TO_JUDGE_PACE = 0.05
+_REMEDY = "Fast rates that vary in time need very short steps. Try 'bootstrap', 'mixture' or 'gpf'."
 
 
 def predict(solver: Solver, current: Projection, t0: float, t1: float) -> Projection:
@@ -79,6 +81,7 @@ def _integrate(solver: Solver, current: Projection, start: float, stop: float) -
     elapsed = 0.0
     step = longest
     work_before = solver.work
+    watch = pace(f"Solving the master equation up to time {stop:g}", _REMEDY)
     while elapsed < length:
         step = min(step, longest)
         is_last = step >= (length - elapsed) * (1 - _TOLERANCE)
@@ -92,6 +95,7 @@ def _integrate(solver: Solver, current: Projection, start: float, stop: float) -
         if error <= 1 or now + step / 4 == now:
             current = halves
             elapsed = length if is_last else elapsed + step
+            watch(elapsed / length)
             work = solver.work - work_before
             is_judged = work > _SHARE_TO_JUDGE_PACE * solver.max_work
             if is_judged and work * math.sqrt(length / elapsed) > solver.max_work:

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.expressions import Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
@@ -19,20 +19,28 @@ def grainy_species(bound: BoundModel) -> set[int]:
     """Those that come in bursts or pairs, that an event cuts, or that are read to a molecule."""
     network = bound.network
     found = set(_grainy_by_structure(network))
-    for observation in network.observations:
-        law = observation.law
+    for species, gain, sd in _normal_readings(network):
+        if sd(bound.values) < _SHARP_SD * abs(gain(bound.values)):
+            found.add(species)
+    return found
+
+
+@functools.lru_cache(maxsize=128)
+def _normal_readings(network: Network) -> list[tuple[int, Evaluator, Evaluator]]:
+    """The species, gain and sd of each normal reading of one species with a constant gain."""
+    readings = []
+    for _, law, _ in network.observations:
         if law.family != "Normal" or not network.is_constant(law.arguments[1]):
             continue
-        used = names_in(law.arguments[0]).intersection(network.variables)
+        mean, sd = law.arguments
+        used = names_in(mean).intersection(network.variables)
         if len(used) != 1 or not used <= set(network.species):
             continue
         [name] = used
-        gain = law.arguments[0].diff(symbol(name))
-        if degree(law.arguments[0], [symbol(name)]) == 1 and network.is_constant(gain):
-            slope, sd = (evaluator(tree)(bound.values) for tree in (gain, law.arguments[1]))
-            if sd < _SHARP_SD * abs(slope):
-                found.add(network.species.index(name))
-    return found
+        gain = mean.diff(symbol(name))
+        if degree(mean, [symbol(name)]) == 1 and network.is_constant(gain):
+            readings.append((network.species.index(name), evaluator(gain), evaluator(sd)))
+    return readings
 
 
 @functools.lru_cache(maxsize=128)

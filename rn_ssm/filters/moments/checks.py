@@ -142,12 +142,11 @@ def warnings_in(solver_state: Floats, network: Network) -> list[str]:
 def _describe(warning: int, index: int, network: Network) -> str:
     if warning == LOST_STATE:
         needs_step = network.step is None and bool(network.noises or network.drifts)
+        advice = " It needs a step in this model." if needs_step else ""
         return (
             f"the belief about {network.species[index]} spread well below 0, and a rate is not "
             "linear in it. The filter has lost the state, so its estimates and likelihood may be "
-            "far off from there on. Use 'bootstrap', whose counts are never negative."
-            + " It needs a step in this model."
-            * needs_step
+            f"far off from there on. Use 'bootstrap', whose counts are never negative.{advice}"
         )
     if warning == IMPOSSIBLE:
         return (

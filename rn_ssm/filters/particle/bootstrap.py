@@ -24,7 +24,6 @@ from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.resampling import effective_size, rows_at, systematic
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.numerics.threads import thread_pool
-from rn_ssm.process.observations import log_likelihoods
 from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
 _RESAMPLE_BELOW = 0.5
@@ -222,15 +221,17 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
         effective = effective_size(weights)
         min_ess = min(cloud.min_ess, (effective, time))
+        heaviest = weights.argmax()
+        state = cloud.states[heaviest]
         shortfall = cloud.shortfall.ended()
         if effective > _ALIKE * effective_size(cloud.weights):
-            heaviest = cloud.states[weights.argmax()]
-            shortfall = cloud.shortfall.after(self.bound, heaviest, time, row, loglik)
+            shortfall = cloud.shortfall.after(self.bound, state, time, row, loglik)
         if loglik < GOOD_FIT and cloud.unexplained_at is None:
-            heaviest = cloud.states[weights.argmax()]
-            # Equally bad weights look even.
-            [fit] = log_likelihoods(self.bound, heaviest[None], time, row)
-            if is_unexplained(self.bound, heaviest, time, row, fit):
+            # Equally bad weights look even, so the heaviest particle's own fit is judged.
+            fit = loglik + math.log(weights[heaviest]) - math.log(cloud.weights[heaviest])
+            if log_ratios is not None:
+                fit -= log_ratios[heaviest]
+            if is_unexplained(self.bound, state, time, row, fit):
                 cloud = cloud._replace(unexplained_at=time)
         return cloud._replace(weights=weights, min_ess=min_ess, shortfall=shortfall), loglik
 

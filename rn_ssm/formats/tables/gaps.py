@@ -29,8 +29,7 @@ def uneven_incidence(network: Network, panel: Panel) -> str | None:
         is_read = ~np.isnan(series.rows[:, counts_firings]).all(axis=1)
         odd = np.flatnonzero(is_read & _stands_out(gaps, usual))
         if len(odd):
-            naming = "" if panel.by is None else f"In {panel.by} {label}: "
-            return naming + _describe(panel, series, int(odd[0]), gaps[odd[0]] / usual)
+            return panel.about(label, _describe(panel, series, int(odd[0]), gaps[odd[0]] / usual))
     return None
 
 

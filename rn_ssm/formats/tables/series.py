@@ -58,6 +58,10 @@ class Panel(NamedTuple):
     extras: tuple[Extra, ...] = ()
     covariates: Mapping[Any, Mapping[str, Floats]] = {}
 
+    def about(self, label: Any, text: str) -> str:
+        """A message, with the name of its series if there are several."""
+        return text if self.by is None else f"In {self.by} {label}: {text}"
+
 
 def read_panel(network: Network, data: Data, covariates: Sequence[str] = ()) -> Panel:
     """The series of a path or a DataFrame. `bind_data` also gives the model that goes with them.

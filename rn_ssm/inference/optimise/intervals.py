@@ -14,8 +14,8 @@ import numpy as np
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.maximise import Optimum
 from rn_ssm.inference.optimise.search import Search
-from rn_ssm.model.expressions import names_in
 from rn_ssm.model.model import network_of
+from rn_ssm.process.events import timing_names
 
 Z_95 = 1.96
 # Half of the 95% point of chi-squared with one degree of freedom.
@@ -98,8 +98,7 @@ def uncertainty(search: Search, optimum: Optimum, retries: int = _RETRIES) -> Un
 
 def _times_events(search: Search) -> Flags:
     """The coordinates that time an event. The likelihood jumps as that passes a row."""
-    network = network_of(search.space.model)
-    timing = network.inputs(names_in(*(each.trigger.tree for each in network.timed_events)))
+    timing = timing_names(network_of(search.space.model))
     return np.array([each.name in timing for each in search.space.parameters])
 
 
