@@ -71,7 +71,12 @@ class GammaFilter(BuiltInFilter[Moments]):
         )
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
-        return self._flow.start()
+        network = self.bound.network
+        if not (network.is_stationary and self.is_projection):
+            return self._flow.start()
+        # The projection cannot leave a count of 0, but the closure can.
+        closure = MomentFlow(self.bound, gamma_equations(network, False), 1, GammaClosure.remedy)
+        return self._flow.start(approach=closure)
 
     def predict(
         self, belief: Moments, t0: float, t1: float, rng: Random = NO_RANDOMNESS

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.gaussian.update import RowUpdate, clip_mean, condition
+from rn_ssm.filters.gaussian.update import RowUpdate, clip_mean, condition, sharply_read
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import covariance, reset_counters
@@ -69,7 +69,11 @@ def observe(
     dynamics = Dynamics(*system.dynamics)
     theta = OdeSystem(*dynamics.ode).theta
     before, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
-    loglik, column, surprise = condition(RowUpdate(*system.update), moments, time, row, theta)
+    update = RowUpdate(*system.update)
+    loglik, column, surprise = condition(update, moments, time, row, theta)
+    sharp = sharply_read(update, moments, row, system.conserved)
+    if sharp >= 0:
+        checks.note(solver_state, checks.SHARP_READING, time, sharp)
     if surprise > checks.SURPRISING_SDS:
         checks.note(solver_state, checks.SURPRISE, time, column)
     check_support(solver_state, time, row)

@@ -43,6 +43,10 @@ from rn_ssm.process import densities
 
 # A singular value or a shortfall of a projection below this is rounding.
 _ROUNDING = 1e-10
+# A count's sd before a row and after it, in molecules. At the second, the peaks of the true
+# likelihood are twice as high as a normal belief makes them.
+_UNSURE_SD = 0.4
+_SHARP_SD = 0.2
 _MOST_CLIPS = 50
 _CLIPPED_ENOUGH = -1e-12
 # The values of `conserved_species`.
@@ -194,6 +198,24 @@ def condition(
                 surprise = z
     pack(moments, Q, size)
     return total, worst, surprise
+
+
+@compiled
+def sharply_read(update: RowUpdate, moments: Floats, row: Floats, conserved: Ints) -> int:
+    """After `condition`: the first count that noisy cells have all but fixed, or else −1.
+
+    The true likelihood then has a peak at each whole count. Exact readings allow for that.
+    """
+    for c in range(len(row)):
+        if update.units[c] and not math.isnan(row[c]):
+            return -1
+    size = len(conserved)
+    for a in range(size):
+        before = update.vectors[_SDS, a]
+        is_sharp = _ROUNDING * before**2 < covariance(moments, size, a, a) < _SHARP_SD**2
+        if is_sharp and before > _UNSURE_SD and conserved[a] != _UNBOUNDED:
+            return a
+    return -1
 
 
 @compiled

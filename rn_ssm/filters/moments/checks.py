@@ -15,7 +15,8 @@ IMPOSSIBLE = 4
 NEGATIVE_MEAN = 7
 NEGATIVE_RATE = 10
 SURPRISE = 13
-RECORD_SIZE = 16
+SHARP_READING = 16
+RECORD_SIZE = 19
 
 SURPRISING_SDS = 6.0
 EXPLODED = 1e18
@@ -128,7 +129,7 @@ def warnings_in(solver_state: Floats, network: Network) -> list[str]:
     """A sentence for each kind of warning that has been noted."""
     record = solver_state.tolist()
     sentences = []
-    for warning in (LOST_STATE, IMPOSSIBLE, NEGATIVE_MEAN, NEGATIVE_RATE, SURPRISE):
+    for warning in (LOST_STATE, IMPOSSIBLE, NEGATIVE_MEAN, NEGATIVE_RATE, SURPRISE, SHARP_READING):
         count, time, index = record[warning : warning + 3]
         if not count:
             continue
@@ -153,6 +154,12 @@ def _describe(warning: int, index: int, network: Network) -> str:
             f"{network.columns[index]} has a value that is impossible, given the start, the "
             "reactions and the earlier rows. The true likelihood is 0, which this approximation "
             "does not show. Check that row and the starting counts."
+        )
+    if warning == SHARP_READING:
+        return (
+            f"the row tells single counts of {network.variables[index]} apart, which a normal "
+            "belief cannot. Its log-likelihood may be off by 1 or more at each such row. Use "
+            "'mixture', 'exact' or 'bootstrap', or read the count with Exactly."
         )
     if warning == NEGATIVE_MEAN:
         what = f"the mean of {network.species[index]} fell below 0 and was clipped"

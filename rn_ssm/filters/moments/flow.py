@@ -91,8 +91,11 @@ class MomentFlow:
             Dynamics(tuple(self._ode), size, species, self._watched, self._tailed)
         )
 
-    def start(self) -> Moments:
-        """The belief at the start time, after any events at that time."""
+    def start(self, approach: "MomentFlow | None" = None) -> Moments:
+        """The belief at the start time, after any events at that time.
+
+        A stationary belief first settles under `approach`, where these equations could not begin.
+        """
         bound = self.bound
         mean, covariance = start_normal(bound)
         solver_state = np.zeros(checks.RECORD_SIZE)
@@ -101,7 +104,7 @@ class MomentFlow:
             solver_state = np.append(solver_state, support)
         belief = Moments.of(mean, covariance, solver_state)
         if bound.network.is_stationary:
-            belief = self._settled(belief)
+            belief = self._settled(approach._settled(belief) if approach else belief)
         if not bound.network.timed_events:
             return belief
         return self._jump(belief, bound.network.start_time, opening_events(bound))

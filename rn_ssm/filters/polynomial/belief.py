@@ -18,6 +18,9 @@ from rn_ssm.filters.polynomial.matching_kernels import LOG_MASS, MASS, TARGET
 from rn_ssm.model.model import BoundModel
 
 MAX_STEPS = 2_000_000
+# After this many steps, it gives up at once on a pace that needs so many times MAX_STEPS.
+_TELLING_STEPS = 2000
+_HOPELESS = 100
 
 
 class Surprises(NamedTuple):
@@ -102,7 +105,12 @@ def advanced(
         segment = _segment(bound, belief.lattice, start, stop)
         matcher = Matcher.holding(belief.masses, belief.log_pmf, belief.degree)
         solver_state = belief.solver_state.copy()
+        before = elapsed
         status, elapsed = flow.flow(segment, matcher, solver_state, elapsed)
+        steps = solver_state[flow.STEPS] - belief.solver_state[flow.STEPS]
+        reach = _HOPELESS * MAX_STEPS * (elapsed - before) / max(steps, 1)
+        is_telling = steps > _TELLING_STEPS or elapsed == before
+        is_hopeless = status == flow.PAUSED and is_telling and stop - start > reach
         now = start + elapsed
         if status == flow.INVALID:
             rates_on(bound, belief.states, Clock.at(now))  # it raises the error
@@ -111,10 +119,10 @@ def advanced(
             belief = extended(bound, _read_back(belief, matcher, solver_state), now)
         else:
             belief = _read_back(belief, matcher, solver_state)
-        if solver_state[flow.STEPS] > most_steps or not belief.masses.sum() > 0.5:
+        if is_hopeless or solver_state[flow.STEPS] > most_steps or not belief.masses.sum() > 0.5:
             raise FilterError(
-                f"At time {now:g}, the projection filter broke down or took more than "
-                f"{MAX_STEPS:,} steps on the way to {stop:g}. Check the rates, or try 'gpf'."
+                f"At time {now:g}, the projection filter broke down, or needs more than "
+                f"{MAX_STEPS:,} steps to reach {stop:g}. Check the rates, or try 'exact' or 'gpf'."
             )
     lowest, highest = belief.support
     if lowest == 0 and highest == math.inf:

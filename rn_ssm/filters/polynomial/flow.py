@@ -96,7 +96,9 @@ def flow(
             ideal = min(ideal, _RELAXATION_SHARE / relaxation)
         step = solver_state[LAST_STEP]
         if segment.varies_in_time or not _still_suits(step, ideal, left):
-            step = left / max(math.ceil(min(left / ideal, _MOST_STEPS) - _STRETCH), 1)
+            step = ideal
+            if left / ideal < _MOST_STEPS:
+                step = left / max(math.ceil(left / ideal - _STRETCH), 1)
             solver_state[LAST_STEP] = step
         if segment.varies_in_time and not _freeze_rates(segment, elapsed + step / 2):
             return INVALID, elapsed + step / 2

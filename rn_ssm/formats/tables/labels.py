@@ -43,8 +43,11 @@ def _are_alike(first: str, second: str) -> bool:
     """Labels with different numbers in them, as cell 1 and cell 11, are different series."""
     if _numbers(first) != _numbers(second):
         return False
-    texts = (re.sub(r"\d+|_", "", column_key(label)) for label in (first, second))
-    return difflib.SequenceMatcher(None, *texts).ratio() >= _ALIKE
+    return difflib.SequenceMatcher(None, _letters(first), _letters(second)).ratio() >= _ALIKE
+
+
+def _letters(label: str) -> str:
+    return re.sub(r"\d+|_", "", column_key(label))
 
 
 def _numbers(label: str) -> list[str]:

@@ -101,3 +101,10 @@ def test_a_fraction_of_a_molecule_does_not_explain_the_rows():
     assert rn.filter(model, table([1], y=[1]), "gamma-closure").mean.item() < 1e-6
     with pytest.warns(rn.FilterWarning, match="At time 2"):
         rn.filter(model, table([1, 2, 3, 4], y=[1, 50, 52, 48]), "gamma-closure")
+
+
+def test_the_projection_finds_a_stationary_start_from_a_count_of_0():
+    model = rn.parse("0 -> X @ 200\nX -> 0 @ 1\nstart stationary\nobserve y ~ Poisson(X)")
+    result = rn.filter(model, table([1], y=[np.nan]), "gamma")
+    assert result.mean.item() == pytest.approx(200, rel=1e-4)
+    assert result.sd.item() == pytest.approx(200**0.5, rel=0.01)

@@ -108,3 +108,19 @@ def test_the_lna_says_that_it_takes_a_random_switch_at_its_mean():
     model = rn.parse("0 -> G @ 1\n0 -> X ; 100 * (time > 1 + G)\nobserve y ~ Normal(X, 9)")
     with pytest.warns(rn.FilterWarning, match="switches at a time that depends on G"):
         rn.filter(model, table([2], y=[20]), "lna")
+
+
+@pytest.mark.parametrize("method", ["lna", "gpf"])
+@pytest.mark.parametrize(("law", "y"), [("Normal(X, 0.05)", 4), ("Poisson(1 + 20 * decay)", 1)])
+def test_a_reading_that_tells_single_counts_apart_is_reported(method, law, y):
+    model = rn.parse(f"decay: X -> 0 @ 0.12\nX = 5\nobserve y ~ {law}")
+    with pytest.warns(rn.FilterWarning, match="At time 1, the row tells single counts of X"):
+        found = rn.filter(model, table([1], y=[y]), method)
+    assert rn.filter(model, table([1], y=[y]), "exact").loglik > found.loglik + 1
+
+
+@pytest.mark.parametrize("law", ["Normal(X, 0.6)", "Exactly(X)"])
+def test_a_blunter_reading_or_an_exact_one_is_right_and_quiet(law):
+    model = rn.parse(f"X -> 0 @ 0.7\nX = 20\nobserve y ~ {law}")
+    found, exact = (rn.filter(model, table([1], y=[9]), each).loglik for each in ("gpf", "exact"))
+    assert found == pytest.approx(exact, abs=0.05)

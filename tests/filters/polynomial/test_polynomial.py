@@ -94,3 +94,9 @@ def test_a_series_is_not_changed_by_those_before_it(rate):
     both = pd.concat({"a": table([1, 2, 3], y=[30, 45, 30]), "b": second}, names=["cell"])
     together = rn.filter(model, both, "qpf").mean.sel(cell="b")
     np.testing.assert_array_equal(together, rn.filter(model, second, "qpf").mean)
+
+
+def test_a_hopeless_interval_is_refused_at_its_start():
+    model = rn.parse("0 -> X @ 2e10\nX -> 0 @ 1e9\nobserve y ~ Poisson(X)")
+    with pytest.raises(rn.FilterError, match=r"At time .*e-0[56], .* more than 2,000,000 steps"):
+        rn.filter(model, table([1e5], y=[18]), "qpf")
