@@ -127,6 +127,7 @@ class _Job(NamedTuple):
     def estimate(self) -> Estimate:
         again = self._replace(rng=copy.deepcopy(self.rng)) if self.method.is_random else self
         predictions = SharedPredictions(snapshot_times(self.panel.series.values()))
+        is_random = self.method.is_random
         tracks: dict[Any, Any] = dict.fromkeys(self.panel.series)
         found = {}
         for own, labels in series_by_model(self.model, self.panel.series):
@@ -135,7 +136,7 @@ class _Job(NamedTuple):
             for label in labels:
                 times, rows = self.panel.series[label]
                 # Among thousands of counted cells, most repeat another.
-                key = label if self.method.is_random else (times.tobytes(), rows.tobytes())
+                key = label if is_random else (times.tobytes(), rows.tobytes())
                 if key not in done:
                     with within(self.panel, label):
                         done[key] = self.track(engine, label, predictions)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from rn_ssm.errors import FilterError, FilterWarning, listing
@@ -13,9 +13,15 @@ _SERIES_SHOWN = 2
 _TIME = re.compile(r"(?<=\b[Aa]t time )\d+(\.\d+)?(?=[,: ])")
 
 
+def within(panel: Panel, label: Any) -> AbstractContextManager[None]:
+    """Puts the name of one of several series, and any dates, into a FilterError."""
+    if panel.by is None and panel.calendar is None:
+        return nullcontext()
+    return _placing(panel, label)
+
+
 @contextmanager
-def within(panel: Panel, label: Any) -> Iterator[None]:
-    """Puts the name of one of several series before any FilterError."""
+def _placing(panel: Panel, label: Any) -> Iterator[None]:
     try:
         yield
     except FilterError as error:

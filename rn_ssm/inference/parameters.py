@@ -28,17 +28,14 @@ class FreeParameter(NamedTuple):
 
     Attributes:
         arguments: Those of the prior, if no free name moves them.
+        is_discrete: A count with a prior is sampled as the whole part of a continuous value.
     """
 
     name: str
     bijector: Bijector
     prior: Law | None
     arguments: tuple[float, ...] | None
-
-    @property
-    def is_discrete(self) -> bool:
-        """A count with a prior is sampled as the whole part of a continuous value."""
-        return self.prior is not None and self.prior.record.is_discrete
+    is_discrete: bool = False
 
     def log_prior(self, u: Numeric, values: Values) -> Numeric:
         """The log-density of the coordinate u. It is −∞ where the arguments are invalid."""
@@ -163,8 +160,15 @@ class ParameterSpace:
         return shared if shared < math.inf else -math.inf, own
 
     def log_prior(self, point: Floats) -> float:
-        shared, own = self.log_priors(point)
-        return shared + float(np.sum(own)) if self.own else shared
+        """The sum of `log_priors`."""
+        if self.own or self._has_hierarchy:
+            shared, own = self.log_priors(point)
+            return shared + float(np.sum(own))
+        # Plain numbers need no guard against numpy's warnings, which costs as much as they do.
+        total = 0.0
+        for each, u in zip(self.shared, point.tolist(), strict=True):
+            total += each.log_prior(u, {})
+        return total if total < math.inf else -math.inf
 
     def population(self, point: Floats) -> tuple[Floats, Floats]:
         """The prior means and sds of the series' own coordinates, over (series, own parameter).
@@ -258,7 +262,8 @@ def _described(
     bijector = prior.record.bijector(*arguments)
     if prior.family == "Uniform" and not is_fixed:
         bijector = bijector._replace(kind="linear")  # bounds that move are left to the density
-    return FreeParameter(name, bijector, prior, arguments if is_fixed else None)
+    fixed = arguments if is_fixed else None
+    return FreeParameter(name, bijector, prior, fixed, prior.record.is_discrete)
 
 
 def _normal_matching(

@@ -28,8 +28,8 @@ class Bijector(NamedTuple):
         if self.kind == "linear":
             return self.origin + self.unit * u
         # A sampler calls this with single numbers, for which numpy is slow.
-        is_single = isinstance(u, float)
-        u = min(max(u, -_FARTHEST), _FARTHEST) if is_single else np.clip(u, -_FARTHEST, _FARTHEST)
+        if not (isinstance(u, float) and abs(u) < _FARTHEST):
+            u = np.clip(u, -_FARTHEST, _FARTHEST)
         if self.kind == "log":
             return self.origin + self.unit * np.exp(u)
         return self.origin + self.unit / (1 + np.exp(-u))

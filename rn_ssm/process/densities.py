@@ -162,11 +162,11 @@ def log_density(family: str, x: Numeric, *arguments: Numeric) -> Numeric:
         *arguments: The law's, in order. They broadcast with x.
     """
     code = FAMILY_CODES[family]
-    inside = FAMILIES[family].support.holds(x) if family in FAMILIES else x == x
+    holds = FAMILIES[family].support.holds if family in FAMILIES else lambda x: x == x
     numbers = (x, *arguments, *[0.0] * (MOST_ARGUMENTS - len(arguments)))
-    if not any(isinstance(each, np.ndarray) for each in numbers):
-        return _log_density(code, *map(float, numbers)) if inside else -math.inf
+    if np.ndarray not in map(type, numbers):
+        return _log_density(code, *map(float, numbers)) if holds(float(x)) else -math.inf
     columns = np.array(np.broadcast_arrays(*numbers), dtype=float)
     out = np.empty(columns[0].size)
     _fill_log_densities(code, columns.reshape(len(numbers), -1), out)
-    return np.where(inside, out.reshape(columns.shape[1:]), -np.inf)
+    return np.where(holds(x), out.reshape(columns.shape[1:]), -np.inf)

@@ -75,6 +75,9 @@ def start_lattice(bound: BoundModel, cutoff: float, most: int) -> tuple[Floats, 
 
 def start_normal(bound: BoundModel) -> tuple[Floats, Floats]:
     """The mean and the covariance of the variables, before any rounding."""
+    if not bound.network.start_laws:
+        mean = fixed_starts(bound)
+        return mean, np.zeros((len(mean), len(mean)))
     mean, variances = _own_moments(bound)
     followers = _followers(bound)
     if not followers:

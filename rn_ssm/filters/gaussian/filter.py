@@ -123,7 +123,8 @@ class GaussianFilter(BuiltInFilter[Moments]):
         if on_step_grid(self.bound, schedule) is not schedule:
             return super().filter_series(schedule, rng)
         results, _, belief = self._run(schedule, keeps_beliefs=False)
-        kept = results if len(schedule.wanted) == len(results) else results[list(schedule.wanted)]
+        count = len(schedule.wanted)
+        kept = results[:count] if count in (0, len(results)) else results[list(schedule.wanted)]
         split = 1 + self._reported
         reals = len(self.bound.network.reals)
         return Pass(results[:, 0], Normals(kept[:, 1:split], kept[:, split:], reals), belief)

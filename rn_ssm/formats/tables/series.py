@@ -1,6 +1,5 @@
 """Data as a model sees it: increasing times on its clock, and a checked column per observation."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -49,7 +48,7 @@ class Panel(NamedTuple):
         series: The series by their labels. A lone one has the label None.
         calendar: Turns times back into dates, if they came as dates.
         extras: What the columns after the observed ones hold: replicates, or bounds.
-        covariates: For each label, the columns that are covariates, over that series' times.
+        covariates: For each label, any columns that are covariates, over that series' times.
     """
 
     by: str | None
@@ -108,16 +107,18 @@ def read_panel(network: Network, data: Data, covariates: Sequence[str] = ()) -> 
     times = times[order[is_new]]
 
     labels = [None] if groups is None else groups.labels
-    parts = dict(zip(labels, _runs(codes[order[is_new]]), strict=True))
+    parts = _runs(codes[order[is_new]])
+    series = [Series(times[part], rows[part]) for part in parts]
+    columns = {}
+    if given:
+        for label, part in zip(labels, parts, strict=True):
+            columns[label] = {name: values[part] for name, values in given.items()}
     return Panel(
         by=None if groups is None else groups.by,
-        series={label: Series(times[part], rows[part]) for label, part in parts.items()},
+        series=dict(zip(labels, series, strict=True)),
         calendar=calendar,
         extras=extras,
-        covariates={
-            label: {name: values[part] for name, values in given.items()}
-            for label, part in parts.items()
-        },
+        covariates=columns,
     )
 
 
@@ -141,4 +142,4 @@ def _on_clock(network: Network, written: Times, source: str) -> tuple[Floats, Ca
 def _runs(codes: Ints) -> list[slice]:
     """The rows of each series, once they are sorted."""
     edges = [0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), len(codes)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+    return list(map(slice, edges, edges[1:]))

@@ -56,10 +56,15 @@ def fitted_warp(points: Floats, trust: float) -> Warp | None:
     sds = points.std(axis=0)
     if not sds.all():
         return None
-    plain = Warp(points.mean(axis=0), sds, np.zeros(len(sds)))
+    means = points.mean(axis=0)
+    signs = np.sign(points - means)
+    signed_logs = signs * np.log1p(np.abs(points - means) / sds)
     logliks = []
+    # This is `forward`, less what is the same for every skew.
     for skew in _SKEWS:
-        warped, log_slopes = plain._replace(skews=plain.skews + skew).forward(points)
-        logliks.append(log_slopes.mean(axis=0) - np.log(warped.std(axis=0).clip(1e-300)))
+        powers = skew + signs
+        warped = np.expm1(powers * signed_logs) / np.where(signs, powers, 1)
+        log_sds = np.log(warped.std(axis=0).clip(1e-300))
+        logliks.append(skew * signed_logs.mean(axis=0) - log_sds)
     skews = trust * _SKEWS[np.argmax(logliks, axis=0)]
-    return plain._replace(skews=skews) if np.abs(skews).max() > _NEGLIGIBLE else None
+    return Warp(means, sds, skews) if np.abs(skews).max() > _NEGLIGIBLE else None
