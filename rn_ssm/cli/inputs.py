@@ -5,13 +5,16 @@ import os
 from argparse import Namespace
 from decimal import Decimal
 
+import numpy as np
+
 from rn_ssm import catalog
-from rn_ssm.cli.selection import selected
-from rn_ssm.errors import InputError
+from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn.reader import load
+from rn_ssm.formats.tables.frames import groups_of
 from rn_ssm.formats.tables.reader import read_table
 from rn_ssm.formats.tables.table import Table
 from rn_ssm.model.model import Model
+from rn_ssm.model.series import label_key
 
 _MAX_TIMES = 10_000_000
 
@@ -54,7 +57,21 @@ def data_from(options: Namespace) -> Table:
         replicates=options.replicates,
         time_format=options.time_format,
     )
-    return selected(table, options.series, options.between)
+    return _only_series(table, options.series) if options.series else table
+
+
+def _only_series(table: Table, labels: list[str]) -> Table:
+    groups = groups_of(table)
+    if groups is None:
+        raise InputError(f"{table.source}: --series needs --by, the column that labels them.")
+    known = list(map(label_key, groups.labels))
+    for label in labels:
+        if label not in known:
+            hint = suggest(label, known)
+            raise InputError(f"{table.source}: has no {groups.by} {label!r}.{hint}")
+    is_kept = np.isin(groups.codes, list(map(known.index, labels)))
+    lines = None if table.lines is None else np.asarray(table.lines)[is_kept].tolist()
+    return Table(table.frame[is_kept], table.source, lines)
 
 
 def names_from(words: list[str]) -> list[str] | None:

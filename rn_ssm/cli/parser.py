@@ -129,9 +129,6 @@ def _add_data(parser: Parser) -> None:
     _option(parser, "--by", "COL", "the column that tells series apart")
     _option(parser, "--sheet", "NAME", "the sheet of a workbook that has several tables")
     _list(parser, "--series", "LABEL", "use only these of the series that --by tells apart")
-    parser.add_argument(
-        "--between", nargs=2, metavar=("FIRST", "LAST"), help="use only the rows in this span"
-    )
 
 
 def _add_problem(parser: Parser) -> None:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError, InputError, listing, whole_number
+from rn_ssm.errors import FilterError, FilterWarning, InputError, listing, whole_number
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import covariate_digest
@@ -130,6 +131,14 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
             raise InputError(
                 f"The posterior has {name!r} per series, but {network.source} has not."
             )
+    if draws.own and list(labels) == [None]:
+        warnings.warn(
+            f"The posterior has {listing(draws.own)} for each series, but the data have no label, "
+            "so they count as a new series. For a known one, keep its label, as in "
+            "data.loc[[label]].",
+            FilterWarning,
+            stacklevel=2,
+        )
     return draws
 
 
@@ -187,9 +196,9 @@ def over_draws(
     if len(results) == 1:
         return found, found[0].warnings
 
-    warnings = []
+    doubts = []
     if errors:
-        warnings.append(
+        doubts.append(
             f"{len(errors)} of {len(results)} draws failed, and are left out. {errors[0]}"
         )
     if undrawn:
@@ -199,14 +208,14 @@ def over_draws(
         effective = effective_size(weights)
         found = [found[i] for i in systematic(weights, len(found), rng)]
         if effective < min(_FEWEST_EFFECTIVE, len(found) / 2):
-            warnings.append(
+            doubts.append(
                 f"This series is new, and only about {effective:.0f} of the population's draws of "
                 f"{listing(undrawn)} fit its rows. Take more draws, or sample again with it."
             )
     doubtful = [each.warnings for each in found if each.warnings]
     if len(doubtful) > _DOUBTFUL_SHARE * len(found):
-        warnings.append(f"In {len(doubtful)} of {len(results)} draws: {doubtful[0][0]}")
-    return found, warnings
+        doubts.append(f"In {len(doubtful)} of {len(results)} draws: {doubtful[0][0]}")
+    return found, doubts
 
 
 def mixture(parts: Sequence[Samples]) -> Samples:

@@ -148,37 +148,23 @@ def test_a_full_output_gives_a_message():
     assert child.stderr.endswith("rn-ssm: error: the output: No space left on device.\n")
 
 
-TOWNS = """town,date,y
-A,2020-01-02,4
-A,2020-01-03,9
-B,2019-12-30,1
-B,2020-01-03,12
-B,2020-01-09,7.5
-"""
-
-
 @pytest.fixture
 def on_towns(command, write):
-    write("time = 2020-01-01\n0 -> X @ 5\nobserve y ~ Poisson(X)", "m.rn")
-    write(TOWNS, "towns.csv")
+    write("0 -> X @ 5\nobserve y ~ Poisson(X)", "m.rn")
+    write("town,time,y\nA,1,4\nB,2,12\nC,1,5\nC,2,7.5\n", "towns.csv")
     return lambda flags: command(f"filter m.rn towns.csv --by town --json {flags}")
 
 
-def test_series_and_a_span_are_selected(on_towns):
-    found = json.loads(on_towns("--series B --between 2020-01-01 2020-01-03")[1])
+def test_series_are_selected(on_towns):
+    found = json.loads(on_towns("--series B")[1])
     expected = rn.filter(rn.load("m.rn"), pd.DataFrame({"time": [2], "y": [12]}))
     assert (found["series"], found["time"], found["loglik"]) == (["B"], [2], expected.loglik)
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [
-        ("--series b", "has no town 'b'. Did you mean 'B'?"),
-        ("--between 1 5", "two dates"),
-        ("--between 2021-01-01 2021-02-01", "leaves no rows"),
-        ("--between 2020-01-04 2020-02-01", "towns.csv, line 6"),
-    ],
+    [("--series b", "has no town 'b'. Did you mean 'B'?"), ("--series C", "towns.csv, line 5")],
 )
-def test_a_bad_selection_is_explained(on_towns, flags, message):
+def test_a_fault_in_a_selection_is_placed(on_towns, flags, message):
     code, _, err = on_towns(flags)
     assert (code, message in err) == (2, True)

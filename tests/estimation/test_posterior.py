@@ -43,3 +43,10 @@ def test_a_smoother_mixes_each_series_own_draws(close_figures):
 def test_bad_draws(draws, message):
     with pytest.raises(rn.InputError, match=message):
         rn.filter(ARRIVALS, table([1], y=[5]), posterior=pd.DataFrame(draws))
+
+
+def test_data_without_a_label_are_said_to_be_a_new_series():
+    model = rn.parse("0 -> X @ k\nk ~ Gamma(9, 1) per series\nobserve y ~ Normal(X, 9)")
+    draws = pd.DataFrame({"k[a]": np.linspace(8, 10, 30)})
+    with pytest.warns(rn.FilterWarning, match="k for each series, but the data have no label"):
+        rn.filter(model, pd.DataFrame({"time": [1], "y": [9]}), "lna", posterior=draws, seed=1)

@@ -164,6 +164,14 @@ def _in_order(written: list[_Written], order: str) -> list[datetime.datetime]:
     return dates
 
 
+def with_centuries(years: list[str]) -> list[str]:
+    """A column of years, written out if they all have two digits."""
+    if not all(len(year) == 2 and year.isdecimal() for year in years):
+        return years
+    full = _full_years(set(map(int, years)))
+    return [str(full[int(year)]) for year in years]
+
+
 def _full_years(short: set[int]) -> dict[int, int]:
     """Two-digit years as one run, as short and as late as can be without starting in the future."""
     if not short:

@@ -94,7 +94,7 @@ def times_of(table: Table, header: list[Any], observed: Collection[str] = ()) ->
     index = table.frame.index
     if isinstance(index, pd.MultiIndex):
         index = index.get_level_values(index.nlevels - 1 - has_replicates(index))
-        _warn_if_levels_spell_a_date(table)
+        _warn_if_first_level_is_a_time(table)
     if index.name == "time":
         return _from_index(table, index)
     if "time" in map(names.folded, header):
@@ -207,7 +207,7 @@ def _warn_if_index_is_sparse(table: Table, index: pd.Index, found: Times) -> Non
     if index.name is not None or index.dtype.kind not in "iu" or names.folded(found.name) == "time":
         return
     numbers = np.unique(index.to_numpy())
-    is_sparse = len(numbers) > 1 and numbers[-1] > 2 * len(numbers) and np.diff(numbers).min() > 1
+    is_sparse = len(numbers) > 1 and numbers[-1] >= 2 * len(numbers) and np.diff(numbers).min() > 1
     if is_sparse and not np.array_equal(index, found.values):
         warnings.warn(
             f"{table.source}: the times are taken from the column {found.name!r}, and not from "
@@ -236,14 +236,20 @@ def _warn_if_index_numbers_rows(table: Table, index: pd.Index, observed: Collect
         )
 
 
-def _warn_if_levels_spell_a_date(table: Table) -> None:
-    """As `groupby(['year', 'month'])` leaves them."""
-    outer, inner = map(str, table.frame.index.names[:2])
+def _warn_if_first_level_is_a_time(table: Table) -> None:
+    """As `groupby(['year', 'month'])` or `groupby(['day', 'well'])` leaves it."""
+    levels = table.frame.index.names
+    outer, inner = map(str, levels[:2])
     kinds = [names.part_named(outer), names.part_named(inner)]
     if None not in kinds and "time" not in kinds:
-        warnings.warn(
-            f"{table.source}: each {outer!r} is taken as an independent series. For one series, "
-            f"use rn.read_data(data, time={[outer, inner]!r}).",
-            FilterWarning,
-            stacklevel=2,
-        )
+        advice = f"For one series, use rn.read_data(data, time={[outer, inner]!r})."
+        if outer == inner:
+            advice = "For one series, name the levels, as with rename_axis(['year', 'month'])."
+    elif names.names_time(outer) and levels[1] is not None and not names.hints_at_time(inner):
+        if has_replicates(table.frame.index):
+            return
+        advice = f"If {inner!r} labels the series, use data.swaplevel()."
+    else:
+        return
+    message = f"{table.source}: each {outer!r} is taken as an independent series. {advice}"
+    warnings.warn(message, FilterWarning, stacklevel=2)

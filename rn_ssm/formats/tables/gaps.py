@@ -7,7 +7,7 @@ from rn_ssm.formats.tables.series import Panel, Series
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.network import Network
 
-_FEWEST_ROWS = 5
+_FEWEST_ROWS = 4
 # Months differ by a tenth, so gaps this close count as equal.
 _SAME_GAP = 1.15
 _REGULAR_SHARE = 0.7
@@ -27,10 +27,24 @@ def uneven_incidence(network: Network, panel: Panel) -> str | None:
         gaps = np.diff(series.times, prepend=network.start_time)
         usual = float(np.median(gaps))
         is_read = ~np.isnan(series.rows[:, counts_firings]).all(axis=1)
+        if doubt := _cut_short(series.times[is_read], gaps[is_read]):
+            return panel.about(label, doubt)
         odd = np.flatnonzero(is_read & _stands_out(gaps, usual))
         if len(odd):
             return panel.about(label, _describe(panel, series, int(odd[0]), gaps[odd[0]] / usual))
     return None
+
+
+def _cut_short(times: Floats, spans: Floats) -> str | None:
+    """A warning if most counts follow a row of something else, as weekly cases in a daily table."""
+    shares = spans[1:] / np.diff(times)
+    if len(shares) < 2 or (shares < 1 / _SAME_GAP).mean() < _REGULAR_SHARE:
+        return None
+    return (
+        "Most counts of firings follow a row in which they are empty. That row resets them too, so "
+        f"each is taken to cover only {np.median(shares):.0%} of the time since the count before. "
+        "If it covers all of it, drop those rows, or move them to the counts' times."
+    )
 
 
 def _stands_out(gaps: Floats, usual: float) -> Flags:

@@ -110,4 +110,6 @@ def _frame_columns(frame: pd.DataFrame) -> FrameColumns:
     if index.names == [None] and index.dtype.kind in "fmM" and "time" not in frame.columns:
         frame = frame.rename_axis("time")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if len(set(named)) < len(named):
+        raise InputError("The data: two levels of its index have one name. Use rename_axis.")
     return FrameColumns(frame.reset_index(named) if named else frame, "The data")

@@ -41,6 +41,10 @@ def tabulate(table: Columns, request: Request) -> tuple[Table, list[str]]:
     times = time_index(table, time, request.time_format, _series_codes(table, roles))
 
     records, unreadable = _records(table, request, roles, time, times)
+    if roles.columns_are_series:
+        name = request.values_from or VALUE
+        records, left_out = wide.as_series(records, request.by[0], name, table, unreadable)
+        more += left_out
     result = _indexed(records, roles, table.source)
 
     marks = result.frame.attrs
@@ -83,15 +87,12 @@ def _records(
     if has_repeats and not (roles.replicates or request.keep_repeats):
         raise _repeated(table, records, keys, advice(table, keys, time, jobs, roles.by))
 
-    name = request.values_from or VALUE
     if roles.variable is not None:
         variables = _filled(table, roles.variable, "what the row measures")
         records = spread(records, variables, _values(table, jobs[-1]))
         unreadable = {}
-    if roles.columns_are_series:
-        records = wide.as_series(records, request.by[0], name, table, unreadable)
-    elif request.replicates and not has_repeats and roles.variable is None:
-        records = wide.as_replicates(records, name, unreadable)
+    elif request.replicates and not (has_repeats or roles.columns_are_series):
+        records = wide.as_replicates(records, request.values_from or VALUE, unreadable)
     return records, unreadable
 
 

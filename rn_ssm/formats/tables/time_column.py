@@ -11,7 +11,7 @@ from rn_ssm.errors import InputError, listing
 from rn_ssm.formats.tables import names
 from rn_ssm.formats.tables.cells import CellError, is_number
 from rn_ssm.formats.tables.columns import Columns
-from rn_ssm.formats.tables.dates import MONTHS
+from rn_ssm.formats.tables.dates import MONTHS, with_centuries
 from rn_ssm.formats.tables.durations import SECONDS_IN, is_clock, parse_duration
 from rn_ssm.formats.tables.times import is_calendar_time, is_compact_date, is_season, is_time
 
@@ -54,7 +54,37 @@ def find_time_columns(
     chosen = _main_columns(table, free, series, guess)
     while chosen and (finer := _finer_column(table, chosen, free)) is not None:
         chosen = [*chosen, finer]
+    coarser = _coarser_column(table, chosen[0], free, series) if len(chosen) == 1 else None
+    if coarser is not None:
+        first, second = (table.names[i] for i in (coarser, chosen[0]))
+        raise InputError(
+            f"{table.source}: {second!r} seems to start anew with each {first!r}. Write the times "
+            f"as in 1978-01-22T09:30; or, if {second!r} alone is the time and the rows are out of "
+            f"order, pass time={second!r} to read_data, or use --time."
+        )
     return chosen
+
+
+def _coarser_column(table: Columns, chosen: int, free: list[int], series: Any) -> int | None:
+    """A column of dates or months that changes wherever the chosen numbers fall, if they do."""
+    others = [i for i in free if i != chosen and names.names_time(table.names[i])]
+    if not others or _holds_dates(table, chosen) or not _is_unique(table, chosen):
+        return None
+    if _direction(table, chosen, series) is not None:
+        return None
+    is_day = _part_of_date(table, chosen) == "day"
+    codes = np.zeros(len(table)) if series is None else series
+    falls = (np.diff(_loose_numbers(table, chosen)) < 0) & (np.diff(codes) == 0)
+    for i in others:
+        is_month = is_day and _part_of_date(table, i) == "month"
+        if falls.any() and (is_month or _holds_dates(table, i)):
+            cells = np.array(table.text(i))
+            changes = cells[1:] != cells[:-1]
+            # Rows that are merely shuffled return to a date or a month, or never stay at one.
+            is_grouped = changes.sum() + 1 == len(set(cells)) and not changes.all()
+            if changes[falls].all() and is_grouped:
+                return i
+    return None
 
 
 def _finer_column(table: Columns, chosen: list[int], free: list[int]) -> int | None:
@@ -216,6 +246,8 @@ def _part_of_date(table: Columns, column: int) -> str | None:
     cells = table.sample(column)
     if kind == "month" and _mostly([cell.casefold().rstrip(".") in MONTHS for cell in cells]):
         return kind
+    if kind == "year" and {"month", "day"} <= set(map(names.part_named, table.names)):
+        cells = with_centuries(cells)
     least, most = _RANGES[kind]
     unmarked = [cell.lstrip("WwQq") for cell in cells]
     digits = [cell.removesuffix(".0") for cell in unmarked if is_time(cell)]

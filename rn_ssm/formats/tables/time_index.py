@@ -10,12 +10,16 @@ import pandas as pd
 from rn_ssm.formats.tables import names
 from rn_ssm.formats.tables.cells import CellError, is_missing, is_number
 from rn_ssm.formats.tables.columns import Columns
+from rn_ssm.formats.tables.dates import with_centuries
 from rn_ssm.formats.tables.durations import is_clock
 from rn_ssm.formats.tables.times import NUMBER, SMALLEST_CODED_DATE, is_calendar_time, read_times
 
 # The lowest value with which each count ends its round, and the highest.
 _LAST_OF_ROUND = {"week": (52, 53), "month": (12, 12)}
 _PARTS_OF_A_DAY = ("year", "month", "week", "day", "date")
+_NESTED = (("day", "hour", 24), ("date", "hour", 24), ("hour", "minute", 60))
+# 31.12, if a date with no year is taken for a number.
+_LAST_DAY_AND_MONTH = 31.12
 _DAY = pd.Timedelta(days=1)
 
 
@@ -66,6 +70,9 @@ def _combined(table: Columns, chosen: Sequence[int], layout: str | None) -> pd.I
         kinds[0] = "date"
     if layout is None:
         _refuse_unnamed_parts(kinds, texts)
+        _refuse_clashing_parts(dict(zip(kinds, texts, strict=True)))
+        if "year" in kinds:
+            texts[kinds.index("year")] = with_centuries(texts[kinds.index("year")])
     if layout is None and sorted(map(str, kinds)) == ["date", "time"]:
         days = _single(table, chosen[kinds.index("date")], None)
         clock = texts[kinds.index("time")]
@@ -99,6 +106,22 @@ def _refuse_unnamed_parts(kinds: list[str | None], texts: list[list[str]]) -> No
         )
 
 
+def _refuse_clashing_parts(parts: dict[str | None, list[str]]) -> None:
+    """Parts that do not nest, or that lack their year."""
+    if {"month", "week"} <= parts.keys() and "day" not in parts:
+        raise CellError(0, "has both a month and a week. Name only the year and the week")
+    if {"week", "day"} < parts.keys() - {"year"} and "month" not in parts:
+        raise CellError(0, "has a week, a day and a time of day. Write dates as 1978-01-22T09:30")
+    if {"month", "day"} <= parts.keys() and parts.keys().isdisjoint(["year", "date", None]):
+        raise CellError(0, "has no year. Add a column of years, or write dates as 1978-01-22")
+    for coarse, fine, count in _NESTED:
+        if {coarse, fine} <= parts.keys():
+            values = pd.to_numeric(np.array(parts[fine], dtype=object), errors="coerce")
+            if (values > count).any():
+                problem = f"has over {count} {fine}s. If they count from the start, name only them"
+                raise CellError(int((values > count).argmax()), problem)
+
+
 def _no_numbers() -> NoReturn:
     raise CellError(0, "is not a date. Give its layout with time_format= or --time-format")
 
@@ -106,6 +129,10 @@ def _no_numbers() -> NoReturn:
 def _spelled(parts: dict[Any, str]) -> str:
     if set(parts) == {"year", "quarter"}:
         return f"{parts['year']}Q{parts['quarter'].lstrip('Qq')}"
+    if set(parts) == {"year", "week", "day"}:
+        return f"{parts['year']}-W{parts['week'].lstrip('Ww').zfill(2)}-{parts['day']}"
+    if {"month", "day"} <= set(parts):
+        parts.pop("week", None)
     day = "-".join(parts[kind].zfill(2) for kind in _PARTS_OF_A_DAY if kind in parts)
     clock = parts.get("time") or parts.get("hour")
     if clock is None and "minute" not in parts:
@@ -145,6 +172,12 @@ def _refuse_wrapping(table: Columns, column: int, times: pd.Index, series: Any) 
             f"Name the column of years too, as in time=['year', {table.names[column]!r}], or pass "
             f"time_format={NUMBER!r} if the rows are merely out of order"
         )
+    elif times.dtype.kind == "f" and "date" in names.meanings(table.names[column]) and len(times):
+        values = times.to_numpy()
+        if values.max() > _LAST_DAY_AND_MONTH or values.min() < 1:
+            return
+        half_round = _LAST_DAY_AND_MONTH / 4
+        advice = f"Give each date its year, as in 1978-01-22, or pass time_format={NUMBER!r}"
     else:
         return
     codes = np.zeros(len(values)) if series is None else series

@@ -36,6 +36,8 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 # As 991101. What begins with 19 or 20 is likelier a year with a week or a month.
 _SHORT_DATE = re.compile(r"(?!19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _COMPACT_LAYOUTS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# The ECDC counts ISO weeks.
+_MMWR_NAME = re.compile(r"mmwr|\bcdc|\bepi(?!sod|.*iso)", re.IGNORECASE)
 _NO_TIME = "is not a time. Every row needs a number or a date there"
 
 
@@ -184,7 +186,7 @@ def _are_weeks(cells: list[str], name: str) -> bool:
 
 def _weeks(cells: list[str], name: str) -> pd.DatetimeIndex:
     likely = None
-    if re.search("mmwr|cdc|epi(?!.*iso)", name, re.IGNORECASE):
+    if _MMWR_NAME.search(name) or _MMWR_NAME.search(" ".join(words(name))):
         likely = weeks.MMWR
     elif "iso" in name.casefold() or weeks.is_marked_week(cells[0]):
         likely = weeks.ISO

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from rn_ssm.errors import InputError, suggest
+from rn_ssm.errors import InputError, listing, suggest
 from rn_ssm.formats.tables.across import COLUMNS
 from rn_ssm.formats.tables.cells import is_missing, is_reading
 from rn_ssm.formats.tables.columns import Columns, Grid, as_text, whole_numbers_or_text
@@ -40,15 +40,30 @@ def _labels_rows(by: str, table: Columns) -> bool:
 
 def as_series(
     records: Records, by: str, name: str, table: Columns, unreadable: Mapping[str, str]
-) -> Records:
-    """Each well, cell or place as an independent series, with its readings in the column `name`."""
-    families = {folded(stem): members for stem, members in numbered_families(records.names).items()}
-    members = [] if _labels_rows(by, table) else families.get(folded(by)) or wells(records.names)
-    members = members or [
+) -> tuple[Records, list[str]]:
+    """Each well, cell or place as an independent series, with its readings in the column `name`.
+
+    It also gives a warning if the names of wells have ruled out other columns of numbers.
+    """
+    members = [
         i
         for i, column in enumerate(records.columns)
-        if _holds_readings(column) and not _is_bookkeeping(str(records.names[i]))
+        if _has_a_reading(column) and not _is_bookkeeping(str(records.names[i]))
     ]
+    warnings = []
+    if not _labels_rows(by, table):
+        families = {folded(stem): x for stem, x in numbered_families(records.names).items()}
+        on_plate = wells(records.names)
+        others = [repr(records.names[i]) for i in members if i not in on_plate]
+        if folded(by) in families:
+            members = families[folded(by)]
+        elif len(on_plate) > len(others):
+            members = on_plate
+            if others:
+                warnings.append(
+                    f"{table.source}: only the wells are taken as series, and not "
+                    f"{listing(others)}. To take those too, name them like wells."
+                )
     labels = [str(records.names[i]) for i in members]
     if not labels:
         raise InputError(f"{table.source}: has no columns of numbers to take as series.")
@@ -56,7 +71,7 @@ def as_series(
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise InputError(f"{table.source}: several columns are called {repeated!r}. Rename them.")
     _require_readable(records, members, unreadable)
-    return gather(records, {name: members}, whole_numbers_or_text(labels))
+    return gather(records, {name: members}, whole_numbers_or_text(labels)), warnings
 
 
 def _is_bookkeeping(name: str) -> bool:
@@ -90,6 +105,11 @@ def _require_readable(records: Records, members: list[int], unreadable: Mapping[
     for i in members:
         if records.names[i] in unreadable:
             raise InputError(unreadable[records.names[i]])
+
+
+def _has_a_reading(column: Any) -> bool:
+    """A series may be mostly text, such as OVRFLW, which is then to be refused and not dropped."""
+    return column.dtype.kind in "fiu" or any(map(is_reading, map(as_text, column)))
 
 
 def _holds_readings(column: Any) -> bool:

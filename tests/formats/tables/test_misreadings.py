@@ -113,3 +113,78 @@ def test_years_and_months_in_the_index_are_pointed_out():
     with pytest.warns(rn.FilterWarning, match="each 'year' is taken as an independent series"):
         rn.filter(rn.parse(MODEL), data)
     assert rn.read_data(data, time=["year", "month"]).index[-1] == pd.Timestamp("2021-01-01")
+
+
+def days_of(frame):
+    return frame.index.strftime("%Y-%m-%d").tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "time", "expected"),
+    [
+        ("year,week,day,y\n2021,10,2,1\n2021,11,1,3", "year,week,day", ["03-09", "03-15"]),
+        (
+            "year,month,week,day\n2021,3,10,9\n2021,3,11,15",
+            "year,month,week,day",
+            ["03-09", "03-15"],
+        ),
+        ("day,month,year,y\n15,2,21,2\n8,3,21,2", None, ["02-15", "03-08"]),
+        ("year,week,y\n21,10,1\n21,11,2", "year,week", ["03-08", "03-15"]),
+        ("ecdc_week,y\n2021-W10,1\n2021-W11,2", None, ["03-08", "03-15"]),
+        ("episode_week,y\n2021-W10,1\n2021-W11,2", None, ["03-08", "03-15"]),
+        ("EpiWeek,y\n2021-W10,1\n2021-W11,2", None, ["03-07", "03-14"]),
+    ],
+)
+def test_parts_of_dates_keep_their_meanings(write, text, time, expected):
+    assert days_of(rn.read_data(write(text), time)) == [f"2021-{day}" for day in expected]
+
+
+@pytest.mark.parametrize(
+    ("text", "time", "message"),
+    [
+        ("year,month,week,y\n2021,2,8,1\n2021,3,9,1", "year,month,week", "a month and a week"),
+        ("day,hour,y\n0,12,1\n1,24,2\n1,36,3", "day,hour", "line 4.* over 24 hours"),
+        ("day,month,y\n29,3,5\n31,3,2\n2,4,3", None, "'day' seems to start anew with each 'month'"),
+        ("day,month,y\n29,3,5\n31,3,2\n2,4,3", "month,day", "has no year"),
+        ("date,time,y\n2021-03-01,900,1\n2021-03-01,1230,2\n2021-03-02,800,3", None, "start anew"),
+        ("date,y\n30.03,1\n31.03,2\n01.04,3", None, "line 4.* Give each date its year"),
+    ],
+)
+def test_parts_that_would_reorder_the_rows_are_refused(write, text, time, message):
+    with pytest.raises(rn.InputError, match=message):
+        rn.read_data(write(text), time)
+
+
+def test_shuffled_rows_beside_their_dates_are_still_sorted(write):
+    path = write("time,date,y\n2,2021-03-03,1\n3,2021-03-04,2\n1,2021-03-02,3")
+    assert rn.read_data(path)["y"].tolist() == [3, 1, 2]
+
+
+def test_no_column_of_a_wide_table_is_dropped_in_silence(write):
+    with pytest.raises(rn.InputError, match="line 3.*OVRFLW"):
+        rn.read_data(write("time,a,b\n1,5,3\n2,OVRFLW,6\n3,OVRFLW,6"), by="columns")
+    strains = rn.read_data(write("time,WT,C1,C2,KO\n1,1,2,3,4\n2,5,6,7,8"), by="columns")
+    assert strains.index.unique(0).tolist() == ["C1", "C2", "KO", "WT"]
+    with pytest.warns(rn.FilterWarning, match="only the wells .* not 'gain'"):
+        rn.read_data(write("time,gain,A1,A2\n1,1,2,3\n2,5,6,7"), by="columns")
+
+
+def test_rows_of_another_quantity_that_cut_incidence_short_are_warned_of(write):
+    rows = "".join(f"{7 * i},y,70\n{7 * i - 4},z,1\n" for i in range(1, 5))
+    data = rn.read_data(write(f"day,kind,value\n{rows}"), names_from="kind")
+    model = rn.parse("arrival: 0 -> X @ 17\nobserve y ~ Poisson(arrival)")
+    with pytest.warns(rn.FilterWarning, match="cover only 57% of the time"):
+        rn.filter(model, data)
+
+
+def test_an_index_with_its_time_before_its_label_is_warned_of():
+    frame = pd.DataFrame({"day": [2, 2, 4, 4], "well": [1, 2, 1, 2], "y": [2, 3, 4, 5]})
+    model = rn.parse("0 -> X @ 1\nobserve y ~ Normal(X, 9)")
+    with pytest.warns(rn.FilterWarning, match="If 'well' labels the series, use data.swaplevel"):
+        rn.filter(model, frame.groupby(["day", "well"]).sum())
+
+
+def test_levels_with_one_name_are_refused():
+    index = pd.MultiIndex.from_tuples([(2021, 1), (2021, 2)], names=["date", "date"])
+    with pytest.raises(rn.InputError, match="rename_axis"):
+        rn.read_data(pd.DataFrame({"y": [1, 2]}, index), time=["date", "date"])
