@@ -64,6 +64,7 @@ def cluster():
         yield started
 
 
+@pytest.mark.slow
 def test_two_processes(sir, school, alone):
     assert_same(everything(sir, school, 2), alone)
 
@@ -81,6 +82,7 @@ def test_a_killed_process_loses_nothing(sir, alone, tmp_path, monkeypatch):
     assert (tmp_path / "a").exists()
 
 
+@pytest.mark.slow
 def test_dask(sir, school, alone, cluster):
     with Client(cluster) as client, joblib.parallel_config(backend="dask"):
         assert_same(everything(sir, school, None), alone)
@@ -88,6 +90,7 @@ def test_dask(sir, school, alone, cluster):
         assert places <= set(client.run(os.getpid).values())
 
 
+@pytest.mark.slow
 def test_the_scheduler_flag(cluster, alone, capsys):
     line = "study sir --times 1:7 --methods gpf --replicates 6 --seed 1 --reference none --json"
     before = cluster.scheduler.n_tasks

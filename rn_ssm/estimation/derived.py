@@ -1,5 +1,6 @@
 """Formulas of the state and observed firings, read from a filter's joint distribution."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.base import BuiltInFilter, Filter
 from rn_ssm.filters.distributions import Distribution, Ensemble
 from rn_ssm.filters.marginals import Samples
+from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.model import BoundModel, bind
@@ -44,7 +46,7 @@ def read_derived(bound: BoundModel, distribution: Any, time: float, rng: Random)
     network = bound.network
     values = bound.at(states, time)
     with np.errstate(all="ignore"):
-        columns = [evaluator(each.value.tree)(values) for each in network.formulas]
+        columns = [evaluator(each.value.tree)(values) for each in network.state_formulas]
     columns += [values[name] for name in network.counters]
     summaries = [_summary(np.broadcast_to(each, len(states)), weights) for each in columns]
     means, variances, quantiles = map(np.array, zip(*summaries, strict=True))
@@ -79,17 +81,24 @@ def joint_distributions(
 
     `rng` drives the run as in `filter_series`, and `spare` any further draws.
     """
-    wanted = {schedule.times[stop] for stop in schedule.wanted}
+    bound = bind(engine.model)
+    is_built_in = isinstance(engine, BuiltInFilter)
+    # Our particle filters keep a stepped model's grid within `take_stop`.
+    chain = on_step_grid(bound, schedule) if is_built_in and not engine.is_random else schedule
+    wanted = set(schedule.wanted)
+    stops = itertools.count()
 
     def take(belief: Any, t0: float, t1: float, row: Floats | None) -> tuple[Any, Any]:
-        if t1 in wanted:
+        stop = next(stops)
+        if stop in wanted and not needs_branch(bound, t1, schedule.times[stop]):
             return joint_step(engine, belief, (t0, t1), row, rng, spare)
-        return engine.take_stop(belief, t0, t1, row, rng)
+        after, _ = engine.take_stop(belief, t0, t1, row, rng)
+        if stop not in wanted:
+            return after, None
+        return after, engine.distribution(engine.predict(after, t1, schedule.times[stop], rng))
 
-    # Our particle filters keep a stepped model's grid within `take_stop`.
-    keeps_grid = isinstance(engine, BuiltInFilter) and engine.is_random
-    for stop, (_, found) in enumerate(engine.walk(schedule, rng, take, not keeps_grid)):
-        if schedule.times[stop] in wanted:
+    for stop, (_, found) in enumerate(engine.walk(chain, rng, take, branches=not is_built_in)):
+        if stop in wanted:
             yield stop, found
 
 

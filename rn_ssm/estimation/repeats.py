@@ -1,14 +1,33 @@
 """Independent runs of a random filter, pooled into one estimate with its Monte Carlo error."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.marginals import Marginals
+from rn_ssm.process.observations import NoSurvivor
+
+Result = TypeVar("Result")
+
+
+def surviving_runs(run: Callable[[], Result], repeats: int) -> tuple[list[Result], list[str]]:
+    """The results of the runs that keep some particle, and a warning if others did not."""
+    results = []
+    deaths = []
+    for _ in range(repeats):
+        try:
+            results.append(run())
+        except NoSurvivor as death:
+            deaths.append(death.with_traceback(None))
+    if not results:
+        raise deaths[0]
+    if not deaths:
+        return results, []
+    return results, [f"{len(deaths)} of {repeats} runs count as a likelihood of 0. {deaths[0]}"]
 
 
 def pooled_loglik(logliks: Sequence[float]) -> tuple[float, float]:
@@ -20,7 +39,9 @@ def pooled_loglik(logliks: Sequence[float]) -> tuple[float, float]:
     if count == 1:
         return logliks[0], math.nan
     without_each = [special.logsumexp(np.delete(logliks, i)) for i in range(count)]
-    error = math.sqrt(count - 1) * float(np.std(without_each))
+    error = math.inf
+    if np.isfinite(without_each).all():
+        error = math.sqrt(count - 1) * float(np.std(without_each))
     return float(special.logsumexp(logliks)) - math.log(count), error
 
 

@@ -14,7 +14,7 @@ from rn_ssm.errors import whole_number
 from rn_ssm.estimation.derived import derived_names, joint_distributions, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track, combined_diagnostics
 from rn_ssm.estimation.posterior import PosteriorDraws, as_part, mixture, over_draws, read_draws
-from rn_ssm.estimation.repeats import Pooled, pooled_loglik
+from rn_ssm.estimation.repeats import Pooled, pooled_loglik, surviving_runs
 from rn_ssm.estimation.series_notes import gathered, warn_of, within
 from rn_ssm.estimation.snapshots import SharedPredictions, series_by_model, snapshot_times
 from rn_ssm.filters.base import Filter, Pass
@@ -169,8 +169,9 @@ class _Job(NamedTuple):
         marginals: dict[Any, Marginals] = {}
         for label, engine in self.method.build_each(self.model, self.panel.series):
             schedule = Schedule.of(self.panel.series[label], self.grid)
+            run = functools.partial(self.derived_run, engine, schedule, rng)
             with within(self.panel, label):
-                runs = [self.derived_run(engine, schedule, rng) for _ in range(self.repeats)]
+                runs, _ = surviving_runs(run, self.repeats)
             marginals[label] = Pooled(runs)
         return Derived.beside(estimate, marginals)
 
@@ -182,26 +183,29 @@ class _Job(NamedTuple):
         work: Callable[[Schedule, Random], Pass] = engine.smooth_series
         if not self.smooths:
             work = functools.partial(predictions.filter_series, engine)
-        logliks = []
-        runs = []
-        figures = []
-        warnings: list[str] = []
-        for _ in range(self.repeats):
-            finished = work(schedule, self.rng)
-            logliks.append(float(finished.logliks.sum()))
-            runs.append(finished.marginals)
-            figures.append(engine.diagnostics(finished.belief))
-            warnings = warnings or engine.warnings_of(finished.belief)
-
         times = series.times if self.grid is None else self.grid
         error = math.nan if self.method.is_random else 0.0
-        choices = engine.choices(finished.belief)
-        track = Track(times, runs[0], logliks[0], series, figures[0], error, choices)
-        if self.repeats > 1:
-            loglik, error = pooled_loglik(logliks)
-            diagnostics = combined_diagnostics(figures)
-            track = Track(times, Pooled(runs), loglik, series, diagnostics, error, choices)
-        return track, warnings
+
+        def run() -> tuple[Track, list[str]]:
+            logliks, marginals, belief = work(schedule, self.rng)
+            figures = engine.diagnostics(belief)
+            loglik = float(logliks.sum())
+            track = Track(times, marginals, loglik, series, figures, error, engine.choices(belief))
+            return track, engine.warnings_of(belief)
+
+        if self.repeats == 1:
+            return run()
+        results, deaths = surviving_runs(run, self.repeats)
+        tracks = [track for track, _ in results]
+        dead = [-math.inf] * (self.repeats - len(tracks))
+        loglik, loglik_se = pooled_loglik([each.loglik for each in tracks] + dead)
+        pooled = tracks[-1]._replace(
+            marginals=Pooled([each.marginals for each in tracks]),
+            loglik=loglik,
+            loglik_se=loglik_se,
+            diagnostics=combined_diagnostics([each.diagnostics for each in tracks]),
+        )
+        return pooled, deaths + next((found for _, found in results if found), [])
 
     def derived_run(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Marginals:
         bound = bind(engine.model)

@@ -13,10 +13,11 @@ from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.formats.tables.binding import bind_row, on_calendar
+from rn_ssm.formats.tables.binding import bind_row
 from rn_ssm.formats.tables.clock import Calendar, calendar_of, model_times
 from rn_ssm.formats.tables.readings import require_observations
 from rn_ssm.formats.tables.series import Series
+from rn_ssm.formats.tables.zones import on_calendar
 from rn_ssm.model.covariates import data_covariates
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed

@@ -128,6 +128,11 @@ def forecast(
         states[label] = track
         rows[label] = track._replace(marginals=mixture([each.rows for each in outlooks]))
     warnings = gathered(panel, found)
+    if grid[0] == last and network_of(model).counters:
+        warnings.append(
+            f"The time {last:g} is that of the last row, so its forecast counts no firings. To "
+            "predict that row, leave it out of the data, and give covariates by with_covariates."
+        )
     warn_of(warnings, chosen)
 
     shown = table.typical(model, list(panel.series))

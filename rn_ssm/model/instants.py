@@ -7,6 +7,8 @@ from rn_ssm.arrays import Numeric
 SMALL_CLOCK_SHARE = 1e-14
 LARGE_CLOCK_SHARE = 4.5e-16
 LARGE_CLOCK_EXTRA = 1e-12
+# The time of an event that does not happen.
+NEVER = 1e300
 
 
 def slack(time: Numeric) -> Numeric:

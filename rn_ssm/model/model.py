@@ -144,9 +144,9 @@ class Model:
         tables = self._valuation.tables
         if any(table.curves.keys() != {None} for table in tables.values()):
             own = {
-                covariate.name: CovariateTable(
-                    {None: curve_for(covariate, tables[covariate.name], label)},
-                    is_from_data=tables[covariate.name].is_from_data,
+                covariate.name: tables[covariate.name]._replace(
+                    curves={None: curve_for(covariate, tables[covariate.name], label)},
+                    groupings={},
                 )
                 for covariate in self._valuation.network.covariates
                 if covariate.name in tables

@@ -93,10 +93,17 @@ class Network:
         used = names_in(*(tree for each in self.observations for tree in each.law.arguments))
         return tuple(each.name for each in self.reactions if each.name and each.name in used)
 
+    @functools.cached_property
+    def state_formulas(self) -> tuple[Assignment, ...]:
+        """The `:=` formulas that a state gives a value: none with a noise, or uncounted firings."""
+        unknown = {each.name for each in self.reactions}.difference(self.counters)
+        unknown.update(each.name for each in self.noises)
+        return tuple(x for x in self.formulas if unknown.isdisjoint(names_in(x.value.tree)))
+
     @property
     def derived_names(self) -> list[str]:
-        """The `:=` formulas, then the reactions whose firings are observed."""
-        return [*(each.name for each in self.formulas), *self.counters]
+        """Those formulas, then the reactions whose firings are observed."""
+        return [*(each.name for each in self.state_formulas), *self.counters]
 
     @functools.cached_property
     def reported(self) -> tuple[str, ...]:

@@ -29,7 +29,7 @@ class CovariateTable(NamedTuple):
         curves: Those in use.
         groupings: The curves by each column that could label series. The data's `by` picks one.
         is_from_data: Whether it was taken from the data, so that other data replace it.
-        origin: The instant from which its times count, if its dates had a time zone.
+        origin: The instant from which its times count, in their zone, if they were dates.
     """
 
     curves: Curves

@@ -5,6 +5,7 @@ Times that differ only by rounding are one instant, so a row at 0.3 meets `at 3 
 
 import bisect
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,11 +13,11 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
-from rn_ssm.errors import FilterError, InputError
+from rn_ssm.errors import FilterError, FilterWarning, InputError
 from rn_ssm.model.domains import AMOUNT, REAL
 from rn_ssm.model.expressions import TIME, Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest
-from rn_ssm.model.instants import earliest, slack
+from rn_ssm.model.instants import NEVER, earliest, slack
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
@@ -47,8 +48,29 @@ def _timetable(bound: BoundModel) -> _Timetable:
                 instant = time
             positions.setdefault(instant, []).append(i)
         events = {time: [listed[i] for i in sorted(own)] for time, own in positions.items()}
+        for time, together in events.items():
+            if len(together) > 1 and time < NEVER:
+                _warn_of_lost_changes(bound.network, time, together)
         bound.cache["timetable"] = _Timetable(events, list(events), list(map(earliest, events)))
     return bound.cache["timetable"]
+
+
+def _warn_of_lost_changes(network: Network, time: float, events: list[Event]) -> None:
+    """Of two doses at one instant, each adds to the old count, so only the second has an effect."""
+    setters: dict[str, Event] = {}
+    for event in events:
+        for name, value in event.changes:
+            is_another = setters.get(name, event).where != event.where
+            if is_another and symbol(name) in value.tree.free_symbols:
+                warnings.warn(
+                    f"{event.where}: at time {time:g}, this event sets {name} from its old value, "
+                    f"which undoes the other event at that time ({setters[name].where}). Write "
+                    "both changes as one event, or make one a little later.",
+                    FilterWarning,
+                    stacklevel=2,
+                )
+            if name in network.reported:
+                setters[name] = event
 
 
 def timetable(bound: BoundModel) -> dict[float, list[Event]]:

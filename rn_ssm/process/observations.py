@@ -69,9 +69,12 @@ def unexplained_cells(bound: BoundModel, states: Floats, time: float, row: Float
     )
 
 
-def no_survivor(bound: BoundModel, states: Floats, time: float, row: Floats) -> FilterError:
-    """The error for a row that no particle explains."""
-    return FilterError(
+class NoSurvivor(FilterError):
+    """A row that no particle explains. That run's estimate of the likelihood is 0."""
+
+
+def no_survivor(bound: BoundModel, states: Floats, time: float, row: Floats) -> NoSurvivor:
+    return NoSurvivor(
         f"At time {time:g}, none of the {len(states)} particles can produce "
         f"{unexplained_cells(bound, states, time, row)}. Check that row and the parameters, or "
         "try more particles, 'bridge', 'exact' or a noisier observation law."

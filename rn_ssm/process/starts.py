@@ -23,6 +23,9 @@ from rn_ssm.process.draws import draw, moments_of
 # The most points over which the moments of a start that is not linear in its draws are summed.
 _MOST_NODES = 200_000
 _FEWEST_NODES_PER_LAW = 5
+# A start that follows from others, and is nearer 0 than this, is tried in so many draws.
+_SAFE_SDS = 3
+_TRIAL_DRAWS = 200
 
 
 def fixed_starts(bound: BoundModel) -> Floats:
@@ -90,6 +93,9 @@ def start_normal(bound: BoundModel) -> tuple[Floats, Floats]:
         mean, covariance = _linearly(bound, mean, variances, unfixed)
     for follower in followers:
         _require_valid(bound, follower, mean[None], "on average")
+        i = bound.network.variables.index(follower.name)
+        if mean[i] < _SAFE_SDS * math.sqrt(covariance[i, i]):
+            draw_starts(bound, _TRIAL_DRAWS, np.random.default_rng(0))  # raises if one is invalid
     return mean, covariance
 
 

@@ -66,6 +66,14 @@ def _without_events(network: Network, places: tuple[str, ...]) -> Network:
     return dataclasses.replace(network, reactions=tuple(reactions), events=(), is_stationary=False)
 
 
+def in_whole_steps(bound: BoundModel, duration: float) -> float:
+    """A settling time that a stepped model covers in steps of its own length."""
+    if bound.step is None:
+        return duration
+    # However fast the reactions are, a change takes a step to pass from species to species.
+    return bound.step * (math.ceil(duration / bound.step) + len(bound.network.species))
+
+
 def settling_time(bound: BoundModel) -> float:
     """How long to run `before_start(bound)` from the given start for it to be stationary.
 

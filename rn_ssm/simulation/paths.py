@@ -1,6 +1,5 @@
 """Paths of a model, by the simulator that it asks for, through its timed events."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +12,7 @@ from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
-from rn_ssm.process.stationary import before_start, settling_time
+from rn_ssm.process.stationary import before_start, in_whole_steps, settling_time
 from rn_ssm.simulation.euler.simulator import Euler
 from rn_ssm.simulation.simulator import Simulator, keys_from
 from rn_ssm.simulation.ssa.simulator import Ssa
@@ -54,9 +53,7 @@ def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
         duration = _MARGIN_FOR_VARIED * settling_time(bound.typical())
     else:
         duration = settling_time(bound)
-    if bound.step is not None:
-        # However fast the reactions are, a change takes a step to pass from species to species.
-        duration = bound.step * (math.ceil(duration / bound.step) + len(network.species))
+    duration = in_whole_steps(bound, duration)
     times = np.array([network.start_time - duration, network.start_time])
     states = advance(earlier, starts, times, rng)[:, 0]
     states[:, len(network.reported) :] = 0

@@ -106,6 +106,7 @@ def test_fit_saves_a_model_that_loads(command, school):
     assert pd.read_csv("a.csv")["se"].tolist() == pytest.approx([*result["se"].values()])
 
 
+@pytest.mark.slow
 def test_sample_and_then_forecast(command):
     line = "sample sir boarding_school --draws 300 --correct bootstrap:300 --weighted 300 --seed 1"
     code, out, _ = command(f"{line} --out a.nc --plot a.png --json")
@@ -140,6 +141,7 @@ def test_several_series_are_simulated_and_filtered(command, write):
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.slow
 def test_a_full_output_gives_a_message():
     with open("/dev/full", "w") as full:
         words = [sys.executable, "-m", "rn_ssm", "simulate", "sir", "--times", "1:3"]

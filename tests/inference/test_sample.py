@@ -50,6 +50,7 @@ def test_arviz_opens_its_file(az, corrected, sir, write):
 
 @SHORT
 @pytest.mark.parametrize("last", [5, np.nan])
+@pytest.mark.slow
 def test_arviz_plots_its_predictions_of_counts(az, last, close_figures):
     data = table([1, 2, 3, 4], y=[1, 4, 2, last])
     model = rn.parse("0 -> X @ k\nk ~ Gamma(5, 5)\nobserve y ~ Poisson(X + 1)")
@@ -193,6 +194,7 @@ def test_chains_in_two_modes_are_warned_of():
 
 
 @SHORT
+@pytest.mark.slow
 def test_ctrl_c_returns_the_draws_so_far(sir, school, monkeypatch):
     whole = rn.sample(sir, school, draws=1000, chains=2, tune=50, seed=1, workers=1)
     advance, calls = Chain.advance, itertools.count()

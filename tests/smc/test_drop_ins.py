@@ -155,6 +155,7 @@ def test_a_frames_censored_cells_count():
 
 
 @pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+@pytest.mark.slow
 def test_pmmh_moves_a_count_and_its_neighbour():
     np.random.seed(1)
     model = rn.parse(

@@ -73,6 +73,7 @@ def arrivals():
 
 @both
 @pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+@pytest.mark.slow
 def test_pmmh_finds_the_posterior_even_from_an_invalid_start(arrivals, cls):
     model, data, mean, _ = arrivals
     np.random.seed(1)
@@ -141,6 +142,7 @@ def test_algorithms_that_do_not_apply_say_so(ssm, y):
 
 
 @pytest.mark.usefixtures("fresh_workers")
+@pytest.mark.slow
 def test_multismc_forks_safely_after_threads_have_run(ssm, y, sir, school, monkeypatch):
     monkeypatch.setenv("RN_SSM_THREADS", "2")
     rn.filter(sir, school, "bootstrap:50000", seed=1)

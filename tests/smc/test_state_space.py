@@ -61,6 +61,7 @@ def test_its_own_simulation_can_be_filtered(fk):
     assert -40 < run(ssm, y, fk, N=300).logLt < -15
 
 
+@pytest.mark.slow
 def test_multismc_runs_differ_and_do_not_depend_on_the_processes(ssm, y):
     def logliks(processes):
         np.random.seed(2)

@@ -255,7 +255,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         if len(rows) == 1:
             clip_mean(rows[0, 1:], conserved_species(self.bound.network))
         after = mixture._replace(components=Components(rows[:count], labels[:count]))
-        return after, loglik, self.bound.network.columns[column], surprise
+        return after, loglik, self.bound.network.source_columns[column], surprise
 
     def _without_counters(self, belief: MixtureBelief) -> MixtureBelief:
         if not self.bound.network.counters:

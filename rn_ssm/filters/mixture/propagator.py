@@ -146,7 +146,7 @@ class Propagator:
     def _settled(self, start: Components) -> Components:
         """The stationary distribution that is reached from a start."""
         network = self.bound.network
-        duration = stationary.settling_time(self.bound)
+        duration = stationary.in_whole_steps(self.bound, stationary.settling_time(self.bound))
         roles = self.roles._replace(varies_in_time=False)
         earlier = Propagator(stationary.before_start(self.bound), roles, self.resolution)
         time = earlier.bound.network.start_time

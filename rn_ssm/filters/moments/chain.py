@@ -77,8 +77,9 @@ class _Step:
         self._terms = Terms(network, size)
         self._sigmas = {noise.name: formulas(noise.sigma) for noise in network.noises}
         self.rates = [expectations.rate(each) for each in network.reactions]
-        # For each noisy reaction, the sd of its firings from the noise, over its propensity.
-        self._noise_gains: dict[int, Value] = {}
+        # For each noisy reaction, how far one sd of the noise moves the firings of each reaction,
+        # for a unit of its own propensity.
+        self._noise_gains: dict[int, dict[int, Value]] = {}
 
     def terms(self) -> Terms:
         groups = collections.defaultdict(list)
@@ -91,7 +92,7 @@ class _Step:
         for species, members in groups.items():
             self._add_multinomial(species, members)
         for j, k, product in self._expectations.noisy_products():
-            self._terms.add_pair(j, k, product * self._noise_gains[j] * self._noise_gains[k])
+            self._add_noise(j, k, product)
         self._add_reals()
         return self._terms
 
@@ -107,7 +108,7 @@ class _Step:
         self._terms.add_firings(j, h * span, gradient)
         if reaction.noise:
             root_step = h.code.call("sqrt", self._step)
-            self._noise_gains[j] = self._sigmas[reaction.noise] * span / root_step
+            self._noise_gains[j] = {j: self._sigmas[reaction.noise] * span / root_step}
 
     def _add_multinomial(self, species: int, members: list[int]) -> None:
         code = self._step.code
@@ -138,23 +139,42 @@ class _Step:
             self._terms.add_pair(j, k, count * chances[j].value * chances[k].value * -1)
 
         for name, noisy in sharing.items():
-            gain = self._noise_gain(_total(noisy), self._sigmas[name], exposure)
-            self._noise_gains |= dict.fromkeys(noisy, gain)
+            gain, capture = self._sensitivities(_total(noisy), self._sigmas[name], exposure)
+            for j in noisy:
+                gains = Sums({j: gain})
+                for rival in (k for k in members if k not in noisy):
+                    gains.add(j, capture * hazards[rival].value)
+                    gains.add(rival, capture * hazards[rival].value * -1)
+                self._noise_gains[j] = dict(gains)
             # The noise joins pairs of different molecules, of which there are x (x − 1).
             for j, k in itertools.combinations_with_replacement(noisy, 2):
-                self._terms.add_pair(
-                    j, k, count * plain[j].value * plain[k].value * gain * gain * -1
-                )
+                self._add_noise(j, k, count * plain[j].value * plain[k].value * -1)
 
-    def _noise_gain(self, hazard: Value, sigma: Value, exposure: Value) -> Value:
-        """The sd of the chance of survival over `hazard`. Its variance is s² (exp(κ) − 1)."""
+    def _sensitivities(self, hazard: Value, sigma: Value, exposure: Value) -> tuple[Value, Value]:
+        """What one sd of a noise does, for a unit of its reactions' hazard.
+
+        Returns:
+            The fall in the chance of survival s, whose variance is s² (exp(κ) − 1); and to first
+            order, the chance that it captures from a competitor, for a unit of that one's hazard.
+        """
         code = hazard.code
         x = hazard * sigma * sigma
         spread = self._step * sigma * sigma * _log1p_over(x * x / (1 + x * 2)) / (1 + x * 2)
         kappa = spread * hazard * hazard
-        return code.call(
-            "sqrt", spread * _decay_over(kappa) * code.call("exp", kappa - exposure * 2)
-        )
+        variance = spread * _decay_over(kappa) * code.call("exp", kappa - exposure * 2)
+        capture = code.call("sqrt", spread) * self._step * _decay_slope(exposure)
+        return code.call("sqrt", variance), capture
+
+    def _add_noise(self, j: int, k: int, product: Value) -> None:
+        """The covariance from the noise of two reactions, given the product of their rates."""
+        covariances = Sums()
+        for first, second in {(j, k): None, (k, j): None}:
+            gains = self._noise_gains[first].items(), self._noise_gains[second].items()
+            for (a, gain), (b, other) in itertools.product(*gains):
+                if a <= b:
+                    covariances.add((a, b), product * gain * other)
+        for (a, b), covariance in covariances.items():
+            self._terms.add_pair(a, b, covariance)
 
     def _add_reals(self) -> None:
         """The exact transition of an Ornstein–Uhlenbeck process, or of a random walk."""
@@ -198,6 +218,12 @@ def _decay_over(x: Value) -> Value:
     """(1 − exp(−x)) / x."""
     series = _alternating(x, [1 / math.factorial(k + 1) for k in range(_SERIES_TERMS)])
     return (x < _SERIES_REACH).choose(series, (1 - x.code.call("exp", x * -1)) / x)
+
+
+def _decay_slope(x: Value) -> Value:
+    """Minus the derivative of `_decay_over`."""
+    series = _alternating(x, [(k + 1) / math.factorial(k + 2) for k in range(_SERIES_TERMS)])
+    return (x < _SERIES_REACH).choose(series, (_decay_over(x) - x.code.call("exp", x * -1)) / x)
 
 
 def _log1p_over(x: Value) -> Value:

@@ -151,7 +151,7 @@ def _describe(warning: int, index: int, network: Network) -> str:
         )
     if warning == IMPOSSIBLE:
         return (
-            f"{network.columns[index]} has a value that is impossible, given the start, the "
+            f"{network.source_columns[index]} has a value that is impossible, given the start, the "
             "reactions and the earlier rows. The true likelihood is 0, which this approximation "
             "does not show. Check that row and the starting counts."
         )
@@ -167,5 +167,7 @@ def _describe(warning: int, index: int, network: Network) -> str:
         reaction = network.reactions[index]
         what = f"the propensity of {reaction.label} ({reaction.where}) was negative"
     else:
-        what = f"{network.columns[index]} was over {SURPRISING_SDS:g} sds from its prediction"
+        what = (
+            f"{network.source_columns[index]} was over {SURPRISING_SDS:g} sds from its prediction"
+        )
     return f"{what}. The model or the approximation is poor there: compare with 'bootstrap'."

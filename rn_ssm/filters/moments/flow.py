@@ -1,7 +1,5 @@
 """How a belief of moments starts, and moves between rows through switches and timed events."""
 
-import math
-
 import numpy as np
 
 from rn_ssm.arrays import Floats
@@ -29,7 +27,7 @@ from rn_ssm.process.events import (
 )
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_normal
-from rn_ssm.process.stationary import settling_time
+from rn_ssm.process.stationary import in_whole_steps, settling_time
 from rn_ssm.process.steps import step_count
 
 MAX_STEPS = 2_000_000
@@ -130,11 +128,8 @@ class MomentFlow:
     def _settled(self, given: Moments) -> Moments:
         """The stationary belief: where the moments come to rest, before any event has happened."""
         bound = self.bound
-        length = settling_time(bound)
-        count = CONTINUOUS
-        if bound.step:
-            count = math.ceil(length / bound.step)
-            length = count * bound.step
+        length = in_whole_steps(bound, settling_time(bound))
+        count = round(length / bound.step) if bound.step else CONTINUOUS
         end = -2 * abs(bound.network.start_time) - 1
         belief = given.copy()
         self._solve(belief, given, (end - length, end, count))

@@ -1,4 +1,4 @@
-"""Stops between the rows of a stepped model.
+"""Stops between and after the rows of a stepped model.
 
 Only rows and events divide its time into steps, so that asking for an estimate cannot change the
 likelihood. A stop within a step is a side branch: one shorter step from that step's start.
@@ -19,7 +19,7 @@ def on_step_grid(bound: BoundModel, schedule: Schedule) -> Schedule:
     """The schedule with each side stop moved back to the start of its step; itself if none."""
     if not bound.step:
         return schedule
-    is_side = schedule.side_stops()
+    is_side = ~schedule.is_row
     if not is_side.any():
         return schedule
     rows = schedule.times[schedule.is_row]
@@ -27,9 +27,11 @@ def on_step_grid(bound: BoundModel, schedule: Schedule) -> Schedule:
     wanted = schedule.times[is_side]
     before = np.searchsorted(knots, wanted, side="right") - 1
     begin = knots[before]
-    end = knots[before + 1]
-    count = step_count(begin, end, bound.step)
-    step = (end - begin) / count
+    end = knots[np.minimum(before + 1, len(knots) - 1)]
+    # After the last knot, steps have their full length and no end.
+    is_open = before == len(knots) - 1
+    count = np.where(is_open, np.inf, step_count(begin, end, bound.step))
+    step = np.where(is_open, bound.step, (end - begin) / count)
     done = np.minimum(np.floor((wanted - begin) / step + _ON_GRID), count - 1)
     times = schedule.times.copy()
     times[is_side] = begin + done * step

@@ -93,7 +93,7 @@ def _tables(
         return {x: Curve(times[i], values[i], covariate.as_steps) for x, i in members.items()}
 
     calendar = calendar_of(network, written.values)
-    origin = calendar.origin if calendar and calendar.origin.tz else None
+    origin = calendar.origin if calendar else None
     return {
         each.name: CovariateTable(
             curves(each, chosen),

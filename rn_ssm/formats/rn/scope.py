@@ -96,6 +96,8 @@ class Scope:
             present = {PARAMETER, *self.kinds.values()}
             allowed = " and ".join(each for each in kinds if each in present)
             message = f"{place} can use {allowed}, but not {_ONE_OF_KIND.get(kind, '')}{name!r}."
+            if kind == CLOCK and "'when'" in place:
+                message += " A covariate, or a parameter that a timed event sets, counts as time."
             if place == "a value":
                 message += " For a quantity that changes, write := in place of =."
             raise InputError(message)

@@ -18,8 +18,9 @@ from rn_ssm.formats.sbml.terms import (
     number,
     substitute,
 )
+from rn_ssm.model import instants
 
-NEVER = number(1e300)
+NEVER = number(instants.NEVER)
 # A time before the start, so that a model whose line has it is refused when it is run.
 REFUSED = number(-1)
 

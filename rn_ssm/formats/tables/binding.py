@@ -9,7 +9,6 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterWarning, InputError
-from rn_ssm.formats.tables.clock import Calendar
 from rn_ssm.formats.tables.extras import one_row_each, one_value_each
 from rn_ssm.formats.tables.frames import Data
 from rn_ssm.formats.tables.gaps import uneven_incidence
@@ -23,11 +22,10 @@ from rn_ssm.formats.tables.readings import (
     require_observations,
 )
 from rn_ssm.formats.tables.series import Panel, Series, read_panel
+from rn_ssm.formats.tables.zones import missed_clock_change, on_calendar
 from rn_ssm.model.columns import Extra, with_extra_columns
 from rn_ssm.model.covariates import bind_covariates, data_covariates
-from rn_ssm.model.curves import Curve
-from rn_ssm.model.model import Model, network_of, series_values_of, tables_of, with_tables
-from rn_ssm.model.series import Curves
+from rn_ssm.model.model import Model, network_of, series_values_of, tables_of
 
 _ROW = "The row"
 _BY_NAME = (Mapping, pd.Series, pd.DataFrame)
@@ -49,31 +47,15 @@ def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
             for label, each in panel.series.items()
         }
         panel = panel._replace(series=series)
-    if network.counters and (doubt := uneven_incidence(network_of(model), panel)):
-        warnings.warn(doubt, FilterWarning, stacklevel=2)
-    if doubt := missed_values(series_values_of(model), panel):
+    doubts = (
+        uneven_incidence(network_of(model), panel) if network.counters else None,
+        missed_values(series_values_of(model), panel),
+        missed_clock_change(model, panel),
+    )
+    for doubt in filter(None, doubts):
         warnings.warn(doubt, FilterWarning, stacklevel=2)
     model = on_calendar(model, panel.calendar)
     return bind_covariates(model, panel.by, panel.series, panel.covariates), panel
-
-
-def on_calendar(model: Model, calendar: Calendar | None) -> Model:
-    """The model with its covariates' times counted from its start in the data's time zone."""
-    if calendar is None or calendar.origin.tz is None:
-        return model
-    moved = {}
-    for name, table in tables_of(model).items():
-        if table.origin is not None and table.origin != calendar.origin:
-            lag = (table.origin - calendar.origin).total_seconds() / calendar.seconds
-            groupings = {by: _delayed(curves, lag) for by, curves in table.groupings.items()}
-            moved[name] = table._replace(
-                curves=_delayed(table.curves, lag), groupings=groupings, origin=calendar.origin
-            )
-    return with_tables(model, {**tables_of(model), **moved}) if moved else model
-
-
-def _delayed(curves: Curves, lag: float) -> Curves:
-    return {label: Curve(x.times + lag, x.values, x.as_steps) for label, x in curves.items()}
 
 
 def bind_row(

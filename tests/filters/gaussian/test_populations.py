@@ -140,6 +140,7 @@ def test_a_rate_sees_a_negative_real_unclipped():
     assert mean == pytest.approx(100 * np.exp(-2) * np.expm1(0.09) / 0.045, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_walk_on_log_beta_recovers_a_change_in_transmission():
     days = np.arange(1.0, 61)
     truth = rn.parse(DRIFTING.replace("z = -1.3", "z := -1.2 if time < 30 else -1.6"))
