@@ -210,8 +210,10 @@ def _changed(
             is_invalid = applies & ~domain.holds(column)
             if is_invalid.any():
                 path = is_invalid.argmax()
+                remedy = " Write max(0, ...) around that value." if column[path] < 0 else ""
                 raise InputError(
                     f"{event.where}: at time {time:g}, the event sets {name} to {column[path]:g} "
                     f"from {bound.describe(states[path])}, but {kind} must be {domain.words}."
+                    f"{remedy}"
                 )
     return after

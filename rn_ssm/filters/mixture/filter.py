@@ -193,6 +193,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         found += warnings_in(belief.support, network)
         found += belief.surprises.warnings() or belief.shortfall.warnings()
         tally = belief.mixture.tally
+        found += warnings_in(tally[system.EVENT_RECORD :], network)
         if tally[system.NEGATIVE_RATE]:
             reaction = network.reactions[int(tally[system.NEGATIVE_RATE]) - 1]
             found.append(

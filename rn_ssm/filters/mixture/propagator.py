@@ -17,6 +17,7 @@ from rn_ssm.filters.mixture.regroup import deposit_kernel
 from rn_ssm.filters.mixture.start import starting_components
 from rn_ssm.filters.mixture.stepper import stepper_kernel
 from rn_ssm.filters.mixture.system import (
+    EVENT_RECORD,
     STEPS,
     TALLY_SIZE,
     Kernels,
@@ -26,6 +27,12 @@ from rn_ssm.filters.mixture.system import (
     workspace,
 )
 from rn_ssm.filters.moments.chain import chain_step
+from rn_ssm.filters.moments.event_checks import (
+    SAMPLE_SIZE,
+    are_harmless,
+    check_events,
+    normal_sample,
+)
 from rn_ssm.filters.moments.expectations import averaged
 from rn_ssm.model.model import BoundModel
 from rn_ssm.model.parts import Event
@@ -100,16 +107,13 @@ class Propagator:
         start = self.with_exact_counts(start, time)
         if bound.network.is_stationary:
             start = self._settled(start)
-        return Mixture(self._after_events(start, time, opening_events(bound)), np.zeros(TALLY_SIZE))
+        return self._after_events(Mixture(start, np.zeros(TALLY_SIZE)), time, opening_events(bound))
 
     def predict(self, mixture: Mixture, t0: float, t1: float) -> Mixture:
         for begin, end, events in event_segments(self.bound, float(t0), float(t1)):
             if end > begin:
                 mixture = self._through(mixture, self._segments(mixture.components, begin, end))
-            if events:
-                mixture = mixture._replace(
-                    components=self._after_events(mixture.components, end, events)
-                )
+            mixture = self._after_events(mixture, end, events)
         return mixture
 
     def with_exact_counts(
@@ -230,13 +234,15 @@ class Propagator:
             self._grow(time)
         return mixture
 
-    def _after_events(self, components: Components, time: float, events: list[Event]) -> Components:
+    def _after_events(self, mixture: Mixture, time: float, events: list[Event]) -> Mixture:
         """Each component's moments by the cubature rule, which is exact for affine events."""
         if not events:
-            return components
+            return mixture
+        components = mixture.components
         size = self.layout.size
         values, vectors = np.linalg.eigh(components.covariances(size))
-        offsets = (vectors * np.sqrt(size * values.clip(0))[:, None]).transpose(0, 2, 1)
+        roots = (vectors * np.sqrt(values.clip(0))[:, None]).transpose(0, 2, 1)
+        offsets = math.sqrt(size) * roots
         points = components.means(size)[:, None] + np.concatenate([offsets, -offsets], axis=1)
         labels = components.labels.copy()
         for d, a in enumerate(self.layout.discrete, start=1):
@@ -264,7 +270,26 @@ class Propagator:
         deviations = moved - means[:, None]
         covariances = deviations.transpose(0, 2, 1) @ deviations / (2 * size)
         after = Components.of(components.weights, means, covariances, labels)
-        return self.with_exact_counts(after, time)
+        tally = self._tally_of_events(mixture, roots, time, events)
+        return Mixture(self.with_exact_counts(after, time), tally)
+
+    def _tally_of_events(
+        self, before: Mixture, roots: Floats, time: float, events: list[Event]
+    ) -> Floats:
+        """The tally with any warning about these events. Each covariance is rootᵀ root."""
+        if are_harmless(self.bound, time, events):
+            return before.tally
+        components = before.components
+        size = self.layout.size
+        levels = (np.arange(SAMPLE_SIZE) + 0.5) / SAMPLE_SIZE
+        chosen = np.searchsorted(components.weights.cumsum(), levels)
+        scatter = (normal_sample(size)[:, None] @ roots[chosen])[:, 0]
+        sample = components.means(size)[chosen] + scatter
+        unrounded = np.ones(len(self.bound.network.species))
+        unrounded[self.roles.discrete] = (components.labels[chosen, 1:] == CONTINUOUS).mean(axis=0)
+        tally = before.tally.copy()
+        check_events(self.bound, sample, time, events, tally[EVENT_RECORD:], unrounded)
+        return tally
 
     def _breakdown(self, before: Components, status: int, time: float, end: float) -> FilterError:
         # The failed call may have left sums in the cells.

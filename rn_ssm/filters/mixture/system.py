@@ -8,6 +8,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import aligned
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.mixture.components import Components
+from rn_ssm.filters.moments.checks import RECORD_SIZE
 
 # The components that a generated kernel works on at once.
 LANES = 8
@@ -21,9 +22,11 @@ STEPPER_BLOCKS = 4
 MAX_SPREAD = 4096
 
 # A run's tally: its steps and the time that they covered; the most components, and cells on each
-# axis; and 1 + the first reaction whose mean propensity was negative, with the time of that.
+# axis; and 1 + the first reaction whose mean propensity was negative, with the time of that. Then
+# comes a record of warnings about events, laid out as a Gaussian filter's solver state.
 STEPS, DURATION, COMPONENTS, FIRST_CELLS, SECOND_CELLS, NEGATIVE_RATE, NEGATIVE_TIME = range(7)
-TALLY_SIZE = 7
+EVENT_RECORD = 7
+TALLY_SIZE = EVENT_RECORD + RECORD_SIZE
 
 SLOPES = Signature(time=Kind.REAL_ROWS, lanes=Kind.REAL_ROWS, theta=Kind.REALS, out=Kind.REAL_ROWS)
 AT_ONE_TIME = Signature(

@@ -7,8 +7,8 @@ from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.moments.belief import covariance
 from rn_ssm.model.network import Network
 
-# A solver state has the next step size, then a (count, first time, index) for each warning, and
-# then whatever `support` keeps.
+# A solver state has the next step size, then a (count, first time, index) for each warning, then
+# the sum that `event_checks` keeps, and then whatever `support` keeps.
 STEP = 0
 LOST_STATE = 1
 IMPOSSIBLE = 4
@@ -16,7 +16,10 @@ NEGATIVE_MEAN = 7
 NEGATIVE_RATE = 10
 SURPRISE = 13
 SHARP_READING = 16
-RECORD_SIZE = 19
+NEGATIVE_EVENT = 19
+UNROUNDED_EVENT = 22
+ROUNDING_SO_FAR = 25
+RECORD_SIZE = 26
 
 SURPRISING_SDS = 6.0
 EXPLODED = 1e18
@@ -129,7 +132,7 @@ def warnings_in(solver_state: Floats, network: Network) -> list[str]:
     """A sentence for each kind of warning that has been noted."""
     record = solver_state.tolist()
     sentences = []
-    for warning in (LOST_STATE, IMPOSSIBLE, NEGATIVE_MEAN, NEGATIVE_RATE, SURPRISE, SHARP_READING):
+    for warning in range(LOST_STATE, ROUNDING_SO_FAR, 3):
         count, time, index = record[warning : warning + 3]
         if not count:
             continue
@@ -160,6 +163,17 @@ def _describe(warning: int, index: int, network: Network) -> str:
             f"the row tells single counts of {network.variables[index]} apart, which a normal "
             "belief cannot. Its log-likelihood may be off by 1 or more at each such row. Use "
             "'mixture', 'exact' or 'bootstrap', or read the count with Exactly."
+        )
+    if warning == NEGATIVE_EVENT:
+        return (
+            f"an event takes part of the belief about {network.species[index]} below 0, where a "
+            "simulation would stop. Write max(0, ...) around its new value if it can be negative."
+        )
+    if warning == UNROUNDED_EVENT:
+        return (
+            f"events have rounded {network.species[index]} to whole counts often enough to move "
+            "its mean, and this filter does not round. Make the events' amounts whole, or use "
+            "'exact' or 'bootstrap'."
         )
     if warning == NEGATIVE_MEAN:
         what = f"the mean of {network.species[index]} fell below 0 and was clipped"

@@ -8,6 +8,7 @@ from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import Moments, reset_counters, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
+from rn_ssm.filters.moments.event_checks import are_harmless, check_events, normal_sample
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.filters.moments.support import starting_support
 from rn_ssm.model.model import BoundModel
@@ -214,6 +215,9 @@ class MomentFlow:
                 f"At time {time:g}, the event ({events[0].where}) is undefined for counts that the "
                 f"belief reaches. {self.remedy}"
             )
+        if not are_harmless(self.bound, time, events):
+            sample = belief.mean + normal_sample(self.size) @ root
+            check_events(self.bound, sample, time, events, belief.solver_state)
         covariance = np.atleast_2d(np.cov(moved, rowvar=False, bias=True))
         return Moments.of(moved.mean(axis=0), covariance, belief.solver_state)
 
