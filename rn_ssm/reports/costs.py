@@ -98,7 +98,7 @@ def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
     centres = [panel.transData.transform(point) for point in points.values()]
     taken = [Bbox([centre, centre]).padded(radius) for centre in centres]
 
-    def annotated(name: str, distance: int, side: tuple[int, int]) -> Any:
+    def annotated(name: str, distance: int, side: tuple[int, int], is_led: bool = False) -> Any:
         leader = {"arrowstyle": "-", "lw": 0.5, "color": GUIDE["color"], "shrinkA": 0}
         return panel.annotate(
             literal(name),
@@ -108,7 +108,7 @@ def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
             ha=("right", "center", "left")[side[0] + 1],
             va=("top", "center", "bottom")[side[1] + 1],
             fontsize="small",
-            arrowprops=leader if distance > _LABEL_DISTANCES[0] else None,
+            arrowprops=leader if is_led else None,
             in_layout=False,
         )
 
@@ -119,16 +119,17 @@ def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
 
     for own, name in enumerate(points):
         for distance, side in itertools.product(_LABEL_DISTANCES, _LABEL_SIDES):
-            text = annotated(name, distance, side)
-            text.arrow_patch, leader = None, text.arrow_patch
-            box = text.get_window_extent()
-            text.arrow_patch = leader
+            # A name is measured without its leader, which would reach the point.
+            trial = annotated(name, distance, side)
+            box = trial.get_window_extent()
+            trial.remove()
+            is_led = distance > _LABEL_DISTANCES[0]
             is_inside = frame.contains(*box.min) and frame.contains(*box.max)
-            is_clear = not box.count_overlaps(taken) and (leader or not is_ambiguous(box, own))
+            is_clear = not box.count_overlaps(taken) and (is_led or not is_ambiguous(box, own))
             if is_inside and is_clear:
+                annotated(name, distance, side, is_led)
                 taken.append(box)
                 break
-            text.remove()
         else:
             annotated(name, _LABEL_DISTANCES[0], _LABEL_SIDES[0])
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import rn_ssm as rn
@@ -13,6 +14,7 @@ from rn_ssm.comparison import study as studies
 from rn_ssm.comparison.lineup import lineup
 from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.verdict import OwnErrors, judgement
+from rn_ssm.reports.costs import label_points
 from rn_ssm.reports.style import method_line
 from tests.oracles import assert_mean_is, table
 from tests.own_filters import Kalman
@@ -254,6 +256,16 @@ def test_the_cost_plots_names_do_not_collide(compared, close_figures):
     boxes = [Text.get_window_extent(each) for each in panel.texts]
     assert len(boxes) == 4
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
+def test_crowded_names_stand_apart_with_lines_to_their_points():
+    panel = Figure().subplots()
+    points = {f"bootstrap:{i}00": (0.5 + 0.005 * i, 0.5) for i in range(1, 7)}
+    label_points(panel, points)
+    panel.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(each) for each in panel.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 6
+    assert any(each.arrow_patch for each in panel.texts)
 
 
 def test_a_true_path_that_explodes_is_no_failure_of_the_methods():
