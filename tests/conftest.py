@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from joblib.externals.loky import get_reusable_executor
 
@@ -54,3 +55,9 @@ def shared_data():
         verdict = pytest.fail if os.environ.get("CI") else pytest.skip
         verdict("needs the folder ../shared, with the public test data")
     return ROOT.parent / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def seeded_global_generator():
+    """`particles` and ArviZ draw from it, and no test may depend on which ran before."""
+    np.random.seed(0)

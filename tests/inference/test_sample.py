@@ -49,16 +49,29 @@ def test_arviz_opens_its_file(az, corrected, sir, write):
 
 
 @SHORT
-@pytest.mark.parametrize("last", [5, np.nan])
+@pytest.mark.parametrize("last", [45, np.nan])
 @pytest.mark.slow
 def test_arviz_plots_its_predictions_of_counts(az, last, close_figures):
-    data = table([1, 2, 3, 4], y=[1, 4, 2, last])
-    model = rn.parse("0 -> X @ k\nk ~ Gamma(5, 5)\nobserve y ~ Poisson(X + 1)")
+    data = table([1, 2, 3, 4], y=[11, 24, 28, last])
+    model = rn.parse("0 -> X @ k\nk ~ Gamma(50, 5)\nobserve y ~ Poisson(X + 1)")
     result = rn.sample(model, data, draws=20, tune=20, seed=1, workers=1)
     kinds = {result[x]["y"].dtype.kind for x in ("observed_data", "posterior_predictive")}
-    assert kinds == {"i" if last == 5 else "f"}
+    assert kinds == {"i" if last == 45 else "f"}
     if hasattr(az, "plot_ppc"):
-        assert "y" in az.plot_ppc(result, num_pp_samples=5).get_xlabel()
+        assert "y" in az.plot_ppc(result).get_xlabel()
+
+
+@SHORT
+@pytest.mark.parametrize(("last", "kind"), [(0, "kde"), (np.nan, "cumulative")])
+@pytest.mark.slow
+def test_arviz_plots_predictions_that_are_all_zero(az, last, kind, close_figures):
+    """With an empty cell the counts are floats, and ArviZ has no density for equal floats."""
+    data = table([1, 2, 3, 4], y=[1, 0, 0, last])
+    model = rn.parse("X -> 0 @ k\nX = 2\nk ~ Gamma(5, 5)\nobserve y ~ Poisson(X + 0.1)")
+    result = rn.sample(model, data, "exact", draws=20, tune=20, seed=1, workers=1)
+    assert (result.posterior_predictive["y"].max("time") == 0).any()
+    if hasattr(az, "plot_ppc"):
+        assert "y" in az.plot_ppc(result, kind=kind).get_xlabel()
 
 
 @SHORT
