@@ -75,6 +75,9 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     These functions allocate nothing and are compiled without reference counting, which would
     otherwise cost as much as the arithmetic of a small network.
+
+    One that Python calls must not return a named tuple: numba runs Python code to build that, and
+    crashes if Ctrl-C is waiting.
     """
     return _jit(function, _nrt=False)
 

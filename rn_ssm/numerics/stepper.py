@@ -89,9 +89,9 @@ class Progress(NamedTuple):
 
 
 @compiled
-def unstarted(step: float) -> Progress:
-    """The progress before a segment, which is to try this step size first."""
-    return Progress(PAUSED, 0.0, step, 0, 0, 0, 0, 0)
+def unstarted(step: float) -> tuple[int, float, float, int, int, int, int, int]:
+    """The Progress before a segment, which is to try this step size first, as a plain tuple."""
+    return PAUSED, 0.0, step, 0, 0, 0, 0, 0
 
 
 @compiled
@@ -108,7 +108,7 @@ def solve(
         step: The step size to try first, or 0 if none is known.
         most_steps: It pauses after trying this many.
     """
-    return resume(system, y, start, end, unstarted(step), most_steps)
+    return resume(system, y, start, end, Progress(*unstarted(step)), most_steps)
 
 
 @compiled

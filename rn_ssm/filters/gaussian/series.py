@@ -10,7 +10,7 @@ from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import covariance, reset_counters
 from rn_ssm.filters.moments.support import check_support
-from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, unstarted
+from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, Progress, unstarted
 
 
 class System(NamedTuple):
@@ -140,7 +140,7 @@ def _predict(
         count = stops.step_counts[k] if len(stops.step_counts) else CONTINUOUS
         segment = (stops.segments[k, 0], stops.segments[k, 1], count)
         so_far = unstarted(solver_state[checks.STEP])
-        progress = advance(parts, moments, solver_state, segment, so_far, most_steps)
+        progress = Progress(*advance(parts, moments, solver_state, segment, so_far, most_steps))
         if progress.status != ARRIVED:
             return -1
         reaction = checks.negative_rate(scratch, dynamics.watched) if count else -1

@@ -33,7 +33,7 @@ class Update(NamedTuple):
 @compiled
 def update_masses(
     prior: Floats, log_prior: Floats, log_weights: Floats, posterior: Floats
-) -> Update:
+) -> tuple[float, float, float, float, float]:
     """Write the posterior. Its coarse masses total 1 too, so that each row's fringe is its own.
 
     Args:
@@ -41,13 +41,16 @@ def update_masses(
         log_prior: The logarithms of its fine masses, some of which may have underflowed.
         log_weights: The row's log-likelihood at each state.
         posterior: Like `prior`.
+
+    Returns:
+        The Update, as a plain tuple.
     """
     size = len(prior)
     top = -np.inf
     for i in range(size):
         top = max(top, log_prior[i] + log_weights[i])
     if top == -np.inf:
-        return Update(top, 0.0, 0.0, 0.0, 0.0)
+        return top, 0.0, 0.0, 0.0, 0.0
     fine = coarse = fit = entropy = 0.0
     underflowed = -np.inf
     for i in range(size):
@@ -70,4 +73,4 @@ def update_masses(
         posterior[i, COARSE] /= coarse_scale
     loglik = top + math.log(fine)
     fringe = abs(1 - coarse / fine)
-    return Update(loglik, fringe, fit / fine - loglik, entropy, underflowed + math.log(size))
+    return loglik, fringe, fit / fine - loglik, entropy, underflowed + math.log(size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation.bands import bands, log_of
-from rn_ssm.filters.master_equation.bayes import update_masses
+from rn_ssm.filters.master_equation.bayes import Update, update_masses
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Lattice
 from rn_ssm.filters.master_equation.prediction import predict
 from rn_ssm.filters.master_equation.reachability import forgets, reachable_states
@@ -83,7 +83,7 @@ class Recursion:
         log_weights = log_likelihoods(self.bound, lattice.states, time, row)
         log_prior = lattice.log_masses
         pairs = np.empty(lattice.pairs.shape)
-        update = update_masses(lattice.pairs, log_prior, log_weights, pairs)
+        update = Update(*update_masses(lattice.pairs, log_prior, log_weights, pairs))
         loglik = update.loglik
         if loglik == -math.inf:
             return None

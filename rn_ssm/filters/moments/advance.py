@@ -41,8 +41,8 @@ def advance(
     segment: tuple[float, float, int],
     so_far: Any,
     most_steps: int,
-) -> Progress:
-    """Move a belief in place.
+) -> tuple[Any, ...]:
+    """Move a belief in place. Returns the Progress, as a plain tuple.
 
     Args:
         parts: The Dynamics.
@@ -65,7 +65,7 @@ def advance(
         note_lost_state(moments, dynamics.size, dynamics.tailed, solver_state, time)
         if progress.status != PAUSED:
             break
-    return progress
+    return progress[:]
 
 
 @compiled

@@ -142,12 +142,13 @@ class MomentFlow:
         """Move the belief in place through one segment. `origin` is where its prediction began."""
         moments, solver_state = belief
         start, end, count = segment
-        progress = unstarted(solver_state[checks.STEP])
+        progress = Progress(*unstarted(solver_state[checks.STEP]))
         may_switch = count == CONTINUOUS and self.size <= MAX_STIFF_VARIABLES
         while progress.status == PAUSED and max(progress.steps, count - 1) < MAX_STEPS:
-            progress = advance(
+            reached = advance(
                 self.dynamics, moments, solver_state, segment, tuple(progress), self.steps_per_call
             )
+            progress = Progress(*reached)
             # Stiffness can escape the test, as when rounding in huge counts limits the step.
             if may_switch and (progress.status == STIFF or _is_hopeless(progress, end - start)):
                 may_switch = False

@@ -67,7 +67,7 @@ import signal, pandas as pd, rn_ssm as rn
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = rn.catalog.model("limit_cycle").with_params(k1=3100, k2=0.01, k3=1000, k4=1000, k5=1000)
 model = model.with_params(X1=445000, X2=210000, X3=315000)
-for end in (1, 10**6):
+for end in (50, 10**6):
     print(end, flush=True)
     {work.replace("[end]", "[end / 1000]")}
 """
@@ -76,12 +76,32 @@ for end in (1, 10**6):
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as child:
         try:
-            assert [child.stdout.readline(), child.stdout.readline()] == ["1\n", "1000000\n"]
+            assert [child.stdout.readline(), child.stdout.readline()] == ["50\n", "1000000\n"]
             time.sleep(1)
             child.send_signal(signal.SIGINT)
             assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
         finally:
             child.kill()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
+def test_an_interrupt_within_a_long_gap_never_crashes():
+    script = r"""
+import signal, pandas as pd, rn_ssm as rn
+model = rn.parse("step 0.001\n0 -> X @ 5\nX -> 0 @ 1\nobserve y ~ Normal(X, 1)")
+data = pd.DataFrame({"time": range(1000, 60_000, 1000), "y": None})
+rn.filter(model, data, "lna")  # an interrupt can be lost while numba loads code
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for _ in range(20):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        rn.filter(model, data, "lna")
+    except KeyboardInterrupt:
+        print("interrupted")
+"""
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (child.returncode, child.stdout.count("interrupted")) == (0, 20), child.stderr
 
 
 def test_a_rate_above_its_thinning_bound_is_an_error(monkeypatch):
