@@ -4,6 +4,7 @@ from . import catalog as catalog
 from . import testing as testing
 from .comparison.compare import compare as compare
 from .comparison.study import study as study
+from .data.read import read_data as read_data
 from .errors import FilterError as FilterError
 from .errors import FilterWarning as FilterWarning
 from .errors import InputError as InputError
@@ -15,7 +16,6 @@ from .filters.base import Filter as Filter
 from .filters.methods import method as method
 from .formats.rn.reader import load as load
 from .formats.rn.reader import parse as parse
-from .formats.tables.reader import read_data as read_data
 from .inference.check import check as check
 from .inference.fit import fit as fit
 from .inference.forecast import forecast as forecast

@@ -10,14 +10,13 @@ import cloudpickle
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.panel import Data, Series
 from rn_ssm.errors import FilterError, FilterWarning, InputError
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.formats.rn.reader import parse_named
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.frames import Data
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.simulation.simulate import simulate

@@ -8,11 +8,11 @@ from decimal import Decimal
 import numpy as np
 
 from rn_ssm import catalog
+from rn_ssm.data.frames import groups_of
+from rn_ssm.data.read import read_table
+from rn_ssm.data.table import Table
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn.reader import load
-from rn_ssm.formats.tables.frames import groups_of
-from rn_ssm.formats.tables.reader import read_table
-from rn_ssm.formats.tables.table import Table
 from rn_ssm.model.model import Model
 from rn_ssm.model.series import label_key
 

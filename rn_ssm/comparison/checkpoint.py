@@ -7,7 +7,7 @@ from typing import Any
 
 from rn_ssm.comparison.trials import Trial
 from rn_ssm.errors import InputError, listing
-from rn_ssm.formats.files import PathLike
+from rn_ssm.files import PathLike
 
 FORMAT_VERSION = 1
 _KIND = "rn_ssm study"

@@ -5,11 +5,11 @@ from rn_ssm.comparison.reference import check_reference, find_reference
 from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
 from rn_ssm.comparison.trials import YARDSTICK_TRIALS, trial
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.panel import Data
 from rn_ssm.errors import whole_number
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.frames import Data
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, limited
 from rn_ssm.numerics.seeds import Seed, seed_number

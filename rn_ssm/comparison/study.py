@@ -12,13 +12,13 @@ from rn_ssm.comparison.reference import check_reference, find_reference
 from rn_ssm.comparison.result import Comparison
 from rn_ssm.comparison.runs import Task
 from rn_ssm.comparison.trials import NO_DATA, YARDSTICK_TRIALS, Trial, trial
+from rn_ssm.data.clock import model_times
+from rn_ssm.data.panel import Series
+from rn_ssm.data.readings import require_observations
 from rn_ssm.errors import FilterError, InputError, whole_number
+from rn_ssm.files import PathLike
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.files import PathLike
-from rn_ssm.formats.tables.clock import model_times
-from rn_ssm.formats.tables.readings import require_observations
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.jobs import Workers, progress_bar
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number

@@ -14,8 +14,9 @@ from rn_ssm.filters.distributions import Distribution, Ensemble
 from rn_ssm.filters.marginals import Samples
 from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.model import BoundModel, bind
+from rn_ssm.model.model import bind
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import effective_size
 from rn_ssm.numerics.seeds import Random

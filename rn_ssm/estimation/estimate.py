@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.clock import Calendar
+from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError, InputError, suggest
 from rn_ssm.estimation.derived import derived_names
 from rn_ssm.filters.marginals import Marginals
-from rn_ssm.formats.tables.clock import Calendar
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.reports.overlays import Overlay, overlays
 from rn_ssm.reports.tables import html_table

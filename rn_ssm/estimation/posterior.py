@@ -20,10 +20,10 @@ from rn_ssm.model.covariates import covariate_digest
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.model import (
     Model,
-    loosened,
     network_of,
     values_of,
     values_with,
+    with_fractional_starts,
 )
 from rn_ssm.model.series import label_key
 from rn_ssm.numerics.resampling import effective_size, systematic
@@ -63,7 +63,9 @@ class PosteriorDraws(NamedTuple):
                     values[name] = np.median(columns[name])
                 else:
                     values.setdefault(name, {})[label] = np.median(columns[name])
-        return loosened(model, list(values)).with_params(**values) if values else model
+        return (
+            with_fractional_starts(model, list(values)).with_params(**values) if values else model
+        )
 
 
 class Outcome(Protocol):
@@ -183,7 +185,7 @@ def over_draws(
     columns = _columns_for(model, label, draws, rng)
     own = model.for_series(label)
     if columns:
-        own = loosened(own, list(columns))
+        own = with_fractional_starts(own, list(columns))
     jobs = [
         (work, own.with_params(**{name: x[i] for name, x in columns.items()}), [*key, i])
         for i in range(draws.size)

@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.clock import model_times
+from rn_ssm.data.panel import Data, Panel
 from rn_ssm.errors import whole_number
 from rn_ssm.estimation.derived import derived_names, joint_distributions, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track, combined_diagnostics
@@ -22,10 +25,6 @@ from rn_ssm.filters.distributions import Distribution
 from rn_ssm.filters.marginals import Marginals, OverTime, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.clock import model_times
-from rn_ssm.formats.tables.frames import Data
-from rn_ssm.formats.tables.series import Panel
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number

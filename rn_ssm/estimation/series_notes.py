@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+from rn_ssm.data.panel import Panel
 from rn_ssm.errors import FilterError, FilterWarning, listing
-from rn_ssm.formats.tables.series import Panel
 
 _SERIES_SHOWN = 2
 _TIME = re.compile(r"(?<=\b[Aa]t time )\d+(\.\d+)?(?=[,: ])")

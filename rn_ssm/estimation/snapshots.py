@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import Filter, Pass
 from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import Model, network_of, series_values_of
 from rn_ssm.model.series import label_key
 from rn_ssm.numerics.seeds import Random

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_row
+from rn_ssm.data.clock import Calendar, calendar_of, model_times, on_calendar
+from rn_ssm.data.panel import Series
+from rn_ssm.data.readings import require_observations
 from rn_ssm.errors import InputError
 from rn_ssm.estimation.derived import derived_names, joint_step, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.formats.tables.binding import bind_row
-from rn_ssm.formats.tables.clock import Calendar, calendar_of, model_times
-from rn_ssm.formats.tables.readings import require_observations
-from rn_ssm.formats.tables.series import Series
-from rn_ssm.formats.tables.zones import on_calendar
 from rn_ssm.model.covariates import data_covariates
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.laws import JOINT_NORMAL, Law
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Flags, Floats
-from rn_ssm.formats.tables.series import Series
+from rn_ssm.data.panel import Series
 
 
 class Schedule(NamedTuple):

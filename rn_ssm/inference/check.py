@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.clock import Calendar
+from rn_ssm.data.panel import Data, Series
 from rn_ssm.estimation.series_notes import gathered, warn_of, within
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.clock import Calendar
-from rn_ssm.formats.tables.frames import Data
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.inference.predictions import predicted_row
 from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, generator

@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.panel import Data
 from rn_ssm.errors import InputError, suggest, whole_number
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.methods import MethodLike
-from rn_ssm.formats.tables.frames import Data
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.intervals import HIGHER
 from rn_ssm.inference.optimise.maximum import Maximum, Profile
@@ -23,7 +23,7 @@ from rn_ssm.inference.optimise.population import Population, fit_population
 from rn_ssm.inference.optimise.smooth import SmoothMaximum
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import Model, bind, limited, loosened, network_of
+from rn_ssm.model.model import Model, bind, limited, network_of, with_fractional_starts
 from rn_ssm.numerics.seeds import Seed, generator, seed_number
 from rn_ssm.reports.tables import html_table
 
@@ -75,7 +75,7 @@ class Fit:
             for label in space.labels:
                 bind(self.model.for_series(label))
         except InputError:  # no one value makes every start whole
-            self.model = loosened(self.model, list(self.params))
+            self.model = with_fractional_starts(self.model, list(self.params))
 
     def summary(self) -> pd.DataFrame:
         """Estimates, standard errors and 95% intervals, with a row such as "k[London]" by series.

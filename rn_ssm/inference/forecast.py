@@ -10,6 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.clock import model_times
+from rn_ssm.data.panel import Data, Panel, Series
+from rn_ssm.data.readings import own_columns
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.estimation.derived import derived_names, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track
@@ -27,11 +31,6 @@ from rn_ssm.filters.base import Filter
 from rn_ssm.filters.marginals import Marginals, OverTime, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.clock import model_times
-from rn_ssm.formats.tables.frames import Data
-from rn_ssm.formats.tables.readings import own_columns
-from rn_ssm.formats.tables.series import Panel, Series
 from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of

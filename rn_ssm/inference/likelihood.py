@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.panel import Data
 from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.filters.methods import MethodLike
-from rn_ssm.formats.tables.frames import Data
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import gradient
 from rn_ssm.inference.optimise.objective import difference_steps, of_values

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.panel import Data, Panel
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.estimation.series_notes import gathered, within
 from rn_ssm.estimation.snapshots import SharedPredictions, snapshot_times
 from rn_ssm.filters.base import Filter, Pass
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.frames import Data
-from rn_ssm.formats.tables.series import Panel
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Seed

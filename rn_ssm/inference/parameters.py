@@ -15,7 +15,7 @@ from rn_ssm.model.bijectors import Bijector
 from rn_ssm.model.domains import PROBABILITY
 from rn_ssm.model.expressions import Values, names_in, symbol
 from rn_ssm.model.laws import Law
-from rn_ssm.model.model import Model, loosened, network_of, values_of, values_with
+from rn_ssm.model.model import Model, network_of, values_of, values_with, with_fractional_starts
 from rn_ssm.model.network import Network
 from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of, draw, moments_of
@@ -70,7 +70,7 @@ class ParameterSpace:
     def __init__(self, model: Model, labels: Sequence[Any], free: FreeNames = None) -> None:
         network = network_of(model)
         chosen = free_names(network, free)
-        self.model = loosened(model, chosen)
+        self.model = with_fractional_starts(model, chosen)
         self.labels = list(labels)
         owners = {x: own for own, some in series_by_model(self.model, labels) for x in some}
         self.series_models = [owners[label] for label in labels]

@@ -14,7 +14,8 @@ from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.posterior_file import RowLayout
 from rn_ssm.inference.predictions import whole_states
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import BoundModel, bind, limited
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.model import bind, limited
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
 

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.panel import Data
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.methods import Method, MethodLike, as_method
-from rn_ssm.formats.tables.frames import Data
 from rn_ssm.inference import posterior_file
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.chain import STATISTICS

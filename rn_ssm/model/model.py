@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.arithmetic import number
-from rn_ssm.model.bound import BoundModel as BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import POSITIVE
 from rn_ssm.model.expressions import Expression, Values, number_text
 from rn_ssm.model.linear_gaussian import linear_gaussian
@@ -330,7 +330,7 @@ def limited(model: Model, max_events: int) -> Model:
     return model if limit == model._max_events else dataclasses.replace(model, _max_events=limit)
 
 
-def loosened(model: Model, free: Sequence[str]) -> Model:
+def with_fractional_starts(model: Model, free: Sequence[str]) -> Model:
     """A copy whose starts may lie between whole numbers where they depend on these names."""
     valuation = Valuation(network_of(model), tuple(free), tables_of(model))
     return dataclasses.replace(model, _valuation=valuation)

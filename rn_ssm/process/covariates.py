@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.curves import Curve, unpack_curve
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import BoundModel, tables_of
+from rn_ssm.model.model import tables_of
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Covariate
 from rn_ssm.model.series import no_value

@@ -14,11 +14,11 @@ import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, FilterWarning, InputError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import AMOUNT, REAL
 from rn_ssm.model.expressions import TIME, Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest
 from rn_ssm.model.instants import NEVER, earliest, slack
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
 from rn_ssm.model.polynomials import degree

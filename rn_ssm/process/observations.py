@@ -7,9 +7,9 @@ from scipy import linalg
 
 from rn_ssm.arrays import Flags, Floats, Numeric
 from rn_ssm.errors import FilterError, InputError, listing
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import Values
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.parts import Observation
 from rn_ssm.process.covariates import require_at, without_gaps
 from rn_ssm.process.densities import FAMILY_CODES, MOST_ARGUMENTS, add_log_densities

@@ -4,9 +4,9 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.errors import InputError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import NOT_NEGATIVE
 from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.model import BoundModel
 from rn_ssm.process.covariates import require_at
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from rn_ssm.arrays import Flags, Floats
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.model import BoundModel
 
 _MOST_STEPS = 1000
 # A step may change a count by this share of 1 + the count. A longer one is cut to a quarter.

@@ -11,9 +11,9 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import AMOUNT, LARGEST_COUNT, REAL
 from rn_ssm.model.expressions import evaluator, names_in, symbol
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Assignment
 from rn_ssm.model.polynomials import degree

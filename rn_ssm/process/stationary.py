@@ -15,10 +15,11 @@ from scipy import linalg
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError, listing
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.functions import Earliest
-from rn_ssm.model.model import BoundModel, bind, with_network
+from rn_ssm.model.model import bind, with_network
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.process.rate_equations import RateEquations

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator
-from rn_ssm.model.model import BoundModel
 
 # A step may be longer than asked by this share, for times that were stored to a few decimals.
 _SLACK = 1e-4

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import optimize
 
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator, names_in
-from rn_ssm.model.model import BoundModel
 
 # A rate law that closes a species off is looked for up to this count.
 _FURTHEST = 1000

@@ -7,11 +7,12 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Floats
-from rn_ssm.formats.tables.series import Series
+from rn_ssm.data.panel import Series
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator, names_in, symbol
 from rn_ssm.model.functions import JUMPING
 from rn_ssm.model.laws import JOINT_NORMAL, Law
-from rn_ssm.model.model import BoundModel, Model, bind
+from rn_ssm.model.model import Model, bind
 
 
 class Overlay(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.instants import slack
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, events_between, opening_events

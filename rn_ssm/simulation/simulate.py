@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.clock import Calendar, calendar_of, model_times
 from rn_ssm.errors import FilterError, InputError, whole_number
-from rn_ssm.formats.tables.clock import Calendar, calendar_of, model_times
 from rn_ssm.model.domains import COUNT
 from rn_ssm.model.expressions import evaluator, names_in
 from rn_ssm.model.model import (
@@ -19,11 +19,11 @@ from rn_ssm.model.model import (
     Model,
     bind,
     limited,
-    loosened,
     network_of,
     series_values_of,
     tables_of,
     values_of,
+    with_fractional_starts,
 )
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import Random, Seed, generator
@@ -173,7 +173,7 @@ def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
     unset = [name for name in network.per_series if name not in values_of(model)]
     if not any(prior.name in unset for prior in network.priors):
         return [_Run(model, whole_paths(bind(model), times, size, rng))]
-    model = loosened(model, unset)
+    model = with_fractional_starts(model, unset)
     models = [_from_population(model, network, rng) for _ in range(size)]
     return [_Run(each, whole_paths(bind(each), times, 1, rng)) for each in models]
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.readings import checked_rows, require_observations
 from rn_ssm.errors import InputError, listing, whole_number
-from rn_ssm.formats.tables.readings import checked_rows, require_observations
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
-from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.process.observations import log_likelihoods

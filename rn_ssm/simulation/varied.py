@@ -6,8 +6,9 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, listing
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import BoundModel, bind, loosened, values_with
+from rn_ssm.model.model import bind, values_with, with_fractional_starts
 from rn_ssm.model.network import Network
 from rn_ssm.process.events import timing_names
 
@@ -27,7 +28,7 @@ class VariedModel(BoundModel):
     def typical(self) -> BoundModel:
         """The model at the median of each value."""
         medians = {name: float(np.nanmedian(values)) for name, values in self.changes.items()}
-        return bind(loosened(self.model, list(medians)).with_params(**medians))
+        return bind(with_fractional_starts(self.model, list(medians)).with_params(**medians))
 
 
 def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.bind import bind_data
+from rn_ssm.data.panel import own_times
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.formats.tables.binding import bind_data
-from rn_ssm.formats.tables.series import own_times
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.smc.as_filter import DeterministicAsFilter
 from rn_ssm.smc.library import FeynmanKac

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters import methods
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.particle.steering import Steering
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.tables.series import Series
 from rn_ssm.model.model import bind, network_of
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.smc.adapter import Deterministic, OnStateSpace, Particle

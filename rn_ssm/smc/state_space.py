@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
+from rn_ssm.data.clock import model_times
+from rn_ssm.data.readings import checked_rows
 from rn_ssm.errors import FilterWarning, InputError, whole_number
-from rn_ssm.formats.tables.clock import model_times
-from rn_ssm.formats.tables.readings import checked_rows
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths

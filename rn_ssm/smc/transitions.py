@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Flags, Floats
+from rn_ssm.data.readings import checked_rows
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.formats.tables.readings import checked_rows
 from rn_ssm.model.model import bind, network_of
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import rn_ssm as rn
-from rn_ssm.formats.tables.binding import bind_data
+from rn_ssm.data.bind import bind_data
 from rn_ssm.model.model import bind
 from rn_ssm.process.observations import draw_rows
 from tests.oracles import table

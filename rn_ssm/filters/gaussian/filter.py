@@ -24,7 +24,8 @@ from rn_ssm.filters.moments.flow import MomentFlow
 from rn_ssm.filters.moments.rates import Closure
 from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.model.model import BoundModel, Model
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.covariates import require_at, require_for_rates
 from rn_ssm.process.events import events_at_stops

@@ -11,7 +11,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import summing
 from rn_ssm.filters.master_equation.rates import Clock, changes_of, jumps_from
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, poisson_weights
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 
 MAX_DENSE = 1600
 # Spans below 2⁶ base steps are cheaper by the sparse series.

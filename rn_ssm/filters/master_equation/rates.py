@@ -18,8 +18,8 @@ from rn_ssm.filters.master_equation.state_sets import (
     locate,
     slot_of,
 )
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import TIME, symbol
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.process.propensities import propensities
 

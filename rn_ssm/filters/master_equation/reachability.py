@@ -7,8 +7,8 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import symbol
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.process.events import after_events, timetable
 from rn_ssm.process.starts import start_lattice

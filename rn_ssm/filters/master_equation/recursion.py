@@ -24,7 +24,7 @@ from rn_ssm.filters.master_equation.truncation import (
 )
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE
 from rn_ssm.filters.row_ceilings import row_ceiling
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.observations import log_likelihoods
 
 # At the first cut-off, stray mass below this is not worth a closer look.

@@ -17,7 +17,7 @@ from rn_ssm.filters.master_equation.propagator import Propagator, dense_cost
 from rn_ssm.filters.master_equation.rates import Clock
 from rn_ssm.filters.master_equation.state_sets import locate, merged
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import systematic
 from rn_ssm.numerics.seeds import Random

@@ -26,7 +26,7 @@ from rn_ssm.filters.master_equation.smoothing import PropagationStep, Tape, reco
 from rn_ssm.filters.master_equation.state_count import estimate_state_count
 from rn_ssm.filters.master_equation.state_sets import MISSING, locate, too_many_states
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, Workspace
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.watchers import switching_variables
 
 # Λ starts this far above the fastest state, and goes this far above one that is faster still.

@@ -6,7 +6,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation import state_sets
 from rn_ssm.filters.master_equation.state_sets import merged, too_many_states
 from rn_ssm.filters.master_equation.stationary import stationary_masses
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.events import after_events, opening_events
 from rn_ssm.process.starts import start_lattice
 

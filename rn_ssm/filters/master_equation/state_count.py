@@ -7,7 +7,8 @@ from scipy import linalg, special
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.model.model import BoundModel, bind, limited
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.model import bind, limited
 from rn_ssm.numerics.resampling import systematic
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.segments import segments_of

@@ -24,7 +24,7 @@ from rn_ssm.filters.master_equation.rates import (
     with_neighbours,
 )
 from rn_ssm.filters.master_equation.state_sets import MAX_STATES, MISSING
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.stationary import before_start, settling_time
 
 # s is this share of the slowest reaction's rate.

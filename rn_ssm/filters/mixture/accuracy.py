@@ -10,7 +10,7 @@ from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.grain import observed_variables
 from rn_ssm.filters.mixture.system import Resolution
 from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, row_ceiling
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
 FEWEST_TO_HALVE = 8

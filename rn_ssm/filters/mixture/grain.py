@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import Evaluator, evaluator, names_in, symbol
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 

@@ -34,7 +34,7 @@ from rn_ssm.filters.moments.event_checks import (
     normal_sample,
 )
 from rn_ssm.filters.moments.expectations import averaged
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.pace import pace
 from rn_ssm.process import stationary

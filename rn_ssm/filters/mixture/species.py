@@ -17,9 +17,9 @@ from rn_ssm.filters.mixture.equations import Layout
 from rn_ssm.filters.mixture.grain import grainy_species, observed_variables
 from rn_ssm.filters.mixture.system import Roles
 from rn_ssm.filters.moments.structure import structure_of
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator, names_in, symbol
 from rn_ssm.model.functions import Group
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.process.starts import start_normal

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rn_ssm.filters.mixture.components import CONTINUOUS, NEGLIGIBLE, Components
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.discretise import law_nodes
 from rn_ssm.process.starts import start_normal
 

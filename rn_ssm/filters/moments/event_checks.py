@@ -11,7 +11,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.filters.moments import checks
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.process.events import is_affine, new_values, timetable
 

@@ -11,7 +11,7 @@ from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.filters.moments.event_checks import are_harmless, check_events, normal_sample
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.filters.moments.support import starting_support
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import symmetric_root

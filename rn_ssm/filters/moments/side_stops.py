@@ -7,7 +7,7 @@ likelihood. A stop within a step is a side branch: one shorter step from that st
 import numpy as np
 
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.events import events_at_stops
 from rn_ssm.process.steps import step_count
 

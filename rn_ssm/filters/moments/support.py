@@ -15,9 +15,9 @@ import sympy as sp
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.moments.checks import IMPOSSIBLE, RECORD_SIZE, note
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator, symbol
 from rn_ssm.model.laws import Law
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.simulation.paths import advance, advance_by_keys
 

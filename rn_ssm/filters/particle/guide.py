@@ -21,9 +21,9 @@ from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.moments.belief import covariance, unknowns
 from rn_ssm.filters.moments.equations import moment_equations
 from rn_ssm.filters.moments.expectations import at_mean
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
 from rn_ssm.numerics.linear import solve_in_place

@@ -13,7 +13,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
 from rn_ssm.filters.particle.guide import Guide
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import event_segments
 from rn_ssm.process.segments import Segments, segments_of

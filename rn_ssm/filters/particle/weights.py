@@ -11,10 +11,10 @@ from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled, summing
 from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import Domain
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.model import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import in_slices
 from rn_ssm.process.densities import FAMILY_CODES, MOST_ARGUMENTS, log_constant, log_kernel

@@ -15,7 +15,7 @@ from rn_ssm.filters.polynomial import flow
 from rn_ssm.filters.polynomial.lattice import Lattice1D
 from rn_ssm.filters.polynomial.matching import Matcher
 from rn_ssm.filters.polynomial.matching_kernels import LOG_MASS, MASS, TARGET
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 
 MAX_STEPS = 2_000_000
 # After this many steps, it gives up at once on a pace that needs so many times MAX_STEPS.

@@ -10,7 +10,7 @@ import numpy as np
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.master_equation.rates import Clock, rates_on
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 
 MAX_POINTS = 500_000
 _MAX_BAND = 50_000_000

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.data import names
+from rn_ssm.data.clock import calendar_of, on_clock
+from rn_ssm.data.frames import Groups, groups_of, required_times
+from rn_ssm.data.read import read_table
+from rn_ssm.data.readings import numbers_of
+from rn_ssm.data.table import Table
 from rn_ssm.errors import InputError, listing
 from rn_ssm.formats.rn.lines import CovariateLine, located
-from rn_ssm.formats.tables import names
-from rn_ssm.formats.tables.clock import calendar_of, on_clock
-from rn_ssm.formats.tables.frames import Groups, groups_of, required_times
-from rn_ssm.formats.tables.reader import read_table
-from rn_ssm.formats.tables.readings import numbers_of
-from rn_ssm.formats.tables.table import Table
 from rn_ssm.model.curves import Curve
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Covariate

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.files import split_lines
+from rn_ssm.files import split_lines
 from rn_ssm.formats.rn.syntax import NAME, comma_separated
 from rn_ssm.model.network import TIME_UNITS
 from rn_ssm.model.parts import Side

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rn_ssm.errors import FilterWarning, InputError
-from rn_ssm.formats.files import PathLike, decode, read_bytes
+from rn_ssm.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
 from rn_ssm.formats.rn.inventory import species_in
 from rn_ssm.formats.rn.lines import (

@@ -13,8 +13,9 @@ from rn_ssm.filters.particle.weights import reweighted
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import inverse_root
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import BoundModel, bind, network_of
+from rn_ssm.model.model import bind, network_of
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.numerics.threads import thread_pool

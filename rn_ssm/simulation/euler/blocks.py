@@ -11,7 +11,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import aligned, compiled, take_number
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
 from rn_ssm.codegen.samplers.blocks import BLOCK, ROW, STREAMS
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.simulation.euler.step import call_step, step_kernel
 from rn_ssm.simulation.varied import VariedModel, own_parameters

@@ -4,8 +4,8 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
-from rn_ssm.model.model import BoundModel
 from rn_ssm.numerics.pace import pace
 from rn_ssm.process.covariates import rate_curves, require_for_rates
 from rn_ssm.process.steps import step_count

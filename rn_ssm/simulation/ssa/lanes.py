@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import aligned, compiled, register_width, take_number
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.process.segments import Segments

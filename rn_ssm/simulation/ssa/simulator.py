@@ -4,7 +4,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.model.model import BoundModel
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.pace import STEP_OR_MOMENTS, pace
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.propensities import propensities

@@ -1,0 +1,1 @@
+"""Findings: the reasons to doubt a result, as data, and their wording."""
