@@ -12,6 +12,13 @@ class InputError(ValueError):
 class FilterError(RuntimeError):
     """A method that cannot go on. The message says when, why and what to try."""
 
+    # The time that the filter was on its way to, which its driver fills in.
+    time: float | None = None
+
+
+class ImpossibleData(FilterError):
+    """A row that no path of the model can produce."""
+
 
 class FilterWarning(RuntimeWarning):
     """A result that needs care, or a failure inside `particles`, where raising would end a run."""

@@ -10,6 +10,7 @@ _SERIES_SHOWN = 2
 _POOR_THERE = "The model or the approximation is poor there: compare with 'exact' or 'bootstrap'."
 
 
+@enum.unique
 class Kind(enum.Enum):
     """Each kind of finding, with its wording.
 
@@ -20,7 +21,20 @@ class Kind(enum.Enum):
     NOTE = "{subject}"
 
     # About the data.
-    DATA = "{subject}: {0}"
+    DATA = "{subject!s}"  # the conversion keeps it from being an alias of NOTE
+    ROW_LEFT_OUT = "{subject} was left out, as a total or other summary."
+    REST_LEFT_OUT = (
+        "{subject}: the table ends here, and what follows was left out. For a later table, pass "
+        "its title as sheet= or --sheet."
+    )
+    NOT_WELLS = (
+        "{subject} are left out, and only the wells are taken as series. To take those too, name "
+        "them like wells."
+    )
+    TOTAL_SERIES = (
+        "{subject} seems to be the sum of the others. If so, leave it out with "
+        "data.drop(index=label, level=0), or --series."
+    )
 
     # About a row and its prediction.
     SURPRISING_ROW = "At {time}, {subject} was over {0:g} sds from its prediction. " + _POOR_THERE
