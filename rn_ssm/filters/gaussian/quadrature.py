@@ -12,9 +12,9 @@ import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.codegen.indirect import indirect_caller
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
-from rn_ssm.filters.gaussian.indirect import indirect_caller
 from rn_ssm.process import densities
 from rn_ssm.process.special import LOG_ROOT_TWO_PI
 

@@ -15,9 +15,9 @@ import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.indirect import INPUT, MATRIX, VECTOR, address_of, indirect_caller
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.cubature import Frame, Rules, joint_posterior, outer_rules, place_line
-from rn_ssm.filters.gaussian.indirect import INPUT, MATRIX, VECTOR, address_of, indirect_caller
 from rn_ssm.filters.gaussian.kalman import decorrelate, kalman_step, project
 from rn_ssm.filters.gaussian.quadrature import (
     DENSITY,

@@ -1,8 +1,7 @@
 """Compiled functions that are called through their address.
 
-numba copies a function into each of its callers, and optimises it again there. For the densities
-and the quadrature, which lie ten calls deep, that would triple the wait on first use. Called by
-address, each is compiled once, and only when a model needs it.
+numba copies a function into each of its callers, with all that it calls. Called by address, a large
+one is compiled once, and only when a model needs it.
 """
 
 from collections.abc import Sequence
