@@ -1,14 +1,14 @@
 """The quantities to infer, as one vector without bounds, and their prior on that scale."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 from scipy import special
 
-from rn_ssm.arrays import Floats, Ints, Numeric
+from rn_ssm.arrays import Flags, Floats, Ints, Numeric
 from rn_ssm.errors import InputError
 from rn_ssm.estimation.snapshots import series_by_model
 from rn_ssm.model.bijectors import Bijector
@@ -37,12 +37,14 @@ class FreeParameter(NamedTuple):
     arguments: tuple[float, ...] | None
     is_discrete: bool = False
 
-    def log_prior(self, u: Numeric, values: Values) -> Numeric:
-        """The log-density of the coordinate u. It is −∞ where the arguments are invalid."""
-        assert self.prior is not None
+    def value(self, u: Numeric, whole: bool) -> Numeric:
+        """The value at the coordinate u. With `whole`, it is floored if it has a count's prior."""
         x = self.bijector.value(u)
-        if self.is_discrete:
-            x = np.floor(x)
+        return np.floor(x) if whole and self.is_discrete else x
+
+    def log_prior(self, u: Numeric, x: Numeric, values: Values) -> Numeric:
+        """The log-density of the coordinate u, whose value is x. Invalid arguments give −∞."""
+        assert self.prior is not None
         arguments = self.arguments or arguments_of(self.prior, values)
         return log_density(self.prior.family, x, *arguments) + self.bijector.log_slope(u)
 
@@ -65,10 +67,13 @@ class ParameterSpace:
         names: The name of each place, such as "k[London]".
         initial: The point of the model's own values.
         layout: Over (shared then own parameter, series), the place that the series reads.
+        term_layout: The same, but with one column for all the series if they share every value.
+        is_bounded: Over the places, whether the value has a bound on both sides.
+        hyperparameters: The places of the shared values that only priors use.
     """
 
     def __init__(self, model: Model, labels: Sequence[Any], free: FreeNames = None) -> None:
-        network = network_of(model)
+        self.network = network = network_of(model)
         chosen = free_names(network, free)
         self.model = with_fractional_starts(model, chosen)
         self.labels = list(labels)
@@ -93,6 +98,10 @@ class ParameterSpace:
 
         shared_places = np.arange(len(self.shared))[:, None].repeat(len(labels), axis=1)
         self.layout: Ints = np.vstack([shared_places, self.own_part(np.arange(len(values))).T])
+        self.term_layout = self.layout if self.own else self.layout[:, :1]
+        self.is_bounded: Flags = np.array([x.bijector.kind == "logit" for x in self.parameters])
+        hyper = network.hyperparameters
+        self.hyperparameters = [i for i, each in enumerate(self.shared) if each.name in hyper]
         self._fixed = {
             name: np.array([start.get(name, np.nan) for start in starts])
             for name in (*varying, *network.hyperparameters)
@@ -100,25 +109,16 @@ class ParameterSpace:
         }
         self._has_hierarchy = any(each.prior and each.arguments is None for each in described)
 
-    @property
-    def hyperparameters(self) -> list[int]:
-        """The places of the shared values that only priors use."""
-        names = network_of(self.model).hyperparameters
-        return [i for i, each in enumerate(self.shared) if each.name in names]
-
     def own_part(self, vector: Any) -> Any:
         """A view of the series' own entries, over (series, own parameter)."""
         return vector[len(self.shared) :].reshape(len(self.labels), len(self.own))
 
     def values(self, point: Floats, whole: bool = False) -> Floats:
-        """The values at a point. With `whole`, those that have a count's prior are floored."""
-        values = np.empty(len(point))
-        for i, (each, u) in enumerate(zip(self.shared, point.tolist(), strict=False)):
-            value = each.bijector.value(u)
-            values[i] = math.floor(value) if whole and each.is_discrete else value
-        for k, each in enumerate(self.own):
-            column = each.bijector.value(self.own_part(point)[:, k])
-            self.own_part(values)[:, k] = np.floor(column) if whole and each.is_discrete else column
+        """The values at points over (…, place). With `whole`, those of a count are floored."""
+        values = np.empty(point.shape)
+        for i, each in enumerate(self.shared + self.own):
+            places = i if i < len(self.shared) else slice(i, None, len(self.own))
+            values.T[places] = each.value(point.T[places], whole)
         return values
 
     def point(self, values: Sequence[float] | Floats) -> Floats:
@@ -133,42 +133,55 @@ class ParameterSpace:
 
     def by_name(self, values: Floats) -> dict[str, Any]:
         """A vector as `with_params` takes it, with a mapping for each series' own values."""
-        named: dict[str, Any] = dict(
-            zip(self.names, values[: len(self.shared)].tolist(), strict=False)
-        )
+        named: dict[str, Any] = {each.name: values.item(i) for i, each in enumerate(self.shared)}
         for each, column in zip(self.own, self.own_part(values).T, strict=True):
             named[each.name] = dict(zip(self.labels, column.tolist(), strict=True))
         return named
 
     def model_at(self, values: Floats, series: int) -> Model:
         """The model of the series at this position, with its share of these values."""
-        numbers = values[self.layout[:, series]] if self.own else values
-        pairs = zip(self.shared + self.own, numbers.tolist(), strict=True)
+        pairs = zip(self.shared + self.own, values[self.layout[:, series]].tolist(), strict=True)
         return self.series_models[series].with_params(**{each.name: x for each, x in pairs})
+
+    def starting_counts(self, point: Floats, series: int) -> Floats:
+        """The fixed start of each species in one series, or 0 where it is random."""
+        values = values_of(self.model_at(self.values(point), series))
+        return np.array([values.get(name, 0.0) for name in self.network.species])
+
+    def start_changes(self, point: Floats, step: float) -> Iterator[tuple[int, int, Floats]]:
+        """Each place, each series that reads it, and what a step there adds to `starting_counts`."""
+        for series, places in enumerate(self.term_layout.T.tolist()):
+            here = self.starting_counts(point, series)
+            for i in places:
+                moved = point + step * (np.arange(len(point)) == i)
+                yield i, series, np.nan_to_num(self.starting_counts(moved, series) - here)
 
     def log_priors(self, point: Floats) -> tuple[float, Numeric]:
         """The log prior density of the shared coordinates, and of each series' own given those."""
-        values = self._every_value(point) if self._has_hierarchy else {}
-        own: Numeric = 0.0
+        given = self._every_value(point) if self._has_hierarchy else {}
+        columns = [*point[: len(self.shared)].tolist(), *self.own_part(point).T]
         with np.errstate(all="ignore"):
-            pairs = zip(self.shared, point.tolist(), strict=False)
-            shared = float(sum(each.log_prior(u, values) for each, u in pairs))
-            for k, each in enumerate(self.own):
-                own = own + each.log_prior(self.own_part(point)[:, k], values)
-        if self.own:
-            own = np.where(own < np.inf, own, -np.inf)
-        return shared if shared < math.inf else -math.inf, own
+            pairs = zip(self.shared + self.own, columns, strict=True)
+            terms = [each.log_prior(u, each.value(u, True), given) for each, u in pairs]
+            shared, own = float(sum(terms[: len(self.shared)])), sum(terms[len(self.shared) :])
+        return shared if shared < math.inf else -math.inf, np.where(own < np.inf, own, -np.inf)
+
+    def values_and_log_prior(self, point: Floats) -> tuple[Floats, float]:
+        """The whole values and the sum of `log_priors`, which a sampler needs at each step."""
+        if self.own or self._has_hierarchy:
+            shared, own = self.log_priors(point)
+            return self.values(point, whole=True), shared + float(np.sum(own))
+        # Plain numbers need no guard against numpy's warnings, which costs as much as they do.
+        values = []
+        total = 0.0
+        for each, u in zip(self.shared, point.tolist(), strict=True):
+            values.append(x := each.value(u, True))
+            total += each.log_prior(u, x, {})
+        return np.array(values), total if total < math.inf else -math.inf
 
     def log_prior(self, point: Floats) -> float:
         """The sum of `log_priors`."""
-        if self.own or self._has_hierarchy:
-            shared, own = self.log_priors(point)
-            return shared + float(np.sum(own))
-        # Plain numbers need no guard against numpy's warnings, which costs as much as they do.
-        total = 0.0
-        for each, u in zip(self.shared, point.tolist(), strict=True):
-            total += each.log_prior(u, {})
-        return total if total < math.inf else -math.inf
+        return self.values_and_log_prior(point)[1]
 
     def population(self, point: Floats) -> tuple[Floats, Floats]:
         """The prior means and sds of the series' own coordinates, over (series, own parameter).
