@@ -6,6 +6,8 @@ from rn_ssm.cli import inputs, outputs
 from rn_ssm.comparison.compare import compare
 from rn_ssm.comparison.study import study
 
+_JSON_FIELDS = ("seed", "reference", "verdict", "recommended")
+
 
 def run(options: Namespace) -> None:
     model = inputs.model_from(options)
@@ -25,14 +27,8 @@ def run(options: Namespace) -> None:
     if options.out:
         outputs.write_table(options.out, result.summary().reset_index())
     if options.json:
-        words = {
-            "reference": result.reference,
-            "verdict": result.verdict,
-            "recommended": result.recommended,
-        }
-        outputs.print_json(
-            {"seed": result.seed, "summary": result.summary().to_dict("index")} | words
-        )
+        record = {name: getattr(result, name) for name in _JSON_FIELDS}
+        outputs.print_json(record | {"summary": result.summary().to_dict("index")})
     else:
         print(result)
     if options.plot:

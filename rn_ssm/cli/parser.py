@@ -120,6 +120,7 @@ def _add_data(parser: Parser) -> None:
         metavar="COL",
         help="the time column, or several such as year,week (default: the one named like a time)",
     )
+    _option(parser, "--encoding", "NAME", "of the data file, if not as detected: cp1250, say")
     _option(parser, "--time-format", "FORMAT", "how the times are written, where that is unclear")
     _option(parser, "--names-from", "COL", "in a long table, the column of what was measured")
     _option(parser, "--values-from", "COL", "in a long table, the column of the measurements")

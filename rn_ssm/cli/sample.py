@@ -25,10 +25,7 @@ def run(options: Namespace) -> None:
     with outputs.timed("sample"):
         result = sample(model, data, options.method, **settings)
 
-    failure = None
-    unsaved = None
-    if options.out:
-        failure, unsaved = _save(result, options.out)
+    failure, unsaved = _save(result, options.out) if options.out else (None, None)
     if options.json:
         outputs.print_json(_record(result, unsaved))
     else:
@@ -53,14 +50,14 @@ def _save(result: Any, path: str) -> tuple[str | None, pd.DataFrame | None]:
     else:
         return None, None
     try:
-        spare = os.path.join(tempfile.gettempdir(), f"rn-ssm-posterior-{os.urandom(4).hex()}.nc")
-        outputs.write(spare, content)
+        fallback = os.path.join(tempfile.gettempdir(), f"rn-ssm-posterior-{os.urandom(4).hex()}.nc")
+        outputs.write(fallback, content)
     except (InputError, OSError):
         draws = draws_of(result)
         index = pd.MultiIndex.from_product([draws.indexes["chain"], draws.indexes["draw"]])
         table = pd.DataFrame(draw_columns(draws), index).reset_index()
         return f"{failure} The draws are in the standard output instead.", table
-    return f"{failure} The posterior is in {spare} instead.", None
+    return f"{failure} The posterior is in {fallback} instead.", None
 
 
 def _summary(result: Any) -> pd.DataFrame:
@@ -93,7 +90,7 @@ def _print(result: Any, unsaved: pd.DataFrame | None) -> None:
     if "correction" in attrs:
         print(
             f"Corrected by {attrs['correction']}: Pareto k {attrs['k_hat']:.2f}, and the "
-            f"weights are worth {attrs['weights_ess']:.0f} draws."
+            f"weights' effective sample size is {attrs['weights_ess']:.0f}."
         )
     if unsaved is not None:
         print(f"\n{outputs.csv_text(unsaved)}", end="")

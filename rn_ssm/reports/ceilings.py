@@ -50,10 +50,10 @@ def _by_rates(bound: BoundModel, i: int) -> float:
             return math.inf
         if change < 1:
             continue
-        stops = np.zeros(len(counts), dtype=bool)
+        vanishes = np.zeros(len(counts), dtype=bool)
         for factor in reaction.propensity.as_ordered_factors():
             if names_in(factor) <= {name, *network.parameters}:
                 with np.errstate(all="ignore"):
-                    stops |= evaluator(factor)(values) == 0
-        is_closed &= stops
+                    vanishes |= evaluator(factor)(values) == 0
+        is_closed &= vanishes
     return float(counts[is_closed.argmax()]) if is_closed.any() else math.inf

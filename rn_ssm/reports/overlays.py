@@ -1,5 +1,6 @@
 """Data on the scale of the species that it measures."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -35,34 +36,24 @@ def overlays(model: Model, data: Mapping[Any, Series]) -> list[Overlay]:
     A column that measures one species is rescaled to counts; the others keep their scale.
     """
     parts: dict[str, list[Overlay]] = {}
-    scales: dict[int, list[_Scale]] = {}
-    models = [model.for_series(label) for label in data]
-    for own, series in zip(models, data.values(), strict=True):
-        if id(own) not in scales:
-            scales[id(own)] = _scales(bind(own))
-        for scale, values in zip(scales[id(own)], series.rows.T, strict=True):
-            overlay = _overlay(scale, series.times, values)
+    scales_of = functools.cache(_scales)
+    for label, series in data.items():
+        for scale, values in zip(
+            scales_of(bind(model.for_series(label))), series.rows.T, strict=True
+        ):
+            overlay = _as_counts(scale._replace(times=series.times, values=values))
             parts.setdefault(overlay.label, []).append(overlay)
     return [_joined(each) for each in parts.values()]
 
 
-class _Scale(NamedTuple):
-    """A column's typical value is Σ weights · species + offset, unless `weights` is None."""
-
-    label: str
-    weights: dict[str, float] | None
-    offset: float
-    firings: tuple[str, float] | None = None
-
-
-def _scales(bound: BoundModel) -> list[_Scale]:
+def _scales(bound: BoundModel) -> list[Overlay]:
+    """An overlay for each column, with no points yet."""
     network = bound.network
     laws = [(each.law, i) for each in network.observations for i in range(len(each.columns))]
-    scales = []
-    for column, (law, i) in zip(network.source_columns, laws, strict=True):
-        label = f"{column} {law.censoring} this" if law.censoring else column
-        scales.append(_scale(bound, label, _typical(law, i)))
-    return scales
+    return [
+        _scale(bound, f"{name} {law.censoring} this" if law.censoring else name, _typical(law, i))
+        for name, (law, i) in zip(network.source_columns, laws, strict=True)
+    ]
 
 
 def _typical(law: Law, i: int) -> sp.Expr:
@@ -79,25 +70,28 @@ def _typical(law: Law, i: int) -> sp.Expr:
     return sp.sympify(law.record.moments(*law.arguments)[0])
 
 
-def _scale(bound: BoundModel, label: str, typical: sp.Expr) -> _Scale:
+def _scale(bound: BoundModel, label: str, typical: sp.Expr) -> Overlay:
     network = bound.network
+    unscaled = Overlay(label, np.empty(0), np.empty(0), None, 0.0)
     used = [name for name in network.variables if name in names_in(typical)]
     slopes = [typical.diff(symbol(name)) for name in used]
     is_affine = all(map(network.is_constant, slopes)) and not typical.has(sp.Piecewise, *JUMPING)
     if not is_affine or "time" in names_in(typical):
-        return _Scale(label, None, 0.0)
+        return unscaled
     origin = bound.at(np.zeros(len(network.variables)), 0)
     offset, *gains = (float(evaluator(tree)(origin)) for tree in (typical, *slopes))
     weights = {name: gain for name, gain in zip(used, gains, strict=True) if gain}
     if weights.keys().isdisjoint(network.counters):
-        return _Scale(label, weights, offset)
-    return _Scale(label, None, offset, weights.popitem() if len(weights) == 1 else None)
+        return unscaled._replace(weights=weights, offset=offset)
+    return unscaled._replace(
+        offset=offset, firings=weights.popitem() if len(weights) == 1 else None
+    )
 
 
-def _overlay(scale: _Scale, times: Floats, values: Floats) -> Overlay:
-    label, weights, offset, firings = scale
+def _as_counts(overlay: Overlay) -> Overlay:
+    label, times, values, weights, offset, _ = overlay
     if weights is None or len(weights) != 1 or (offset, *weights.values()) == (0, 1):
-        return Overlay(label, times, values, weights, offset, firings)
+        return overlay
     [(name, gain)] = weights.items()
     return Overlay(f"{label}, as counts", times, (values - offset) / gain, {name: 1.0}, 0.0)
 

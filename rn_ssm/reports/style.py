@@ -26,8 +26,8 @@ _LINES: dict[str, tuple[str, Any]] = {
     "bridge": ("#56B4E9", (0, (1, 2))),
 }
 # Any other method gets one of these, by its name, so that it keeps it from plot to plot.
-_SPARE_COLOURS = ("#AA4499", "#117733", "#CC6677", "#44AA99", "#661100", "#6699CC", "#EE3377")
-_SPARE_DASHES = ("-", (0, (6, 2)), (0, (4, 1, 1, 1, 1, 1)))
+_OTHER_COLOURS = ("#AA4499", "#117733", "#CC6677", "#44AA99", "#661100", "#6699CC", "#EE3377")
+_OTHER_DASHES = ("-", (0, (6, 2)), (0, (4, 1, 1, 1, 1, 1)))
 DATA_COLOUR = "#000000"
 MARKERS = "os^vD"
 GUIDE: dict[str, Any] = {"color": "#888888", "linewidth": 0.8, "zorder": 0}
@@ -45,18 +45,18 @@ def method_line(method: str) -> dict[str, Any]:
         colour, dashes = _LINES[family]
     else:
         key = zlib.crc32(family.encode())
-        colour = _SPARE_COLOURS[key % len(_SPARE_COLOURS)]
-        dashes = _SPARE_DASHES[key % len(_SPARE_DASHES)]
+        colour = _OTHER_COLOURS[key % len(_OTHER_COLOURS)]
+        dashes = _OTHER_DASHES[key % len(_OTHER_DASHES)]
     return {"color": colour, "linestyle": dashes}
 
 
-def panels(ax: Any, names: Sequence[str], spare: int = 0) -> list[Any]:
-    """The user's Axes, if there is one for each name; or else new ones, with some to spare."""
+def panels(ax: Any, names: Sequence[str], extra: int = 0) -> list[Any]:
+    """The user's Axes, if there is one for each name; or else new ones, and `extra` more."""
     if ax is not None:
         if np.size(ax) < len(names):
             raise InputError(f"ax needs one Axes for each of {list(names)}.")
         return list(np.ravel(ax))
-    count = len(names) + spare
+    count = len(names) + extra
     columns = math.ceil(math.sqrt(count / 4))
     rows = math.ceil(count / columns)
     size = 5 * columns + 2.5, max(2.1 * rows + 0.7, 3.4)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from rn_ssm.cli.main import main
 
-SAMPLE = ["sample", "sir", "boarding_school", "--tune", "50", "--chains", "2", "--seed", "1"]
+SAMPLE = ["sample", "sir", "boarding_school", "--method=gpf", "--tune=50", "--chains=2", "--seed=1"]
 
 
 def test_a_posterior_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkeypatch, capsys):
@@ -26,9 +26,9 @@ def test_a_posterior_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkey
     monkeypatch.setattr(Path, "write_bytes", full_disk)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert main([*SAMPLE, "--draws", "20", "--out", str(tmp_path / "refused.nc")]) == 2
-    [spare] = tmp_path.iterdir()
-    assert f"No space left on device. The posterior is in {spare}" in capsys.readouterr().err
-    assert xr.load_dataset(spare, group="posterior", engine="h5netcdf")["beta"].shape == (2, 20)
+    [fallback] = tmp_path.iterdir()
+    assert f"No space left on device. The posterior is in {fallback}" in capsys.readouterr().err
+    assert xr.load_dataset(fallback, group="posterior", engine="h5netcdf")["beta"].shape == (2, 20)
 
 
 @pytest.mark.slow

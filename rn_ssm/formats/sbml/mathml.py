@@ -34,38 +34,17 @@ Meanings = Callable[[str], Term]
 
 def _piecewise(*parts: Term) -> Term:
     pieces = list(zip(parts[::2], parts[1::2], strict=False))
-    if len(parts) % 2:
-        result = parts[-1]
-    else:
-        tested = set().union(*(names_of(test) for _, test in pieces))
-        result = undefined(min(tested, default=CLOCK.head))
+    tested = min(names_of(*parts[1::2]), default=CLOCK.head)
+    result = parts[-1] if len(parts) % 2 else undefined(tested)
     for then, test in reversed(pieces):
         result = apply("if", then, test, result)
     return result
-
-
-def _minus(*parts: Term) -> Term:
-    return apply("-" if len(parts) == 2 else "neg", *parts)
 
 
 def _logarithm(base: Term, x: Term) -> Term:
     if base in (Term("10"), TWO):
         return apply(f"log{base}", x)
     return apply("/", apply("log", x), apply("log", base))
-
-
-def _sinh(x: Term) -> Term:
-    return apply("/", apply("-", apply("exp", x), apply("exp", apply("neg", x))), TWO)
-
-
-def _cosh(x: Term) -> Term:
-    return apply("/", apply("+", apply("exp", x), apply("exp", apply("neg", x))), TWO)
-
-
-def _quotient(a: Term, b: Term) -> Term:
-    """a / b, rounded towards 0."""
-    whole = apply("floor", apply("abs", apply("/", a, b)))
-    return apply("if", apply("neg", whole), apply("<", apply("*", a, b), ZERO), whole)
 
 
 def _xor(*tests: Term) -> Term:
@@ -97,47 +76,54 @@ _PLAIN = {
     ml.AST_RELATIONAL_EQ: "==",
     ml.AST_RELATIONAL_NEQ: "!=",
 }
+_CONSTANTS = {
+    ml.AST_NAME_TIME: CLOCK,
+    ml.AST_CONSTANT_TRUE: ONE,
+    ml.AST_CONSTANT_FALSE: ZERO,
+    ml.AST_CONSTANT_PI: number(math.pi),
+    ml.AST_CONSTANT_E: number(math.e),
+    ml.AST_NAME_AVOGADRO: number(SBML_AVOGADRO),
+}
+
 _REWRITTEN: dict[int, Callable[..., Term]] = {
-    ml.AST_NAME_TIME: lambda: CLOCK,
-    ml.AST_CONSTANT_TRUE: lambda: ONE,
-    ml.AST_CONSTANT_FALSE: lambda: ZERO,
-    ml.AST_CONSTANT_PI: lambda: number(math.pi),
-    ml.AST_CONSTANT_E: lambda: number(math.e),
-    ml.AST_NAME_AVOGADRO: lambda: number(SBML_AVOGADRO),
-    ml.AST_MINUS: _minus,
+    ml.AST_MINUS: lambda *parts: apply("-" if len(parts) == 2 else "neg", *parts),
     ml.AST_FUNCTION_PIECEWISE: _piecewise,
-    ml.AST_FUNCTION_ROOT: lambda degree, x: apply("^", x, apply("/", ONE, degree)),
     ml.AST_FUNCTION_LOG: _logarithm,
-    ml.AST_FUNCTION_TAN: lambda x: apply("/", apply("sin", x), apply("cos", x)),
-    ml.AST_FUNCTION_COT: lambda x: apply("/", apply("cos", x), apply("sin", x)),
-    ml.AST_FUNCTION_SEC: lambda x: apply("/", ONE, apply("cos", x)),
-    ml.AST_FUNCTION_CSC: lambda x: apply("/", ONE, apply("sin", x)),
-    ml.AST_FUNCTION_SINH: _sinh,
-    ml.AST_FUNCTION_COSH: _cosh,
-    ml.AST_FUNCTION_SECH: lambda x: apply("/", ONE, _cosh(x)),
-    ml.AST_FUNCTION_CSCH: lambda x: apply("/", ONE, _sinh(x)),
-    ml.AST_FUNCTION_COTH: lambda x: apply("/", ONE, apply("tanh", x)),
-    ml.AST_FUNCTION_QUOTIENT: _quotient,
-    ml.AST_FUNCTION_REM: lambda a, b: apply("-", a, apply("*", b, _quotient(a, b))),
-    ml.AST_LOGICAL_NOT: negation,
-    ml.AST_LOGICAL_IMPLIES: lambda a, b: apply("or", negation(a), b),
     ml.AST_LOGICAL_XOR: _xor,
 }
 
+# The rest are written out like a file's own function definitions, of the arguments a and b.
+_DEFINED = {
+    ml.AST_FUNCTION_ROOT: "b^(1 / a)",
+    ml.AST_FUNCTION_TAN: "sin(a) / cos(a)",
+    ml.AST_FUNCTION_COT: "cos(a) / sin(a)",
+    ml.AST_FUNCTION_SEC: "1 / cos(a)",
+    ml.AST_FUNCTION_CSC: "1 / sin(a)",
+    ml.AST_FUNCTION_SINH: "(exp(a) - exp(-a)) / 2",
+    ml.AST_FUNCTION_COSH: "(exp(a) + exp(-a)) / 2",
+    ml.AST_FUNCTION_SECH: "1 / cosh(a)",
+    ml.AST_FUNCTION_CSCH: "1 / sinh(a)",
+    ml.AST_FUNCTION_COTH: "1 / tanh(a)",
+    ml.AST_FUNCTION_QUOTIENT: "piecewise(-floor(abs(a / b)), a * b < 0, floor(abs(a / b)))",
+    ml.AST_FUNCTION_REM: "a - b * quotient(a, b)",
+    ml.AST_LOGICAL_NOT: "a == 0",
+    ml.AST_LOGICAL_IMPLIES: "a == 0 || b",
+}
+_BODIES = {kind: ml.parseL3Formula(text) for kind, text in _DEFINED.items()}
+_SUPPORTED = {ml.AST_FUNCTION, *_PLAIN, *_CONSTANTS, *_REWRITTEN, *_DEFINED}
 
-class Translator:
-    """Turns libsbml's trees into Terms, with function definitions written out."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
-        self._functions = functions
+def translate(root: Any, meaning: Meanings, functions: Mapping[str, Any]) -> Term:
+    """The Term of a libsbml tree, with function definitions written out.
 
-    def __call__(self, node: Any, meaning: Meanings) -> Term:
-        """The Term of a libsbml ASTNode, where `meaning` gives that of each identifier."""
-        return self._term(node, meaning, 0, itertools.count())
+    Args:
+        root: An ASTNode.
+        meaning: Gives the Term of each identifier.
+        functions: The file's function definitions, by their identifiers.
+    """
+    visits = itertools.count()
 
-    def _term(
-        self, node: Any, meaning: Meanings, depth: int, visits: "itertools.count[int]"
-    ) -> Term:
+    def term_of(node: Any, meaning: Meanings, depth: int) -> Term:
         if node is None:
             raise InputError("it has no formula.")
         if depth > MAX_DEPTH or next(visits) > MAX_TOKENS:
@@ -148,30 +134,34 @@ class Translator:
         if kind == ml.AST_NAME:
             return meaning(node.getName())
         _require_supported(node)
-        parts = [self._term(child, meaning, depth + 1, visits) for child in _operands(node)]
+        parts = [term_of(child, meaning, depth + 1) for child in _operands(node)]
         if kind == ml.AST_FUNCTION:
-            body, arguments = self._function(node.getName(), parts)
-            return self._term(body, arguments, depth + 1, visits)
+            return term_of(*_call(functions, node.getName(), parts), depth + 1)
         if kind in _PLAIN:
             return _operation(_PLAIN[kind], parts)
         try:
-            return _REWRITTEN[kind](*parts)
+            if kind in _BODIES:
+                return term_of(_BODIES[kind], lambda word: parts["ab".index(word)], depth)
+            return _CONSTANTS.get(kind) or _REWRITTEN[kind](*parts)
         except (TypeError, IndexError):
             raise InputError(f"{node.getName()} has the wrong number of arguments.") from None
 
-    def _function(self, name: str, parts: list[Term]) -> tuple[Any, Meanings]:
-        """The body of a function definition, and what its arguments stand for in this call."""
-        function = self._functions.get(name)
-        if function is None or function.getNumArguments() != len(parts):
-            raise InputError(f"there is no function {name!r} of {len(parts)} arguments.")
-        bound = {function.getArgument(i).getName(): part for i, part in enumerate(parts)}
+    return term_of(root, meaning, 0)
 
-        def argument(word: str) -> Term:
-            if word not in bound:
-                raise InputError(f"the function {name!r} uses {word!r}, which is not its argument.")
-            return bound[word]
 
-        return function.getBody(), argument
+def _call(functions: Mapping[str, Any], name: str, parts: list[Term]) -> tuple[Any, Meanings]:
+    """The body of a function definition, and what its arguments stand for in this call."""
+    function = functions.get(name)
+    if function is None or function.getNumArguments() != len(parts):
+        raise InputError(f"there is no function {name!r} of {len(parts)} arguments.")
+    bound = {function.getArgument(i).getName(): part for i, part in enumerate(parts)}
+
+    def argument(word: str) -> Term:
+        if word not in bound:
+            raise InputError(f"the function {name!r} uses {word!r}, which is not its argument.")
+        return bound[word]
+
+    return function.getBody(), argument
 
 
 def _operation(head: str, parts: list[Term]) -> Term:
@@ -183,8 +173,7 @@ def _operation(head: str, parts: list[Term]) -> Term:
 
 def _require_supported(node: Any) -> None:
     kind = node.getType()
-    is_known = kind in _PLAIN or kind in _REWRITTEN or kind == ml.AST_FUNCTION
-    if is_known and node.hasCorrectNumberArguments():
+    if kind in _SUPPORTED and node.hasCorrectNumberArguments():
         return
     name = "delay" if kind == ml.AST_FUNCTION_DELAY else node.getName()
     shown = ml.formulaToL3String(node)[:60]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import DefinitionLine, ReactionLine, located
-from rn_ssm.formats.sbml.reversible import directions, evident_directions
+from rn_ssm.formats.sbml.reversible import directions, likely_directions
 from rn_ssm.formats.sbml.symbols import Symbols, local_parameters
 from rn_ssm.formats.sbml.terms import ZERO, Term, names_of, number, product
 from rn_ssm.formats.sbml.whole_values import snap_to_whole
@@ -80,16 +80,19 @@ def one_way_reactions(symbols: Symbols, reaction: Any) -> list[OneWay]:
 
 
 def _one_way_laws(symbols: Symbols, reaction: Any, law: Term) -> list[Term]:
-    used = [symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()]
-    made = [symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()]
+    used = {symbols.name(each.getSpecies()) for each in reaction.getListOfReactants()}
+    made = {symbols.name(each.getSpecies()) for each in reaction.getListOfProducts()}
+
+    def evident() -> list[Term]:
+        """For 0 → X, a − b X may well be one rate."""
+        return [law] if used <= made else likely_directions(law, used, made, symbols.expand)
+
     if not reaction.getReversible():
-        if symbols.molecules is None:
-            return [law]
         # The mark has no bearing on rate equations, so their authors often get it wrong.
-        return evident_directions(law, used, made, symbols.expand)
+        return [law] if symbols.molecules is None else evident()
     laws = directions(law, used, made, symbols.expand)
     is_unmarked = reaction.getLevel() > 2 and not reaction.isSetReversible()
-    if is_unmarked and len(laws) > len(evident_directions(law, used, made, symbols.expand)):
+    if is_unmarked and len(laws) > len(evident()):
         raise InputError(
             "it lacks the attribute 'reversible', which decides whether its law is one rate, or "
             "a forward rate minus a backward rate."

@@ -5,8 +5,7 @@ So a law is split only where its own form shows which part is which.
 """
 
 import itertools
-from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.sbml.terms import ZERO, Term, apply, names_of
@@ -14,21 +13,12 @@ from rn_ssm.formats.sbml.terms import ZERO, Term, apply, names_of
 # A sum of differences can be read in exponentially many ways.
 _MAX_READINGS = 200
 
-
-class Split(NamedTuple):
-    forward: Term
-    backward: Term
-
-    def reversed(self) -> "Split":
-        return Split(self.backward, self.forward)
+# The forward rate and the backward rate.
+Split = tuple[Term, Term]
+Expand = Callable[[Term], Term]
 
 
-def directions(
-    law: Term,
-    reactants: Collection[str],
-    products: Collection[str],
-    expand: Callable[[Term], Term],
-) -> list[Term]:
+def directions(law: Term, reactants: set[str], products: set[str], expand: Expand) -> list[Term]:
     """[forward, backward], or [forward] if nothing in the law runs backward.
 
     A split is plain if each direction stops without any species that it consumes, and does not
@@ -40,23 +30,21 @@ def directions(
         products: The names on the right.
         expand: Writes out the names of rules.
     """
-    only_in = set(reactants) - set(products)
-    only_out = set(products) - set(reactants)
-    plain = [x for x in _differences(law) if _is_plain(x, only_in, only_out)]
+    consumed = [reactants - products, products - reactants]
+    splits = _readings(law, only_differences=True)
+    plain = [x for x in splits if [_stoppers(reactants ^ products, rate) for rate in x] == consumed]
     # On both sides, as in logistic growth, a species tells the directions apart by degree.
-    if not (only_in or only_out) and _looks_falling(law):
+    if reactants == products and _looks_falling(law):
         plain = []
     if len(plain) == 1:
         return list(plain[0])
     if not plain:
-        stops = bool(reactants) and all(_vanishes(law, name) for name in reactants)
-        if stops and only_out.isdisjoint(names_of(law)):
+        stops = bool(reactants) and _stoppers(reactants, law) == reactants
+        if stops and consumed[1].isdisjoint(names_of(law)):
             return [law]
-        likely = _likely_split(law, only_in, only_out, expand)
-        if likely is not None:
-            return list(likely)
-        if not _can_be_negative(law):
-            return [law]
+        likely = likely_directions(law, reactants, products, expand)
+        if len(likely) == 2 or not _can_be_negative(law):
+            return likely
     raise InputError(
         "it is reversible, but its law is not plainly one forward rate, which stops without a "
         "reactant, minus one backward rate, which stops without a product. Write it as two "
@@ -64,88 +52,54 @@ def directions(
     )
 
 
-def evident_directions(
-    law: Term,
-    reactants: Collection[str],
-    products: Collection[str],
-    expand: Callable[[Term], Term],
+def likely_directions(
+    law: Term, reactants: set[str], products: set[str], expand: Expand
 ) -> list[Term]:
-    """As `directions`, for a reaction that is marked as irreversible, and so is never refused.
+    """The one split in which some reactant stops only the forward part, and some product only the
+    backward part; or else [law].
 
-    Both sides must have a species of their own: for 0 → X, a − b X may well be one rate.
+    Published laws often leave out a cofactor, or reach it through a conservation law.
     """
-    only_in = set(reactants) - set(products)
-    only_out = set(products) - set(reactants)
-    likely = _likely_split(law, only_in, only_out, expand) if only_in else None
-    return [law] if likely is None else list(likely)
 
+    def is_likely(split: Split) -> bool:
+        forward, backward = (_stoppers(reactants ^ products, x, expand(x)) for x in split)
+        has_reactant = reactants <= products or bool((forward - backward) & reactants)
+        return has_reactant and bool((backward - forward) & products)
 
-def _likely_split(
-    law: Term, only_in: set[str], only_out: set[str], expand: Callable[[Term], Term]
-) -> Split | None:
     # A rule may hide the difference, as in a law that is just the name of a flux.
     for form in dict.fromkeys((law, expand(law))):
-        readings = itertools.islice(_readings(form), _MAX_READINGS)
-        likely = [x for x in readings if _is_likely(x, only_in, only_out, expand)]
+        likely = list(filter(is_likely, itertools.islice(_readings(form), _MAX_READINGS)))
         if len(likely) == 1:
-            return likely[0]
-    return None
+            return list(likely[0])
+    return [law]
 
 
-def _stoppers(forms: Collection[Term], names: set[str]) -> set[str]:
+def _stoppers(names: set[str], *forms: Term) -> set[str]:
     """Those of the species without which a rate, given in any of its forms, is 0."""
     return {name for name in names if any(_vanishes(form, name) for form in forms)}
 
 
-def _is_plain(split: Split, only_in: set[str], only_out: set[str]) -> bool:
-    forward, backward = (_stoppers([rate], only_in | only_out) for rate in split)
-    return forward == only_in and backward == only_out
+def _readings(term: Term, only_differences: bool = False) -> Iterator[Split]:
+    """Each way to read the term as one difference, times or over other factors.
 
-
-def _is_likely(
-    split: Split, only_in: set[str], only_out: set[str], expand: Callable[[Term], Term]
-) -> bool:
-    """Whether some reactant stops the forward part alone, and some product the backward part.
-
-    Published laws often leave out a cofactor, or reach it through a conservation law.
+    Unless `only_differences`, that is also through minus signs and sums of differences.
     """
-    forward, backward = (_stoppers([rate, expand(rate)], only_in | only_out) for rate in split)
-    has_reactant = not only_in or bool((forward - backward) & only_in)
-    return has_reactant and bool((backward - forward) & only_out)
-
-
-def _differences(term: Term) -> Iterator[Split]:
-    """Each way to read the term as one difference, times or over other factors."""
     gains, losses = _summands(term)
     if gains and losses:
-        yield Split(apply("+", *gains), apply("+", *losses))
-    else:
-        yield from _of_one_factor(term, _differences)
-
-
-def _readings(term: Term) -> Iterator[Split]:
-    """As `_differences`, but also through minus signs and sums of differences."""
-    gains, losses = _summands(term)
-    if gains and losses:
-        yield Split(apply("+", *gains), apply("+", *losses))
-    elif losses:
-        yield from (split.reversed() for split in _readings(apply("+", *losses)))
-    elif len(gains) > 1:
+        yield apply("+", *gains), apply("+", *losses)
+    elif losses and not only_differences:
+        yield from ((b, a) for a, b in _readings(apply("+", *losses)))
+    elif len(gains) > 1 and not only_differences:
         ways = [list(itertools.islice(_readings(gain), _MAX_READINGS)) for gain in gains]
         for splits in itertools.product(*ways):
-            forward = apply("+", *(split.forward for split in splits))
-            yield Split(forward, apply("+", *(split.backward for split in splits)))
+            forward, backward = zip(*splits, strict=True)
+            yield apply("+", *forward), apply("+", *backward)
     else:
-        yield from _of_one_factor(gains[0], _readings)
-
-
-def _of_one_factor(term: Term, read: Callable[[Term], Iterator[Split]]) -> Iterator[Split]:
-    """The splits of a product or a quotient that come from splitting one factor above the line."""
-    factors = {"*": term.parts, "/": term.parts[:1]}.get(term.operator or "", ())
-    for i, factor in enumerate(factors):
-        for split in read(factor):
-            sides = (apply(term.head, *term.parts[:i], x, *term.parts[i + 1 :]) for x in split)
-            yield Split(*sides)
+        head, parts, *_ = term if only_differences else gains[0]
+        for i, factor in enumerate({"*": parts, "/": parts[:1]}.get(head, ())):
+            for split in _readings(factor, only_differences):
+                a, b = (apply(head, *parts[:i], x, *parts[i + 1 :]) for x in split)
+                yield a, b
 
 
 def _summands(term: Term) -> tuple[list[Term], list[Term]]:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import located
-from rn_ssm.formats.sbml.mathml import Meanings, Translator
+from rn_ssm.formats.sbml.mathml import Meanings, translate
 from rn_ssm.formats.sbml.terms import (
     CLOCK,
     ONE,
@@ -61,7 +61,7 @@ class Symbols:
         # The keys that some formula has used so far.
         self.used: set[str] = set()
 
-        self._translate = Translator(self._index(model.getListOfFunctionDefinitions()))
+        self._functions = self._index(model.getListOfFunctionDefinitions())
         self._taken = {CLOCK.head, *self.species, *self.constants, *self.reactions}
         self._time_alias = self.fresh_name(CLOCK.head)
         self.local_names = {
@@ -147,7 +147,7 @@ class Symbols:
             return conversion(self.model, self.species[key])
         return self.molecules or 1.0
 
-    def _unit(self, key: str, meaning: Meanings) -> Term:
+    def unit(self, key: str) -> Term:
         """The count at which the identifier has the value 1: Ω V, or Ω, or 1 if no species."""
         species = self.species.get(key)
         if species is None:
@@ -163,23 +163,16 @@ class Symbols:
                 f"{key!r} lacks hasOnlySubstanceUnits, which decides whether it stands for an "
                 "amount or a concentration, since its compartment's size is not 1."
             )
-        return product(molecules, meaning(species.getCompartment()))
+        return product(molecules, self.running(species.getCompartment()))
 
     def _has_computed_size(self, species: Any) -> bool:
         setters = (self.rules, self.initial, self.set_by_events)
         return any(species.getCompartment() in each for each in setters)
 
-    def _from_count(self, key: str, count: Term, meaning: Meanings) -> Term:
-        unit = self._unit(key, meaning)
-        return count if unit == ONE else apply("/", count, unit)
-
-    def unit(self, key: str) -> Term:
-        """What turns the identifier's value into that of our name for it, during a run."""
-        return self._unit(key, self.running)
-
     def formula(self, node: Any, meaning: Meanings | None = None) -> Term:
         """A piece of MathML as it holds during a run."""
-        return with_whole_values(self._translate(node, meaning or self.running), self.expand)
+        term = translate(node, meaning or self.running, self._functions)
+        return with_whole_values(term, self.expand)
 
     def running(self, key: str) -> Term:
         """What an identifier stands for during a run."""
@@ -188,7 +181,8 @@ class Symbols:
         if key not in self.species and key not in self.constants:
             raise InputError(f"{key!r} is not a species, a compartment or a parameter.")
         self.used.add(key)
-        return self._from_count(key, Term(self.name(key)), self.running)
+        count, unit = Term(self.name(key)), self.unit(key)
+        return count if unit == ONE else apply("/", count, unit)
 
     def _law(self, key: str) -> Term:
         """A reaction's kinetic law, in the file's units."""
@@ -243,9 +237,7 @@ class Symbols:
     def value(self, term: Term) -> float:
         """The term at the start, with the file's own values. It is NaN if one is missing."""
         values = {name: self._value_of(name) for name in names_of(term)}
-        if any(map(math.isnan, values.values())):
-            return math.nan
-        return evaluate(term, values)
+        return math.nan if any(map(math.isnan, values.values())) else evaluate(term, values)
 
     def _value_of_name(self, name: str) -> float:
         key = self.key(name)

@@ -115,11 +115,10 @@ def undefined(name: str) -> Term:
     return apply("log", apply("-", apply("neg", apply("abs", Term(name))), ONE))
 
 
-def names_of(term: Term) -> set[str]:
-    """The names in a term, with `time`."""
-    if term.parts:
-        return set().union(*map(names_of, term.parts))
-    return set() if term.is_number else {term.head}
+def names_of(*terms: Term) -> set[str]:
+    """The names in these terms, with `time`."""
+    leaves = {term.head for term in terms if not (term.parts or term.is_number)}
+    return leaves.union(*(names_of(*term.parts) for term in terms if term.parts))
 
 
 def substitute(term: Term, values: Mapping[str, Term]) -> Term:

@@ -218,3 +218,24 @@ def test_without_libsbml_it_says_how_to_install(tmp_path, monkeypatch):
         monkeypatch.delitem(sys.modules, name)
     with pytest.raises(rn.InputError, match=r"pip install .rn-ssm\[sbml\]"):
         rn.load(document.path)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("tan(k) + cot(k)", np.tan(0.5) + 1 / np.tan(0.5)),
+        ("sec(k) + 2 * csc(k)", 1 / np.cos(0.5) + 2 / np.sin(0.5)),
+        ("sinh(k) + 2 * cosh(k)", np.sinh(0.5) + 2 * np.cosh(0.5)),
+        (
+            "sech(k) + 2 * csch(k) + 3 * coth(k)",
+            1 / np.cosh(0.5) + 2 / np.sinh(0.5) + 3 / np.tanh(0.5),
+        ),
+        ("root(3, 16 * k) + sqrt(18 * k)", 5),
+        ("10 + quotient(-14 * k, 2)", 7),
+        ("10 + rem(-14 * k, 2)", 9),
+        ("implies(k > 1, k > 2) + 2 * implies(k < 1, k > 2) + 4 * !(k > 1)", 5),
+    ],
+)
+def test_functions_that_are_written_out(tmp_path, formula, expected):
+    document = Document(tmp_path, (3, 2), law=formula + " + 0 * X")
+    assert document.load().propensities([[1]]).item() == pytest.approx(expected)
