@@ -1,6 +1,7 @@
 """The public names, arguments and flags, as plain data.
 
 To pin a new release: python tests/released/surface.py > tests/released/VERSION/surface.json
+Then delete from that file the members that the manual does not show.
 """
 
 import argparse
