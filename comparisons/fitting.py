@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import rn_ssm as rn
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.mcmc.chain import Start
+from rn_ssm.inference.mcmc.modes import Mode
 from rn_ssm.inference.mcmc.panel_chain import PanelChain
 from rn_ssm.reports.arviz_calls import convergence, draws_of
 
@@ -141,8 +141,7 @@ def hundred_cells(folder, quick):
             tables[cell] = rn.simulate(truth, np.arange(1, 61) * 1800, seed=cell).data(0)
         density = LogDensity.of(model, pd.concat(tables, names=["cell"]), "gpf", None)
         point = density.space.initial
-        terms = density(density.space.values(point)).terms
-        chain = PanelChain(density, Start(point, terms, point, np.eye(len(point)) / 1e4, 0), rng)
+        chain = PanelChain(density, Mode(point, np.eye(len(point)) / 100), rng)
         steps = 5 if quick else 200
         _, elapsed = timed(chain.advance, density, steps, thin=1, is_tuning=True)
         rows.append({"cells": count, "ms for each draw": 1e3 * elapsed / steps})

@@ -12,7 +12,6 @@ import rn_ssm
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.estimation.posterior import FORMAT_VERSION, stored_names
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.mcmc.correction import Correction
 from rn_ssm.inference.parameters import ParameterSpace
 from rn_ssm.model.covariates import covariate_digest
 from rn_ssm.model.domains import COUNT
@@ -66,18 +65,6 @@ def sample_stats(statistics: Mapping[str, Floats], is_one_block: bool) -> xr.Dat
     return xr.Dataset(variables, _draw_coords(statistics["lp"]))
 
 
-def importance(found: Correction, names: Sequence[str], draws: int) -> xr.Dataset:
-    """The weights, and how far they moved each mean, in sds of the approximate posterior."""
-    chain, draw = np.divmod(found.weighed, draws)
-    group = xr.Dataset(
-        {"log_weight": ("weighted", found.log_weights)},
-        {"from_chain": ("weighted", chain), "from_draw": ("weighted", draw)},
-    )
-    if "shift_in_sds" in found.figures:
-        group["shift_in_sds"] = xr.DataArray(found.figures["shift_in_sds"], {"name": list(names)})
-    return group
-
-
 class RowLayout:
     """How the cells of the data are stored, in the observed and in the predicted group alike.
 
@@ -90,7 +77,6 @@ class RowLayout:
     def __init__(self, density: LogDensity) -> None:
         self._network = network_of(density.space.model)
         series = list(density.panel.series.values())
-        self._rows = np.concatenate([each.rows for each in series])
         times = np.concatenate([each.times for each in series])
         owners = np.repeat(np.arange(len(series)), [len(each.times) for each in series])
         labels = np.array(_stored_labels(density.space.labels))
@@ -108,10 +94,10 @@ class RowLayout:
         else:
             self._sizes = {"row": len(times)}
             self._coords |= {"series": ("row", labels[owners]), "time": ("row", times)}
-        self._observed = self._variables(self._rows, ())
+        self._observed = self._variables(np.concatenate([each.rows for each in series]), ())
 
     def observed(self) -> xr.Dataset:
-        return self._group(self._observed | self._bounds(), {})
+        return self._group(self._observed, {})
 
     def predicted(self, rows: Floats, coords: Mapping[str, Any]) -> xr.Dataset:
         """`rows` is over (chain, draw, every series' rows end to end, column)."""
@@ -130,26 +116,16 @@ class RowLayout:
         return group
 
     def _variables(self, rows: Floats, leading: tuple[str, ...]) -> dict[str, xr.Variable]:
+        """One for each of the user's columns. The data also have one for each kind of bound."""
         network = self._network
-        readings: dict[str, list[int]] = {}
-        for i, source in enumerate(network.source_columns):
-            if not network.censoring[i]:
-                readings.setdefault(source, []).append(i)
-        return {
-            name: self._variable(name, rows[..., columns], leading)
-            for name, columns in readings.items()
-        }
-
-    def _bounds(self) -> dict[str, xr.Variable]:
-        network = self._network
-        bounds: dict[str, list[int]] = {}
-        for i, (source, sign) in enumerate(
+        columns: dict[str, list[int]] = {}
+        for i, (name, sign) in enumerate(
             zip(network.source_columns, network.censoring, strict=True)
         ):
-            if sign:
-                side = "below" if "<" in sign else "above"
-                bounds.setdefault(f"{source}_{side}", []).append(i)
-        return {name: self._variable(name, self._rows[:, x], ()) for name, x in bounds.items()}
+            if not (sign and leading):
+                suffix = "" if not sign else "_below" if "<" in sign else "_above"
+                columns.setdefault(name + suffix, []).append(i)
+        return {name: self._variable(name, rows[..., x], leading) for name, x in columns.items()}
 
     def _variable(self, name: str, cells: Floats, leading: tuple[str, ...]) -> xr.Variable:
         """`cells` is over (leading…, row, reading)."""

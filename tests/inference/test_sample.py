@@ -10,7 +10,7 @@ import rn_ssm as rn
 from rn_ssm.inference.mcmc.chain import Chain
 from rn_ssm.inference.posterior_file import netcdf_bytes
 from rn_ssm.reports.arviz_calls import quiet_arviz
-from tests.inference.moments import assert_moments
+from tests.inference.moments import assert_moments, quadrature
 from tests.oracles import table
 
 # The posterior is Gamma(2 + 4, 1 + 6). The counts are so low that a Gaussian filter is off.
@@ -54,7 +54,7 @@ def test_arviz_opens_its_file(az, corrected, sir, write):
 def test_arviz_plots_its_predictions_of_counts(az, last, close_figures):
     data = table([1, 2, 3, 4], y=[11, 24, 28, last])
     model = rn.parse("0 -> X @ k\nk ~ Gamma(50, 5)\nobserve y ~ Poisson(X + 1)")
-    result = rn.sample(model, data, draws=20, tune=20, seed=1, workers=1)
+    result = rn.sample(model, data, "gpf", draws=20, tune=20, seed=1, workers=1)
     kinds = {result[x]["y"].dtype.kind for x in ("observed_data", "posterior_predictive")}
     assert kinds == {"i" if last == 45 else "f"}
     if hasattr(az, "plot_ppc"):
@@ -79,7 +79,7 @@ def test_series_with_their_own_times_are_stored_row_by_row():
     times = np.linspace(1, 2, 30)
     index = pd.MultiIndex.from_arrays([range(30), times], names=["cell", "time"])
     data = pd.DataFrame({"y": np.arange(30) % 4}, index)
-    result = rn.sample(CONJUGATE, data, draws=5, chains=2, tune=0, seed=1, workers=1)
+    result = rn.sample(CONJUGATE, data, "gpf", draws=5, chains=2, tune=0, seed=1, workers=1)
     observed = result.observed_data["y"]
     np.testing.assert_array_equal([observed, observed["time"]], [data["y"], times])
     assert dict(result.posterior_predictive["y"].sizes) == {"chain": 2, "draw": 5, "row": 30}
@@ -89,7 +89,7 @@ def test_series_with_their_own_times_are_stored_row_by_row():
 def test_replicates_and_censored_cells_are_stored_under_their_column(write):
     model = rn.parse("0 -> X @ k\nk ~ Gamma(5, 1)\nobserve y ~ Poisson(X)")
     data = rn.read_data(write("time,y\n1,4\n1,6\n2,<15\n3,17\n", "a.csv"), replicates=True)
-    result = rn.sample(model, data, draws=10, chains=2, tune=0, seed=1, workers=1)
+    result = rn.sample(model, data, "gpf", draws=10, chains=2, tune=0, seed=1, workers=1)
     empty = np.nan
     np.testing.assert_array_equal(result.observed_data["y"], [[4, 6], [empty, empty], [17, empty]])
     np.testing.assert_array_equal(result.observed_data["y_below"], [empty, 15, empty])
@@ -118,7 +118,10 @@ def test_a_correction_mends_a_posterior_that_gpf_has_wrong():
     data = table(range(1, 7), y=[0, 1, 3, 0, 0, 0])
     result = rn.sample(CONJUGATE, data, "gpf", 1000, 2, "exact", seed=1, workers=1)
     assert_moments(result, "k", POSTERIOR.mean(), POSTERIOR.std())
-    assert result.approximate_posterior["k"].mean() > POSTERIOR.mean() + 0.6 * POSTERIOR.std()
+    by_gpf = rn.Likelihood(CONJUGATE, data, "gpf")
+    mean, sd = quadrature(by_gpf, stats.gamma(2), np.linspace(0.01, 5, 200))
+    assert mean > POSTERIOR.mean() + 0.5 * POSTERIOR.std()
+    assert result.approximate_posterior["k"].mean() == pytest.approx(mean, abs=0.15 * sd)
 
 
 @pytest.mark.slow
@@ -135,7 +138,7 @@ def test_with_every_cell_empty_it_returns_the_prior():
     }
     lines = "".join(f"p{i} ~ {law}\n" for i, law in enumerate(priors))
     model = rn.parse(f"0 -> X @ p1\n{lines}observe y ~ Poisson(X)")
-    result = rn.sample(model, table([1], y=[np.nan]), draws=3000, seed=1, workers=1)
+    result = rn.sample(model, table([1], y=[np.nan]), "gpf", draws=3000, seed=1, workers=1)
     for i, law in enumerate(priors.values()):
         assert_moments(result, f"p{i}", law.mean(), law.std())
     predicted = result.posterior_predictive["y"].values
@@ -146,7 +149,7 @@ def test_with_every_cell_empty_it_returns_the_prior():
 def test_invalid_values_are_rejected_counted_and_warned_of():
     model = rn.parse("0 -> X @ k\nk ~ Normal(0, 1)\nobserve y ~ Poisson(X)")
     with pytest.warns(rn.FilterWarning, match="proposals were rejected.*not negative"):
-        result = rn.sample(model, table([1], y=[np.nan]), seed=1, workers=1)
+        result = rn.sample(model, table([1], y=[np.nan]), "gpf", seed=1, workers=1)
     assert result.attrs["rejected"] == result.sample_stats["failed"].sum() > 200
     assert_moments(result, "k", stats.halfnorm.mean(), stats.halfnorm.std())
 
@@ -159,11 +162,11 @@ def test_no_start_says_why():
 
 def test_short_chains_and_poor_weights_are_warned_of(sir, school):
     with pytest.warns(rn.FilterWarning) as caught:
-        rn.sample(sir, school, draws=40, chains=2, correct="bootstrap:3", seed=1, workers=1)
+        rn.sample(sir, school, "gpf", draws=40, chains=2, correct="bootstrap:3", seed=1, workers=1)
     text = " ".join(str(each.message) for each in caught)
     assert "The effective sample size (ESS)" in text
     assert "The corrected effective sample size (ESS)" in text
-    assert "cannot be trusted: its 80 weights are worth only" in text
+    assert "cannot be trusted: its 80 weights have an effective sample size of only" in text
 
 
 @SHORT
@@ -187,7 +190,7 @@ def test_by_default_it_runs_on_until_it_has_converged():
     # A narrow, curved ridge. The data fix a · b, and the priors are alike, so E[a] = E[b].
     text = "X -> 0 @ 0\na ~ Uniform(0, 4)\nb ~ Uniform(0, 4)\nobserve y ~ Normal(X + a * b, 0.1)"
     model, data = rn.parse(text), table([1], y=[1])
-    result = rn.sample(model, data, chains=2, tune=200, seed=1, workers=1)
+    result = rn.sample(model, data, "gpf", chains=2, tune=200, seed=1, workers=1)
     assert dict(result.posterior.sizes) == {"chain": 2, "draw": 1000}
     assert result.attrs["thin"] > 1
     grid = (np.arange(2000) + 0.5) / 500
@@ -195,21 +198,21 @@ def test_by_default_it_runs_on_until_it_has_converged():
     mean = np.average(grid, weights=weights)
     assert_moments(result, "a", mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
     with pytest.warns(rn.FilterWarning, match="ESS|R-hat"):
-        short = rn.sample(model, data, draws=1000, chains=2, tune=200, seed=1, workers=1)
+        short = rn.sample(model, data, "gpf", draws=1000, chains=2, tune=200, seed=1, workers=1)
     assert short.attrs["thin"] == 1
 
 
 def test_chains_in_two_modes_are_warned_of():
     model = rn.parse("X -> 0 @ 0\nX = 1\na ~ Normal(0, 3)\nobserve y ~ Normal(X * a^2, 0.1)")
     with pytest.warns(rn.FilterWarning) as caught:
-        rn.sample(model, table([1], y=[9]), draws=200, seed=1, workers=1)
+        rn.sample(model, table([1], y=[9]), "gpf", draws=200, seed=1, workers=1)
     assert any("R-hat" in str(each.message) for each in caught)
 
 
 @SHORT
 @pytest.mark.slow
 def test_ctrl_c_returns_the_draws_so_far(sir, school, monkeypatch):
-    whole = rn.sample(sir, school, draws=1000, chains=2, tune=50, seed=1, workers=1)
+    whole = rn.sample(sir, school, "gpf", draws=1000, chains=2, tune=50, seed=1, workers=1)
     advance, calls = Chain.advance, itertools.count()
 
     def interrupted(*job):
@@ -232,7 +235,7 @@ def test_awkward_names_and_series_survive_a_file(tmp_path):
     model = rn.parse('0 -> X @ draw\ndraw ~ Gamma(5, 1)\nobserve "cells/ml" ~ Poisson(X)')
     rows = table([1, 2], **{"cells/ml": [4, 11]})
     data = pd.concat({"a": rows, "b": rows[:1]}, names=["chain"])
-    result = rn.sample(model, data, draws=50, seed=1, workers=1)
+    result = rn.sample(model, data, "gpf", draws=50, seed=1, workers=1)
     np.testing.assert_array_equal(result.observed_data["cells_ml"], [[4, 11], [4, np.nan]])
     result.to_netcdf(path := str(tmp_path / "a.nc"))
     assert rn.forecast(model, data, [3], posterior=path, draws=5).mean.shape == (2, 1, 1)
@@ -242,7 +245,7 @@ def test_awkward_names_and_series_survive_a_file(tmp_path):
 @pytest.mark.slow
 def test_predictions_too_large_to_simulate_come_from_the_lna():
     text = "0 -> X @ k\nX -> 0 @ 50\nk ~ Normal(5e7, 1)\nobserve y ~ Normal(X, 1)"
-    result = rn.sample(rn.parse(text), table([1, 2], y=np.nan), draws=100, seed=1, workers=1)
+    result = rn.sample(rn.parse(text), table([1, 2], y=np.nan), "gpf", draws=100, seed=1, workers=1)
     predicted = result.posterior_predictive["y"].values.ravel()
     assert stats.kstest(predicted, stats.norm(1e6, 1e3).cdf).pvalue > 1e-4
 

@@ -3,95 +3,105 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from rn_ssm.arrays import Flags, Floats, Ints
-from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.jobs import Workers, progress_bar
+from rn_ssm.arrays import Flags, Floats
+from rn_ssm.inference.log_density import Evaluation, LogDensity
+from rn_ssm.inference.mcmc.run import Run
+from rn_ssm.inference.mcmc.settings import MCMC
+from rn_ssm.inference.posterior_file import over_draws
+from rn_ssm.jobs import Workers
 from rn_ssm.numerics.resampling import effective_size, systematic
-from rn_ssm.reports.arviz_calls import pareto_smoothed
+from rn_ssm.reports.arviz_calls import convergence, pareto_smoothed
 
 _BATCH = 20
-_HEAVY_TAIL = 0.7
-_TOO_FEW = 100
-# Weights that are worth this share of their number are nearly equal, and have no tail to fit.
-_NEARLY_EQUAL = 0.95
 
 
 class Correction(NamedTuple):
-    """Among the pooled draws, `weighed` were given `log_weights`, and `chosen` were resampled."""
+    """The corrected values over (chain, draw, free value), and what the posterior says of them."""
 
-    weighed: Ints
-    log_weights: Floats
-    chosen: Ints
+    values: Floats
+    groups: dict[str, xr.Dataset]
     figures: dict[str, Any]
     warnings: list[str]
 
 
 def correction(
-    exact: LogDensity, values: Floats, logliks: Floats, count: int, seed: int, pool: Workers
+    run: Run, exact: LogDensity, count: int, key: list[int], pool: Workers
 ) -> Correction:
     """The importance-sampling correction of Vihola, Helske and Franks (2020).
 
     Each of some evenly spaced draws gets the weight (unbiased likelihood) / (approximate
-    likelihood). The weights are Pareto-smoothed, and the draws are resampled by them.
+    likelihood). The weights are Pareto-smoothed, and the draws are resampled by them. If no weight
+    is above 0, the draws stay as they are.
 
     Args:
+        run: The chains under the approximate method.
         exact: The density under an unbiased method.
-        values: Over (pooled draw, free value).
-        logliks: The approximate log-likelihood of each pooled draw.
-        count: How many to weight.
-        seed: It decides every random number.
+        count: How many draws to weight.
+        key: The seed.
         pool: The workers.
-
-    Returns:
-        The correction. Its `chosen` is empty if no weight is above 0.
     """
-    weighed = np.linspace(0, len(values), min(count, len(values)), endpoint=False).astype(np.int64)
-    before = values[weighed]
-    exact_logliks, reason = _logliks(exact, before, seed, pool)
-    log_weights = exact_logliks - logliks[weighed]
-    is_lost = log_weights == -np.inf
-    if is_lost.all():
+    values, space = run.values, exact.space
+    total = values[..., 0].size
+    weighed = np.linspace(0, total, min(count, total), endpoint=False).astype(np.int64)
+    chain, draw = np.divmod(weighed, values.shape[1])
+    before = values[chain, draw]
+    jobs = [(exact, before[i : i + _BATCH], [*key, i]) for i in range(0, len(before), _BATCH)]
+    batches = pool.collect(_evaluations, jobs, f"weighting by {exact.method}")
+    found = [each for batch in batches for each in batch]
+    reason = next((each.failure for each in found if each.failure), "")
+    log_weights = [each.total for each in found] - run.statistics["loglik"][chain, draw]
+    sources = {"from_chain": ("weighted", chain), "from_draw": ("weighted", draw)}
+    importance = xr.Dataset({"log_weight": ("weighted", log_weights)}, sources)
+    is_zero = log_weights == -np.inf
+    if is_zero.all():
         warning = f"The draws are NOT corrected: {exact.method} failed at every one. {reason}"
-        return Correction(weighed, log_weights, weighed[:0], {}, [warning])
+        return Correction(values, {"importance": importance}, {}, [warning])
 
     weights, k_hat = pareto_smoothed(log_weights)
-    effective = effective_size(weights)
     # Resampling keeps the order, so ArviZ sees repeats as autocorrelation and its ESS is honest.
-    chosen = weighed[systematic(weights, len(values), np.random.default_rng([seed, len(values)]))]
+    chosen = systematic(weights, total, np.random.default_rng([*key, total]))
+    corrected = before[chosen].reshape(values.shape)
+    scores = (before - before.mean(axis=0)) / before.std(axis=0).clip(1e-300)
+    importance["shift_in_sds"] = xr.DataArray(weights @ scores, {"name": space.names})
+    groups = {"approximate_posterior": over_draws(space, values), "importance": importance}
     figures = {
         "correction": str(exact.method),
-        "zero_weights": int(is_lost.sum()),
+        "zero_weights": int(is_zero.sum()),
         "k_hat": k_hat,
-        "weights_ess": effective,
-        "shift_in_sds": (weights @ before - before.mean(axis=0)) / before.std(axis=0).clip(1e-300),
+        "weights_ess": effective_size(weights),
+        "shift_in_sds": weights @ scores,
     }
-    warnings = _distrust(k_hat, effective, len(weighed))
-    if is_lost.any():
-        warnings.insert(0, f"{_lost_part(exact, before, is_lost)} One reason: {reason}")
-    return Correction(weighed, log_weights, chosen, figures, warnings)
+    warnings = _distrust(k_hat, effective_size(weights), len(weighed))
+    if is_zero.any():
+        warnings.insert(0, f"{_lost_part(exact, before, scores, is_zero)} One reason: {reason}")
+    _, (name, ess) = convergence(over_draws(space, corrected))
+    if ess < MCMC.least_ess:
+        warnings.append(
+            f"The corrected effective sample size (ESS) of {name!r} is only {ess:.0f}. Take more "
+            "draws, weight more of them, or correct with more particles."
+        )
+    return Correction(corrected, groups, figures, warnings)
 
 
 def _distrust(k_hat: float, effective: float, count: int) -> list[str]:
-    """A warning that names only the tests that failed."""
+    """A warning that names the tests that failed. The limit on k̂ is of Vehtari et al. (2024)."""
     faults = []
-    if effective < min(_TOO_FEW, count / 2):
-        faults.append(f"its {count} weights are worth only {effective:.0f}")
-    if k_hat > _HEAVY_TAIL and effective < _NEARLY_EQUAL * count:
-        faults.append(f"the weights' Pareto k is {k_hat:.2f}, where above {_HEAVY_TAIL} is bad")
-    if not faults:
-        return []
-    return [
-        f"The correction cannot be trusted: {', and '.join(faults)}. Correct with more particles, "
-        "or sample with a particle filter itself."
-    ]
+    if effective < min(100, count / 2):
+        faults.append(f"its {count} weights have an effective sample size of only {effective:.0f}")
+    if k_hat > 0.7 and effective < 0.95 * count:  # nearly equal weights have no tail to fit
+        faults.append(f"the weights' Pareto k is {k_hat:.2f}, where above 0.7 is bad")
+    remedy = "Correct with more particles, or sample with a particle filter itself."
+    return (
+        [f"The correction cannot be trusted: {', and '.join(faults)}. {remedy}"] if faults else []
+    )
 
 
-def _lost_part(exact: LogDensity, values: Floats, is_lost: Flags) -> str:
+def _lost_part(exact: LogDensity, values: Floats, scores: Floats, is_zero: Flags) -> str:
     """Says where the draws without a weight lie, by the value in which they stand out most."""
-    scores = (values[is_lost].mean(axis=0) - values.mean(axis=0)) / values.std(axis=0).clip(1e-300)
-    i = int(np.abs(scores).argmax())
-    lost = values[is_lost, i]
+    i = int(np.abs(scores[is_zero].mean(axis=0)).argmax())
+    lost = values[is_zero, i]
     return (
         f"{exact.method} failed at {len(lost)} of {len(values)} draws, with "
         f"{exact.space.names[i]} from {lost.min():.3g} to {lost.max():.3g}. They got no weight, so "
@@ -99,21 +109,6 @@ def _lost_part(exact: LogDensity, values: Floats, is_lost: Flags) -> str:
     )
 
 
-def _logliks(exact: LogDensity, values: Floats, seed: int, pool: Workers) -> tuple[Floats, str]:
-    """The log-likelihood of each draw, and the reason for the first failure."""
-    firsts = range(0, len(values), _BATCH)
-    jobs = {first: (exact, values[first : first + _BATCH], [seed, first]) for first in firsts}
-    logliks = np.empty(len(values))
-    reasons = {}
-    with progress_bar(len(values), f"weighting by {exact.method}") as bar:
-        for first, (found, reason) in pool.map(_batch, jobs):
-            logliks[first : first + _BATCH] = found
-            reasons[first] = reason
-            bar.update(len(found))
-    return logliks, next((reasons[first] for first in firsts if reasons[first]), "")
-
-
-def _batch(exact: LogDensity, values: Floats, key: list[int]) -> tuple[list[float], str]:
+def _evaluations(exact: LogDensity, values: Floats, key: list[int]) -> list[Evaluation]:
     rng = np.random.default_rng(key)
-    found = [exact(each, rng) for each in values]
-    return [each.total for each in found], next((str(x.failure) for x in found if x.failure), "")
+    return [exact(each, rng) for each in values]

@@ -1,22 +1,58 @@
 """A chain for series that have values of their own: Metropolis within Gibbs."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.mcmc.chain import Chain, Start
-from rn_ssm.inference.mcmc.proposal import Proposal, Tuning, count_moves, trust_in
+from rn_ssm.inference.mcmc.chain import Chain
+from rn_ssm.inference.mcmc.modes import Mode
+from rn_ssm.inference.mcmc.proposal import Proposal, StudentT, steered, trust_in
+from rn_ssm.inference.mcmc.settings import MCMC
 from rn_ssm.inference.parameters import ParameterSpace
 
-# The best acceptance rate of a random walk in one dimension.
-_SCALAR = Tuning(target=0.44, least=1e-6)
-_LONGEST_STEP = 1e3
-_FIRST_STEP = 0.3
-# Where a non-centred step has to be this much shorter than a centred one, it is seldom tried.
-_TOO_SHORT = 0.3
-_SELDOM = 0.1
+
+class PanelShape(NamedTuple):
+    """A t for the shared values, and one for what they leave unexplained of each series' own.
+
+    Attributes:
+        places: Those in a point of the shared values that the filter reads.
+        blocks: Those of the own values, over (series, own parameter).
+        slopes: Their regression on the shared ones, over (series, own, shared), about `origin`.
+    """
+
+    places: Ints
+    blocks: Ints
+    origin: Floats
+    slopes: Floats
+    shared: StudentT
+    own: list[StudentT]
+
+    @classmethod
+    def of(cls, space: ParameterSpace, mode: Mode) -> "PanelShape":
+        places = np.setdiff1d(np.arange(len(space.shared)), space.hyperparameters)
+        blocks = space.own_part(np.arange(len(mode.centre)))
+        origin, root = mode.centre[places], mode.root[places]
+        slopes = mode.root[blocks] @ np.linalg.pinv(root)
+        rests = zip(mode.centre[blocks], mode.root[blocks] - slopes @ root, strict=True)
+        own = [StudentT.of(centre, rest @ rest.T) for centre, rest in rests]
+        return cls(places, blocks, origin, slopes, StudentT.of(origin, root @ root.T), own)
+
+    def refitted(self, points: Floats) -> "PanelShape":
+        """The shape moved towards that of points over (chain, draw, coordinate)."""
+        shape = self
+        offsets = points[..., self.places] - self.origin
+        if len(self.places):
+            shared, own = np.concatenate(offsets), np.concatenate(points)[:, self.blocks.ravel()]
+            seen = np.linalg.lstsq(shared - shared.mean(axis=0), own, rcond=1e-8)[0]
+            change = seen.T.reshape(self.slopes.shape) - self.slopes
+            # Every slope's error costs the shared move some of its acceptance.
+            slopes = self.slopes + trust_in(offsets, self.slopes.size) * change
+            shape = self._replace(slopes=slopes, shared=self.shared.refitted(offsets + self.origin))
+        parts = zip(self.own, self.blocks, shape.slopes, strict=True)
+        return shape._replace(own=[t.refitted(points[..., x] - offsets @ b.T) for t, x, b in parts])
 
 
 class PanelChain(Chain):
@@ -31,122 +67,93 @@ class PanelChain(Chain):
        series. Alternating it with the third is interweaving (Yu and Meng 2011).
     """
 
-    def _prepare(self, density: LogDensity, start: Start) -> None:
-        space = density.space
-        self._hyper = space.hyperparameters
-        self._shared = np.setdiff1d(np.arange(len(space.shared)), self._hyper)
-        self._blocks = space.own_part(np.arange(len(start.point)))
-        self._centred_steps = np.full(len(self._hyper), _FIRST_STEP)
-        self._non_centred_steps = self._centred_steps.copy()
+    shape: PanelShape
 
-        shared = self._shared
-        among_shared = start.covariance[np.ix_(shared, shared)]
-        across = start.covariance[self._blocks][..., shared]
-        # Over (series, own parameter, shared parameter).
-        self._regression = across @ np.linalg.inv(among_shared)
-        self._origin = start.centre[shared]
-        self._proposal = Proposal(self._origin, np.linalg.cholesky(among_shared), self._tuning)
-        self._own_proposals = []
-        for block, slopes, cross in zip(self._blocks, self._regression, across, strict=True):
-            given_shared = start.covariance[np.ix_(block, block)] - slopes @ cross.T
-            chol = np.linalg.cholesky(given_shared)
-            self._own_proposals.append(Proposal(start.centre[block], chol, self._tuning))
-
-    def refit(self, points: Floats) -> None:
-        pooled = np.concatenate(points)
-        shared = pooled[:, self._shared]
-        if len(self._shared):
-            moves = count_moves(points[..., self._shared])
-            self._proposal.refit(shared, moves)
-            own = pooled[:, self._blocks.ravel()]
-            slopes = np.linalg.lstsq(shared - shared.mean(axis=0), own, rcond=1e-8)[0]
-            change = slopes.T.reshape(self._regression.shape) - self._regression
-            # Every slope's error costs the shared move some of its acceptance.
-            self._regression += trust_in(moves, self._regression.size) * change
-        for series, block in enumerate(self._blocks):
-            residuals = pooled[:, block] - (shared - self._origin) @ self._regression[series].T
-            self._own_proposals[series].refit(residuals, count_moves(points[..., block]))
+    def _prepare(self, density: LogDensity, mode: Mode) -> None:
+        self.shape = PanelShape.of(density.space, mode)
+        self._own_proposals = [Proposal(density.method.is_random) for _ in self.shape.own]
+        # The lengths of the steps of each hyperparameter, by its place.
+        self._centred = dict.fromkeys(density.space.hyperparameters, 0.3)
+        self._non_centred = dict(self._centred)
 
     def _step(self, density: LogDensity) -> float:
         accepted = self._move_own(density)
-        if len(self._shared):
+        if len(self.shape.places):
             self._move_shared(density)
-        if self._hyper:
-            for k in range(len(self._hyper)):
-                self._move_centred(density.space, k)
-            self._move_non_centred(density, int(self._rng.integers(len(self._hyper))))
+        if hyper := list(self._centred):
+            for place in hyper:
+                self._move_centred(density.space, place)
+            self._move_non_centred(density, hyper[self._rng.integers(len(hyper))])
         return accepted
 
     def _move_own(self, density: LogDensity) -> float:
-        space = density.space
-        offsets = self._regression @ (self._point[self._shared] - self._origin)
-        residuals = self._point[self._blocks] - offsets
-        pairs = zip(self._own_proposals, residuals, strict=True)
-        moves = [proposal.propose(residual, self._rng) for proposal, residual in pairs]
+        space, shape = density.space, self.shape
+        offsets = shape.slopes @ (self._point[shape.places] - shape.origin)
+        parts = zip(
+            self._own_proposals, shape.own, self._point[shape.blocks] - offsets, strict=True
+        )
+        moved, log_ratios = zip(*(x.propose(t, at, self._rng) for x, t, at in parts), strict=True)
         proposed = self._point.copy()
-        proposed[self._blocks] = np.array([move.point for move in moves]) + offsets
+        proposed[shape.blocks] = moved + offsets
         # The series are independent given the shared values, so one vector serves them all.
-        prior_gains = space.log_priors(proposed)[1] - space.log_priors(self._point)[1]
+        gains = (
+            space.log_priors(proposed)[1] - space.log_priors(self._point)[1] + np.array(log_ratios)
+        )
         values = space.values(proposed, whole=True)
 
-        self._point = self._point.copy()
-        self._terms = self._terms.copy()
         taken = 0
-        for series, (move, block) in enumerate(zip(moves, self._blocks, strict=True)):
+        for series, block in enumerate(shape.blocks):
             term = -math.inf
-            if prior_gains[series] > -math.inf:
+            if gains[series] > -math.inf:
                 term = self._counted(density.term(values, series, self._rng)).total
-            gain = prior_gains[series] + term - self._terms[series]
-            accept_prob, accepted = self._decide(move.log_ratio + gain)
+            accept_prob, accepted = self._decide(gains[series] + term - self._terms[series])
             if accepted:
                 self._point[block] = proposed[block]
                 self._terms[series] = term
                 taken += 1
             if self._is_tuning:
-                self._own_proposals[series].adapt(move, accept_prob)
-        self._prior = space.log_prior(self._point)
-        return taken / len(moves)
+                self._own_proposals[series].adapt(accept_prob)
+        self._prior, self._loglik = space.log_prior(self._point), math.fsum(self._terms.tolist())
+        return taken / len(moved)
 
     def _move_shared(self, density: LogDensity) -> None:
-        before = self._point[self._shared]
-        move = self._proposal.propose(before, self._rng)
-        point = self._point.copy()
-        point[self._shared] = move.point
-        point[self._blocks] += self._regression @ (move.point - before)
-        accept_prob, _ = self._try(density, point, move.log_ratio)
+        shape, point = self.shape, self._point.copy()
+        moved, log_ratio = self._proposal.propose(shape.shared, point[shape.places], self._rng)
+        point[shape.blocks] += shape.slopes @ (moved - point[shape.places])
+        point[shape.places] = moved
+        accept_prob, _ = self._try(density, point, log_ratio)
         if self._is_tuning:
-            self._proposal.adapt(move, accept_prob)
+            self._proposal.adapt(accept_prob)
 
-    def _move_centred(self, space: ParameterSpace, k: int) -> None:
-        point = self._stepped(k, self._centred_steps)
+    def _move_centred(self, space: ParameterSpace, place: int) -> None:
+        point = self._stepped(place, self._centred)
         prior = space.log_prior(point)
         accept_prob, accepted = self._decide(prior - self._prior)
         if accepted:
-            self._point = point
-            self._prior = prior
-        self._steer(self._centred_steps, k, accept_prob)
+            self._point, self._prior = point, prior
+        self._steer(self._centred, place, accept_prob)
 
-    def _move_non_centred(self, density: LogDensity, k: int) -> None:
-        is_short = self._non_centred_steps[k] < _TOO_SHORT * self._centred_steps[k]
-        if is_short and self._rng.random() > _SELDOM:
+    def _move_non_centred(self, density: LogDensity, place: int) -> None:
+        # It filters every series, so it is seldom tried where its steps have to be much shorter.
+        if self._non_centred[place] < 0.3 * self._centred[place] and self._rng.random() > 0.1:
             return
-        point = self._stepped(k, self._non_centred_steps)
+        point, blocks = self._stepped(place, self._non_centred), self.shape.blocks
         old_means, old_sds = density.space.population(self._point)
         new_means, new_sds = density.space.population(point)
         with np.errstate(all="ignore"):
             stretch = new_sds / old_sds
-            point[self._blocks] = new_means + stretch * (point[self._blocks] - old_means)
+            point[blocks] = new_means + stretch * (point[blocks] - old_means)
             log_jacobian = float(np.log(stretch).sum())
         accept_prob = 0.0
         if np.isfinite(point).all() and math.isfinite(log_jacobian):
             accept_prob, _ = self._try(density, point, log_jacobian)
-        self._steer(self._non_centred_steps, k, accept_prob)
+        self._steer(self._non_centred, place, accept_prob)
 
-    def _stepped(self, k: int, steps: Floats) -> Floats:
+    def _stepped(self, place: int, steps: dict[int, float]) -> Floats:
         point = self._point.copy()
-        point[self._hyper[k]] += steps[k] * self._rng.standard_normal()
+        point[place] += steps[place] * self._rng.standard_normal()
         return point
 
-    def _steer(self, steps: Floats, k: int, accept_prob: float) -> None:
+    def _steer(self, steps: dict[int, float], place: int, accept_prob: float) -> None:
         if self._is_tuning:
-            steps[k] = _SCALAR.steered(steps[k], accept_prob, _LONGEST_STEP)
+            steps[place] = steered(steps[place], accept_prob - MCMC.scalar_acceptance, 1e-6, 1e3)

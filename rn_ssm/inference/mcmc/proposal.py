@@ -6,41 +6,44 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.inference.mcmc.settings import MCMC
 from rn_ssm.inference.mcmc.warp import Warp, fitted_warp
 
-_FREEDOM = 8
-_RANDOM_WALK_SHARE = 0.1
-# The best scale of a random walk on a normal target (Roberts, Gelman and Gilks 1997).
-_BEST_SCALE = 2.38
-_ADAPTATION_RATE = 0.1
-# A refit trusts the chain and the earlier fit equally after this many moves for each coordinate.
-_MOVES_TO_TRUST = 15
-_FEW_MOVES = 5
-_SHRINK = 0.3
 
+class StudentT(NamedTuple):
+    """A t with the scale matrix root · rootᵀ, on coordinates that `warp` has rid of skew."""
 
-class Tuning(NamedTuple):
-    """The acceptance rate that a step's size is steered to, and the limits of that size."""
+    centre: Floats
+    root: Floats
+    whitening: Floats
+    warp: Warp | None
 
-    target: float
-    least: float
+    @classmethod
+    def of(cls, centre: Floats, scale: Floats, warp: Warp | None = None) -> "StudentT":
+        root = np.linalg.cholesky(scale)
+        return cls(centre, root, np.linalg.inv(root), warp)
 
-    def steered(self, size: float, accept_prob: float, most: float) -> float:
-        size *= math.exp(_ADAPTATION_RATE * (accept_prob - self.target))
-        return min(max(size, self.least), most)
+    def scores(self, point: Floats) -> tuple[Floats, float]:
+        """The whitened point z, and the log Jacobian of the warp there."""
+        point, log_slope = self.warp.forward(point) if self.warp else (point, 0.0)
+        return (point - self.centre) @ self.whitening.T, log_slope
 
+    def point(self, scores: Floats) -> tuple[Floats, float]:
+        """The inverse of `scores`, with the same Jacobian."""
+        point = self.centre + self.root @ scores
+        return self.warp.backward(point) if self.warp else (point, 0.0)
 
-EXACT = Tuning(target=0.25, least=1e-3)
-# A noisy likelihood refuses many steps however short they are.
-NOISY = Tuning(target=0.1, least=0.2)
-
-
-class Move(NamedTuple):
-    """`log_ratio` is log q(old | new) − log q(new | old)."""
-
-    point: Floats
-    log_ratio: float
-    is_random_walk: bool
+    def refitted(self, points: Floats) -> "StudentT":
+        """The t moved towards the moments of points over (chain, draw, coordinate)."""
+        trust = trust_in(points, len(self.centre))
+        pooled = np.concatenate(points)
+        if warp := fitted_warp(pooled, trust):
+            pooled, _ = warp.forward(pooled)
+        seen = np.cov(pooled, rowvar=False, bias=True)
+        # Hardly any moves mean that the t is far too wide.
+        kept = self.root * (1 if _moves(points) > 5 else 0.3)
+        centre = self.centre + min(2 * trust, 1) * (pooled.mean(axis=0) - self.centre)
+        return StudentT.of(centre, (1 - trust) * kept @ kept.T + trust * seen, warp)
 
 
 class Proposal:
@@ -52,81 +55,56 @@ class Proposal:
         z' = √(1 − ρ²) z + ρ √((ν + |z|²) / χ²_{ν+d}) ε,    ε ~ N(0, I).
 
     This leaves the fitted t invariant (Kamatani 2018; Grumitt, Karamanis and Seljak 2024), so only
-    the target's departure from that t is paid for in rejections. Tuning raises ρ as far as the
-    acceptance rate allows. At ρ = 1 it is the independence sampler.
-
-    Args:
-        centre: That of the t, over the block's coordinates.
-        chol: The Cholesky factor of its scale matrix.
-        tuning: EXACT or NOISY.
+    the target's departure from that t is paid for in rejections. Tuning raises ρ, the `innovation`,
+    as far as the acceptance rate allows. At ρ = 1 it is the independence sampler.
     """
 
-    def __init__(self, centre: Floats, chol: Floats, tuning: Tuning) -> None:
-        self.centre = centre
-        self.chol = chol
+    def __init__(self, is_noisy: bool) -> None:
         self.innovation = 1.0
-        self.step_scale = 1.0
-        self._whitening = np.linalg.inv(chol)
-        self._tuning = tuning
-        self._warp: Warp | None = None
+        self._walk = 1.0
+        self._has_walked = False
+        self._target, self._least = (
+            (MCMC.noisy_acceptance, 0.2) if is_noisy else (MCMC.acceptance, 1e-3)
+        )
 
-    def propose(self, point: Floats, rng: np.random.Generator) -> Move:
-        if self._warp is None:
-            return self._propose_warped(point, rng)
-        warped, old_slopes = self._warp.forward(point)
-        move = self._propose_warped(warped, rng)
-        point, new_slopes = self._warp.backward(move.point)
-        log_jacobian = float((old_slopes - new_slopes).sum())
-        return Move(point, move.log_ratio + log_jacobian, move.is_random_walk)
-
-    def _propose_warped(self, point: Floats, rng: np.random.Generator) -> Move:
+    def propose(self, t: StudentT, point: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
+        """A new point, and log q(old | new) − log q(new | old)."""
         size = len(point)
+        old, old_slope = t.scores(point)
         noise = rng.standard_normal(size)
-        if rng.random() < _RANDOM_WALK_SHARE:
-            length = self.step_scale * _BEST_SCALE / math.sqrt(size)
-            return Move(point + self.chol @ noise * length, 0.0, is_random_walk=True)
-
-        old = self._whitening @ (point - self.centre)
-        old_spread = _FREEDOM + float(old @ old)
-        if self.innovation == 1:
-            new = noise * math.sqrt(_FREEDOM / rng.chisquare(_FREEDOM))
+        self._has_walked = rng.random() < MCMC.random_walk_share
+        if self._has_walked:
+            new = old + noise * (self._walk * MCMC.random_walk_scale / math.sqrt(size))
+            log_ratio = 0.0
         else:
-            length = self.innovation * math.sqrt(old_spread / rng.chisquare(_FREEDOM + size))
-            new = old * math.sqrt(1 - self.innovation**2) + noise * length
-        log_ratio = (_FREEDOM + size) / 2 * math.log((_FREEDOM + float(new @ new)) / old_spread)
-        return Move(self.centre + self.chol @ new, log_ratio, is_random_walk=False)
+            freedom = MCMC.freedom
+            spread = freedom + float(old @ old)
+            if self.innovation == 1:
+                new = noise * math.sqrt(freedom / rng.chisquare(freedom))
+            else:
+                length = self.innovation * math.sqrt(spread / rng.chisquare(freedom + size))
+                new = old * math.sqrt(1 - self.innovation**2) + noise * length
+            log_ratio = (freedom + size) / 2 * math.log((freedom + float(new @ new)) / spread)
+        point, new_slope = t.point(new)
+        return point, log_ratio + old_slope - new_slope
 
-    def adapt(self, move: Move, accept_prob: float) -> None:
-        """A Robbins–Monro step on the size of that kind of move."""
-        if move.is_random_walk:
-            self.step_scale = self._tuning.steered(self.step_scale, accept_prob, most=1.2)
+    def adapt(self, accept_prob: float) -> None:
+        """Steer the size of the kind of move that was last proposed."""
+        if self._has_walked:
+            self._walk = steered(self._walk, accept_prob - self._target, self._least, 1.2)
         else:
-            self.innovation = self._tuning.steered(self.innovation, accept_prob, most=1.0)
-
-    def refit(self, points: Floats, moves: int) -> None:
-        """Move the t towards the moments of some points, as far as they can be trusted.
-
-        Args:
-            points: Over (draw, coordinate of the block).
-            moves: How many of them differ from the one before.
-        """
-        trust = trust_in(moves, len(self.centre))
-        self._warp = fitted_warp(points, trust)
-        if self._warp:
-            points, _ = self._warp.forward(points)
-        seen = np.cov(points, rowvar=False, bias=True)
-        # Few moves mean that the t is far too wide.
-        kept = self.chol * (1 if moves > _FEW_MOVES else _SHRINK)
-        self.centre = self.centre + min(2 * trust, 1) * (points.mean(axis=0) - self.centre)
-        self.chol = np.linalg.cholesky((1 - trust) * kept @ kept.T + trust * seen)
-        self._whitening = np.linalg.inv(self.chol)
+            self.innovation = steered(self.innovation, accept_prob - self._target, self._least, 1)
 
 
-def trust_in(moves: int, size: int) -> float:
-    """The weight that an estimate from so many moves gets, in so many dimensions."""
-    return moves / (moves + _MOVES_TO_TRUST * size)
+def steered(size: float, surplus: float, least: float, most: float) -> float:
+    """A Robbins–Monro step on a move's size, whose acceptance was `surplus` above the target."""
+    return min(max(size * math.exp(MCMC.adaptation_rate * surplus), least), most)
 
 
-def count_moves(points: Floats) -> int:
-    """`points` is over (chain, draw, coordinate)."""
+def trust_in(points: Floats, size: int) -> float:
+    """The weight that so many estimates get, from points over (chain, draw, coordinate)."""
+    return _moves(points) / (_moves(points) + MCMC.moves_to_trust * size)
+
+
+def _moves(points: Floats) -> int:
     return int(np.diff(points, axis=1).any(axis=2).sum())

@@ -2,154 +2,144 @@
 
 import math
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
+from rn_ssm.inference.mcmc.modes import Mode
+from rn_ssm.inference.mcmc.panel_chain import PanelChain
+from rn_ssm.inference.mcmc.settings import MCMC
+from rn_ssm.inference.posterior_file import over_draws
 from rn_ssm.jobs import Workers, one_blas_thread, progress_bar
-
-MOST_THINNING = 32
-
-_REFITS = 16
-_SHORTEST_WINDOW = 20
-# After a later refit, the steps' sizes are tuned again for this share of the steps to come.
-_RETUNING = 0.05
-_ROUND_SECONDS = 1.0
-_FASTEST_GROWTH = 4
-# Rounds before this one include compiling, so their pace says little about the work to come.
-_TELLING_ROUND = 4
+from rn_ssm.reports.arviz_calls import convergence
 
 
-class Draws(NamedTuple):
-    """What the chains gave.
+class Run:
+    """Chains spread over some modes, and their draws so far.
+
+    They go in rounds of about a second, so that Ctrl-C loses little. Each carries its own
+    generator, so the rounds' lengths do not change its draws.
 
     Attributes:
-        table: Over (chain, draw, the coordinates and then STATISTICS).
         thin: The steps between two draws.
-        chains: As they ended.
-    """
-
-    table: Floats
-    thin: int
-    chains: list[Chain]
-    is_interrupted: bool
-
-
-def run_chains(
-    density: LogDensity,
-    chains: list[Chain],
-    tune: int,
-    draws: int,
-    pool: Workers,
-    has_converged: Callable[[Floats], bool] | None = None,
-) -> Draws:
-    """Tune the chains, and take `draws` from each. Ctrl-C returns the draws so far.
-
-    With `has_converged`, which is asked about the points over (chain, draw, coordinate), the run
-    is doubled and thinned until that holds, at most to MOST_THINNING times its length. The
-    proposals are refitted at each doubling. Adapting so ever more rarely leaves the limit right
-    (Chimisov, Łatuszyński and Roberts 2018).
-    """
-    with progress_bar((tune + draws) * len(chains), f"sampling by {density.method}") as bar:
-        runner = _Runner(density, chains, pool, bar, left=tune + draws)
-        runner.tune(tune)
-        thin = 1
-        try:
-            runner.draw(draws, thin)
-            while has_converged and thin < MOST_THINNING and not has_converged(runner.points):
-                runner.double(thin)
-                thin *= 2
-        except KeyboardInterrupt:
-            if not runner.table.size:
-                raise
-            return Draws(runner.table, runner.thin, runner.chains, is_interrupted=True)
-    return Draws(runner.table, thin, runner.chains, is_interrupted=False)
-
-
-class _Runner:
-    """Takes the chains through short rounds, so that Ctrl-C loses little.
-
-    Each chain carries its own generator, so the rounds' lengths do not change its draws.
     """
 
     def __init__(
-        self, density: LogDensity, chains: list[Chain], pool: Workers, bar: Any, left: int
+        self, density: LogDensity, modes: list[Mode], rngs: list[np.random.Generator], pool: Workers
     ) -> None:
-        self.chains = chains
-        self.thin = 1
-        self._density = density
+        kind = PanelChain if density.space.own else Chain
+        self._modes = np.arange(len(rngs)) % len(modes)
+        self.chains = [kind(density, modes[i], x) for i, x in zip(self._modes, rngs, strict=True)]
+        self.density = density
+        self.thin = self._stride = 1
         self._pool = pool
-        self._bar = bar
-        self._left = left
-        self._stride = 1
-        self._rounds = 0
-        self._kept = [self._no_draws()]
-
-    @property
-    def table(self) -> Floats:
-        return np.concatenate(self._kept, axis=1)
+        self._rounds = self._left = 0
+        self._kept = [np.empty((len(rngs), 0, len(modes[0].centre) + len(STATISTICS)))]
 
     @property
     def points(self) -> Floats:
-        return self.table[..., : -len(STATISTICS)]
+        """Over (chain, draw, coordinate)."""
+        return _points(self._kept)
 
-    def tune(self, steps: int) -> None:
-        """Adapt, with a refit to the last two thirds of the history after each window."""
-        window = max(steps // _REFITS, _SHORTEST_WINDOW)
-        history = [self._no_draws()]
-        done = 0
-        for end in range(steps % window or window, steps + 1, window):
-            self._advance(end - done, 1, is_tuning=True, into=history)
-            done = end
-            if done >= _SHORTEST_WINDOW:
-                self._refit(np.concatenate(history, axis=1)[:, done // 3 :, : -len(STATISTICS)])
+    @property
+    def values(self) -> Floats:
+        """Over (chain, draw, free value)."""
+        return self.density.space.values(self.points, whole=True)
 
-    def draw(self, count: int, thin: int) -> None:
-        self._advance(count * thin, thin, is_tuning=False, into=self._kept)
+    @property
+    def statistics(self) -> dict[str, Floats]:
+        """Each of STATISTICS, over (chain, draw)."""
+        table = np.concatenate(self._kept, axis=1)
+        return {name: table[..., i] for i, name in enumerate(STATISTICS, -len(STATISTICS))}
 
-    def double(self, thin: int) -> None:
-        """Take as many steps again, and keep as many draws in all."""
-        table = self.table
-        count = table.shape[1]
-        retuning = math.ceil(_RETUNING * count * thin)
-        self._left = retuning + count * thin
-        self._bar.total = (self._bar.total or 0) + self._left * len(self.chains)
-        self._refit(self.points)
-        self._advance(retuning, retuning, is_tuning=True, into=[])
-        self._kept = [table[:, 1::2]]
-        self.thin = 2 * thin
-        self.draw(count - count // 2, self.thin)
+    def start(self, tune: int, draws: int) -> None:
+        """Adapt, refitting to the last two thirds of the history after each window. Then draw."""
+        window = max(tune // MCMC.refits, MCMC.shortest_window)
+        history: list[Floats] = []
+        with self._progress(tune + draws) as bar:
+            for done in range(tune % window or window, tune + 1, window):
+                self._advance(min(done, window), 1, True, history, bar)
+                if done >= MCMC.shortest_window:
+                    self._refit(_points(history)[:, done // 3 :])
+            self._advance(draws, 1, False, self._kept, bar)
+
+    def converge(self) -> None:
+        """Double the run, and thin it to as many draws, until R-hat and the ESS are good.
+
+        The proposals are refitted at each doubling. Adapting so ever more rarely leaves the limit
+        right (Chimisov, Łatuszyński and Roberts 2018).
+        """
+        while self.thin < MCMC.most_thinning:
+            (_, r_hat), (_, ess) = convergence(over_draws(self.density.space, self.values))
+            if r_hat <= MCMC.good_r_hat and ess >= MCMC.good_ess:
+                return
+            table = np.concatenate(self._kept, axis=1)
+            count = table.shape[1]
+            retuning = math.ceil(MCMC.retuning * count * self.thin)
+            with self._progress(retuning + count * self.thin) as bar:
+                self._refit(self.points)
+                self._advance(retuning, retuning, True, [], bar)
+                self._kept, self.thin = [table[:, 1::2]], 2 * self.thin
+                self._advance((count - count // 2) * self.thin, self.thin, False, self._kept, bar)
+
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the draws."""
+        warnings = []
+        failures = sum(chain.failures for chain in self.chains)
+        proposals = sum(chain.proposals for chain in self.chains)
+        if failures > MCMC.many_failures * proposals:
+            reason = next(chain.failure for chain in self.chains if chain.failure)
+            warnings.append(
+                f"{failures} of {proposals} proposals were rejected because the model was invalid "
+                f"or the filter failed, so the posterior may lack a part. One reason: {reason}"
+            )
+        (worst, r_hat), (slowest, ess) = convergence(over_draws(self.density.space, self.values))
+        remedy = "Take more draws"
+        if self.thin > 1:
+            remedy += f" than the {self.thin * self.points.shape[1]:,} steps that each chain took"
+        remedy += ", or more particles." if self.density.method.is_random else "."
+        if r_hat > MCMC.worst_r_hat:
+            warnings.append(f"The chains disagree: R-hat is {r_hat:.2f} for {worst!r}. {remedy}")
+        if ess < MCMC.least_ess:
+            warnings.append(
+                f"The effective sample size (ESS) of {slowest!r} is only {ess:.0f}. {remedy}"
+            )
+        return warnings
 
     def _refit(self, points: Floats) -> None:
-        modes = np.array([chain.mode for chain in self.chains])
         with one_blas_thread():
-            for chain in self.chains:
-                chain.refit(points[modes == chain.mode])
+            for i, (chain, mode) in enumerate(zip(self.chains, self._modes, strict=True)):
+                first = self.chains[mode].shape
+                chain.shape = first.refitted(points[self._modes == mode]) if i == mode else first
 
-    def _advance(self, steps: int, thin: int, is_tuning: bool, into: list[Floats]) -> None:
+    def _progress(self, steps: int) -> Any:
+        self._left = steps
+        return progress_bar(steps * len(self.chains), f"sampling by {self.density.method}")
+
+    def _advance(
+        self, steps: int, thin: int, is_tuning: bool, into: list[Floats], bar: Any
+    ) -> None:
         while steps:
             stride = min(self._stride, steps)
             steps -= stride
             self._left -= stride
             self._rounds += 1
-            jobs = {
-                i: (chain, self._density, stride, thin, is_tuning)
-                for i, chain in enumerate(self.chains)
-            }
-            backlog = len(jobs) * self._left / stride if self._rounds > _TELLING_ROUND else 0
+            task = self.density, stride, thin, is_tuning
+            jobs = {i: (chain, *task) for i, chain in enumerate(self.chains)}
+            # The first rounds include compiling, so their pace says little about the work to come.
+            backlog = len(jobs) * self._left / stride if self._rounds > 4 else 0
             began = time.perf_counter()
             results = dict(self._pool.map(Chain.advance, jobs, backlog))
-            pace = _ROUND_SECONDS / (time.perf_counter() - began)
-            if stride == self._stride or pace < 1:
-                self._stride = math.ceil(stride * min(pace, _FASTEST_GROWTH))
+            seconds = time.perf_counter() - began
+            if stride == self._stride or seconds > 1:
+                self._stride = math.ceil(stride / max(seconds, 1 / 4))
             self.chains = [results[i][0] for i in jobs]
             into.append(np.array([results[i][1] for i in jobs]))
-            self._bar.update(stride * len(jobs))
+            bar.update(stride * len(jobs))
 
-    def _no_draws(self) -> Floats:
-        width = len(self._density.space.initial) + len(STATISTICS)
-        return np.empty((len(self.chains), 0, width))
+
+def _points(tables: list[Floats]) -> Floats:
+    return np.concatenate(tables, axis=1)[..., : -len(STATISTICS)]

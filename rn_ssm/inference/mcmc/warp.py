@@ -1,6 +1,6 @@
 """A smooth change of each coordinate that takes the skew out of its distribution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,22 +26,22 @@ class Warp(NamedTuple):
     sds: Floats
     skews: Floats
 
-    def forward(self, points: Floats) -> tuple[Floats, Floats]:
-        """w, and log dw/du, both of the shape of the points."""
+    def forward(self, points: Floats) -> tuple[Floats, Any]:
+        """w for points over (..., coordinate), and the log Jacobian log |dw/du| of each."""
         scores = (points - self.means) / self.sds
         signs = np.sign(scores)
         excess = self.skews * signs
         logs = np.log1p(np.abs(scores))
         warped = signs * np.expm1((1 + excess) * logs) / (1 + excess)
-        return self.means + self.sds * warped, excess * logs
+        return self.means + self.sds * warped, (excess * logs).sum(axis=-1)
 
-    def backward(self, warped: Floats) -> tuple[Floats, Floats]:
-        """u, and log dw/du there."""
+    def backward(self, warped: Floats) -> tuple[Floats, Any]:
+        """u, and the same log Jacobian there."""
         scores = (warped - self.means) / self.sds
         signs = np.sign(scores)
         excess = self.skews * signs
         logs = np.log1p((1 + excess) * np.abs(scores)) / (1 + excess)
-        return self.means + self.sds * signs * np.expm1(logs), excess * logs
+        return self.means + self.sds * signs * np.expm1(logs), (excess * logs).sum(axis=-1)
 
 
 def fitted_warp(points: Floats, trust: float) -> Warp | None:
@@ -51,20 +51,17 @@ def fitted_warp(points: Floats, trust: float) -> Warp | None:
         points: Over (draw, coordinate).
         trust: The share of each estimated skew to keep.
     """
-    # Sums over the draws are fast only where those lie together.
-    points = np.asfortranarray(points)
-    sds = points.std(axis=0)
+    points = np.asfortranarray(points)  # sums over the draws are fast only where those lie together
+    means, sds = points.mean(axis=0), points.std(axis=0)
     if not sds.all():
         return None
-    means = points.mean(axis=0)
     signs = np.sign(points - means)
     signed_logs = signs * np.log1p(np.abs(points - means) / sds)
-    logliks = []
-    # This is `forward`, less what is the same for every skew.
-    for skew in _SKEWS:
-        powers = skew + signs
-        warped = np.expm1(powers * signed_logs) / np.where(signs, powers, 1)
-        log_sds = np.log(warped.std(axis=0).clip(1e-300))
-        logliks.append(skew * signed_logs.mean(axis=0) - log_sds)
-    skews = trust * _SKEWS[np.argmax(logliks, axis=0)]
+
+    def loglik(skew: float) -> Floats:
+        """This is `forward`, less what is the same for every skew."""
+        warped = np.expm1((skew + signs) * signed_logs) / np.where(signs, skew + signs, 1)
+        return skew * signed_logs.mean(axis=0) - np.log(warped.std(axis=0).clip(1e-300))
+
+    skews = trust * _SKEWS[np.argmax([loglik(skew) for skew in _SKEWS], axis=0)]
     return Warp(means, sds, skews) if np.abs(skews).max() > _NEGLIGIBLE else None
