@@ -1,22 +1,22 @@
 """Reading text files in the encodings that editors and spreadsheets save."""
 
-import codecs
 import functools
 import itertools
 import os
 import re
 from pathlib import Path
 
+import chardet
+
 from rn_ssm.errors import InputError, suggest
 
 PathLike = str | os.PathLike[str]
 
 _BLOCK_BYTES = 2**18
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# What editors and spreadsheets save. Each rare encoding added here makes short files go wrong.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "cp1250", "cp932", "gb18030"),
 )
 
 
@@ -39,17 +39,18 @@ def read_bytes(path: PathLike, most_megabytes: int) -> bytes:
     return content
 
 
-def decode(content: bytes, source: PathLike) -> str:
-    """The encoding that a byte-order mark names, else UTF-8, else Windows' Western one."""
-    marked = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)]
-    for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{source}: is not text in a known encoding. Save it as UTF-8.")
+def decode(content: bytes, source: PathLike, encoding: str | None = None) -> str:
+    """The text, in the given encoding or else in the one that chardet finds."""
+    if encoding is None:
+        body = content.removesuffix(b"\x1a")  # DOS's mark for the end of a file
+        found = chardet.detect(body, max_bytes=len(body) + 1, include_encodings=_ENCODINGS)
+        encoding = found["encoding"]
+    if encoding is None:
+        raise InputError(f"{source}: is not text. If it is, name its encoding with encoding=.")
+    try:
+        return content.decode(encoding)
+    except (LookupError, TypeError, UnicodeError) as error:
+        raise InputError(f"{source}: cannot be read as {encoding!r} ({error}).") from None
 
 
 def split_lines(text: str) -> list[str]:
