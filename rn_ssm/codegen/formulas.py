@@ -10,19 +10,9 @@ from llvmlite import ir
 
 from rn_ssm.codegen import covariates, elementary
 from rn_ssm.codegen.builder import REAL, Array, Code, Value
+from rn_ssm.model import functions
 from rn_ssm.model.expressions import split_fraction, symbol
-from rn_ssm.model.functions import (
-    Branches,
-    Ceil,
-    Earliest,
-    Floor,
-    Group,
-    Log2,
-    Log10,
-    Lookup,
-    Remainder,
-    Round,
-)
+from rn_ssm.model.functions import Lookup
 from rn_ssm.model.network import Network
 
 _INTRINSICS = {
@@ -31,11 +21,11 @@ _INTRINSICS = {
     sp.sin: "sin",
     sp.cos: "cos",
     sp.Abs: "fabs",
-    Log10: "log10",
-    Log2: "log2",
-    Floor: "floor",
-    Ceil: "ceil",
-    Round: "rint",
+    functions.Log10: "log10",
+    functions.Log2: "log2",
+    functions.Floor: "floor",
+    functions.Ceil: "ceil",
+    functions.Round: "rint",
 }
 
 
@@ -63,8 +53,8 @@ def _from_libm(name: str, x: Value) -> Value:
 
 
 _UNARY: dict[type, Callable[[Value], Value]] = {
-    Group: lambda x: x,
-    Earliest: lambda time: time - covariates.slack(time),
+    functions.Group: lambda x: x,
+    functions.Earliest: lambda time: time - covariates.slack(time),
     sp.tanh: functools.partial(_from_libm, "tanh"),
     sp.erf: functools.partial(_from_libm, "erf"),
     sp.Not: operator.invert,
@@ -72,9 +62,9 @@ _UNARY: dict[type, Callable[[Value], Value]] = {
     sp.sign: lambda x: (x > 0).choose(1, (x < 0).choose(-1, 0)),
     sp.Heaviside: lambda x: (x > 0).choose(1, (x < 0).choose(0, 0.5)),
 }
-_FOLDED: dict[type, Callable[[Value, Value], Value]] = {
+FOLDED: dict[type, Callable[[Value, Value], Value]] = {
     sp.Add: operator.add,
-    Remainder: remainder,
+    functions.Remainder: remainder,
     sp.Min: lambda a, b: a.code.call("minimum", a, b),
     sp.Max: lambda a, b: a.code.call("maximum", a, b),
     sp.And: operator.and_,
@@ -139,13 +129,13 @@ class Formulas:
             return result
         if isinstance(tree, Lookup):
             return covariates.lookup(self.table_of(tree), self(tree.args[1]), tree.as_steps)
-        if isinstance(tree, Branches):
+        if isinstance(tree, functions.Branches):
             return self(tree.choice)
         if isinstance(tree, sp.ITE):
             return self(tree.to_nnf(simplify=False))
         if tree.func in _INTRINSICS or tree.func in _UNARY:
             return call_function(tree.func, self(tree.args[0]))
-        return self._fold(_FOLDED[tree.func], tree.args)
+        return self._fold(FOLDED[tree.func], tree.args)
 
     def _fraction(self, tree: sp.Expr) -> Value:
         above, below = split_fraction(tree)

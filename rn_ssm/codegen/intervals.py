@@ -7,25 +7,19 @@ result. It rounds as `Formulas` does, so both agree on which side of a switch a 
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import sympy as sp
 
 from rn_ssm.codegen import covariates
 from rn_ssm.codegen.builder import Value
-from rn_ssm.codegen.formulas import Formulas, call_function, remainder
+from rn_ssm.codegen.formulas import FOLDED, Formulas, call_function, remainder
 from rn_ssm.model.expressions import TIME, split_fraction
 from rn_ssm.model.functions import Branches, Log2, Log10, Lookup, Quotient, Remainder
 
 # Operations that rise with each of their operands.
-_RISING: dict[type, Callable[[Value, Value], Value]] = {
-    sp.Add: operator.add,
-    sp.Min: lambda a, b: a.code.call("minimum", a, b),
-    sp.Max: lambda a, b: a.code.call("maximum", a, b),
-    sp.And: operator.and_,
-    sp.Or: operator.or_,
-}
+_RISING = (sp.Add, sp.Min, sp.Max, sp.And, sp.Or)
 # The share of a turn at which each wave peaks.
 _CRESTS = {sp.sin: 0.25, sp.cos: 0.0}
 
@@ -82,7 +76,7 @@ class Intervals:
         parts = list(map(self, tree.args))
         if tree.func in _RISING:
             sides = zip(*parts, strict=True)
-            return Bounds(*(functools.reduce(_RISING[tree.func], side) for side in sides))
+            return Bounds(*(functools.reduce(FOLDED[tree.func], side) for side in sides))
         if tree.is_Relational:
             return _comparison(tree.func, *parts)
         if tree.func is Quotient:

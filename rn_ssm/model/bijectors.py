@@ -1,7 +1,7 @@
 """Maps from the whole real line onto a law's support, for optimisers and samplers."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,16 +23,24 @@ class Bijector(NamedTuple):
     origin: float = 0.0
     unit: float = 1.0
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the values' range."""
+        if self.kind == "linear":
+            return -math.inf, math.inf
+        return self.origin, self.origin + (math.inf if self.kind == "log" else self.unit)
+
     def value(self, u: Numeric) -> Numeric:
         """x, for the coordinate u."""
         if self.kind == "linear":
             return self.origin + self.unit * u
         # A sampler calls this with single numbers, for which numpy is slow.
+        exp: Any = math.exp
         if not (isinstance(u, float) and abs(u) < _FARTHEST):
-            u = np.clip(u, -_FARTHEST, _FARTHEST)
+            exp, u = np.exp, np.clip(u, -_FARTHEST, _FARTHEST)
         if self.kind == "log":
-            return self.origin + self.unit * np.exp(u)
-        return self.origin + self.unit / (1 + np.exp(-u))
+            return self.origin + self.unit * exp(u)
+        return self.origin + self.unit / (1 + exp(-u))
 
     def coordinate(self, value: Numeric) -> Numeric:
         """u, for the value x. One on a bound, or past it, comes out just inside."""

@@ -1,28 +1,25 @@
 """`BoundModel`: a model whose values are all there and all valid, as kernels take it."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
-from rn_ssm.errors import InputError, listing
+from rn_ssm.errors import listing
 from rn_ssm.model.expressions import Values, evaluator
 from rn_ssm.model.laws import Law
-from rn_ssm.model.series import no_curve
-
-if TYPE_CHECKING:
-    from rn_ssm.model.values import Valuation
+from rn_ssm.model.values import Valuation
 
 
 class BoundModel:
-    """A model that is ready to run.
+    """One series' model, ready to run. Making one raises an InputError if a value is invalid.
 
     Args:
-        model: The Model of one series.
+        valuation: The network, with its covariates' tables.
+        overrides: The values that replace those of the model file.
+        max_events: The most events on one simulated path between two times.
 
     Attributes:
         values: The parameters, the starts that are fixed, and each covariate's curve.
@@ -31,33 +28,23 @@ class BoundModel:
         cache: For what others work out once from these values, such as the times of events.
     """
 
-    def __init__(self, model: Any) -> None:
-        valuation: Valuation = model._valuation
-        self.model = model
-        self.max_events: int = model._max_events
+    def __init__(
+        self, valuation: Valuation, overrides: Mapping[str, float], max_events: int
+    ) -> None:
+        self.valuation = valuation
+        self.overrides = overrides
+        self.max_events = max_events
         self.network = network = valuation.network
-        self.values: Values = model._values
+        self.values = values = valuation.valid_values(overrides)
         self.cache: dict[str, Any] = {}
-        self._require_values(valuation)
-        valuation.check(self.values, tuple(model._overrides))  # the rest was judged on loading
-        parameters = [self.values.get(name, math.nan) for name in network.parameters]
-        self.theta: Floats = np.array(parameters, dtype=float)
+        self.theta: Floats = np.array([values.get(name, math.nan) for name in network.parameters])
         if network.covariates:
             self.theta = np.concatenate([self.theta, valuation.packed_curves])
-        self.step: float | None = None
-        if network.step:
-            self.step = float(evaluator(network.step.tree)(self.values))
+        self.step = float(evaluator(network.step.tree)(values)) if network.step else None
 
-    def _require_values(self, valuation: Valuation) -> None:
-        for name, _, where in self.network.priors:
-            if name not in self.values and name not in self.network.hyperparameters:
-                raise InputError(
-                    f"{where}: {name!r} has a prior but no value. Add a line '{name} = ...', "
-                    "or set it with with_params or --set."
-                )
-        for covariate in self.network.covariates:
-            if covariate.name not in self.values:
-                raise no_curve(covariate, valuation.tables.get(covariate.name))
+    def limited(self, max_events: int) -> "BoundModel":
+        """The same with another limit on a path's events."""
+        return BoundModel(self.valuation, self.overrides, max_events)
 
     def at(self, states: Floats, time: Numeric) -> Values:
         """The value of every name in these states, whose last axis runs over the variables."""

@@ -9,19 +9,8 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Numeric
-from rn_ssm.model.functions import (
-    Branches,
-    Ceil,
-    Earliest,
-    Group,
-    Log2,
-    Log10,
-    Lookup,
-    Remainder,
-    Round,
-    StepLookup,
-)
-from rn_ssm.model.functions import Floor as Floor  # stored pickles look for it here
+from rn_ssm.model import functions
+from rn_ssm.model.functions import Floor  # the pickles of 0.1 look for it here
 from rn_ssm.model.instants import earliest
 
 Values = Mapping[str, Numeric]
@@ -85,11 +74,11 @@ _UNARY: dict[type, Callable[[Numeric], Numeric]] = {
     sp.tanh: np.tanh,
     sp.erf: _erf,
     sp.Abs: np.abs,
-    Log10: np.log10,
-    Log2: np.log2,
-    Earliest: earliest,
-    Ceil: np.ceil,
-    Round: np.rint,
+    functions.Log10: np.log10,
+    functions.Log2: np.log2,
+    functions.Earliest: earliest,
+    functions.Ceil: np.ceil,
+    functions.Round: np.rint,
     Floor: np.floor,
     sp.Not: np.logical_not,
 }
@@ -97,9 +86,9 @@ _FOLDED: dict[type, Callable[[Numeric, Numeric], Numeric]] = {
     sp.Add: operator.add,
     sp.Mul: operator.mul,
     sp.Pow: operator.pow,
-    Remainder: np.mod,
-    Lookup: lambda curve, time: curve.at(time),
-    StepLookup: lambda curve, time: curve.at(time),
+    functions.Remainder: np.mod,
+    functions.Lookup: lambda curve, time: curve.at(time),
+    functions.StepLookup: lambda curve, time: curve.at(time),
     sp.Min: np.minimum,
     sp.Max: np.maximum,
     sp.And: np.logical_and,
@@ -118,14 +107,14 @@ def evaluator(tree: sp.Basic) -> Evaluator:
     """The tree as nested closures over numpy. Unlike `lambdify`, this runs no generated text."""
     if tree.is_Symbol:
         return operator.itemgetter(tree.name)
-    if isinstance(tree, Group):
+    if isinstance(tree, functions.Group):
         return evaluator(tree.args[0])
     if not tree.args:
         constant = np.float64(tree) if isinstance(tree, sp.Expr) else bool(tree)
         return lambda values: constant
     if isinstance(tree, sp.Piecewise):
         return _choice(*tree.args)
-    if isinstance(tree, Branches):
+    if isinstance(tree, functions.Branches):
         return evaluator(tree.choice)
     if isinstance(tree, sp.ITE):
         return evaluator(tree.to_nnf(simplify=False))

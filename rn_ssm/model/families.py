@@ -12,18 +12,9 @@ import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Numeric
+from rn_ssm.model import domains
 from rn_ssm.model.bijectors import Bijector
-from rn_ssm.model.domains import (
-    AMOUNT,
-    COUNT,
-    LOGARITHM,
-    NOT_NEGATIVE,
-    POSITIVE,
-    PROBABILITY,
-    REAL,
-    ZERO_TO_INFINITY,
-    Domain,
-)
+from rn_ssm.model.domains import COUNT, POSITIVE, REAL, Domain
 from rn_ssm.model.rounded_normal import rounded_normal_moments
 
 Moments = tuple[Numeric, Numeric]
@@ -137,13 +128,13 @@ def _zero_inflated(code: int, plain: Family) -> Family:
         *own, p_zero = arguments
         return plain.sample(rng, n, *own) * (rng.random(n) >= p_zero)
 
-    arguments = {**plain.arguments, "p_zero": PROBABILITY}
+    arguments = {**plain.arguments, "p_zero": domains.PROBABILITY}
     return plain._replace(code=code, arguments=arguments, moments=moments, sample=sample)
 
 
 _POISSON = Family(
     code=2,
-    arguments={"mean": AMOUNT},
+    arguments={"mean": domains.AMOUNT},
     support=COUNT,
     moments=lambda mean: (mean, mean),
     sample=lambda rng, n, mean: rng.poisson(mean, n),
@@ -151,11 +142,11 @@ _POISSON = Family(
 )
 _NEGATIVE_BINOMIAL = Family(
     code=3,
-    arguments={"mean": AMOUNT, "size": POSITIVE},
+    arguments={"mean": domains.AMOUNT, "size": POSITIVE},
     support=COUNT,
     moments=_negative_binomial_moments,
     sample=_negative_binomial_sample,
-    limits={"size": ZERO_TO_INFINITY},
+    limits={"size": domains.ZERO_TO_INFINITY},
     vanishes_at=0.0,
 )
 
@@ -167,22 +158,22 @@ FAMILIES = {
         moments=lambda mean, sd: (mean, sd**2),
         sample=lambda rng, n, mean, sd: rng.normal(mean, sd, n),
         bijector=lambda mean, sd: Bijector("linear", mean, sd),
-        limits={"sd": NOT_NEGATIVE},
+        limits={"sd": domains.NOT_NEGATIVE},
     ),
     "LogNormal": Family(
         code=1,
-        arguments={"log_mean": LOGARITHM, "log_sd": POSITIVE},
+        arguments={"log_mean": domains.LOGARITHM, "log_sd": POSITIVE},
         support=POSITIVE,
         moments=_log_normal_moments,
         sample=lambda rng, n, log_mean, log_sd: rng.lognormal(log_mean, log_sd, n),
-        limits={"log_sd": NOT_NEGATIVE},
+        limits={"log_sd": domains.NOT_NEGATIVE},
         vanishes_at=-math.inf,
     ),
     "Poisson": _POISSON,
     "NegativeBinomial": _NEGATIVE_BINOMIAL,
     "Binomial": Family(
         code=4,
-        arguments={"n": COUNT, "p": PROBABILITY},
+        arguments={"n": COUNT, "p": domains.PROBABILITY},
         support=COUNT,
         moments=lambda trials, p: (trials * p, trials * p * (1 - p)),
         sample=_binomial_sample,
@@ -198,7 +189,7 @@ FAMILIES = {
     ),
     "RoundedNormal": Family(
         code=6,
-        arguments={"mean": REAL, "sd": NOT_NEGATIVE},
+        arguments={"mean": REAL, "sd": domains.NOT_NEGATIVE},
         support=COUNT,
         moments=_rounded_normal_moments,
         sample=_rounded_normal_sample,
@@ -209,7 +200,7 @@ FAMILIES = {
         support=COUNT,
         moments=_beta_binomial_moments,
         sample=_beta_binomial_sample,
-        limits={"a": NOT_NEGATIVE, "b": NOT_NEGATIVE},
+        limits={"a": domains.NOT_NEGATIVE, "b": domains.NOT_NEGATIVE},
         vanishes_at=0.0,
     ),
     "StudentT": Family(
@@ -219,7 +210,7 @@ FAMILIES = {
         moments=_student_moments,
         sample=lambda rng, n, df, mean, sd: mean + sd * rng.standard_t(df, n),
         bijector=lambda df, mean, sd: Bijector("linear", mean, sd),
-        limits={"sd": NOT_NEGATIVE},
+        limits={"sd": domains.NOT_NEGATIVE},
     ),
     "ZeroInflatedPoisson": _zero_inflated(9, _POISSON),
     "ZeroInflatedNegativeBinomial": _zero_inflated(10, _NEGATIVE_BINOMIAL),
@@ -234,7 +225,7 @@ FAMILIES = {
     "Beta": Family(
         code=12,
         arguments={"a": POSITIVE, "b": POSITIVE},
-        support=PROBABILITY,
+        support=domains.PROBABILITY,
         moments=lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
         sample=lambda rng, n, a, b: rng.beta(a, b, n),
         bijector=lambda a, b: Bijector("logit"),
@@ -252,7 +243,7 @@ FAMILIES = {
     "Exponential": Family(
         code=14,
         arguments={"rate": POSITIVE},
-        support=NOT_NEGATIVE,
+        support=domains.NOT_NEGATIVE,
         moments=lambda rate: (1 / rate, 1 / rate**2),
         sample=lambda rng, n, rate: rng.exponential(1 / rate, n),
         is_observable=False,
@@ -260,7 +251,7 @@ FAMILIES = {
     "HalfNormal": Family(
         code=15,
         arguments={"sd": POSITIVE},
-        support=NOT_NEGATIVE,
+        support=domains.NOT_NEGATIVE,
         moments=lambda sd: (sd * math.sqrt(2 / math.pi), sd**2 * (1 - 2 / math.pi)),
         sample=lambda rng, n, sd: np.abs(rng.normal(0, sd, n)),
         is_observable=False,

@@ -25,11 +25,6 @@ def _varying_rates(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if "time" in names_in(each.rate.tree))
 
 
-def _setting(network: Network, keyword: str, is_set: object) -> Iterable[str]:
-    if is_set:
-        yield network.setting_places.get(keyword, network.source)
-
-
 def _noisy_reactions(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if each.noise)
 
@@ -49,12 +44,12 @@ FEATURES = {
         "an event that the counts trigger", lambda network: (x.where for x in network.triggers)
     ),
     "incidence": Feature("observed firings of a reaction", _incidence),
-    "step": Feature("a step", lambda network: _setting(network, "step", network.step)),
+    "step": Feature("a step", lambda x: [x.place_of("step")] if x.step else []),
     "covariates": Feature("a covariate", lambda network: (x.where for x in network.covariates)),
     "replicates": Feature("replicate readings", functools.partial(_extra_columns, censored=False)),
     "censored cells": Feature("censored cells", functools.partial(_extra_columns, censored=True)),
     "stationary start": Feature(
-        "a stationary start", lambda network: _setting(network, "start", network.is_stationary)
+        "a stationary start", lambda x: [x.place_of("start")] if x.is_stationary else []
     ),
     "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
     "hidden reals": Feature(

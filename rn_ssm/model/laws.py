@@ -4,12 +4,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from rn_ssm.model.domains import (
-    COUNT,
-    POSITIVE,
-    REAL,
-    Domain,
-)
+from rn_ssm.model.domains import COUNT, POSITIVE, REAL, Domain
 from rn_ssm.model.families import FAMILIES, Family
 
 # The one law of several columns. Its arguments are k means, then the k × k covariance by rows.

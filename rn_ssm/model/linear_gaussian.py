@@ -1,5 +1,6 @@
 """The measurement y = G x + N(0, V), as observation lines."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -11,22 +12,24 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
 from rn_ssm.model.expressions import Expression, number_text, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
+from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Observation
 
 _WHERE = "with_observations"
 
 
-def linear_gaussian(
-    species: Sequence[str], G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None
-) -> tuple[Observation, ...]:
-    """One line for each column if V is diagonal, and otherwise one for all.
+def with_linear_gaussian(
+    network: Network, G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None
+) -> Network:
+    """The network with one observation for each column if V is diagonal, or else one for all.
 
     Args:
-        species: The names of the entries of x.
+        network: Its species are the entries of x.
         G: Over (column, species).
         V: One variance, one for each column, or a covariance over (column, column).
         columns: Their names. By default they are y, or y1, y2 and so on.
     """
+    species = network.species
     weights = np.atleast_2d(_finite(G, "G"))
     size = len(weights)
     if weights.shape != (size, len(species)) or not size:
@@ -36,7 +39,16 @@ def linear_gaussian(
     covariance = _covariance(_finite(V, "V"), size)
     names = _column_names(columns, size)
     means = [_combination(row, species) for row in weights]
+    observations = _observations(names, means, covariance)
+    tables = (tuple(map(tuple, matrix.tolist())) for matrix in (weights, covariance))
+    return dataclasses.replace(
+        network, observations=observations, extra_sources=(), measurement=(*tables, names)
+    )
 
+
+def _observations(
+    names: tuple[str, ...], means: list[Expression], covariance: Floats
+) -> tuple[Observation, ...]:
     if np.count_nonzero(covariance) == np.count_nonzero(np.diag(covariance)):
         laws = map(_independent, means, np.diag(covariance))
         return tuple(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -17,17 +17,9 @@ from rn_ssm.model.arithmetic import number
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import POSITIVE
 from rn_ssm.model.expressions import Expression, Values, number_text
-from rn_ssm.model.linear_gaussian import linear_gaussian
+from rn_ssm.model.linear_gaussian import with_linear_gaussian
 from rn_ssm.model.network import Network
-from rn_ssm.model.series import (
-    CovariateTable,
-    Description,
-    SeriesValues,
-    curve_for,
-    label_key,
-    table_lines,
-    value_lines,
-)
+from rn_ssm.model.series import CovariateTable, SeriesValues, curve_for, label_key, printed_lines
 from rn_ssm.model.typeset import typeset
 from rn_ssm.model.values import Valuation
 
@@ -183,7 +175,8 @@ class Model:
         model = Model(self._valuation, overrides, self._max_events, series_values)
         undeclared = [name for name in series_values if name not in network.per_series]
         if undeclared:
-            return restructured(model, per_series=(*network.per_series, *undeclared))
+            per_series = (*network.per_series, *undeclared)
+            return with_network(model, dataclasses.replace(network, per_series=per_series))
         return model
 
     def with_covariates(self, frame: pd.DataFrame) -> Model:
@@ -193,7 +186,7 @@ class Model:
             frame: Its times are found as those of data are. It may label series by an index
                 (label, time) or by a column. Covariates that it lacks stay as they are.
         """
-        from rn_ssm.formats.rn.covariate_tables import tables_from_frame  # it imports this module
+        from rn_ssm.formats.rn.covariate_tables import tables_from_frame
 
         tables = tables_from_frame(self._valuation.network, frame)
         return with_tables(self, {**self._valuation.tables, **tables})
@@ -206,7 +199,7 @@ class Model:
             if not POSITIVE.holds(length):
                 raise InputError(f"The step must be above 0, or None, but is {length:g}.")
             step = Expression(number(length), number_text(length))
-        return restructured(self, step=step)
+        return with_network(self, dataclasses.replace(network_of(self), step=step))
 
     def with_observations(
         self, G: ArrayLike, V: ArrayLike, columns: Sequence[str] | None = None
@@ -216,8 +209,7 @@ class Model:
         `G` has a row per column of data. `V` is one variance, one per row, or a covariance
         matrix. The columns are called `y`, or `y1`, `y2` and so on, unless named.
         """
-        observations = linear_gaussian(self._valuation.network.species, G, V, columns)
-        return restructured(self, observations=observations, extra_sources=())
+        return with_network(self, with_linear_gaussian(network_of(self), G, V, columns))
 
     @functools.cached_property
     def _values(self) -> Values:
@@ -225,10 +217,12 @@ class Model:
 
     @functools.cached_property
     def _bound(self) -> BoundModel:
-        return BoundModel(self)
+        bound = BoundModel(self._valuation, self._overrides, self._max_events)
+        bound.model = self  # type: ignore[attr-defined]
+        return bound
 
     def __str__(self) -> str:
-        lines = [*value_lines(self._series_values), *table_lines(self._valuation.tables)]
+        lines = list(printed_lines(self._series_values, self._valuation.tables))
         text = self._valuation.network.text(self._overrides)
         return "\n".join([text, *lines, ""]) if lines else text
 
@@ -247,7 +241,7 @@ class Model:
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         lines = self._valuation.network.text(self._overrides).splitlines()
-        lines += value_lines(self._series_values)
+        lines += printed_lines(self._series_values, {})
         curves = frozenset(
             (name, label, curve.digest())
             for name, table in self._valuation.tables.items()
@@ -257,8 +251,9 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         valuation = self._valuation
-        released = (valuation.network, self._overrides, valuation.free, self._max_events)
-        return _restore, (*released, valuation.tables, self._series_values)
+        settings = (dict(self._overrides), valuation.free, self._max_events)
+        text = _stored().stored_form(valuation.network)
+        return _unpickled, (text, *settings, valuation.tables, self._series_values)
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -272,55 +267,49 @@ def _as_number(what: str, value: Any) -> float:
 
 
 def _toolkit() -> ModuleType:
-    from rn_ssm.simulation import toolkit  # it compiles, and it imports this module
+    from rn_ssm.simulation import toolkit  # it compiles
 
     return toolkit
 
 
-def from_network(description: Description) -> Model:
-    """A model with the values of its file, which are judged as far as they are known."""
-    valuation = Valuation(description.network, tables=description.tables)
-    model = Model(valuation, {}, _series_values=description.series_values)
-    model._valuation.check_own()
-    return model
+def _stored() -> ModuleType:
+    from rn_ssm.formats.rn import stored
+
+    return stored
 
 
-def restructured(model: Model, **parts: Any) -> Model:
-    """A copy with other values for some fields of its network."""
-    network = dataclasses.replace(network_of(model), **parts)
-    valuation = Valuation(network, model._valuation.free, tables_of(model))
-    valuation.check_own()
-    return dataclasses.replace(model, _valuation=valuation)
-
-
-def with_network(model: Model, network: Network) -> Model:
-    """A copy with a network whose numbers are the same, and so need no judging."""
-    valuation = _valuation_of(network, network.places, model._valuation.free)
-    return dataclasses.replace(model, _valuation=valuation.with_tables(tables_of(model)))
-
-
-@functools.lru_cache(maxsize=32)
-def _valuation_of(network: Network, places: tuple[str, ...], free: tuple[str, ...]) -> Valuation:
-    return Valuation(network, free)
-
-
-def with_tables(model: Model, tables: Mapping[str, CovariateTable]) -> Model:
-    """A copy with these tables for its covariates, and no others."""
-    valuation = model._valuation.with_tables(tables)
-    valuation.check_own()
-    return dataclasses.replace(model, _valuation=valuation)
-
-
-def _restore(
-    network: Network,
+def _unpickled(
+    text: dict[str, Any],
     overrides: Mapping[str, float],
     free: tuple[str, ...] = (),
     max_events: int = MAX_EVENTS,
     tables: Mapping[str, CovariateTable] | None = None,
     series_values: SeriesValues | None = None,
 ) -> Model:
-    """Stored pickles call this by name, so its place and its arguments must stay."""
-    return Model(Valuation(network, free, tables), overrides, max_events, series_values or {})
+    """Pickles call this by name, so its place and its arguments must stay."""
+    valuation = Valuation(_stored().restored(**text), free, tables or {})
+    return Model(valuation, overrides, max_events, series_values or {})
+
+
+def _restore(network: Network, *rest: Any) -> Model:
+    """The pickles of 0.1 and 0.2 call this, with sympy's trees. Only their text is trusted."""
+    return _unpickled(_stored().stored_form(network), *rest)
+
+
+def with_network(model: Model, network: Network) -> Model:
+    """The model with another structure, whose numbers are judged as far as they are known."""
+    return model if network is network_of(model) else _revalued(model, network, tables_of(model))
+
+
+def with_tables(model: Model, tables: Mapping[str, CovariateTable]) -> Model:
+    """A copy with these tables for its covariates, and no others."""
+    return _revalued(model, network_of(model), tables)
+
+
+def _revalued(model: Model, network: Network, tables: Mapping[str, CovariateTable]) -> Model:
+    valuation = Valuation(network, model._valuation.free, tables)
+    valuation.check_own()
+    return dataclasses.replace(model, _valuation=valuation)
 
 
 def limited(model: Model, max_events: int) -> Model:
@@ -367,3 +356,17 @@ def bind(model: Model) -> BoundModel:
     """The model ready to run. This is where its values are judged."""
     network_of(model)
     return model._bound
+
+
+def binder(model: Model, names: Sequence[str]) -> Callable[[Sequence[float]], BoundModel]:
+    """A quick `bind(model.with_params(...))`, as a function of these names' values in order."""
+    valuation = model._valuation
+    for name in names:
+        valuation.network.require_settable(name)
+
+    def bound(values: Sequence[float]) -> BoundModel:
+        overrides = dict(model._overrides)
+        overrides.update(zip(names, values, strict=True))
+        return BoundModel(valuation, overrides, model._max_events)
+
+    return bound

@@ -4,35 +4,16 @@ import datetime
 import functools
 import graphlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy as sp
 
 from rn_ssm.arrays import Ints
 from rn_ssm.errors import InputError, suggest
+from rn_ssm.model import parts
 from rn_ssm.model.expressions import Expression, names_in, number_text
-from rn_ssm.model.parts import (
-    Assignment,
-    Covariate,
-    Draw,
-    Event,
-    Noise,
-    Observation,
-    Reaction,
-    Real,
-)
-
-# Stored pickles name these classes as members of this module.
-__all__ = [
-    "Assignment",
-    "Draw",
-    "Event",
-    "Network",
-    "Observation",
-    "Reaction",
-]
+from rn_ssm.model.parts import Assignment, Draw, Event, Observation, Reaction
 
 TIME_UNITS = {
     "seconds": datetime.timedelta(seconds=1),
@@ -51,8 +32,9 @@ class Network:
     Each assignment comes after those that it uses. `formulas` are the `:=` lines, which are already
     written out wherever they are used. `declared` are the names on `species` lines.
     `setting_places` says where each line such as `step` stands. `extra_sources` has the user's
-    column behind each of the last columns, if data have added some. Stored pickles give the
-    fields by position, so a new one goes last and has a default.
+    column behind each of the last columns, if data have added some. `measurement` has the
+    arguments of `with_observations`, if that made the observations. The pickles of 0.1 and 0.2 give
+    the fields by position, so a new one goes last and has a default.
     """
 
     reactions: tuple[Reaction, ...]
@@ -66,13 +48,14 @@ class Network:
     source: str
     time_unit: str | None = None
     step: Expression | None = None
-    noises: tuple[Noise, ...] = ()
-    reals: tuple[Real, ...] = ()
+    noises: tuple[parts.Noise, ...] = ()
+    reals: tuple[parts.Real, ...] = ()
     setting_places: Mapping[str, str] = field(default_factory=dict)
     extra_sources: tuple[str, ...] = ()
-    covariates: tuple[Covariate, ...] = ()
+    covariates: tuple[parts.Covariate, ...] = ()
     per_series: tuple[str, ...] = ()
     is_stationary: bool = False
+    measurement: tuple | None = None
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -84,8 +67,7 @@ class Network:
     @functools.cached_property
     def places(self) -> tuple[str, ...]:
         """Where its lines stand. Equality ignores that, so a cache of its parts must add it."""
-        parts = (self.reactions, self.assignments, self.draws, self.observations, self.events)
-        return (self.source, *(each.where for part in parts for each in part))
+        return (self.source, *(where for block in self.blocks({}) for _, where in block))
 
     @functools.cached_property
     def counters(self) -> tuple[str, ...]:
@@ -111,7 +93,7 @@ class Network:
         return self.species + tuple(each.name for each in self.reals)
 
     @functools.cached_property
-    def drifts(self) -> tuple[Real, ...]:
+    def drifts(self) -> tuple[parts.Real, ...]:
         """The reals that move between events: random walks and Ornstein–Uhlenbeck processes."""
         return tuple(each for each in self.reals if each.text)
 
@@ -134,7 +116,10 @@ class Network:
             return tuple(trees.items())
         trees = exact | trees
         order = graphlib.TopologicalSorter({name: names_in(tree) for name, tree in trees.items()})
-        return tuple((name, trees[name]) for name in order.static_order() if name in trees)
+        try:
+            return tuple((name, trees[name]) for name in order.static_order() if name in trees)
+        except graphlib.CycleError:
+            return tuple(trees.items())  # a prior that uses itself, which the reader refuses
 
     @functools.cached_property
     def start_laws(self) -> tuple[Draw, ...]:
@@ -177,6 +162,12 @@ class Network:
         """For each column, the covariates that its law uses."""
         laws = (each.law for each in self.observations for _ in each.columns)
         return tuple(self._covariates_in(*law.arguments) for law in laws)
+
+    @functools.cached_property
+    def start_covariates(self) -> frozenset[str]:
+        """Those that the starts use."""
+        arguments = (tree for each in self.start_laws for tree in each.law.arguments)
+        return self._covariates_in(*(tree for _, tree in self.definitions), *arguments)
 
     def _covariates_in(self, *trees: sp.Basic) -> frozenset[str]:
         return frozenset(each.name for each in self.covariates) & names_in(*trees)
@@ -282,39 +273,41 @@ class Network:
 
     def text(self, overrides: Mapping[str, float]) -> str:
         """The model file, with some values replaced."""
-        values = {each.name: each.value.text for each in self.assignments}
-        values.update({name: number_text(value) for name, value in overrides.items()})
+        blocks = ("\n".join(line for line, _ in block) for block in self.blocks(overrides) if block)
+        return "\n\n".join(blocks) + "\n"
+
+    def blocks(self, overrides: Mapping[str, float]) -> list[list[tuple[str, str]]]:
+        """The paragraphs of that file: each line, and where it stood in the one that was read."""
+        values = {name: (value.text, where) for name, value, where in self.assignments}
+        values |= {name: (number_text(value), self.source) for name, value in overrides.items()}
         if isinstance(self.start, datetime.datetime):
-            values["time"] = self.start.isoformat().removesuffix("T00:00:00")
+            values["time"] = self.start.isoformat().removesuffix("T00:00:00"), self.source
         elif self.start:
-            values["time"] = number_text(self.start)
+            values["time"] = number_text(self.start), self.source
         fixed_starts = self._started.intersection(overrides)
         draws = [each for each in self.draws if each.name not in fixed_starts]
         suffixes = dict.fromkeys(self.per_series, " per series")
-        blocks = [
-            self._setting_lines(),
-            [str(each) for each in self.covariates],
-            [str(each) for each in self.reactions],
-            [f"{name} := {value.text}" for name, value, _ in self.formulas],
-            [f"{each.name} ~ {each.text}" for each in self.noises + self.drifts],
-            [str(each) for each in self.events],
-            [f"{name} = {value}{suffixes.get(name, '')}" for name, value in values.items()],
-            [f"{name} ~ {law.text}{suffixes.get(name, '')}" for name, law, _ in draws],
-            [str(each) for each in self.own_observations],
+        settings = {
+            "time in": self.time_unit,
+            "step": self.step and self.step.text,
+            "start": self.is_stationary and "stationary",
+            "species": ", ".join(self.declared),
+        }
+        return [
+            [(f"{word} {text}", self.place_of(word)) for word, text in settings.items() if text],
+            [(str(each), each.where) for each in self.covariates],
+            [(str(each), each.where) for each in self.reactions],
+            [(f"{name} := {value.text}", where) for name, value, where in self.formulas],
+            [(f"{each.name} ~ {each.text}", each.where) for each in self.noises + self.drifts],
+            [(str(each), each.where) for each in self.events],
+            [(f"{x} = {text}{suffixes.get(x, '')}", where) for x, (text, where) in values.items()],
+            [(f"{x} ~ {law.text}{suffixes.get(x, '')}", where) for x, law, where in draws],
+            [(str(each), each.where) for each in self.own_observations],
         ]
-        return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
-    def _setting_lines(self) -> list[str]:
-        lines = []
-        if self.time_unit:
-            lines.append(f"time in {self.time_unit}")
-        if self.step:
-            lines.append(f"step {self.step.text}")
-        if self.is_stationary:
-            lines.append("start stationary")
-        if self.declared:
-            lines.append(f"species {', '.join(self.declared)}")
-        return lines
+    def place_of(self, keyword: str) -> str:
+        """Where a line such as `step` stands."""
+        return self.setting_places.get(keyword, self.source)
 
     @functools.cached_property
     def _key(self) -> str:
@@ -325,10 +318,3 @@ class Network:
 
     def __hash__(self) -> int:
         return hash(self._key)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Network, tuple(fields_of(self).values())
-
-
-def fields_of(network: Network) -> dict[str, Any]:
-    return {each.name: getattr(network, each.name) for each in fields(Network)}

@@ -1,6 +1,5 @@
 """What differs between the series of one model: values of their own, and covariates' tables."""
 
-import dataclasses
 import datetime
 import numbers
 import re
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 from rn_ssm.errors import InputError, listing
 from rn_ssm.model.curves import Curve
 from rn_ssm.model.expressions import number_text
-from rn_ssm.model.network import Network, fields_of
+from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Covariate, quoted
 
 # For each name, its value in each series that has one of its own, by `label_key`.
@@ -36,18 +35,6 @@ class CovariateTable(NamedTuple):
     groupings: Mapping[str, Curves] = {}
     is_from_data: bool = False
     origin: datetime.datetime | None = None
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Description(Network):
-    """All that a model file says. A Model keeps these two apart: no kernel depends on them."""
-
-    tables: Mapping[str, CovariateTable] = dataclasses.field(default_factory=dict)
-    series_values: SeriesValues = dataclasses.field(default_factory=dict)
-
-    @property
-    def network(self) -> Network:
-        return Network(**fields_of(self))
 
 
 def column_key(name: Any) -> str:
@@ -115,15 +102,11 @@ def _time_text(network: Network, time: float) -> str:
     return text
 
 
-def value_lines(values: SeriesValues) -> Iterator[str]:
-    """These values as lines of a model file."""
+def printed_lines(values: SeriesValues, tables: Mapping[str, CovariateTable]) -> Iterator[str]:
+    """These as lines of a model file. Tables from the data stay with the data."""
     for name, own in values.items():
         for label, value in own.items():
             yield f"{name} = {number_text(value)} for {quoted(label)}"
-
-
-def table_lines(tables: Mapping[str, CovariateTable]) -> Iterator[str]:
-    """These tables as lines of a model file. Those from the data stay with the data."""
     for name, table in tables.items():
         if table.is_from_data:
             continue

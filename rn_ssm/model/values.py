@@ -1,9 +1,7 @@
 """A network's numbers: working them out, and judging them."""
 
-import copy
 import functools
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,37 +9,37 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.errors import InputError
-from rn_ssm.model.cancellation import zero_if_cancelled
 from rn_ssm.model.curves import pack_curves
-from rn_ssm.model.domains import AMOUNT, COUNT, NOT_NEGATIVE, POSITIVE, REAL, Domain
-from rn_ssm.model.expressions import Evaluator, Values, evaluator, names_in, symbol
-from rn_ssm.model.functions import Earliest, Group, Round
-from rn_ssm.model.instants import earliest
+from rn_ssm.model.domains import NOT_NEGATIVE, POSITIVE, REAL
+from rn_ssm.model.expressions import Values, evaluator, names_in
+from rn_ssm.model.functions import Round
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.network import Network
-from rn_ssm.model.parts import Observation
-from rn_ssm.model.series import CovariateTable, no_value
-
-
-class Requirement(NamedTuple):
-    """A quantity that must lie in a domain."""
-
-    where: str
-    what: str
-    tree: sp.Expr
-    domain: Domain
+from rn_ssm.model.requirements import Requirement, check_covariance, requirements_of
+from rn_ssm.model.series import CovariateTable, no_curve, no_value
 
 
 class _Job(NamedTuple):
-    """How to work out a name's value or a requirement's quantity, and the names that it needs."""
+    """A function of the values, the names that it needs, and what it is about."""
 
-    subject: Any
-    evaluate: Evaluator
+    run: Callable[[Values], Any]
     needs: set[str]
+    subject: Any = None
 
 
-def _job(subject: str | Requirement, tree: sp.Expr) -> _Job:
-    return _Job(subject, evaluator(tree), names_in(tree))
+class _Plan(NamedTuple):
+    """What must be done again when some names change.
+
+    Attributes:
+        definitions: Each works out the name that is its subject.
+        checks: Each raises an InputError, or passes.
+        shortcuts: Names with tests that, if all pass, settle every check but those in `rest`.
+    """
+
+    definitions: list[_Job]
+    checks: list[_Job]
+    shortcuts: list[tuple[str, Callable[[float], bool]]]
+    rest: list[_Job]
 
 
 class Valuation:
@@ -56,191 +54,133 @@ class Valuation:
     """
 
     def __init__(
-        self,
-        network: Network,
-        free: tuple[str, ...] = (),
-        tables: Mapping[str, CovariateTable] | None = None,
+        self, network: Network, free: tuple[str, ...], tables: Mapping[str, CovariateTable]
     ) -> None:
         self.network = network
         self.free = free
-        moved = network.dependents(free).intersection(network.species)
-        self._definitions = [
-            _job(name, _unrounded(tree) if name in moved else tree)
-            for name, tree in network.definitions
-        ]
-        self._requirements = [_job(each, each.tree) for each in _requirements(network, free)]
-        # The jobs that a change of these names makes necessary again.
-        self._redone: dict[tuple[str, ...], list[_Job]] = {}
-        self._rechecked: dict[tuple[str, ...], list[_Job]] = {}
-        self._take_tables(tables or {})
-
-    def with_tables(self, tables: Mapping[str, CovariateTable]) -> "Valuation":
-        """A copy with other tables, which shares the symbolic work."""
-        other = copy.copy(self)
-        other._take_tables(tables)
-        return other
-
-    def _take_tables(self, tables: Mapping[str, CovariateTable]) -> None:
-        network = self.network
         self.tables = tables
-        self._packed: Floats | None = None
+        self._plans = _plans_of(network, network.places, free)
         given = {each.name for each in network.draws + network.assignments}
         own: dict[str, Any] = {x: np.float64(0) for x in network.reported if x not in given}
         own |= {name: table.curves[None] for name, table in tables.items() if None in table.curves}
-        _work_out(own, self._definitions)
-        self._own = own
+        self._own = _worked_out(own, self._plans[None].definitions)
 
-    @property
+    @functools.cached_property
     def packed_curves(self) -> Floats:
         """What follows the parameters in θ. Every covariate must have a curve."""
-        if self._packed is None:
-            curves = [self._own[each.name] for each in self.network.covariates]
-            self._packed = pack_curves(curves, len(self.network.parameters))
-        return self._packed
+        curves = [self._own[each.name] for each in self.network.covariates]
+        return pack_curves(curves, len(self.network.parameters))
 
     def values(self, overrides: Mapping[str, Numeric]) -> Values:
         """Parameters, fixed starts and curves. Names that depend on a draw are left out."""
-        changed = tuple(overrides)
-        if changed not in self._redone:
-            moved = self.network.dependents(changed).difference(changed)
-            self._redone[changed] = [job for job in self._definitions if job.subject in moved]
-        values = self._own | {name: np.float64(value) for name, value in overrides.items()}
-        if self._redone[changed]:
-            _work_out(values, self._redone[changed])
+        values = self._own.copy()
+        for name, value in overrides.items():
+            values[name] = np.float64(value)
+        return _worked_out(values, self._plan(tuple(overrides)).definitions)
+
+    def valid_values(self, overrides: Mapping[str, float]) -> Values:
+        """`values`, or an InputError if one is missing or invalid. The file's are not rejudged."""
+        values = self.values(overrides)
+        self._require_all(values)
+        plan = self._plan(tuple(overrides))
+        jobs = plan.rest
+        for name, holds in plan.shortcuts:
+            if not holds(float(values.get(name, np.nan))):
+                jobs = plan.checks
+        _check(values, jobs)
         return values
 
     def check_own(self) -> None:
         """Raise an InputError for the first of the model file's numbers that is not valid."""
-        _check_lookups(self.network, self._own)
-        self._check(self._own, self._requirements)
+        network = self.network
+        for covariate in network.covariates:
+            curve = self._own.get(covariate.name)
+            is_needed = curve and covariate.name in network.start_covariates
+            if is_needed and np.isnan(curve.at(network.start_time)):
+                raise no_value(network, covariate, curve, network.start_time)
+        _check(self._own, self._plans[None].checks)
 
-    def check(self, values: Values, changed: tuple[str, ...]) -> None:
-        """The same for these values, looking only at what depends on the names `changed`."""
-        if changed not in self._rechecked:
+    def _require_all(self, values: Values) -> None:
+        for name, _, where in self.network.priors:
+            if name not in values and name not in self.network.hyperparameters:
+                raise InputError(
+                    f"{where}: {name!r} has a prior but no value. Add a line '{name} = ...', "
+                    "or set it with with_params or --set."
+                )
+        for covariate in self.network.covariates:
+            if covariate.name not in values:
+                raise no_curve(covariate, self.tables.get(covariate.name))
+
+    def _plan(self, changed: tuple[str, ...]) -> _Plan:
+        if changed not in self._plans:
             moved = self.network.dependents(changed)
-            self._rechecked[changed] = [x for x in self._requirements if moved & x.needs]
-        self._check(values, self._rechecked[changed])
+            unsure = moved | self.network.dependents(x.name for x in self.network.covariates)
+            fixed = {name: value for name, value in self._own.items() if name not in unsure}
+            whole = self._plans[None]
+            plan = _Plan(
+                [job for job in whole.definitions if job.subject in moved.difference(changed)],
+                [job for job in whole.checks if moved & job.needs],
+                shortcuts=[],
+                rest=[],
+            )
+            for job in plan.checks:
+                name = job.subject and _decisive_name(job.subject, fixed)
+                if not name:
+                    plan.rest.append(job)
+                elif (name, job.subject.domain.holds) not in plan.shortcuts:
+                    plan.shortcuts.append((name, job.subject.domain.holds))
+            self._plans[changed] = plan
+        return self._plans[changed]
 
-    def _check(self, values: Values, jobs: list[_Job]) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Valuation, (self.network, self.free, self.tables)
+
+
+@functools.lru_cache(maxsize=128)
+def _plans_of(
+    network: Network, places: tuple[str, ...], free: tuple[str, ...]
+) -> dict[tuple[str, ...] | None, _Plan]:
+    """By the names that change, shared by all tables. At first it has only None, for everything."""
+    moved = network.dependents(free).intersection(network.species)
+    definitions = []
+    for name, tree in network.definitions:
+        if name in moved and isinstance(tree, Round):
+            tree = tree.args[0]  # an optimiser cannot climb a staircase
+        definitions.append(_Job(evaluator(tree), names_in(tree), name))
+    checks = [_Job(x.check, names_in(x.tree), x) for x in requirements_of(network, free)]
+    for each in network.own_observations:
+        if each.law.family == JOINT_NORMAL:
+            needs = names_in(*each.law.arguments[len(each.columns) :])
+            checks.append(_Job(functools.partial(check_covariance, each), needs))
+    return {None: _Plan(definitions, checks, [], checks)}
+
+
+def _decisive_name(requirement: Requirement, fixed: Values) -> str | None:
+    """A name that need only be in the domain itself, as β does for β S I / N to be at least 0."""
+    tree = requirement.tree
+    if not tree.is_Symbol and requirement.domain in (REAL, POSITIVE, NOT_NEGATIVE):
+        known = {x: sp.Float(fixed[x.name]) for x in tree.free_symbols if x.name in fixed}
+        try:
+            factor, tree = tree.xreplace(known).as_coeff_Mul()
+        except (TypeError, ValueError):  # a branch that divides by 0
+            return None
+        if not factor.is_positive:
+            return None
+    return tree.name if tree.is_Symbol else None
+
+
+def _worked_out(values: dict[str, Numeric], definitions: list[_Job]) -> dict[str, Numeric]:
+    if definitions:
         with np.errstate(all="ignore"):
-            for (where, what, _, domain), evaluate, needs in jobs:
+            for evaluate, needs, name in definitions:
                 if values.keys() >= needs:
-                    value = evaluate(values)
-                    if not domain.holds(value):
-                        raise InputError(
-                            f"{where}: {what} must be {domain.words}, but is {value:g}."
-                        )
-            for observation in self.network.own_observations:
-                if observation.law.family == JOINT_NORMAL:
-                    _check_covariance(observation, values)
+                    values[name] = evaluate(values)
+    return values
 
 
-def _unrounded(start: sp.Expr) -> sp.Expr:
-    """An optimiser cannot climb a staircase, so a start that it moves is not rounded."""
-    return start.args[0] if isinstance(start, Round) else start
-
-
-def _work_out(values: dict[str, Numeric], jobs: list[_Job]) -> None:
-    with np.errstate(all="ignore"):
-        for name, evaluate, needs in jobs:
-            if values.keys() >= needs:
-                values[name] = evaluate(values)
-
-
-def _check_lookups(network: Network, values: Values) -> None:
-    """The covariates that the starts use must have values at the start time."""
-    if not network.covariates:
-        return
-    trees = [tree for _, tree in network.definitions]
-    trees += [tree for each in network.start_laws for tree in each.law.arguments]
-    used = names_in(*trees)
-    for covariate in network.covariates:
-        curve = values.get(covariate.name)
-        if curve and covariate.name in used and np.isnan(curve.at(network.start_time)):
-            raise no_value(network, covariate, curve, network.start_time)
-
-
-def _requirements(network: Network, free: tuple[str, ...]) -> Iterator[Requirement]:
-    lines = {each.name: each.where for each in network.draws}
-    lines |= {each.name: each.where for each in network.assignments}
-    for name in network.parameters:
-        yield Requirement(lines[name], repr(name), symbol(name), REAL)
-
-    # A start that a sampler moves has to be allowed between whole numbers.
-    priors = (prior.name for prior in network.priors)
-    inferred = network.dependents([*priors, *free])
-    for name in network.species:
-        domain = AMOUNT if name in inferred else COUNT
-        where = lines.get(name, network.source)
-        yield Requirement(where, f"the count of {name!r}", symbol(name), domain)
-
-    for reaction in network.reactions:
-        where = reaction.where
-        label = reaction.label
-        if network.is_constant(reaction.rate.tree):
-            rate = reaction.rate.tree
-            if not reaction.mass_action:
-                rate = zero_if_cancelled(rate)
-            yield Requirement(where, f"the rate of {label}", rate, NOT_NEGATIVE)
-        elif not any(x in network.species for x in inferred & names_in(reaction.propensity)):
-            what = f"the propensity of {label} at the start"
-            yield Requirement(where, what, reaction.guarded_propensity, NOT_NEGATIVE)
-
-    yield from _event_requirements(network, inferred)
-    yield from _process_requirements(network)
-
-    for _, law, where in (*network.draws, *network.own_observations):
-        for what, tree, domain in law.requirements():
-            if network.is_constant(tree):
-                yield Requirement(where, what, tree, domain)
-
-
-def _process_requirements(network: Network) -> Iterator[Requirement]:
-    if network.step:
-        where = network.setting_places.get("step", network.source)
-        yield Requirement(where, "the step", network.step.tree, POSITIVE)
-    for noise in network.noises:
-        yield Requirement(noise.where, f"the sigma of {noise.text}", noise.sigma, NOT_NEGATIVE)
-    for real in network.drifts:
-        yield Requirement(real.where, f"the start of {real.name!r}", symbol(real.name), REAL)
-        yield Requirement(real.where, f"the mean of {real.text}", real.mean, REAL)
-        yield Requirement(real.where, f"the rate of {real.text}", real.rate, NOT_NEGATIVE)
-        yield Requirement(real.where, f"the sd of {real.text}", real.sd, NOT_NEGATIVE)
-
-
-def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requirement]:
-    last_set: dict[str, sp.Expr] = {}
-    for timed, trigger, changes, where in network.events:
-        if timed:
-            what = f"the time from the start to 'at {trigger.text}'"
-            yield Requirement(
-                where, what, Group(trigger.tree) - earliest(network.start_time), NOT_NEGATIVE
-            )
-        for name, value in changes:
-            if name not in network.reported:
-                if name in last_set:
-                    what = f"the time since the line above that sets {name!r}"
-                    yield Requirement(
-                        where, what, Group(trigger.tree) - last_set[name], NOT_NEGATIVE
-                    )
-                last_set[name] = Earliest(trigger.tree)
-            elif name in network.species and network.is_constant(value.tree):
-                domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
-                yield Requirement(where, f"the new count of {name!r}", value.tree, domain)
-
-
-def _check_covariance(observation: Observation, values: Values) -> None:
-    size = len(observation.columns)
-    entries = observation.law.arguments[size:]
-    if values.keys() >= _names_in(entries):
-        matrix = np.reshape([evaluator(entry)(values) for entry in entries], (size, size))
-        symmetric = np.allclose(matrix, matrix.T, rtol=1e-10, atol=0)
-        if not (symmetric and 0 < np.linalg.eigvalsh(matrix)[0] < math.inf):
-            raise InputError(
-                f"{observation.where}: the covariance must be symmetric and positive definite."
-            )
-
-
-@functools.lru_cache(maxsize=64)
-def _names_in(trees: tuple[sp.Expr, ...]) -> set[str]:
-    return names_in(*trees)
+def _check(values: Values, checks: list[_Job]) -> None:
+    if checks:
+        with np.errstate(all="ignore"):
+            for check, needs, _ in checks:
+                if values.keys() >= needs:
+                    check(values)

@@ -8,7 +8,6 @@ from rn_ssm.arrays import Floats, Numeric
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.curves import Curve, unpack_curve
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import tables_of
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Covariate
 from rn_ssm.model.series import no_value
@@ -56,7 +55,7 @@ def without_gaps(
     """
     if not bound.network.covariates:
         return time, False
-    tables = tables_of(bound.model)
+    tables = bound.valuation.tables
     curves = [bound.values[x] for x in names_in(*trees) if x in tables and tables[x].is_from_data]
     is_gap: Numeric = False
     if curves:

@@ -30,7 +30,7 @@ FAMILY_CODES = {name: family.code for name, family in FAMILIES.items()} | {
 
 
 @compiled
-def agrees(y: float, value: float) -> bool:
+def _is_close(y: float, value: float) -> bool:
     """Equal, but for rounding."""
     return abs(y - value) <= 1e-9 + 1e-12 * abs(y)
 
@@ -59,7 +59,7 @@ def log_kernel(code: int, y: float, a: float, b: float, c: float) -> float:
         return _log_censored(code % _SIDE, code // _SIDE, y, a, b, c)
     if masses.is_regular(code, a, b, c):
         return masses.plain_kernel(code, y, a, b, c)
-    if agrees(y, masses.point_mass(code, a, b, c)):
+    if _is_close(y, masses.point_mass(code, a, b, c)):
         return -masses.plain_constant(code, y)
     return -math.inf
 
@@ -72,7 +72,7 @@ def _log_censored(family: int, side: int, bound: float, a: float, b: float, c: f
             bound = np.ceil(bound) - 1
         return log_tail(family, bound, a, b, c, upper)
     value = masses.point_mass(family, a, b, c)
-    if agrees(bound, value):
+    if _is_close(bound, value):
         holds = side in (_AT_MOST, _AT_LEAST)
     else:
         holds = value > bound if upper else value < bound

@@ -7,16 +7,8 @@ import math
 
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.model.families import FAMILIES
-from rn_ssm.process.special import (
-    LOG_ROOT_TWO_PI,
-    log_add,
-    log_beta,
-    log_normal_above,
-    log_normal_around,
-    log_rising,
-    times_log,
-    times_log_complement,
-)
+from rn_ssm.process import special
+from rn_ssm.process.special import LOG_ROOT_TWO_PI, log_rising, times_log
 
 NORMAL = FAMILIES["Normal"].code
 LOG_NORMAL = FAMILIES["LogNormal"].code
@@ -112,15 +104,16 @@ def plain_kernel(family: int, y: float, a: float, b: float, c: float) -> float:
     if family == NEGATIVE_BINOMIAL:
         return _negative_binomial(y, a, b)
     if family == BINOMIAL:
-        return _log_orderings(y, a) + times_log(y, b) + times_log_complement(max(a - y, 0.0), b)
+        misses = special.times_log_complement(max(a - y, 0.0), b)
+        return _log_orderings(y, a) + times_log(y, b) + misses
     if family == ROUNDED_NORMAL:
         if y == 0:
-            return log_normal_above((a - 0.5) / b)
-        return log_normal_around((y - a) / b, 1 / b)
+            return special.log_normal_above((a - 0.5) / b)
+        return special.log_normal_around((y - a) / b, 1 / b)
     if family == BETA_BINOMIAL:
         return beta_binomial(y, a, b, c)
     if family == STUDENT_T:
-        spread = math.log(c) + 0.5 * math.log(a) + log_beta(a / 2, 0.5)
+        spread = math.log(c) + 0.5 * math.log(a) + special.log_beta(a / 2, 0.5)
         return -(a + 1) / 2 * math.log1p(((y - b) / c) ** 2 / a) - spread
     if family == INFLATED_POISSON:
         return zero_inflated(times_log(y, a) - a, b, y == 0)
@@ -136,7 +129,7 @@ def _prior_kernel(family: int, y: float, a: float, b: float) -> float:
     if family == GAMMA:
         return a * math.log(b) + times_log(a - 1, y) - b * y - math.lgamma(a)
     if family == BETA:
-        return times_log(a - 1, y) + times_log_complement(b - 1, y) - log_beta(a, b)
+        return times_log(a - 1, y) + special.times_log_complement(b - 1, y) - special.log_beta(a, b)
     if family == EXPONENTIAL:
         return math.log(a) - a * y
     if family == HALF_NORMAL:
@@ -169,4 +162,4 @@ def beta_binomial(y: float, n: float, a: float, b: float) -> float:
 def zero_inflated(log_plain: float, p_zero: float, holds_zero: bool) -> float:
     """The log-probability of a set of counts, from that under the law without inflation."""
     log_rest = math.log1p(-p_zero) + log_plain
-    return log_add(math.log(p_zero), log_rest) if holds_zero else log_rest
+    return special.log_add(math.log(p_zero), log_rest) if holds_zero else log_rest

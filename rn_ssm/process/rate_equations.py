@@ -14,19 +14,26 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import evaluator
 
-_MOST_STEPS = 1000
-# A step may change a count by this share of 1 + the count. A longer one is cut to a quarter.
-_LARGEST_CHANGE = 0.5
-_STEP_GROWTH = 2.0
-_STEP_CUT = 0.25
-# An unstable mode may grow by this much in a step. A longer implicit step would damp it.
-_LARGEST_GROWTH = 0.5
-# A step that is this many times the fastest time scale has no more to gain.
-_LONGEST_STEP = 1e13
-# The journey is over once the counts are this near their end, as a share of 1 + the count.
-_ARRIVED = 0.05
-_AT_REST = 1e-7
-_DIFFERENCE = 1e-6
+
+class _Tuning(NamedTuple):
+    """The control of the steps' lengths, and when to stop."""
+
+    most_steps: int = 1000
+    # A step may change a count by this share of 1 + the count. A longer one is cut to a quarter.
+    largest_change: float = 0.5
+    step_growth: float = 2.0
+    step_cut: float = 0.25
+    # An unstable mode may grow by this much in a step. A longer implicit step would damp it.
+    largest_growth: float = 0.5
+    # A step that is this many times the fastest time scale has no more to gain.
+    longest_step: float = 1e13
+    # The journey is over once the counts are this near their end, as a share of 1 + the count.
+    arrived: float = 0.05
+    at_rest: float = 1e-7
+    difference: float = 1e-6
+
+
+_TUNING = _Tuning()
 
 
 class Ends(NamedTuple):
@@ -82,13 +89,13 @@ class RateEquations:
         """Which of these species share a conserved total with each other that is not 0."""
         totals = linalg.null_space(self.changes[among].T)
         found = np.zeros(len(among), dtype=bool)
-        found[among] = abs(totals @ (totals.T @ counts[among])) > _DIFFERENCE
+        found[among] = abs(totals @ (totals.T @ counts[among])) > _TUNING.difference
         return found
 
     def linearise(self, counts: Floats) -> tuple[Floats, Floats]:
         """The propensities, and the Jacobians in `basis`, over (point, direction, direction)."""
         size = counts.shape[1]
-        shifts = _DIFFERENCE * (1 + counts)
+        shifts = _TUNING.difference * (1 + counts)
         offsets = np.vstack([np.zeros(size), np.eye(size)])
         points = counts[:, None] + offsets * shifts[:, None]
         rates = self.propensities(points.reshape(-1, size)).reshape(len(counts), size + 1, -1)
@@ -102,20 +109,20 @@ class RateEquations:
         times = [np.zeros(len(counts))]
         steps = np.full(len(counts), np.nan)
         is_fixed = np.zeros(len(counts), dtype=bool)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_TUNING.most_steps):
             is_moving = ~is_fixed & (counts.max(axis=1) <= LARGEST_COUNT)
             if not is_moving.any():
                 break
             moves, steps, is_longest = self._try_steps(counts, steps)
             change = (abs(moves) / (1 + counts)).max(axis=1)
-            is_taken = is_moving & (change <= _LARGEST_CHANGE)
-            is_fixed |= is_taken & ((change == 0) | (is_longest & (change < _AT_REST)))
+            is_taken = is_moving & (change <= _TUNING.largest_change)
+            is_fixed |= is_taken & ((change == 0) | (is_longest & (change < _TUNING.at_rest)))
             counts = np.where(is_taken[:, None], np.maximum(counts + moves, 0), counts)
             history.append(counts)
             times.append(times[-1] + np.where(is_taken, steps, 0))
-            steps = steps * np.where(is_taken, _STEP_GROWTH, _STEP_CUT)
-            steps[is_taken & (change < _AT_REST)] *= _STEP_GROWTH**8
-        is_away = (abs(np.array(history) - counts) > _ARRIVED * (1 + counts)).any(axis=2)
+            steps = steps * np.where(is_taken, _TUNING.step_growth, _TUNING.step_cut)
+            steps[is_taken & (change < _TUNING.at_rest)] *= _TUNING.step_growth**8
+        is_away = (abs(np.array(history) - counts) > _TUNING.arrived * (1 + counts)).any(axis=2)
         last_away = np.where(is_away, np.arange(len(history))[:, None], -1).max(axis=0)
         return Ends(counts, np.array(times)[last_away + 1, range(len(counts))], is_fixed)
 
@@ -128,9 +135,11 @@ class RateEquations:
         )
         shortest = 1 / np.where(fastest > 0, fastest, 1)
         growth = np.linalg.eigvals(jacobians).real.max(axis=1)
-        is_unstable = growth * shortest > _DIFFERENCE
-        longest = np.where(is_unstable, _LARGEST_GROWTH / growth, _LONGEST_STEP * shortest)
-        steps = np.minimum(np.where(np.isnan(steps), _STEP_CUT * shortest, steps), longest)
+        is_unstable = growth * shortest > _TUNING.difference
+        longest = np.where(
+            is_unstable, _TUNING.largest_growth / growth, _TUNING.longest_step * shortest
+        )
+        steps = np.minimum(np.where(np.isnan(steps), _TUNING.step_cut * shortest, steps), longest)
         systems = np.eye(self.basis.shape[1]) / steps[:, None, None] - jacobians
         moves = np.linalg.solve(systems, velocities[:, :, None])[:, :, 0] @ self.basis.T
         return moves, steps, steps == longest

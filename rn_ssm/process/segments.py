@@ -15,7 +15,7 @@ from rn_ssm.model.instants import slack
 from rn_ssm.model.network import Network
 from rn_ssm.process import cutting
 from rn_ssm.process.covariates import rate_curves, require_between
-from rn_ssm.process.watchers import Watchers, switching_variables, watchers_of
+from rn_ssm.process.watchers import switching_variables, watchers_of
 
 MAX_SEGMENTS_PER_INTERVAL = 100_000
 _NO_STATE = np.empty((1, 0))
@@ -60,9 +60,19 @@ def segments_of(
         require_between(network, theta, times[0], times[-1])
         if at_kinks:
             corners = _corners(network, theta, times[0], times[-1])
-    search = _search(watchers, theta, distinct, corners)
-    if not at_kinks:
-        search = search._replace(switches=watchers.jumps)
+    first_size = watchers.jumps + watchers.kinks
+    bounds = 2 * (first_size + watchers.sizes)
+    search = cutting.Search(
+        kernel=watchers.kernel.address,
+        switches=first_size if at_kinks else watchers.jumps,
+        first_size=first_size,
+        theta=theta,
+        states=distinct,
+        corners=corners,
+        pending=np.empty((len(distinct), 2)),
+        overall=np.empty((len(distinct), bounds)),
+        work=np.empty((2, bounds)),
+    )
     return _cut(search, watchers.jumps, np.ascontiguousarray(times, dtype=float))
 
 
@@ -86,22 +96,6 @@ def _corners(network: Network, theta: Floats, t0: float, t1: float) -> Floats:
         parts.append(np.column_stack([ends, inside]))
     corners = np.concatenate(parts)
     return corners[np.argsort(corners[:, 0], kind="stable")]
-
-
-def _search(watchers: Watchers, theta: Floats, states: Floats, corners: Floats) -> cutting.Search:
-    switches = watchers.jumps + watchers.kinks
-    bounds = 2 * (switches + watchers.sizes)
-    return cutting.Search(
-        kernel=watchers.kernel.address,
-        switches=switches,
-        first_size=switches,
-        theta=theta,
-        states=states,
-        corners=corners,
-        pending=np.empty((len(states), 2)),
-        overall=np.empty((len(states), bounds)),
-        work=np.empty((2, bounds)),
-    )
 
 
 def _cut(search: cutting.Search, jumps: int, times: Floats) -> Segments:

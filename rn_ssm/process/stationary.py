@@ -8,6 +8,7 @@ it is the linear noise approximation, so the cases where that is known to fail a
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -19,32 +20,40 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.functions import Earliest
-from rn_ssm.model.model import bind, with_network
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
+from rn_ssm.model.values import Valuation
 from rn_ssm.process.rate_equations import RateEquations
 from rn_ssm.process.starts import start_normal
 from rn_ssm.process.steps import drift_values
 
-# The start fades to e⁻¹⁶ = 1e-7. Each mode may also be a stage of delay in a chain.
-_E_FOLDS = 16
-_E_FOLDS_PER_MODE = 2
-# An eigenvalue this small beside the largest is 0, but for the rounding of the differences.
-_ZERO_RATE = 1e-9
-# A chance of a further event that is below this counts as none.
-_NONE = 1e-3
-# Other stable states are looked for from at most this many starts, this many times as far out.
-_MOST_PROBES = 16
-_PROBE_REACH = 100.0
-_SAME_POINT = 0.1
-_MOST_SIPHONS = 64
+
+class _Tuning(NamedTuple):
+    """What counts as forgotten, as zero and as another state."""
+
+    # The start fades to e⁻¹⁶ = 1e-7. Each mode may also be a stage of delay in a chain.
+    e_folds: int = 16
+    e_folds_per_mode: int = 2
+    # An eigenvalue this small beside the largest is 0, but for the rounding of the differences.
+    zero_rate: float = 1e-9
+    # A chance of a further event that is below this counts as none.
+    no_chance: float = 1e-3
+    # Other stable states are looked for from at most this many starts, this many times as far out.
+    most_probes: int = 16
+    probe_reach: float = 100.0
+    same_point: float = 0.1
+    most_siphons: int = 64
+
+
+_TUNING = _Tuning()
 
 
 def before_start(bound: BoundModel) -> BoundModel:
     """The process that leads up to a stationary start: the same, but without events."""
     if "before start" not in bound.cache:
         network = _without_events(bound.network, bound.network.places)
-        bound.cache["before start"] = bind(with_network(bound.model, network))
+        valuation = Valuation(network, bound.valuation.free, bound.valuation.tables)
+        bound.cache["before start"] = BoundModel(valuation, bound.overrides, bound.max_events)
     return bound.cache["before start"]
 
 
@@ -117,15 +126,15 @@ def _fading_time(rates: Floats, distance: float = 0.0) -> float:
     """For modes with these rates, and a start this many molecules from the fixed point."""
     if not len(rates):
         return 0.0
-    slowest = (_E_FOLDS + np.log1p(distance)) / rates.min()
-    return float(slowest + _E_FOLDS_PER_MODE * (1 / rates).sum())
+    slowest = (_TUNING.e_folds + np.log1p(distance)) / rates.min()
+    return float(slowest + _TUNING.e_folds_per_mode * (1 / rates).sum())
 
 
 def _linear_settling_time(equations: RateEquations, start: Floats) -> float | None:
     """None unless every mode fades."""
     (propensities,), (jacobian,) = equations.linearise(start[None])
     rates = -np.linalg.eigvals(jacobian).real
-    if rates.min() <= _ZERO_RATE * abs(rates).max():
+    if rates.min() <= _TUNING.zero_rate * abs(rates).max():
         return None
     velocity = equations.basis.T @ equations.changes @ propensities
     return _fading_time(rates, math.hypot(*np.linalg.solve(jacobian, velocity)))
@@ -138,7 +147,7 @@ def _settle_reals(bound: BoundModel, state: Floats) -> float:
     for i, (mean, rate, sd) in enumerate(zip(*drift_values(bound), strict=True)):
         if rate > 0:
             state[len(network.species) + i] = mean
-            time = max(time, _E_FOLDS / rate)
+            time = max(time, _TUNING.e_folds / rate)
         elif sd > 0:
             raise _none(network, f"the random walk {network.reals[i].name} spreads without bound")
     return time
@@ -150,10 +159,10 @@ def _relaxation_rates(equations: RateEquations, end: Floats, travel_time: float)
     propensities, jacobians = equations.linearise(end[None])
     eigenvalues, left = linalg.eig(jacobians[0], left=True, right=False)
     fastest = abs(eigenvalues).max()
-    is_neutral = abs(eigenvalues.real) <= _ZERO_RATE * fastest
+    is_neutral = abs(eigenvalues.real) <= _TUNING.zero_rate * fastest
     jumps = abs(left.conj().T @ equations.basis.T @ equations.changes)
     spreading = jumps**2 @ propensities[0]
-    is_noisy = spreading * max(travel_time, 1 / fastest if fastest else np.inf) > _NONE
+    is_noisy = spreading * max(travel_time, 1 / fastest if fastest else np.inf) > _TUNING.no_chance
     if (is_neutral & is_noisy).any():
         raise _cannot_judge(network, "nothing pulls its counts back, so they wander")
     # An unstable point without noise, such as an epidemic without a case, is never left.
@@ -169,7 +178,7 @@ def _require_no_extinction(equations: RateEquations, end: Floats) -> None:
     """
     is_used = (equations.changes < 0) @ (equations.propensities(np.rint(end)[None])[0] > 0)
     pending = [(equations.changes < 0).any(axis=1)]
-    for _ in range(_MOST_SIPHONS):
+    for _ in range(_TUNING.most_siphons):
         if not pending:
             return
         siphon = _largest_siphon(equations, end, pending.pop())
@@ -205,11 +214,11 @@ def _require_one_stable_state(equations: RateEquations, end: Floats) -> None:
     """Start again far out along each reaction's direction, which keeps the conserved totals."""
     directions = np.unique(np.hstack([equations.changes, -equations.changes]), axis=1).T
     room = np.where(directions < 0, end / -directions, np.inf).min(axis=1)
-    lengths = np.minimum(room, _PROBE_REACH * (1 + end.max()))
+    lengths = np.minimum(room, _TUNING.probe_reach * (1 + end.max()))
     probes = np.maximum(end + lengths[:, None] * directions, 0)
-    chosen = np.linspace(0, len(probes) - 1, min(len(probes), _MOST_PROBES)).astype(int)
+    chosen = np.linspace(0, len(probes) - 1, min(len(probes), _TUNING.most_probes)).astype(int)
     others, _, is_fixed = equations.follow(probes[chosen])
-    is_apart = (abs(others - end) > 1 + _SAME_POINT * end).any(axis=1)
+    is_apart = (abs(others - end) > 1 + _TUNING.same_point * end).any(axis=1)
     for other in others[is_fixed & is_apart]:
         if np.linalg.eigvals(equations.linearise(other[None])[1][0]).real.max() < 0:
             states = " and ".join(equations.bound.describe(each.round()) for each in (end, other))
@@ -226,16 +235,14 @@ def _is_linear(network: Network) -> bool:
     )
 
 
-def _where(network: Network) -> str:
-    return network.setting_places.get("start", network.source)
-
-
 def _none(network: Network, cause: str) -> InputError:
-    return InputError(f"{_where(network)}: there is no stationary distribution, because {cause}.")
+    where = network.place_of("start")
+    return InputError(f"{where}: there is no stationary distribution, because {cause}.")
 
 
 def _cannot_judge(network: Network, cause: str) -> FilterError:
     return FilterError(
-        f"{_where(network)}: this method cannot tell when the process is stationary, if ever, "
-        f"because {cause}. Try 'exact', or replace 'start stationary' by an early start time."
+        f"{network.place_of('start')}: this method cannot tell when the process is stationary, "
+        f"if ever, because {cause}. Try 'exact', or replace 'start stationary' by an early start "
+        "time."
     )

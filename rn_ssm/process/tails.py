@@ -3,14 +3,7 @@
 import math
 
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.process import masses
-from rn_ssm.process.special import (
-    log_add,
-    log_beta_tail,
-    log_complement,
-    log_gamma_tail,
-    log_normal_above,
-)
+from rn_ssm.process import masses, special
 
 # The incomplete beta loses digits as a law nears its Poisson or normal limit. From this ratio on,
 # that limit is the more accurate.
@@ -38,13 +31,13 @@ def log_tail(family: int, x: float, a: float, b: float, c: float, upper: bool) -
     if family == masses.LOG_NORMAL:
         return _normal_tail((math.log(x) - a) / b, upper)
     if family == masses.GAMMA:
-        return log_gamma_tail(a, b * x, upper)
+        return special.log_gamma_tail(a, b * x, upper)
     if family == masses.BETA:
-        return log_beta_tail(a, b, x, 1 - x, upper)
+        return special.log_beta_tail(a, b, x, 1 - x, upper)
     if family == masses.EXPONENTIAL:
-        return log_gamma_tail(1.0, a * x, upper)
+        return special.log_gamma_tail(1.0, a * x, upper)
     if family == masses.HALF_NORMAL:
-        return log_gamma_tail(0.5, (x / a) ** 2 / 2, upper)
+        return special.log_gamma_tail(0.5, (x / a) ** 2 / 2, upper)
     return math.nan
 
 
@@ -65,7 +58,7 @@ def _count_tail(family: int, k: float, a: float, b: float, c: float, upper: bool
     if family == masses.BINOMIAL:
         if b * _NEAR_LIMIT < 1 and k * _NEAR_LIMIT < a:
             return _poisson_tail(k, a * b, upper)
-        return log_beta_tail(a - k, k + 1, 1 - b, b, upper)
+        return special.log_beta_tail(a - k, k + 1, 1 - b, b, upper)
     if family == masses.BETA_BINOMIAL:
         return _beta_binomial_tail(k, a, b, c, upper)
     return math.nan
@@ -78,28 +71,28 @@ def _log_of(is_sure: bool) -> float:
 
 @compiled
 def _normal_tail(z: float, upper: bool) -> float:
-    return log_normal_above(z if upper else -z)
+    return special.log_normal_above(z if upper else -z)
 
 
 @compiled
 def _student_tail(df: float, z: float, upper: bool) -> float:
     if df > _NEAR_LIMIT * (1 + z * z):
         return _normal_tail(z, upper)
-    both_sides = log_beta_tail(df / 2, 0.5, df / (df + z * z), z * z / (df + z * z), False)
+    both_sides = special.log_beta_tail(df / 2, 0.5, df / (df + z * z), z * z / (df + z * z), False)
     beyond = both_sides - math.log(2)
-    return beyond if upper == (z > 0) else log_complement(beyond)
+    return beyond if upper == (z > 0) else special.log_complement(beyond)
 
 
 @compiled
 def _poisson_tail(k: float, mean: float, upper: bool) -> float:
-    return log_gamma_tail(k + 1, mean, not upper)
+    return special.log_gamma_tail(k + 1, mean, not upper)
 
 
 @compiled
 def _negative_binomial_tail(k: float, mean: float, size: float, upper: bool) -> float:
     if size > _NEAR_LIMIT * (1 + k + mean):
         return _poisson_tail(k, mean, upper)
-    return log_beta_tail(size, k + 1, size / (size + mean), mean / (size + mean), upper)
+    return special.log_beta_tail(size, k + 1, size / (size + mean), mean / (size + mean), upper)
 
 
 @compiled
@@ -110,7 +103,7 @@ def _beta_binomial_tail(k: float, n: float, a: float, b: float, upper: bool) -> 
     if whole == n:
         return log_mass
     log_next = _whole_beta_binomial_tail(k, whole + 1, a, b, upper)
-    return log_add(math.log1p(whole - n) + log_mass, math.log(n - whole) + log_next)
+    return special.log_add(math.log1p(whole - n) + log_mass, math.log(n - whole) + log_next)
 
 
 @compiled
@@ -121,7 +114,7 @@ def _whole_beta_binomial_tail(k: float, n: float, a: float, b: float, upper: boo
     if upper != (n - k < k):
         log_other = _beta_binomial_sum(k, n, a, b, not upper)
         if log_other < _LOG_MOST_OF_OTHER_TAIL:
-            return log_complement(log_other)
+            return special.log_complement(log_other)
     return _beta_binomial_sum(k, n, a, b, upper)
 
 
@@ -133,5 +126,5 @@ def _beta_binomial_sum(k: float, n: float, a: float, b: float, upper: bool) -> f
     total = log_term
     for y in range(int(first), int(last)):
         log_term += math.log((n - y) * (a + y) / ((y + 1) * (b + n - y - 1)))
-        total = log_add(total, log_term)
+        total = special.log_add(total, log_term)
     return min(total, 0.0)

@@ -13,9 +13,9 @@ from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.process.stationary import before_start, in_whole_steps, settling_time
-from rn_ssm.simulation.euler.simulator import Euler
+from rn_ssm.simulation.euler.simulator import stepped_paths
 from rn_ssm.simulation.simulator import Simulator, keys_from
-from rn_ssm.simulation.ssa.simulator import Ssa
+from rn_ssm.simulation.ssa.simulator import exact_paths
 from rn_ssm.simulation.varied import VariedModel
 
 # Paths with their own values settle for this many times as long as typical values need.
@@ -25,7 +25,7 @@ _MARGIN_FOR_VARIED = 2
 def simulator_for(bound: BoundModel) -> Simulator:
     """Euler-multinomial steps if the model has a `step`, and else the SSA."""
     if bound.step is not None:
-        return Euler(bound, bound.step)
+        return stepped_paths
     continuous = bound.network.noises + bound.network.drifts
     if continuous:
         first = continuous[0]
@@ -33,7 +33,7 @@ def simulator_for(bound: BoundModel) -> Simulator:
             f"{first.where}: simulating {first.name} ~ {first.text} needs a step. Add a line such "
             "as 'step 0.1' to the model, or use with_step. 'lna' and 'gpf' filter without one."
         )
-    return Ssa(bound)
+    return exact_paths
 
 
 def start_states(bound: BoundModel, size: int, rng: Random) -> Floats:
@@ -93,7 +93,7 @@ def advance_by_keys(
     """
     simulator = simulator_for(bound)
     if not bound.network.timed_events:
-        return simulator.advance(starts, times, next(keys), passing)
+        return simulator(bound, starts, times, next(keys), passing)
     parts = []
     now = times[0]
     done = 1
@@ -102,12 +102,12 @@ def advance_by_keys(
         if times[earlier] - time <= slack(time):
             time = times[earlier]
         grid = np.concatenate([[now], times[done:earlier], [time]])
-        states = simulator.advance(starts, grid, next(keys), passing)
+        states = simulator(bound, starts, grid, next(keys), passing)
         parts.append(states[:, :-1].copy())
         starts = _after_events(bound, states[:, -1], time, events)
         now = time
         done = earlier
-    parts.append(simulator.advance(starts, np.append(now, times[done:]), next(keys), passing))
+    parts.append(simulator(bound, starts, np.append(now, times[done:]), next(keys), passing))
     return np.concatenate(parts, axis=1)
 
 

@@ -1,29 +1,50 @@
-"""What a simulator is, and the words for a path that it has to stop."""
+"""What the two simulators share: the record of their work, and the words for a failed path."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.propensities import propensities
+from rn_ssm.simulation.varied import VariedModel, own_parameters
+
+# simulator(bound, starts, times, key, passing) gives the states at times[1:], over (path, time,
+# variable), with no timed event in between. With `passing`, the inner times end no step.
+Simulator = Callable[[BoundModel, Floats, Floats, int, bool], Floats]
 
 
-class Simulator(Protocol):
-    """Moves states between timed events. One seed gives one answer, for any lanes and threads."""
+class Job(NamedTuple):
+    """What all threads share. One `key` gives one answer, for any lanes and threads.
 
-    def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
-        """The states at times[1:], over (path, time, variable).
+    Attributes:
+        own: The parameters that differ between paths, over (path, parameter).
+        starts: Over (path, variable).
+        states: The result, over (path, interval, variable).
+        queue: One word, the number of the next path or block of paths.
+        may_lose: Whether a path that cannot go on becomes NaN, and does not halt the rest.
+    """
 
-        Args:
-            starts: The states at times[0], over (path, variable).
-            times: In rising order, with no timed event between the first and the last.
-            key: The seed.
-            passing: Whether the inner times only look at the paths, and end no step.
-        """
+    theta: Floats
+    own: Floats
+    starts: Floats
+    states: Floats
+    queue: Ints
+    key: int
+    may_lose: bool
+
+
+def new_job(
+    bound: BoundModel, starts: Floats, intervals: int, key: int
+) -> tuple[Job, tuple[str, ...]]:
+    """The job of moving these starts, and the names of the parameters in its `own`."""
+    names, own = own_parameters(bound, len(starts))
+    states = np.empty((len(starts), intervals, starts.shape[1]))
+    queue = np.zeros(1, dtype=np.int64)
+    return Job(bound.theta, own, starts, states, queue, key, isinstance(bound, VariedModel)), names
 
 
 def keys_from(rng: Random) -> Iterator[int]:

@@ -8,8 +8,8 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError, listing
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import bind, values_with, with_fractional_starts
 from rn_ssm.model.network import Network
+from rn_ssm.model.values import Valuation
 from rn_ssm.process.events import timing_names
 
 
@@ -22,13 +22,14 @@ class VariedModel(BoundModel):
 
     def __init__(self, bound: BoundModel, changes: Mapping[str, Floats]) -> None:
         vars(self).update(vars(bound))
-        self.values = values_with(bound.model, changes)
+        self.values = bound.valuation.values({**bound.overrides, **changes})
         self.changes = changes
 
     def typical(self) -> BoundModel:
         """The model at the median of each value."""
         medians = {name: float(np.nanmedian(values)) for name, values in self.changes.items()}
-        return bind(with_fractional_starts(self.model, list(medians)).with_params(**medians))
+        valuation = Valuation(self.network, tuple(medians), self.valuation.tables)
+        return BoundModel(valuation, {**self.overrides, **medians}, self.max_events)
 
 
 def varied(bound: BoundModel, changes: Mapping[str, Floats]) -> VariedModel:

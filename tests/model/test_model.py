@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import rn_ssm as rn
+from rn_ssm.model.model import bind, binder
 from tests.oracles import assert_follows, assert_mean_is, table
 
 
@@ -31,6 +32,39 @@ def test_survives_pickling_after_use(sir, school):
     for clone in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
         assert clone == model != sir
         assert rn.filter(clone, school, "gpf").loglik == loglik
+
+
+@pytest.mark.parametrize("name", rn.catalog.models())
+def test_a_pickle_holds_text_and_no_formula_trees(name):
+    model = rn.catalog.model(name)
+    stored = pickle.dumps(model)
+    assert b"sympy" not in stored
+    assert str(pickle.loads(stored)) == str(model)
+
+
+def test_a_pickle_keeps_the_file_and_line_of_errors(sir):
+    clone = pickle.loads(pickle.dumps(sir.with_params(gamma=-1)))
+    with pytest.raises(rn.InputError, match="sir.rn, line 3: the rate of 'recovery'"):
+        rn.simulate(clone, [1])
+
+
+def test_a_pickle_keeps_a_covariance_too_large_for_a_formula():
+    size = 101
+    model = rn.parse("0 -> X @ 1").with_observations(np.ones((size, 1)), np.eye(size) + 0.5)
+    assert pickle.loads(pickle.dumps(model)) == model
+
+
+@pytest.mark.parametrize("values", [[2.0, 0.5], [0.0, 0.0], [-2.0, 0.5], [2.0, np.inf]])
+def test_the_quick_binding_gives_what_the_plain_one_does(sir, values):
+    def outcome(make):
+        try:
+            return make().theta.tolist()
+        except rn.InputError as error:
+            return str(error)
+
+    quick = outcome(lambda: binder(sir, ["beta", "gamma"])(values))
+    assert quick == outcome(lambda: bind(sir.with_params(beta=values[0], gamma=values[1])))
+    assert quick == [763, *values] if min(values) >= 0 and max(values) < 9 else "must be" in quick
 
 
 def test_derived_values_follow_their_parameters():

@@ -6,7 +6,8 @@ from scipy import linalg, stats
 
 import rn_ssm as rn
 from rn_ssm.model.model import bind
-from rn_ssm.process.stationary import before_start, settling_time
+from rn_ssm.process.stationary import settling_time
+from tests.oracles import assert_follows
 
 
 def stationary(text):
@@ -88,10 +89,7 @@ def test_it_says_why_a_process_does_not_settle(text, error, words):
 
 
 def test_events_come_after_the_settling():
-    bound = stationary("0 -> X @ k | X -> 0 @ 1 | k = 5 | at 0: k = 50 | at 2: X = 0")
-    before = before_start(bind(bound.model.with_params(k=7)))
-    assert before.network.events == ()
-    assert not before.network.varies_in_time
-    assert before.model.propensities([[3]]).tolist() == [[7, 3]]
-    assert "start stationary" in str(bound.model)
-    assert rn.parse(str(bound.model)) == bound.model
+    model = rn.parse("start stationary\n0 -> X @ k\nX -> 0 @ 1\nk = 5\nat 0: k = 50\nat 2: X = 0")
+    assert rn.parse(str(model)) == model
+    starts = model.with_params(k=7).initial(4000, seed=1)
+    assert_follows(starts.ravel().astype(int), stats.poisson.pmf(range(40), 7))

@@ -31,7 +31,7 @@ ROW = BLOCK + 2 * MAX_WIDTH + 8
 WORK_ROWS = 5
 
 # Where the idle lanes of a queue's last vector read and write.
-_SPARE = BLOCK + MAX_WIDTH
+_IDLE_SLOT = BLOCK + MAX_WIDTH
 # Flags are turned into places this many at a time, by table.
 _FLAGS_PER_LOOKUP = 4
 
@@ -148,8 +148,8 @@ class Queue:
         """A loop over the items, a vector at a time. Any of a batch's items may be pushed again."""
         code = self.code
         count = self.count
-        self.items.store(count, code.constant(_SPARE, code.lanes_of(WORD)))
-        self.items[_SPARE] = _SPARE
+        self.items.store(count, code.constant(_IDLE_SLOT, code.lanes_of(WORD)))
+        self.items[_IDLE_SLOT] = _IDLE_SLOT
         self._count[0] = 0
         with code.counting(0, count, code.width) as first:
             yield Batch(code, self.items.shifted(first), first, code.lanes_below(count - first))

@@ -13,12 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rn_ssm.codegen.builder import WORD, Array, Code, Value
-from rn_ssm.codegen.elementary import (
-    TWO_TO_52_BITS,
-    exponential,
-    log_one_plus,
-    log_ratio,
-)
+from rn_ssm.codegen.elementary import TWO_TO_52_BITS, exponential, log_one_plus, log_ratio
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.samplers.blocks import COMMON_ARGUMENTS, ROW, Queue, fill_uniforms, vector_of
 from rn_ssm.codegen.signature import Kind, Signature

@@ -7,68 +7,23 @@ import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn import times
-from rn_ssm.formats.rn.covariate_tables import tables_from_lines
 from rn_ssm.formats.rn.inventory import Inventory, reaction_names
-from rn_ssm.formats.rn.lines import (
-    DefinitionLine,
-    EventLine,
-    Line,
-    ObserveLine,
-    ReactionLine,
-    SeriesValueLine,
-    located,
-)
-from rn_ssm.formats.rn.scope import (
-    CONSTANT,
-    COVARIATE,
-    FIRINGS,
-    MOVING,
-    NOISE,
-    PARAMETER,
-    SPECIES,
-    STATE,
-    Change,
-    Scope,
-    in_order_of_use,
-)
+from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, ObserveLine, ReactionLine, located
+from rn_ssm.formats.rn.scope import CONSTANT, MOVING, STATE, Change, Kind, Scope, in_order_of_use
 from rn_ssm.formats.rn.syntax import called_name, comma_separated
+from rn_ssm.model import parts
 from rn_ssm.model.arithmetic import without_factor
 from rn_ssm.model.expressions import Expression, names_in, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.network import TIME_UNITS, Network, fields_of
-from rn_ssm.model.parts import (
-    DRIFTS,
-    Assignment,
-    Covariate,
-    Draw,
-    Event,
-    Noise,
-    Observation,
-    Reaction,
-    Real,
-)
-from rn_ssm.model.series import Description, SeriesValues
+from rn_ssm.model.network import TIME_UNITS, Network
+from rn_ssm.model.parts import DRIFTS, Assignment, Draw, Event, Observation, Reaction
 
 MAX_ORDER = 20
 
 
-def assemble(lines: list[Line], source: str) -> Description:
-    """What these lines describe, for `from_network`. `source` names their file in messages."""
-    inventory = Inventory(lines, source)
-    network = _Assembly(inventory).network()
-    tables = tables_from_lines(network, inventory.covariates)
-    series_values = _series_values(network, inventory.series_values)
-    return Description(**fields_of(network), tables=tables, series_values=series_values)
-
-
-def _series_values(network: Network, lines: list[SeriesValueLine]) -> SeriesValues:
-    """A later line replaces an earlier one, as a file's own replace those that it imports."""
-    values: dict[str, dict[str, float]] = {}
-    for name, label, value, where in lines:
-        with located(where):
-            network.require_settable(name)
-        values.setdefault(name, {})[label] = value
-    return values
+def assemble(lines: Inventory) -> Network:
+    """The network that these lines describe. Its numbers are not yet judged."""
+    return _Assembly(lines).network()
 
 
 class _Assembly:
@@ -80,7 +35,7 @@ class _Assembly:
         unit = lines.settings.get("time in")
         self.time_unit = unit.text if unit else None
         self.covariates = tuple(
-            Covariate(name, any(line.as_steps for line in own), own[0].where)
+            parts.Covariate(name, any(line.as_steps for line in own), own[0].where)
             for name, own in lines.covariates.items()
         )
         start_time = 0.0 if isinstance(self.start, datetime.datetime) else self.start
@@ -94,7 +49,7 @@ class _Assembly:
         events = [self._event(line, time) for time, line in timed]
         events += [self._event(line, None) for line in lines.events if not line.timed]
         reals = [self._drift(line) for line in lines.drifts]
-        reals += [Real(name, where) for name, where in self.switched.items()]
+        reals += [parts.Real(name, where) for name, where in self.switched.items()]
         assignments = [self._assignment(line) for line in lines.values]
         uses = {each.name: names_in(each.value.tree) for each in assignments}
         network = Network(
@@ -141,8 +96,10 @@ class _Assembly:
 
     def _rate(self, text: str) -> tuple[Expression, str | None]:
         """The rate with its noise taken out, and the name of that noise."""
-        rate = self.scope.expression(text, (*MOVING, NOISE), "a rate")
-        noises = sorted(name for name in names_in(rate.tree) if self.scope.kinds[name] == NOISE)
+        rate = self.scope.expression(text, (*MOVING, Kind.NOISE), "a rate")
+        noises = sorted(
+            name for name in names_in(rate.tree) if self.scope.kinds[name] == Kind.NOISE
+        )
         if not noises:
             return rate, None
         if len(noises) > 1:
@@ -162,9 +119,9 @@ class _Assembly:
                     f"{line.name!r} has no value. Give it one in a .rn file that imports this one."
                 )
             value = self.scope.at_start(line.formula).expression()
-            if self.scope.kinds[line.name] == PARAMETER:
+            if self.scope.kinds[line.name] == Kind.PARAMETER:
                 self.scope.allow([value.tree], CONSTANT, "a value")
-            self.scope.allow([value.tree], (*STATE, COVARIATE), "a starting count")
+            self.scope.allow([value.tree], (*STATE, Kind.COVARIATE), "a starting count")
         return Assignment(line.name, value, line.where)
 
     def _draw(self, line: DefinitionLine) -> Draw:
@@ -172,24 +129,24 @@ class _Assembly:
             law = self.scope.at_start(line.formula).law()
             if law.family == JOINT_NORMAL:
                 raise InputError(f"{JOINT_NORMAL} is only for observations.")
-            is_prior = self.scope.kinds[line.name] == PARAMETER
-            kinds = CONSTANT if is_prior else (PARAMETER, COVARIATE)
+            is_prior = self.scope.kinds[line.name] == Kind.PARAMETER
+            kinds = CONSTANT if is_prior else (Kind.PARAMETER, Kind.COVARIATE)
             self.scope.allow(law.arguments, kinds, "a prior or a start")
         return Draw(line.name, law, line.where)
 
-    def _drift(self, line: DefinitionLine) -> Real:
+    def _drift(self, line: DefinitionLine) -> parts.Real:
         kind = called_name(line.formula) or ""
         with located(line.where):
             arguments = self.scope.at_start(line.formula).arguments(DRIFTS[kind])
             self.scope.require_unchanging(arguments, f"an argument of {kind}")
         named = dict(zip(DRIFTS[kind], arguments, strict=True))
-        return Real(line.name, line.where, line.formula, **named)
+        return parts.Real(line.name, line.where, line.formula, **named)
 
-    def _noise(self, line: DefinitionLine) -> Noise:
+    def _noise(self, line: DefinitionLine) -> parts.Noise:
         with located(line.where):
             (sigma,) = self.scope.at_start(line.formula).arguments(["sigma"])
             self.scope.require_unchanging([sigma], "the sigma of a noise")
-        return Noise(line.name, sigma, line.formula, line.where)
+        return parts.Noise(line.name, sigma, line.formula, line.where)
 
     def _step(self) -> Expression | None:
         line = self.lines.settings.get("step")
@@ -206,7 +163,7 @@ class _Assembly:
             law = self.scope.running(line.formula).law(size)
             if law.outcomes is None:
                 raise InputError(f"{law.family} is for priors and starts, not observations.")
-            self.scope.allow(law.arguments, (*MOVING, FIRINGS), "an observation")
+            self.scope.allow(law.arguments, (*MOVING, Kind.FIRINGS), "an observation")
             if law.family == JOINT_NORMAL:
                 self.scope.require_unchanging(law.arguments[size:], "a covariance")
         return Observation(line.columns, law, line.where)
@@ -219,7 +176,7 @@ class _Assembly:
         timed = [(self._time_of(line), line) for line in self.lines.events if line.timed]
         if all(time.tree.is_Number for time, _ in timed):
             timed.sort(key=lambda pair: float(pair[0].tree))
-        scheduled = {name for name, kind in self.scope.kinds.items() if kind == PARAMETER}
+        scheduled = {name for name, kind in self.scope.kinds.items() if kind == Kind.PARAMETER}
         scheduled -= self.scope.switched
         self.scope.schedule(
             Change(time.tree, {x: text for x, text in line.changes if x in scheduled}, line.where)
@@ -247,7 +204,7 @@ class _Assembly:
                     raise InputError(f"unknown name {name!r}.{suggest(name, scope.kinds)}")
                 if name in changes or scope.kinds[name] not in STATE:
                     raise InputError(
-                        f"this event can set {SPECIES} and {PARAMETER}, once each, "
+                        f"this event can set {Kind.SPECIES} and {Kind.PARAMETER}, once each, "
                         f"but not {name!r}."
                     )
                 changes[name] = scope.expression(text, MOVING if time else STATE, "this event")
@@ -257,9 +214,9 @@ class _Assembly:
 def _check_priors(network: Network) -> None:
     """Only a prior `per series` may use what is inferred, and then only what all series share."""
     priors = {prior.name for prior in network.priors}
-    inferred = _with_dependents(network, priors)
-    own = _with_dependents(network, set(network.per_series))
-    own_inferred = _with_dependents(network, priors & own)
+    inferred = network.dependents(priors)
+    own = network.dependents(set(network.per_series))
+    own_inferred = network.dependents(priors & own)
     for name, law, where in network.priors:
         used = names_in(*law.arguments)
         if name in network.per_series:
@@ -273,12 +230,3 @@ def _check_priors(network: Network) -> None:
             reason = "which is itself inferred. Priors must be independent, unless 'per series'"
         if forbidden:
             raise InputError(f"{where}: the prior of {name!r} uses {min(forbidden)!r}, {reason}.")
-
-
-def _with_dependents(network: Network, names: set[str]) -> set[str]:
-    """`Network.dependents` also follows `Exactly` priors, which may still be circular here."""
-    found = set(names)
-    for name, value, _ in network.assignments:
-        if not found.isdisjoint(names_in(value.tree)):
-            found.add(name)
-    return found

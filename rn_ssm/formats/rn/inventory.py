@@ -14,7 +14,7 @@ from rn_ssm.formats.rn.lines import (
     SettingLine,
     SpeciesLine,
 )
-from rn_ssm.formats.rn.scope import COVARIATE, FIRINGS, FORMULA, HIDDEN, NOISE, PARAMETER, SPECIES
+from rn_ssm.formats.rn.scope import Kind
 from rn_ssm.formats.rn.syntax import called_name
 from rn_ssm.formats.rn.times import separate_events
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
@@ -72,15 +72,15 @@ class Inventory:
         self._check_size()
         self._check_names()
 
-    def kinds(self) -> dict[str, str]:
+    def kinds(self) -> dict[str, Kind]:
         """The kind of each name."""
-        kinds = {line.name: PARAMETER for line in self.values + self.draws}
-        kinds |= dict.fromkeys(self.species, SPECIES)
-        kinds |= {line.name: FORMULA for line in self.formulas}
-        kinds |= {line.name: HIDDEN for line in self.drifts}
-        kinds |= {line.name: NOISE for line in self.noises}
-        kinds |= dict.fromkeys(self.covariates, COVARIATE)
-        kinds |= {name: FIRINGS for name, _ in self._firings()}
+        kinds = {line.name: Kind.PARAMETER for line in self.values + self.draws}
+        kinds |= dict.fromkeys(self.species, Kind.SPECIES)
+        kinds |= {line.name: Kind.FORMULA for line in self.formulas}
+        kinds |= {line.name: Kind.HIDDEN for line in self.drifts}
+        kinds |= {line.name: Kind.NOISE for line in self.noises}
+        kinds |= dict.fromkeys(self.covariates, Kind.COVARIATE)
+        kinds |= {name: Kind.FIRINGS for name, _ in self._firings()}
         return kinds
 
     def switched(self) -> dict[str, str]:
@@ -89,14 +89,14 @@ class Inventory:
         found: dict[str, str] = {}
         for line in self.events:
             for name, _ in line.changes:
-                if not line.timed and kinds.get(name) == PARAMETER:
+                if not line.timed and kinds.get(name) == Kind.PARAMETER:
                     found.setdefault(name, line.where)
         return found
 
     def per_series(self) -> tuple[str, ...]:
         """The names that have a value for each series. A variable's law is drawn anew anyway."""
         kinds = self.kinds()
-        priors = [line for line in self.draws if kinds[line.name] == PARAMETER]
+        priors = [line for line in self.draws if kinds[line.name] == Kind.PARAMETER]
         names = [line.name for line in self.values + priors if line.per_series]
         return tuple(dict.fromkeys([*names, *(line.name for line in self.series_values)]))
 

@@ -1,11 +1,12 @@
 """The lines of a model file, split into their parts. Formulas stay text here."""
 
-import math
+import numbers
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.files import split_lines
@@ -159,10 +160,11 @@ def read_lines(text: str, source: str, folder: Path = Path()) -> Iterator[Line]:
             with located(where):
                 if len(code) > MAX_LINE:
                     raise InputError(f"is longer than the limit of {MAX_LINE:,} characters.")
-                yield _line(code, where, folder)
+                yield read_line(code, where, folder)
 
 
-def _line(code: str, where: str, folder: Path) -> Line:
+def read_line(code: str, where: str, folder: Path = Path()) -> Line:
+    """One line, without its comment."""
     line = _line_with_quotes(code, where, folder) or _plain_line(code.translate(_TYPOGRAPHY), where)
     if line:
         return line
@@ -182,16 +184,13 @@ def _line_with_quotes(code: str, where: str, folder: Path) -> Line | None:
         columns = tuple(map(_unquote, re.findall(_COLUMN, match[1])))
         return ObserveLine(columns, match[2].translate(_TYPOGRAPHY), where)
     if match := _IMPORT.fullmatch(code):
-        return ImportLine(match[1][1:-1], where, _molecules(match[2]))
+        return ImportLine(match[1][1:-1], where, checked_molecules(_number_or_text(match[2])))
     if match := _COVARIATE.fullmatch(code):
         return _covariate_line(match, where, folder)
     if match := _SERIES_VALUE.fullmatch(code):
-        try:
-            value = float(match[2].translate(_TYPOGRAPHY))
-        except ValueError:
-            raise InputError(
-                f"one series' value must be a number, not {match[2][:60]!r}."
-            ) from None
+        value = _number_or_text(match[2])
+        if not isinstance(value, float):
+            raise InputError(f"one series' value must be a number, not {match[2][:60]!r}.")
         return SeriesValueLine(match[1], _unquote(match[3]), value, where)
     return None
 
@@ -247,16 +246,21 @@ def _covariate_line(match: re.Match[str], where: str, folder: Path) -> Covariate
     )
 
 
-def _molecules(text: str | None) -> float | str | None:
-    if text is None or text == "units":
-        return text
+def checked_molecules(given: Any) -> float | str | None:
+    """The number of molecules in an SBML file's unit of substance, or "units", or None."""
+    if given is None or (isinstance(given, str) and given == "units"):
+        return given
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if is_number and 0 < given <= sys.float_info.max:
+        return float(given)
+    raise InputError(f"molecules must be a number above 0, or 'units', not {given!r:.60}.")
+
+
+def _number_or_text(text: str | None) -> float | str | None:
     try:
-        number = float(text)
+        return text and float(text.translate(_TYPOGRAPHY))
     except ValueError:
-        number = math.nan
-    if not 0 < number < math.inf:
-        raise InputError(f"molecules must be a number above 0, or 'units', not {text[:60]!r}.")
-    return number
+        return text
 
 
 def _time_unit(word: str) -> str:

@@ -1,27 +1,26 @@
 """`load` and `parse`: model files, and the files that they import."""
 
 import itertools
-import numbers
-import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 from rn_ssm.errors import FilterWarning, InputError
 from rn_ssm.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
-from rn_ssm.formats.rn.inventory import species_in
+from rn_ssm.formats.rn.covariate_tables import tables_from_lines
+from rn_ssm.formats.rn.inventory import Inventory, species_in
 from rn_ssm.formats.rn.lines import (
     CovariateLine,
     DefinitionLine,
     ImportLine,
     Line,
     ObserveLine,
+    checked_molecules,
     located,
     read_lines,
 )
 from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
-from rn_ssm.model.model import Model, from_network, values_of
+from rn_ssm.model.model import Model, values_of
 from rn_ssm.model.values import Valuation
 
 MAX_MEGABYTES = 20
@@ -42,7 +41,7 @@ def load(path: PathLike, molecules: float | str | None = None) -> Model:
             all scaled, and counts are then rounded. Without it, amounts are counts as they stand.
     """
     reader = _Reader()
-    lines = reader.file(path, (), _checked(molecules))
+    lines = reader.file(path, (), checked_molecules(molecules))
     return reader.model(lines, str(path))
 
 
@@ -66,17 +65,6 @@ def parse_named(text: str, source: str) -> Model:
     return reader.model(reader.text(text, source, Path(), ()), source)
 
 
-def _checked(molecules: Any) -> float | str | None:
-    if molecules is None:
-        return None
-    if isinstance(molecules, str) and molecules == "units":
-        return molecules
-    is_number = isinstance(molecules, numbers.Real) and not isinstance(molecules, bool)
-    if is_number and 0 < molecules <= sys.float_info.max:
-        return float(molecules)
-    raise InputError(f"molecules must be a number above 0, or 'units', not {molecules!r}.")
-
-
 class _Reader:
     """Counts imports across all files, so that no tree of them can grow without end."""
 
@@ -87,13 +75,21 @@ class _Reader:
 
     def model(self, lines: list[Line], source: str) -> Model:
         """The model of these lines. Only one that is valid gives its warnings."""
-        network = assemble(lines, source)
+        inventory = Inventory(lines, source)
+        network = assemble(inventory)
+        valuation = Valuation(network, (), tables_from_lines(network, inventory.covariates))
+        series_values: dict[str, dict[str, float]] = {}
+        for name, label, value, where in inventory.series_values:
+            with located(where):
+                network.require_settable(name)
+            series_values.setdefault(name, {})[label] = value
+        model = Model(valuation, {}, _series_values=series_values)
         kept = {(line.name, line.where) for line in lines if isinstance(line, DefinitionLine)}
         counts = [x for x in self.counts if not x.is_start or (x.name, x.where) in kept]
         try:
-            model = from_network(network)
+            valuation.check_own()
         except InputError as error:
-            raise with_advice(error, counts, Valuation(network).values({})) from None
+            raise with_advice(error, counts, values_of(model)) from None
         for message in (*self.warnings, *lost_counts(counts, values_of(model))):
             warnings.warn(message, FilterWarning, stacklevel=3)
         return model

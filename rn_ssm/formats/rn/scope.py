@@ -1,5 +1,6 @@
 """What each name in a model file means, and where it may be used."""
 
+import enum
 import graphlib
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeVar
@@ -14,26 +15,27 @@ from rn_ssm.model.expressions import TIME, Expression, names_in, symbol
 from rn_ssm.model.functions import Earliest, Group, Lookup, StepLookup
 from rn_ssm.model.parts import Assignment, Covariate
 
-# The kinds of name, as messages call them.
-PARAMETER = "parameters"
-SPECIES = "species"
-FIRINGS = "reactions"
-CLOCK = "time"
-FORMULA = "formulas"
-HIDDEN = "hidden variables"
-NOISE = "noises"
-COVARIATE = "covariates"
-_ONE_OF_KIND = {
-    SPECIES: "the species ",
-    FIRINGS: "the reaction ",
-    HIDDEN: "the hidden variable ",
-    NOISE: "the noise ",
-    COVARIATE: "the covariate ",
-}
 
-CONSTANT = (PARAMETER,)
-STATE = (PARAMETER, SPECIES, HIDDEN)
-MOVING = (*STATE, COVARIATE, CLOCK)
+class Kind(enum.StrEnum):
+    """The kinds of name, as messages call them."""
+
+    PARAMETER = "parameters"
+    SPECIES = "species"
+    FIRINGS = "reactions"
+    CLOCK = "time"
+    FORMULA = "formulas"
+    HIDDEN = "hidden variables"
+    NOISE = "noises"
+    COVARIATE = "covariates"
+
+
+CONSTANT = (Kind.PARAMETER,)
+STATE = (Kind.PARAMETER, Kind.SPECIES, Kind.HIDDEN)
+MOVING = (*STATE, Kind.COVARIATE, Kind.CLOCK)
+
+_SCHEDULED = (Kind.PARAMETER, Kind.COVARIATE, Kind.CLOCK)
+_COUNTED = (Kind.SPECIES, Kind.FIRINGS, Kind.HIDDEN)
+_UNNAMED = (Kind.PARAMETER, Kind.CLOCK, Kind.FORMULA)
 
 MAX_TOTAL_TOKENS = 300_000
 MAX_CHANGES = 500
@@ -59,10 +61,10 @@ class Scope:
         switched: The parameters that `when` events set, which are part of the state.
     """
 
-    def __init__(self, kinds: Mapping[str, str], switched: Iterable[str]) -> None:
-        self.kinds = {**kinds, "time": CLOCK}
+    def __init__(self, kinds: Mapping[str, Kind], switched: Iterable[str]) -> None:
+        self.kinds = {**kinds, "time": Kind.CLOCK}
         self.switched = frozenset(switched)
-        counted = (name for name, kind in kinds.items() if kind in (SPECIES, FIRINGS, HIDDEN))
+        counted = (name for name, kind in kinds.items() if kind in _COUNTED)
         self._counts = frozenset(map(symbol, [*counted, *self.switched]))
         self._at_start = {name: Meaning(symbol(name)) for name in self.kinds}
         self._running = dict(self._at_start)
@@ -93,10 +95,12 @@ class Scope:
             kind = self.kinds[name]
             if kind in kinds:
                 continue
-            present = {PARAMETER, *self.kinds.values()}
+            present = {Kind.PARAMETER, *self.kinds.values()}
             allowed = " and ".join(each for each in kinds if each in present)
-            message = f"{place} can use {allowed}, but not {_ONE_OF_KIND.get(kind, '')}{name!r}."
-            if kind == CLOCK and "'when'" in place:
+            singular = kind if kind is Kind.SPECIES else kind.removesuffix("s")
+            culprit = f"{name!r}" if kind in _UNNAMED else f"the {singular} {name!r}"
+            message = f"{place} can use {allowed}, but not {culprit}."
+            if kind == Kind.CLOCK and "'when'" in place:
                 message += " A covariate, or a parameter that a timed event sets, counts as time."
             if place == "a value":
                 message += " For a quantity that changes, write := in place of =."
@@ -134,7 +138,7 @@ class Scope:
 
     def _new_value(self, text: str, time: sp.Expr, latest: Mapping[str, Meaning]) -> Meaning:
         meaning = self._read(text, latest).meaning()
-        self.allow([meaning.tree], (PARAMETER, COVARIATE, CLOCK), "a parameter's new value")
+        self.allow([meaning.tree], _SCHEDULED, "a parameter's new value")
         switched = sorted(names_in(meaning.tree) & self.switched)
         if switched:
             raise InputError(

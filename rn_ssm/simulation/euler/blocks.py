@@ -12,9 +12,11 @@ from rn_ssm.codegen.jit import aligned, compiled, take_number
 from rn_ssm.codegen.random import STREAM_WORDS, seed_stream
 from rn_ssm.codegen.samplers.blocks import BLOCK, ROW, STREAMS
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.domains import LARGEST_COUNT
+from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.simulation.euler.step import call_step, step_kernel
-from rn_ssm.simulation.varied import VariedModel, own_parameters
+from rn_ssm.simulation.simulator import Job, invalid_path, new_job
 
 WIDTH = 8
 
@@ -38,35 +40,6 @@ class Steps(NamedTuple):
     stop: Ints
 
 
-class Halt(NamedTuple):
-    """The state of a path whose step was invalid, and the time of that step's rates."""
-
-    state: Floats
-    time: float
-
-
-class _Task(NamedTuple):
-    """What all threads share.
-
-    Attributes:
-        own: The parameters that differ between paths, over (path, parameter).
-        states: The result, over (path, interval, variable).
-        queue: One word, the number of the next block.
-        may_lose: Whether a path that cannot go on becomes NaN, and does not halt the rest.
-    """
-
-    kernel: int
-    theta: Floats
-    own: Floats
-    starts: Floats
-    steps: Steps
-    states: Floats
-    blocks: int
-    queue: Ints
-    key: int
-    may_lose: bool
-
-
 class _Block(NamedTuple):
     """One thread's memory. `rows` is the kernel's table."""
 
@@ -76,13 +49,8 @@ class _Block(NamedTuple):
 
 
 def run_blocks(
-    bound: BoundModel,
-    starts: Floats,
-    steps: Steps,
-    key: int,
-    width: int = WIDTH,
-    watch: Callable[[float], None] = lambda done: None,
-) -> Floats | Halt:
+    bound: BoundModel, starts: Floats, steps: Steps, key: int, width: int = WIDTH
+) -> Floats:
     """The states at the end of each interval, over (path, interval, variable).
 
     Args:
@@ -91,51 +59,45 @@ def run_blocks(
         steps: Those of each interval.
         key: The seed.
         width: The number of lanes, which changes only the speed.
-        watch: It is told now and then what share of the work is done.
     """
     paths, size = starts.shape
-    own_names, own = own_parameters(bound, paths)
+    job, own_names = new_job(bound, starts, len(steps.stop), key)
     kernel, height = step_kernel(bound.network, width, own_names)
-    task = _Task(
-        kernel=kernel.address,
-        theta=bound.theta,
-        own=own,
-        starts=starts,
-        steps=steps,
-        states=np.empty((paths, len(steps.stop), size)),
-        blocks=math.ceil(paths / BLOCK),
-        queue=np.zeros(1, dtype=np.int64),
-        key=key,
-        may_lose=isinstance(bound, VariedModel),
-    )
+    blocks = math.ceil(paths / BLOCK)
+    watch = pace("Simulating these paths", "Use fewer paths or particles, or a longer step.")
     total_steps = _steps_before(steps, len(steps.stop))
-    work_per_step = (len(bound.network.reactions) + 1) * max(paths // task.blocks, 4 * width)
+    work_per_step = (len(bound.network.reactions) + 1) * max(paths // blocks, 4 * width)
     steps_per_call = _WORK_PER_CALL // work_per_step + 1
-    halts: list[Halt] = []
+    failures: list[Exception] = []
 
     def worker(is_leading: bool) -> Callable[[], bool]:
         block = _new_block(height)
 
         def proceed() -> bool:
-            status = _drive(task, block, steps_per_call)
+            status = _drive(job, kernel.address, steps, block, steps_per_call)
             if status == _DONE:
                 return False
             _, number, interval, step, culprit = block.progress[: _CULPRIT + 1]
             if status == _INVALID:
-                state = block.rows[:size, culprit].copy()
-                halts.append(Halt(state, _rate_time(steps, interval, step)))
+                time = _rate_time(steps, interval, step)
+                when = f"in the step from time {time:g}"
+                causes = [f"a count, or the firings in one step, passed {LARGEST_COUNT:g}"]
+                state = block.rows[:size, culprit]
+                failures.append(invalid_path(bound, state, np.array([time]), when, causes))
             elif is_leading:
                 taken = _steps_before(steps, interval) + step - steps.first[interval]
-                watch((number + taken / total_steps) / task.blocks)
-            return not halts
+                watch((number + taken / total_steps) / blocks)
+            return not failures
 
         return proceed
 
-    threads = min(task.blocks, task.blocks * total_steps * work_per_step // _WORK_PER_THREAD)
+    threads = min(blocks, blocks * total_steps * work_per_step // _WORK_PER_THREAD)
     if threads > 1:
         threads = min(threads, thread_count())
     share(worker(is_leading=True), [worker(is_leading=False) for _ in range(threads - 1)])
-    return halts[0] if halts else task.states
+    if failures:
+        raise failures[0]
+    return job.states
 
 
 def _new_block(height: int) -> _Block:
@@ -161,34 +123,32 @@ def _rate_time(steps: Steps, interval: int, step: int) -> float:
 
 
 @compiled
-def _drive(task: _Task, block: _Block, most_steps: int) -> int:
+def _drive(job: Job, kernel: int, steps: Steps, block: _Block, most_steps: int) -> int:
     """Go on from where the last call paused, for at most so many steps. Returns a status."""
-    paths, intervals, variables = task.states.shape
-    steps = task.steps
+    paths, intervals, variables = job.states.shape
     progress = block.progress
-    while progress[_IS_BUSY] or _take_block(task, block):
-        offset = progress[_BLOCK] * paths // task.blocks
-        size = (progress[_BLOCK] + 1) * paths // task.blocks - offset
+    while progress[_IS_BUSY] or _take_block(job, block, steps.first[0]):
+        offset, size = _extent(progress[_BLOCK], paths)
         interval = progress[_INTERVAL]
         while progress[_STEP] < steps.stop[interval]:
             if most_steps == 0:
                 return _PAUSED
             failures = call_step(
-                task.kernel,
+                kernel,
                 rows=block.rows,
                 streams=block.streams,
-                theta=task.theta,
+                theta=job.theta,
                 time=_rate_time(steps, interval, progress[_STEP]),
                 length=steps.length[interval],
                 size=size,
             )
-            if failures and not _lose_invalid(task, block, size):
+            if failures and not _lose_invalid(job, block, size):
                 return _INVALID
             progress[_STEP] += 1
             most_steps -= 1
         for path in range(size):
             for i in range(variables):
-                task.states[offset + path, interval, i] = block.rows[i, path]
+                job.states[offset + path, interval, i] = block.rows[i, path]
         if interval + 1 < intervals:
             progress[_INTERVAL] = interval + 1
             progress[_STEP] = steps.first[interval + 1]
@@ -198,35 +158,43 @@ def _drive(task: _Task, block: _Block, most_steps: int) -> int:
 
 
 @compiled
-def _take_block(task: _Task, block: _Block) -> bool:
-    """Load the next block of paths, if there is one. Blocks are of nearly equal size."""
-    number = take_number(task.queue)
-    if number >= task.blocks:
+def _extent(number: int, paths: int) -> tuple[int, int]:
+    """The first path of a block, and how many it has. Blocks are of nearly equal size."""
+    blocks = (paths + BLOCK - 1) // BLOCK
+    offset = number * paths // blocks
+    return offset, (number + 1) * paths // blocks - offset
+
+
+@compiled
+def _take_block(job: Job, block: _Block, first_step: int) -> bool:
+    """Load the next block of paths, if there is one."""
+    number = take_number(job.queue)
+    paths, variables = job.starts.shape
+    offset, size = _extent(number, paths)
+    if offset >= paths:
         return False
-    paths, variables = task.starts.shape
-    offset = number * paths // task.blocks
-    for path in range((number + 1) * paths // task.blocks - offset):
+    for path in range(size):
         for i in range(variables):
-            block.rows[i, path] = task.starts[offset + path, i]
-        for i in range(task.own.shape[1]):
-            block.rows[variables + i, path] = task.own[offset + path, i]
+            block.rows[i, path] = job.starts[offset + path, i]
+        for i in range(job.own.shape[1]):
+            block.rows[variables + i, path] = job.own[offset + path, i]
     for stream in range(STREAMS):
-        seed_stream(block.streams, stream, task.key, number, stream)
+        seed_stream(block.streams, stream, job.key, number, stream)
     block.progress[_IS_BUSY] = True
     block.progress[_BLOCK] = number
     block.progress[_INTERVAL] = 0
-    block.progress[_STEP] = task.steps.first[0]
+    block.progress[_STEP] = first_step
     return True
 
 
 @compiled
-def _lose_invalid(task: _Task, block: _Block, size: int) -> bool:
+def _lose_invalid(job: Job, block: _Block, size: int) -> bool:
     """Make each path NaN whose step was invalid. If none may be lost, note the first and fail."""
-    variables = task.starts.shape[1]
-    validity = block.rows[variables + task.own.shape[1]]
+    variables = job.starts.shape[1]
+    validity = block.rows[variables + job.own.shape[1]]
     for path in range(size):
         if validity[path] == 0:
-            if not task.may_lose:
+            if not job.may_lose:
                 block.progress[_CULPRIT] = path
                 return False
             block.rows[:variables, path] = math.nan

@@ -15,8 +15,8 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.process.segments import Segments
+from rn_ssm.simulation.simulator import Job, new_job
 from rn_ssm.simulation.ssa.step import MAX_LANES, call_ssa, ssa_kernel
-from rn_ssm.simulation.varied import VariedModel, own_parameters
 
 _DONE, _PAUSED, _INVALID, _OVER_BUDGET = range(4)
 # The rows of `places`, and the entries of `progress`.
@@ -43,29 +43,14 @@ class Halt(NamedTuple):
     time: float
 
 
-class _Task(NamedTuple):
-    """What all threads share.
-
-    Attributes:
-        own: The parameters that differ between paths, over (path, parameter).
-        spans: As in Segments, like `first`. The kernel reads the first `loaded` columns.
-        states: The result, over (path, interval, variable).
-        queue: One word, the number of the next path.
-        may_lose: Whether a path that cannot go on becomes NaN, and does not halt the rest.
-    """
+class _Route(NamedTuple):
+    """`spans` and `first` are as in Segments. The kernel reads the first `loaded` columns."""
 
     kernel: int
-    theta: Floats
-    own: Floats
-    starts: Floats
     spans: Floats
     first: Ints
     loaded: int
-    states: Floats
-    queue: Ints
-    key: int
     max_events: int
-    may_lose: bool
 
 
 class _Lanes(NamedTuple):
@@ -112,22 +97,10 @@ def run_paths(
     width = width or lane_count(network, paths)
     spans, first = segments
     is_steered = spans.shape[1] > 2
-    own_names, own = own_parameters(bound, paths)
+    job, own_names = new_job(bound, starts, len(first) - 1, key)
     kernel = ssa_kernel(network, width, is_steered, own_names)
-    task = _Task(
-        kernel=kernel.address,
-        theta=bound.theta,
-        own=own,
-        starts=starts,
-        spans=spans,
-        first=first,
-        loaded=spans.shape[1] if is_steered or network.varies_in_time else 0,
-        states=np.empty((paths, len(first) - 1, size)),
-        queue=np.zeros(1, dtype=np.int64),
-        key=key,
-        max_events=bound.max_events,
-        may_lose=isinstance(bound, VariedModel),
-    )
+    loaded = spans.shape[1] if is_steered or network.varies_in_time else 0
+    route = _Route(kernel.address, spans, first, loaded, bound.max_events)
     work_per_step = width * (len(network.reactions) + _STEP_OVERHEAD)
     steps_per_call = min(bound.max_events, _WORK_PER_CALL // work_per_step + 1)
     halts: list[Halt] = []
@@ -136,7 +109,7 @@ def run_paths(
         lanes = _new_lanes(size + 1 + spans.shape[1], len(own_names), width)
 
         def proceed(steps: int = steps_per_call, is_leading: bool = False) -> bool:
-            status = _drive(task, lanes, steps)
+            status = _drive(job, route, lanes, steps)
             if status == _DONE:
                 return False
             lane = lanes.progress[_CULPRIT]
@@ -147,7 +120,7 @@ def run_paths(
                 halts.append(Halt(status == _INVALID, state, begin, end, time))
             elif is_leading:
                 elapsed = (time - spans[0, 0]) / max(np.ptp(spans[:, :2]), 1e-300)
-                begun = min(task.queue[0], paths)
+                begun = min(job.queue[0], paths)
                 watch((begun - min(width, begun) * (1 - elapsed)) / paths)
             return not halts
 
@@ -157,7 +130,7 @@ def run_paths(
     if leader(steps_per_call // _TRIAL + 1):
         threads = min(thread_count(), math.ceil(paths / width))
         share(lambda: leader(is_leading=True), [worker() for _ in range(threads - 1)])
-    return halts[0] if halts else task.states
+    return halts[0] if halts else job.states
 
 
 def _new_lanes(rows: int, own_rows: int, width: int) -> _Lanes:
@@ -175,9 +148,9 @@ def _new_lanes(rows: int, own_rows: int, width: int) -> _Lanes:
 
 
 @compiled
-def _drive(task: _Task, lanes: _Lanes, most_steps: int) -> int:
+def _drive(job: Job, route: _Route, lanes: _Lanes, most_steps: int) -> int:
     """Run the kernel and refill its lanes, for at most so many steps. Returns a status."""
-    paths, intervals, size = task.states.shape
+    paths, intervals, size = job.states.shape
     rows = lanes.rows
     places = lanes.places
     busy = lanes.progress[_BUSY]
@@ -193,36 +166,36 @@ def _drive(task: _Task, lanes: _Lanes, most_steps: int) -> int:
             segment = places[_SEGMENT, lane] + 1
             interval = intervals
             if busy & bit and math.isnan(rows[size, lane]):
-                if not task.may_lose:
+                if not job.may_lose:
                     lanes.progress[_CULPRIT] = lane
                     return _INVALID
-                task.states[path, places[_INTERVAL, lane] :] = math.nan
+                job.states[path, places[_INTERVAL, lane] :] = math.nan
             elif busy & bit:
                 interval = places[_INTERVAL, lane]
-                if segment == task.first[interval + 1]:
+                if segment == route.first[interval + 1]:
                     for i in range(size):
-                        task.states[path, interval, i] = rows[i, lane]
+                        job.states[path, interval, i] = rows[i, lane]
                     interval += 1
             if interval == intervals:
-                path = take_number(task.queue)
+                path = take_number(job.queue)
                 segment = 0
                 interval = 0
                 if path >= paths:
                     busy &= ~bit
                     continue
                 for i in range(size):
-                    rows[i, lane] = task.starts[path, i]
+                    rows[i, lane] = job.starts[path, i]
                 for i in range(len(lanes.own)):
-                    lanes.own[i, lane] = task.own[path, i]
+                    lanes.own[i, lane] = job.own[path, i]
             # Waiting times have no memory, so a segment may start afresh.
-            rows[size, lane] = task.spans[segment, 1] - task.spans[segment, 0]
-            for i in range(task.loaded):
-                rows[size + 1 + i, lane] = task.spans[segment, i]
-            seed_stream(lanes.streams, lane, task.key, path, segment)
+            rows[size, lane] = route.spans[segment, 1] - route.spans[segment, 0]
+            for i in range(route.loaded):
+                rows[size + 1 + i, lane] = route.spans[segment, i]
+            seed_stream(lanes.streams, lane, job.key, path, segment)
             places[_PATH, lane] = path
             places[_SEGMENT, lane] = segment
             places[_INTERVAL, lane] = interval
-            if segment == task.first[interval]:
+            if segment == route.first[interval]:
                 places[_FIRST_STEP, lane] = steps
             busy |= bit
         if not busy:
@@ -230,11 +203,11 @@ def _drive(task: _Task, lanes: _Lanes, most_steps: int) -> int:
         if steps >= pause_at:
             break
         result = call_ssa(
-            task.kernel,
+            route.kernel,
             rows=rows,
             own=lanes.own,
             streams=lanes.streams,
-            theta=task.theta,
+            theta=job.theta,
             busy=busy,
             most=pause_at - steps,
         )
@@ -243,17 +216,17 @@ def _drive(task: _Task, lanes: _Lanes, most_steps: int) -> int:
 
     lanes.progress[_BUSY] = busy
     lanes.progress[_STEPS] = steps
-    return _check_budget(task, lanes)
+    return _check_budget(job, lanes, route.max_events)
 
 
 @compiled
-def _check_budget(task: _Task, lanes: _Lanes) -> int:
+def _check_budget(job: Job, lanes: _Lanes, max_events: int) -> int:
     """The status at a pause. The culprit is a lane that is over its budget, or else a busy one."""
     for lane in range(lanes.rows.shape[1]):
         if lanes.progress[_BUSY] >> lane & 1:
             lanes.progress[_CULPRIT] = lane
-            if lanes.progress[_STEPS] - lanes.places[_FIRST_STEP, lane] >= task.max_events:
-                if not task.may_lose:
+            if lanes.progress[_STEPS] - lanes.places[_FIRST_STEP, lane] >= max_events:
+                if not job.may_lose:
                     return _OVER_BUDGET
-                lanes.rows[task.states.shape[2], lane] = math.nan
+                lanes.rows[job.states.shape[2], lane] = math.nan
     return _PAUSED

@@ -16,15 +16,10 @@ _SECONDS_PER_EVENT = 5e-9
 _TIMES_EXAMINED = 1001
 
 
-class Ssa:
+def exact_paths(bound: BoundModel, starts: Floats, times: Floats, key: int, _: bool) -> Floats:
     """Gillespie's stochastic simulation algorithm, as a Simulator."""
-
-    def __init__(self, bound: BoundModel) -> None:
-        self.bound = bound
-
-    def advance(self, starts: Floats, times: Floats, key: int, passing: bool = False) -> Floats:
-        segments = segments_of(self.bound.network, self.bound.theta, times, at_kinks=False)
-        return _follow(self.bound, starts, segments, key)
+    segments = segments_of(bound.network, bound.theta, times, at_kinks=False)
+    return _follow(bound, starts, segments, key)
 
 
 def follow(bound: BoundModel, starts: Floats, segments: Segments, rng: Random) -> Floats:

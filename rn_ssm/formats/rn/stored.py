@@ -1,0 +1,38 @@
+"""A network as a pickle holds it: the lines of its file, each with its place in the original."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from rn_ssm.formats.rn.assembly import assemble
+from rn_ssm.formats.rn.inventory import Inventory
+from rn_ssm.formats.rn.lines import read_line
+from rn_ssm.model.layout import extras_of, laid_out
+from rn_ssm.model.linear_gaussian import with_linear_gaussian
+from rn_ssm.model.network import Network
+
+
+def stored_form(network: Network) -> dict[str, Any]:
+    """The arguments of `restored`, in Python's own types. Pickles keep their names."""
+    *blocks, observations = network.blocks({})
+    # A large matrix would pass the limits of a formula, so it stays a table.
+    blocks += [] if network.measurement else [observations]
+    return {
+        "source": network.source,
+        "lines": tuple(line for block in blocks for line in block),
+        "per_series": network.per_series,
+        "measurement": network.measurement,
+        "extras": extras_of(network),
+    }
+
+
+@functools.lru_cache(maxsize=32)
+def restored(
+    source: str, lines: tuple, per_series: tuple, measurement: tuple | None, extras: tuple
+) -> Network:
+    """The network again. A worker gets its model anew with each job, and reads it only once."""
+    network = assemble(Inventory([read_line(*line) for line in lines], source))
+    network = dataclasses.replace(network, per_series=per_series)
+    if measurement:
+        network = with_linear_gaussian(network, *measurement)
+    return laid_out(network, extras)[0]

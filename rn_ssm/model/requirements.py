@@ -1,0 +1,112 @@
+"""What must hold of a network's numbers."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from rn_ssm.errors import InputError
+from rn_ssm.model.cancellation import zero_if_cancelled
+from rn_ssm.model.domains import AMOUNT, COUNT, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from rn_ssm.model.expressions import Values, evaluator, names_in, symbol
+from rn_ssm.model.functions import Earliest, Group
+from rn_ssm.model.instants import earliest
+from rn_ssm.model.network import Network
+from rn_ssm.model.parts import Observation
+
+
+class Requirement(NamedTuple):
+    """A quantity that must lie in a domain."""
+
+    where: str
+    what: str
+    tree: sp.Expr
+    domain: Domain
+
+    def check(self, values: Values) -> None:
+        value = evaluator(self.tree)(values)
+        if not self.domain.holds(value):
+            words = self.domain.words
+            raise InputError(f"{self.where}: {self.what} must be {words}, but is {value:g}.")
+
+
+def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Requirement]:
+    """`free` has the names that an optimiser moves, besides the parameters that have priors."""
+    lines = {each.name: each.where for each in network.draws}
+    lines |= {each.name: each.where for each in network.assignments}
+    for name in network.parameters:
+        yield Requirement(lines[name], repr(name), symbol(name), REAL)
+
+    # A start that a sampler moves has to be allowed between whole numbers.
+    priors = (prior.name for prior in network.priors)
+    inferred = network.dependents([*priors, *free])
+    for name in network.species:
+        domain = AMOUNT if name in inferred else COUNT
+        where = lines.get(name, network.source)
+        yield Requirement(where, f"the count of {name!r}", symbol(name), domain)
+
+    for reaction in network.reactions:
+        where = reaction.where
+        label = reaction.label
+        if network.is_constant(reaction.rate.tree):
+            rate = reaction.rate.tree
+            if not reaction.mass_action:
+                rate = zero_if_cancelled(rate)
+            yield Requirement(where, f"the rate of {label}", rate, NOT_NEGATIVE)
+        elif not any(x in network.species for x in inferred & names_in(reaction.propensity)):
+            what = f"the propensity of {label} at the start"
+            yield Requirement(where, what, reaction.guarded_propensity, NOT_NEGATIVE)
+
+    yield from _event_requirements(network, inferred)
+    yield from _process_requirements(network)
+
+    for _, law, where in (*network.draws, *network.own_observations):
+        for what, tree, domain in law.requirements():
+            if network.is_constant(tree):
+                yield Requirement(where, what, tree, domain)
+
+
+def _process_requirements(network: Network) -> Iterator[Requirement]:
+    if network.step:
+        yield Requirement(network.place_of("step"), "the step", network.step.tree, POSITIVE)
+    for noise in network.noises:
+        yield Requirement(noise.where, f"the sigma of {noise.text}", noise.sigma, NOT_NEGATIVE)
+    for real in network.drifts:
+        yield Requirement(real.where, f"the start of {real.name!r}", symbol(real.name), REAL)
+        yield Requirement(real.where, f"the mean of {real.text}", real.mean, REAL)
+        yield Requirement(real.where, f"the rate of {real.text}", real.rate, NOT_NEGATIVE)
+        yield Requirement(real.where, f"the sd of {real.text}", real.sd, NOT_NEGATIVE)
+
+
+def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requirement]:
+    last_set: dict[str, sp.Expr] = {}
+    for timed, trigger, changes, where in network.events:
+        if timed:
+            what = f"the time from the start to 'at {trigger.text}'"
+            yield Requirement(
+                where, what, Group(trigger.tree) - earliest(network.start_time), NOT_NEGATIVE
+            )
+        for name, value in changes:
+            if name not in network.reported:
+                if name in last_set:
+                    what = f"the time since the line above that sets {name!r}"
+                    yield Requirement(
+                        where, what, Group(trigger.tree) - last_set[name], NOT_NEGATIVE
+                    )
+                last_set[name] = Earliest(trigger.tree)
+            elif name in network.species and network.is_constant(value.tree):
+                domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
+                yield Requirement(where, f"the new count of {name!r}", value.tree, domain)
+
+
+def check_covariance(observation: Observation, values: Values) -> None:
+    """Raise an InputError unless that of a jointly normal observation is valid."""
+    size = len(observation.columns)
+    entries = [evaluator(entry)(values) for entry in observation.law.arguments[size:]]
+    matrix = np.reshape(entries, (size, size))
+    is_symmetric = np.allclose(matrix, matrix.T, rtol=1e-10, atol=0)
+    if not (is_symmetric and 0 < np.linalg.eigvalsh(matrix)[0] < np.inf):
+        raise InputError(
+            f"{observation.where}: the covariance must be symmetric and positive definite."
+        )
