@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.cache import SourceKeyedCache
+from rn_ssm.codegen.dispatcher import Dispatcher
 
 ENTRY = "kernel"
 _CACHE_LINE = 64
@@ -88,7 +89,8 @@ def summing(function: Callable[..., Any]) -> Any:
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = Dispatcher(function, targetoptions=options)
     # Where no folder is writable, or the source is in an archive, each process compiles again.
     with contextlib.suppress(RuntimeError, OSError):
         dispatcher._cache = SourceKeyedCache(function)

@@ -5,11 +5,14 @@ lacks are ignored. Invalid arguments give −∞. At the edge of their domain, s
 is a point mass, which scores its one value by a probability of 1.
 """
 
+import functools
 import math
 
+import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats, Numeric
+from rn_ssm.codegen.indirect import address_of, indirect_caller
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.laws import CENSORINGS
@@ -27,6 +30,15 @@ FAMILY_CODES = {name: family.code for name, family in FAMILIES.items()} | {
     for name, family in FAMILIES.items()
     for side, sign in enumerate(CENSORINGS, start=1)
 }
+_KERNEL = numba.float64(numba.int64, *[numba.float64] * 4)
+# In compiled code, call_kernel(kernel_address(code), (code, y, a, b, c)) is `log_kernel`.
+call_kernel = indirect_caller(_KERNEL)
+
+
+@functools.cache
+def kernel_address(code: int) -> int:
+    """Where a law's `log_kernel` is. The tails are compiled only once a cell is censored."""
+    return address_of(log_kernel if code >= _SIDE else _log_uncensored, _KERNEL)
 
 
 @compiled
@@ -57,6 +69,11 @@ def log_kernel(code: int, y: float, a: float, b: float, c: float) -> float:
     """The rest of log p(y | a, b, c)."""
     if is_censored(code):
         return _log_censored(code % _SIDE, code // _SIDE, y, a, b, c)
+    return _log_uncensored(code, y, a, b, c)
+
+
+@compiled
+def _log_uncensored(code: int, y: float, a: float, b: float, c: float) -> float:
     if masses.is_regular(code, a, b, c):
         return masses.plain_kernel(code, y, a, b, c)
     if _is_close(y, masses.point_mass(code, a, b, c)):
@@ -104,7 +121,7 @@ def log_ceiling(code: int, y: float, a: float, b: float, c: float) -> float:
     if is_probability(code):
         return 0.0
     if code == masses.STUDENT_T:
-        return log_kernel(code, y, a, y, c)
+        return _log_uncensored(code, y, a, y, c)
     return log_constant(code, y) - math.log(b)
 
 
@@ -134,23 +151,30 @@ def law_variance(code: int, y: float, a: float, b: float, c: float) -> float:
     return a + a * a / b if code == NEGATIVE_BINOMIAL else a
 
 
-@compiled
 def add_log_densities(code: int, y: float, a: Floats, b: Floats, c: Floats, totals: Floats) -> None:
     """Add log p(y | a[i], b[i], c[i]) to totals[i]."""
+    _add_log_densities(kernel_address(code), code, y, a, b, c, totals)
+
+
+@compiled
+def _add_log_densities(
+    kernel: int, code: int, y: float, a: Floats, b: Floats, c: Floats, totals: Floats
+) -> None:
     constant = log_constant(code, y)
     for i in range(len(totals)):
-        totals[i] += constant + log_kernel(code, y, a[i], b[i], c[i])
+        totals[i] += constant + call_kernel(kernel, (code, y, a[i], b[i], c[i]))
 
 
 @compiled
-def _log_density(code: int, y: float, a: float, b: float, c: float) -> float:
-    return log_constant(code, y) + log_kernel(code, y, a, b, c)
+def _log_density(kernel: int, code: int, y: float, a: float, b: float, c: float) -> float:
+    return log_constant(code, y) + call_kernel(kernel, (code, y, a, b, c))
 
 
 @compiled
-def _fill_log_densities(code: int, columns: Floats, out: Floats) -> None:
+def _fill_log_densities(kernel: int, code: int, columns: Floats, out: Floats) -> None:
     for i in range(len(out)):
-        out[i] = _log_density(code, columns[0, i], columns[1, i], columns[2, i], columns[3, i])
+        y, a, b, c = columns[0, i], columns[1, i], columns[2, i], columns[3, i]
+        out[i] = _log_density(kernel, code, y, a, b, c)
 
 
 def log_density(family: str, x: Numeric, *arguments: Numeric) -> Numeric:
@@ -162,11 +186,12 @@ def log_density(family: str, x: Numeric, *arguments: Numeric) -> Numeric:
         *arguments: The law's, in order. They broadcast with x.
     """
     code = FAMILY_CODES[family]
+    kernel = kernel_address(code)
     holds = FAMILIES[family].support.holds if family in FAMILIES else lambda x: x == x
     numbers = (x, *arguments, *[0.0] * (MOST_ARGUMENTS - len(arguments)))
     if np.ndarray not in map(type, numbers):
-        return _log_density(code, *map(float, numbers)) if holds(float(x)) else -math.inf
+        return _log_density(kernel, code, *map(float, numbers)) if holds(float(x)) else -math.inf
     columns = np.array(np.broadcast_arrays(*numbers), dtype=float)
     out = np.empty(columns[0].size)
-    _fill_log_densities(code, columns.reshape(len(numbers), -1), out)
+    _fill_log_densities(kernel, code, columns.reshape(len(numbers), -1), out)
     return np.where(holds(x), out.reshape(columns.shape[1:]), -np.inf)
