@@ -71,7 +71,7 @@ def tally(name, runs):
     is_good = (runs["error"] < GOOD_ERROR) & (loglik_error < GOOD_LOGLIK_ERROR)
     # A run keeps its first warning, and that of a lost state comes first.
     warning = runs["warning"].fillna("").astype(str)
-    is_lost = warning.str.contains("has lost the state")
+    is_lost = warning.str.contains("has diverged")
     return {
         "network": name,
         "runs": len(runs),

@@ -149,8 +149,10 @@ def as_findings(doubts: Iterable[Finding | str] | str | None, series: Any = None
     return [each if series is None else each._replace(series=series) for each in typed]
 
 
-def noted(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, ...]:
-    """These findings and one more, which only adds a case if one of its kind is among them."""
+def noted(findings: tuple[Finding, ...], new: Finding | None) -> tuple[Finding, ...]:
+    """These findings and any new one, which only adds a case if one of its kind is among them."""
+    if new is None:
+        return findings
     if all(each.kind is not new.kind for each in findings):
         return (*findings, new)
     return tuple(x._replace(cases=x.cases + 1) if x.kind is new.kind else x for x in findings)

@@ -13,6 +13,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.panel import Data, Series
 from rn_ssm.errors import FilterError, FilterWarning, InputError
+from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
@@ -88,7 +89,7 @@ class _Case(NamedTuple):
 
     def start(self, engine: Filter[Any], seed: int = 0) -> _State:
         rng = self.method.generator(seed)
-        belief = engine.start_series(Schedule.of(self.series), rng)
+        belief = driver.opening_belief(engine, Schedule.of(self.series), rng)
         return _State(belief, rng, network_of(self.model).start_time, 0.0)
 
     def rows(self, part: slice = slice(None)) -> list[tuple[float, Floats]]:
@@ -130,15 +131,17 @@ def _case(method: Method, model: Model, data: Data | None) -> _Case:
 
 
 def _continued(engine: Filter[Any], state: _State, rows: list[tuple[float, Floats]]) -> _State:
+    network = network_of(engine.model)
+    reset = np.arange(len(network.reported), len(network.variables))
     for time, row in rows:
-        belief, loglik = engine.take_stop(state.belief, state.time, time, row, state.rng)
-        state = _State(belief, state.rng, time, state.loglik + loglik)
+        step = driver.take(engine, state.belief, state.time, time, row, reset, state.rng)
+        state = _State(step.after, state.rng, time, state.loglik + step.loglik)
     return state
 
 
 def _figures(engine: Filter[Any], state: _State) -> Floats:
     """The log-likelihood, then each mean, then each sd."""
-    marginals = engine.marginals_at(state.belief, state.time)
+    marginals = driver.distribution_at(engine, state.belief, state.time).marginals()
     return np.concatenate([[state.loglik], marginals.mean()[0], np.sqrt(marginals.variance()[0])])
 
 
@@ -206,9 +209,9 @@ def _one_seed_gives_one_answer(case: _Case) -> None:
 
 def _a_whole_run_equals_stepping(case: _Case) -> None:
     engine = case.engine()
-    whole = engine.filter_series(Schedule.of(case.series), case.method.generator(0))
+    whole = driver.run(engine, Schedule.of(case.series), case.method.generator(0))
     last = whole.marginals.mean()[-1], np.sqrt(whole.marginals.variance()[-1])
-    found = np.concatenate([[whole.logliks.sum()], *last])
+    found = np.concatenate([[whole.loglik], *last])
     _require_same(found, case.outcome(), "a whole run must equal one row at a time.")
 
 
@@ -240,9 +243,9 @@ def _an_error_leaves_the_state(case: _Case) -> None:
     engine = case.engine()
     state = _continued(engine, case.start(engine), case.rows(slice(1)))
     time, row = case.rows()[1]
-    spare = state._replace(rng=case.method.generator(1))
+    doomed = state._replace(rng=case.method.generator(1))
     with contextlib.suppress(FilterError, InputError), np.errstate(all="ignore"):
-        _continued(engine, spare, [(time, _WILD * (row + 1))])
+        _continued(engine, doomed, [(time, _WILD * (row + 1))])
     found = _figures(engine, _continued(engine, state, case.rows(slice(1, None))))
     _require_same(found, case.outcome(), "a row that fails must leave the run as it was.")
 

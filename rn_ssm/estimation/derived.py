@@ -1,7 +1,5 @@
 """Formulas of the state and observed firings, read from a filter's joint distribution."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,8 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.base import BuiltInFilter, Filter
 from rn_ssm.filters.distributions import Distribution, Ensemble
+from rn_ssm.filters.driver import Step, distribution_at, predicted
 from rn_ssm.filters.marginals import Samples
-from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
-from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.model import bind
@@ -75,62 +72,23 @@ def _summary(values: Floats, weights: Floats) -> tuple[float, float, Floats]:
     return mean, float(shares @ (ordered - mean) ** 2), ordered[places]
 
 
-def joint_distributions(
-    engine: Filter[Any], schedule: Schedule, rng: Random, spare: Random
-) -> Iterator[tuple[int, Distribution]]:
-    """Each wanted stop, and the filter's distribution there before the counters are reset.
-
-    `rng` drives the run as in `filter_series`, and `spare` any further draws.
-    """
+def joint_at(engine: Filter[Any], step: Step, rng: Random) -> Distribution:
+    """The distribution at a step's stop, given its row, before the counters are reset."""
     bound = bind(engine.model)
-    is_built_in = isinstance(engine, BuiltInFilter)
-    # Our particle filters keep a stepped model's grid within `take_stop`.
-    chain = on_step_grid(bound, schedule) if is_built_in and not engine.is_random else schedule
-    wanted = set(schedule.wanted)
-    stops = itertools.count()
-
-    def take(belief: Any, t0: float, t1: float, row: Floats | None) -> tuple[Any, Any]:
-        stop = next(stops)
-        if stop in wanted and not needs_branch(bound, t1, schedule.times[stop]):
-            return joint_step(engine, belief, (t0, t1), row, rng, spare)
-        after, _ = engine.take_stop(belief, t0, t1, row, rng)
-        if stop not in wanted:
-            return after, None
-        return after, engine.distribution(engine.predict(after, t1, schedule.times[stop], rng))
-
-    for stop, (_, found) in enumerate(engine.walk(chain, rng, take, branches=not is_built_in)):
-        if stop in wanted:
-            yield stop, found
-
-
-def joint_step(
-    engine: Filter[Any],
-    belief: Any,
-    interval: tuple[float, float],
-    row: Floats | None,
-    rng: Random,
-    spare: Random,
-) -> tuple[Any, Distribution]:
-    """The belief after a stop, and the distribution there before the counters are reset."""
-    bound = bind(engine.model)
-    t0, t1 = interval
-    if row is None or not bound.network.counters:
-        after, _ = engine.take_stop(belief, t0, t1, row, rng)
-        return after, engine.distribution(after)
-    if isinstance(engine, BuiltInFilter):
-        counted, _ = engine.step_keeping_counters(belief, t0, t1, row, rng)
-        after, _ = engine.update(counted, t1, np.full_like(row, np.nan), rng)
-        return after, engine.distribution(counted)
+    time, row = step.t1, step.row
+    if row is None or not bound.network.counters or isinstance(engine, BuiltInFilter):
+        return distribution_at(engine, step.belief, time)
 
     # A user's update resets the counters, so the prediction is weighted by the row instead.
-    predicted = engine.distribution(engine.predict(engine.spare(belief), t0, t1, spare))
-    states, prior = _weighted_states(predicted, spare)
+    prediction = distribution_at(engine, predicted(engine, step.before, step.t0, time, rng), time)
+    if np.isnan(row).all():
+        return prediction
+    states, prior = _weighted_states(prediction, rng)
     with np.errstate(all="ignore"):
-        weights = special.softmax(np.log(prior) + log_likelihoods(bound, states, t1, row, False))
+        weights = special.softmax(np.log(prior) + log_likelihoods(bound, states, time, row, False))
     if not effective_size(weights) >= _FEWEST_EFFECTIVE:
         raise FilterError(
-            f"At time {t1:g}, too few of the predicted states fit the row to tell its firings. "
+            f"At time {time:g}, too few of the predicted states fit the row to tell its firings. "
             "Use a larger ensemble, or a built-in method."
         )
-    after, _ = engine.take_stop(belief, t0, t1, row, rng)
-    return after, Ensemble(bound.network, states, weights)
+    return Ensemble(bound.network, states, weights)

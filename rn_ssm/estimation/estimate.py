@@ -17,7 +17,9 @@ from rn_ssm.data.clock import Calendar
 from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError, InputError, suggest
 from rn_ssm.estimation.derived import derived_names
+from rn_ssm.filters.driver import Run
 from rn_ssm.filters.marginals import Marginals
+from rn_ssm.findings import Finding, as_findings
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.reports.overlays import Overlay, overlays
 from rn_ssm.reports.tables import html_table
@@ -39,7 +41,15 @@ _NAMES_SHOWN = 6
 
 
 class Track(NamedTuple):
-    """What a filter found for one series."""
+    """What a filter found for one series.
+
+    Attributes:
+        marginals: Over (time, variable).
+        data: The series.
+        loglik_se: The Monte Carlo error of `loglik`.
+        warnings: The findings, which do not yet name the series.
+        rows: In a forecast, the distribution of the rows, over (time, column).
+    """
 
     times: Floats
     marginals: Marginals
@@ -48,6 +58,22 @@ class Track(NamedTuple):
     diagnostics: dict[str, float]
     loglik_se: float = math.nan
     choices: Mapping[str, Any] = {}
+    warnings: Sequence[Finding] = ()
+    rows: Marginals | None = None
+
+    @classmethod
+    def of(cls, run: Run, times: Floats, data: Series) -> Track:
+        """From a run that has reported these times."""
+        error = math.nan if run.engine.is_random else 0.0
+        figures = run.diagnostics
+        return cls(
+            times, run.marginals, run.loglik, data, figures, error, run.choices, run.findings
+        )
+
+
+def findings_of(tracks: Mapping[Any, Track]) -> list[Finding]:
+    """Those of every track, each with the label of its series."""
+    return [x for label, track in tracks.items() for x in as_findings(track.warnings, label)]
 
 
 def combined_diagnostics(
@@ -77,7 +103,7 @@ class Estimate:
         loglik_se: Its Monte Carlo error: 0 for a deterministic method, and NaN for a random one
             without `repeats`.
         method: The method's full name.
-        warnings: The text of any FilterWarning.
+        warnings: The text of any FilterWarning, about the data or about the run.
     """
 
     _axis = "species"
@@ -336,12 +362,8 @@ class Derived(Estimate):
     _axis = "quantity"
 
     @classmethod
-    def beside(cls, estimate: Estimate, marginals: Mapping[Any, Marginals]) -> Derived:
-        """At the times of an estimate, with these marginals for each of its series."""
-        tracks = {
-            label: track._replace(marginals=marginals[label])
-            for label, track in estimate._tracks.items()
-        }
+    def beside(cls, estimate: Estimate, tracks: dict[Any, Track]) -> Derived:
+        """With an estimate's model, method and warnings, but these tracks."""
         return cls(
             estimate._model,
             estimate.method,

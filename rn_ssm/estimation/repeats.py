@@ -2,32 +2,43 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
+from rn_ssm.estimation.estimate import Track, combined_diagnostics
 from rn_ssm.filters.marginals import Marginals
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.process.observations import NoSurvivor
 
-Result = TypeVar("Result")
 
-
-def surviving_runs(run: Callable[[], Result], repeats: int) -> tuple[list[Result], list[str]]:
-    """The results of the runs that keep some particle, and a warning if others did not."""
-    results = []
+def pooled_track(run: Callable[[], Track], repeats: int) -> Track:
+    """So many runs as one. Any that loses all its particles counts as a likelihood of 0."""
+    if repeats == 1:
+        return run()
+    tracks = []
     deaths = []
     for _ in range(repeats):
         try:
-            results.append(run())
+            tracks.append(run())
         except NoSurvivor as death:
             deaths.append(death.with_traceback(None))
-    if not results:
+    if not tracks:
         raise deaths[0]
-    if not deaths:
-        return results, []
-    return results, [f"{len(deaths)} of {repeats} runs count as a likelihood of 0. {deaths[0]}"]
+    findings = [*next((each.warnings for each in tracks if each.warnings), ())]
+    if deaths:
+        details = len(deaths), repeats
+        findings.insert(0, Finding(Kind.DEAD_RUNS, subject=str(deaths[0]), details=details))
+    loglik, error = pooled_loglik([each.loglik for each in tracks] + [-math.inf] * len(deaths))
+    return tracks[-1]._replace(
+        marginals=Pooled([each.marginals for each in tracks]),
+        loglik=loglik,
+        loglik_se=error,
+        diagnostics=combined_diagnostics([each.diagnostics for each in tracks]),
+        warnings=findings,
+    )
 
 
 def pooled_loglik(logliks: Sequence[float]) -> tuple[float, float]:

@@ -1,20 +1,17 @@
-"""Errors and warnings that say which of several series they are about."""
+"""Errors and warnings that say which of several series they are about, and on which date."""
 
-import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from rn_ssm.data.panel import Panel
-from rn_ssm.errors import FilterError, FilterWarning, listing
-
-_SERIES_SHOWN = 2
-_TIME = re.compile(r"(?<=\b[Aa]t time )\d+(\.\d+)?(?=[,: ])")
+from rn_ssm.errors import FilterError, FilterWarning
+from rn_ssm.findings import Finding, as_findings, worded
 
 
 def within(panel: Panel, label: Any) -> AbstractContextManager[None]:
-    """Puts the name of one of several series, and any dates, into a FilterError."""
+    """Puts the name of one of several series, and any date, into a FilterError."""
     if panel.by is None and panel.calendar is None:
         return nullcontext()
     return _placing(panel, label)
@@ -25,26 +22,34 @@ def _placing(panel: Panel, label: Any) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        raise FilterError(_placed(panel, label, str(error))) from None
+        text = str(error)
+        if panel.calendar is not None and error.time is not None:
+            text += f" Time {error.time:g} is {panel.calendar.text(error.time)}."
+        raise type(error)(panel.about(label, text)) from None
 
 
-def gathered(panel: Panel, found: Mapping[Any, list[str]]) -> list[str]:
-    """The warnings about the first few series that have any, and the names of the others."""
-    labels = [label for label in found if found[label]]
-    shown = labels[:_SERIES_SHOWN]
-    texts = [_placed(panel, label, text) for label in shown for text in found[label]]
-    if len(labels) > len(shown):
-        texts.append(f"There are also doubts about {panel.by} {listing(labels[_SERIES_SHOWN:])}.")
-    return texts
+def texts_of(panel: Panel, findings: Iterable[Finding]) -> list[str]:
+    """The wording of some findings, with the panel's names of series and its dates."""
+    return worded(findings, panel.by, None if panel.calendar is None else panel.calendar.text)
+
+
+def reported(
+    panel: Panel, findings: Iterable[Finding], method: object, stacklevel: int = 3
+) -> list[str]:
+    """A result's `warnings`: those about the data, then these. Each is given as a FilterWarning."""
+    about_data = texts_of(panel, getattr(panel, "findings", ()))
+    for text in about_data:
+        warnings.warn(text, FilterWarning, stacklevel=stacklevel)
+    about_runs = texts_of(panel, findings)
+    warn_of(about_runs, method, stacklevel + 1)
+    return about_data + about_runs
 
 
 def warn_of(texts: list[str], method: object, stacklevel: int = 3) -> None:
+    """Give each text as a FilterWarning, after the method's name."""
     for text in texts:
         warnings.warn(f"{method}: {text}", FilterWarning, stacklevel=stacklevel)
 
 
-def _placed(panel: Panel, label: Any, text: str) -> str:
-    """The text with its series' name, and with dates where the data have them."""
-    if (calendar := panel.calendar) is not None:
-        text = _TIME.sub(lambda time: f"{time[0]} ({calendar.text(float(time[0]))})", text)
-    return panel.about(label, text)
+def gathered(panel: Panel, found: dict[Any, list[str]]) -> list[str]:
+    return texts_of(panel, [x for label in found for x in as_findings(found[label], label)])

@@ -1,6 +1,7 @@
 """Snapshots: many series of one row each, such as cells that are fixed and counted once."""
 
 import collections
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import Filter, Pass
+from rn_ssm.filters import driver
+from rn_ssm.filters.base import BuiltInFilter, Filter
 from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import as_findings
 from rn_ssm.model.model import Model, network_of, series_values_of
 from rn_ssm.model.series import label_key
 from rn_ssm.numerics.seeds import Random
@@ -55,36 +58,40 @@ class SharedPredictions:
         self._engine: Filter[Any] | None = None
         self._predictions: dict[float, Any] = {}
 
-    def filter_series(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Pass:
-        """What `engine.filter_series` gives."""
+    def run(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> driver.Run:
+        """What `driver.run` gives."""
         time = float(schedule.times[0])
         if len(schedule.times) > 1 or time not in self._times or not _can_share(engine):
-            return engine.filter_series(schedule, rng)
+            return driver.run(engine, schedule, rng)
         if engine is not self._engine:
             self._engine = engine
             self._predictions = {}
-        return self._updated(engine, schedule, rng) or engine.filter_series(schedule, rng)
+        return self._updated(engine, schedule, rng) or driver.run(engine, schedule, rng)
 
-    def _updated(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> Pass | None:
+    filter_series = run
+
+    def _updated(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> driver.Run | None:
         """None if the row needs a run of its own, as an outlier may, or to word its error."""
         time = float(schedule.times[0])
         try:
             if time not in self._predictions:
+                start = driver.opening_belief(engine, schedule, rng)
                 start_time = network_of(engine.model).start_time
-                start = engine.start_series(schedule, rng)
-                self._predictions[time] = engine.predict(start, start_time, time, rng)
-            prediction = self._predictions[time]
-            row = schedule.rows[0].copy()
-            belief, loglik = engine.update(engine.spare(prediction), time, row, rng)
+                prediction = driver.predicted(engine, start, start_time, time, rng)
+                self._predictions[time] = prediction, as_findings(engine.warnings(prediction))
+            prediction, findings = self._predictions[time]
+            if not isinstance(engine, BuiltInFilter):
+                prediction = copy.deepcopy(prediction)
+            belief, loglik = engine.update(prediction, time, schedule.rows[0].copy(), rng)
         except FilterError:
             return None
-        if not np.isfinite(loglik) or engine.warnings_of(belief) != engine.warnings_of(prediction):
+        if not np.isfinite(loglik) or as_findings(engine.warnings(belief)) != findings:
             return None
-        marginals = [engine.marginals_at(belief, time) for _ in schedule.wanted]
-        return Pass(np.array([float(loglik)]), OverTime(marginals), belief)
+        shown = [driver.distribution_at(engine, belief, time).marginals() for _ in schedule.wanted]
+        return driver.Run(engine, np.array([float(loglik)]), OverTime(shown), belief)
 
 
 def _can_share(engine: Filter[Any]) -> bool:
     """A filter with its own `step` may look ahead to the row."""
-    predicts_alone = type(engine).step is Filter.step
+    predicts_alone = type(engine).step in (Filter.step, BuiltInFilter.step)
     return not engine.is_random and getattr(engine, "shares_predictions", predicts_alone)

@@ -1,47 +1,35 @@
 """`Tracker`: filtering as the rows arrive."""
 
 import copy
-import math
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
 from rn_ssm.data.bind import bind_row
 from rn_ssm.data.clock import Calendar, calendar_of, model_times, on_calendar
 from rn_ssm.data.panel import Series
 from rn_ssm.data.readings import require_observations
 from rn_ssm.errors import InputError
-from rn_ssm.estimation.derived import derived_names, joint_step, read_derived
+from rn_ssm.estimation.derived import derived_names, joint_at, read_derived
 from rn_ssm.estimation.estimate import Derived, Estimate, Track
 from rn_ssm.estimation.series_notes import warn_of
 from rn_ssm.filters.base import Filter
+from rn_ssm.filters.driver import Run, Step, marginals_at, take
 from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.findings import worded
 from rn_ssm.model.covariates import data_covariates
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
-from rn_ssm.numerics.seeds import Random, Seed
+from rn_ssm.numerics.seeds import Seed
 
 
-class _Step(NamedTuple):
-    """What it takes to do one row again, for its estimate's `derived`."""
-
-    method: Method
-    model: Model
-    before: Any
-    interval: tuple[float, float]
-    row: Floats
-    rng: Random
-
-    def derived(self, estimate: Estimate) -> Derived:
-        bound = bind(self.model)
-        derived_names(bound.network)
-        engine = self.method.build(self.model)
-        rng = copy.deepcopy(self.rng)
-        spare = np.random.default_rng(0)
-        _, joint = joint_step(
-            engine, engine.spare(self.before), self.interval, self.row, rng, spare
-        )
-        return Derived.beside(estimate, {None: read_derived(bound, joint, self.interval[1], spare)})
+def _derived(method: Method, model: Model, step: Step, estimate: Estimate) -> Derived:
+    """That of one row's estimate."""
+    bound = bind(model)
+    derived_names(bound.network)
+    rng = np.random.default_rng(0)
+    marginals = read_derived(bound, joint_at(method.build(model), step, rng), step.t1, rng)
+    return Derived.beside(estimate, {None: estimate._tracks[None]._replace(marginals=marginals)})
 
 
 class Tracker:
@@ -108,33 +96,29 @@ class Tracker:
         earlier = self._belief
         if self._engine is None and self.time is None:
             earlier = engine.start(rng)
-        step = _Step(self._method, model, earlier, (before, now), cells, copy.deepcopy(rng))
-        belief, loglik = engine.take_stop(engine.spare(earlier), before, now, cells, rng)
-        track = Track(
-            times,
-            engine.marginals_at(belief, now),
-            self.loglik + loglik,
-            Series(times, cells[None]),
-            engine.diagnostics(belief),
-            math.nan if self._method.is_random else 0.0,
-            engine.choices(belief),
-        )
-        warnings = engine.warnings_of(belief)
+        bound = bind(model)
+        reset = np.arange(len(network.reported), len(bound.network.variables))
+        step = take(engine, earlier, before, now, cells, reset, rng)
+        total = np.array([self.loglik + step.loglik])
+        run = Run(engine, total, marginals_at(engine, step), step.after)
+        track = Track.of(run, times, Series(times, cells[None]))
+        warnings = worded(track.warnings, date=calendar and calendar.text)
         warn_of([each for each in warnings if each not in self._warnings], self._method)
 
         if plain is not self._model:
             self._model = plain
             self._engine = self._shared_engine()
         self._latest = model
-        self._belief = belief
+        self._belief = step.after
         self._rng = rng
         self._warnings = warnings
         self._calendar = calendar
         self.time = now
         self.loglik = track.loglik
         label = str(self._method)
+        derive = functools.partial(_derived, self._method, model, step)
         return Estimate(
-            model, label, None, {None: track}, warnings, calendar=calendar, derive=step.derived
+            model, label, None, {None: track}, warnings, calendar=calendar, derive=derive
         )
 
     def __getstate__(self) -> dict[str, Any]:

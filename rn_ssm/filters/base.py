@@ -1,41 +1,27 @@
 """`Filter`: the one protocol, which our methods and users' share."""
 
-import copy
-import functools
-import math
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.distributions import Distribution, Ensemble, Normal
-from rn_ssm.filters.marginals import Marginals, OverTime
+from rn_ssm.filters.marginals import Marginals
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, as_findings
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.model import Model, bind, network_of
-from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.seeds import Random
 
 Belief = TypeVar("Belief")
-Found = TypeVar("Found")
 # A variance this far below 0, relative to the largest, is only a solver's error.
 _ROUNDING = 1e-6
-# What to keep of the joint distribution at a stop, which is given by its position in the schedule.
-Reader = Callable[[Distribution, int], Marginals]
 
 
-def read_marginals(distribution: Distribution, stop: int) -> Marginals:
-    return distribution.marginals()
-
-
-class Pass(NamedTuple):
-    """One series, done: each stop's log-likelihood, the wanted marginals, and the last belief."""
-
-    logliks: Floats
-    marginals: Marginals
-    belief: Any
+Pass = Any
 
 
 class Filter(Generic[Belief]):
@@ -88,7 +74,7 @@ class Filter(Generic[Belief]):
         """The belief as `self.normal(...)` or `self.ensemble(...)`."""
         raise NotImplementedError
 
-    def warnings(self, belief: Belief) -> list[str]:
+    def warnings(self, belief: Belief) -> Sequence[str | Finding]:
         """Reasons to distrust the steps that have led to this belief. By default, none."""
         return []
 
@@ -137,6 +123,14 @@ class Filter(Generic[Belief]):
             raise FilterError(f"{type(self).__name__} gave weights that are negative, or all 0.")
         return Ensemble(network, members, shares / shares.sum())
 
+    def filter_series(self, schedule: Schedule, rng: Random) -> Any:
+        from rn_ssm.filters.driver import run
+
+        return run(self, schedule, rng)
+
+    def warnings_of(self, belief: Belief) -> list[str]:
+        return list(map(str, as_findings(self.warnings(belief))))
+
     def _predicted(self, belief: Belief, t0: float, t1: float, rng: Random) -> Belief:
         predicted = self.predict(belief, t0, t1, rng)
         if predicted is None and belief is not None:
@@ -155,129 +149,96 @@ class Filter(Generic[Belief]):
             raise FilterError(f"{type(self).__name__} gave {what} with NaN or infinity in it.")
         return array
 
-    # The rest is how the package runs a filter. A built-in method may override it for speed.
 
-    def spare(self, belief: Belief) -> Belief:
-        """A belief to go on from while the original is still needed, in case it is changed."""
-        return copy.deepcopy(belief)
+class WholeSeries(Protocol):
+    """A method's way through one series in compiled code. Its answers are the driver's."""
 
-    def warnings_of(self, belief: Belief) -> list[str]:
-        """`warnings`, even if that gives one text or None in place of a list."""
-        found = self.warnings(belief)
-        return [found] if isinstance(found, str) else list(found or ())
+    def filtered(self) -> tuple[Floats, Marginals, Any]:
+        """Each stop's log-likelihood, the wanted marginals, and the last belief."""
 
-    def start_series(self, schedule: Schedule, rng: Random) -> Belief:
-        """`start`, when the whole series is known beforehand."""
-        return self.start(rng)
+    def history(self) -> list[tuple[Any, float]]:
+        """The belief after each stop, and that stop's log-likelihood."""
 
-    def take_stop(
-        self, belief: Belief, t0: float, t1: float, row: Floats | None, rng: Random
-    ) -> tuple[Belief, float]:
-        """Move to a stop, which may have no row. The log-likelihood is a finite number."""
-        if row is None:
-            return self._predicted(belief, t0, t1, rng), 0.0
-        result = self.step(belief, t0, t1, row.copy(), rng)
-        try:
-            belief, loglik = result
-            loglik = float(loglik)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{type(self).__name__}.update must return a belief and one log-likelihood."
-            ) from None
-        if not math.isfinite(loglik):
-            raise FilterError(
-                f"At time {t1:g}, the log-likelihood is {'NaN' if math.isnan(loglik) else loglik}. "
-                "Check that row and the parameters, or try another method."
-            )
-        return belief, loglik
-
-    def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[Belief, float]]:
-        """The belief and the log-likelihood at each stop."""
-        take = functools.partial(self.take_stop, rng=rng)
-        # Our own methods keep a stepped model's grid by themselves.
-        return self.walk(schedule, rng, take, branches=not isinstance(self, BuiltInFilter))
-
-    def walk(
-        self,
-        schedule: Schedule,
-        rng: Random,
-        take: Callable[[Belief, float, float, Floats | None], tuple[Belief, Found]],
-        branches: bool,
-    ) -> Iterator[tuple[Belief, Found]]:
-        """What `take(belief, t0, t1, row)` gives at each stop.
-
-        If it `branches`, a stepped model's stops between rows are side branches from the row
-        before, so that they cannot change the likelihood.
-        """
-        network = network_of(self.model)
-        is_side = schedule.side_stops() if branches and network.step else None
-        belief = self.start_series(schedule, rng)
-        now = network.start_time
-        watch = pace("This filter")
-        for stop, (_, time, row) in enumerate(schedule.stops(now)):
-            if is_side is not None and is_side[stop]:
-                after, found = take(self.spare(belief), now, time, row)
-            else:
-                after, found = take(belief, now, time, row)
-                belief = after
-                now = time
-            watch((stop + 1) / len(schedule.times))
-            yield after, found
-
-    def take_stops_at_once(self, schedule: Schedule) -> list[tuple[Belief, float]]:
-        """What `take_stops` yields, if it is much cheaper to work out together; else nothing."""
-        return []
-
-    def marginals_at(self, belief: Belief, time: float) -> Marginals:
-        """The marginals of `distribution`, with the time in any error."""
-        try:
-            distribution = self.distribution(belief)
-        except FilterError as error:
-            raise FilterError(f"At time {time:g}: {error}") from None
-        if not hasattr(distribution, "marginals"):
-            raise InputError(
-                f"{type(self).__name__}.distribution must return self.normal(mean, covariance) "
-                "or self.ensemble(states, weights)."
-            )
-        return distribution.marginals()
-
-    def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
-        """Filter a whole series."""
-        logliks = np.zeros(len(schedule.times))
-        wanted = set(schedule.wanted)
-        marginals = []
-        for stop, (belief, loglik) in enumerate(self.take_stops(schedule, rng)):
-            logliks[stop] = loglik
-            if stop in wanted:
-                marginals.append(self.marginals_at(belief, schedule.times[stop]))
-        return Pass(logliks, OverTime(marginals), belief)
-
-    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
-        """The same given all the rows. `read` sees a row's counters before they are reset."""
-        raise InputError("This method has no smoother. Try 'gpf', 'qpf' or 'exact'.")
+    def loglik_function(self, moved: Collection[str]) -> Callable[[BoundModel], float] | None:
+        """See `driver.prepared_loglik`."""
 
 
 class BuiltInFilter(Filter[Belief]):
-    """One of the package's own methods, which work on the bound model and its kernels."""
+    """One of the package's own methods, which work on the bound model and its kernels.
 
-    # The option that the number in a name such as 'ppf:6' sets, and the values that it may take.
+    In place of `update` it has `condition` and, if it honours incidence, `reset`.
+
+    Attributes:
+        size_option: The option that the number in a name such as 'ppf:6' sets.
+        sizes: The values that it may take.
+        is_cheap: It follows only moments: fast, and smooth in the starting counts.
+        coarse_size: The size at which it is its own best cheap stand-in, if there is one.
+        moves_as_model: Its particles move as the model does, so iterated filtering applies.
+    """
+
     size_option: ClassVar[str | None] = None
     sizes: ClassVar[range] = range(1, 10**9)
-    # It follows only moments: fast, and smooth in the starting counts.
     is_cheap: ClassVar[bool] = False
+    coarse_size: ClassVar[int | None] = None
+    moves_as_model: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.bound = bind(model)
 
-    def spare(self, belief: Belief) -> Belief:
-        return belief
+    def condition(self, belief: Belief, time: float, row: Floats) -> tuple[Belief, float]:
+        """The belief given one more row, with its counters standing, and the log-likelihood."""
+        raise NotImplementedError
 
-    def step_keeping_counters(
+    def reset(self, belief: Belief, columns: Ints) -> Belief:
+        """The belief with these columns of the state, which are counters, at exactly 0."""
+        raise NotImplementedError
+
+    def assimilate(
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:
-        """`step`, but with the counters of firings not yet reset. An empty row then resets them.
+        """`predict`, then `condition`. A method that looks ahead to the row overrides this."""
+        return self.condition(self.predict(belief, t0, t1, rng), t1, row)
 
-        Only a method that honours incidence needs it.
+    def update(self, belief: Belief, time: float, row: Floats, rng: Random) -> tuple[Belief, float]:
+        return self._all_reset(*self.condition(belief, time, row))
+
+    def step(
+        self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
+    ) -> tuple[Belief, float]:
+        return self._all_reset(*self.assimilate(belief, t0, t1, row, rng))
+
+    def start_series(self, schedule: Schedule, rng: Random) -> Belief:
+        """`start`, when the whole series is known beforehand."""
+        return self.start(rng)
+
+    def belief_from(self, states: Floats) -> Belief | None:
+        """The belief that stands for equally likely states over (state, variable), if it can."""
+        return None
+
+    def whole_series(self, schedule: Schedule) -> WholeSeries | None:
+        """A faster way through this series than stop by stop, if there is one."""
+        return None
+
+    def recorder(self) -> "BuiltInFilter[Any] | None":
+        """The filter whose beliefs `smoothed` works back from, or None if there is no smoother."""
+        return None
+
+    def smoothed(self, history: Sequence[Any], schedule: Schedule) -> tuple[Belief, Iterable[Any]]:
+        """The beliefs given all the rows.
+
+        Args:
+            history: The recorder's belief at each stop, before its counters are reset.
+            schedule: Those stops.
+
+        Returns:
+            The belief that has the run's warnings and diagnostics, and each stop's smoothed
+            belief, from the last to the first.
         """
         raise NotImplementedError
+
+    def _all_reset(self, belief: Belief, loglik: float) -> tuple[Belief, float]:
+        network = self.bound.network
+        if network.counters:
+            belief = self.reset(belief, np.arange(len(network.reported), len(network.variables)))
+        return belief, loglik

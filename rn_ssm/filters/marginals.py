@@ -138,7 +138,7 @@ class Histogram(NamedTuple):
     def of(
         cls, values: Floats, weights: Floats, samples: float, most_bins: int = _MAX_EXACT_BINS
     ) -> "Histogram":
-        """`weights` sum to 1, and are worth `samples` independent draws."""
+        """`weights` sum to 1, and `samples` is their effective sample size."""
         mean, variance, lowest, highest, is_whole = moments_and_range(values, weights)
         if is_whole:
             width = (highest - lowest) // most_bins + 1

@@ -101,7 +101,7 @@ class Method:
         return generator(seed) if self.is_random else NO_RANDOMNESS
 
     def __call__(self, ssm: Any, data: Any) -> Any:
-        from rn_ssm.smc.drop_ins import feynman_kac  # particles is optional, and slow to import
+        from rn_ssm.smc.on_method import feynman_kac  # particles is optional, and slow to import
 
         return feynman_kac(self, ssm, data)
 

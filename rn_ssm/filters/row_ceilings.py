@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.laws import JOINT_NORMAL, Law
@@ -19,8 +20,11 @@ from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # A row with a higher log-likelihood is not worth comparing with its ceiling, for a warning.
 GOOD_FIT = -8.0
-# The fall in log-density at 6 standard deviations.
-SURPRISING_FALL = 18.0
+# A row is surprising at so many sds from its prediction, or at the same fall in log-density.
+SURPRISING_SDS = 6.0
+SURPRISING_FALL = SURPRISING_SDS**2 / 2
+# A normal density of this variance peaks at 1, as the mass of one known count does.
+_COUNT_VARIANCE = 1 / (2 * math.pi)
 # What a cell may fall short by, in a run of rows. The true state falls short by about 0.5.
 _ALLOWANCE = 1.5
 
@@ -107,14 +111,54 @@ def _peak(law: Law, cells: Floats, arguments: list[float]) -> float:
     return float(log_density(law.family, y, *arguments))
 
 
-def is_unexplained(bound: BoundModel, state: Floats, time: float, row: Floats, fit: float) -> bool:
-    """Whether a state that a belief has lost could explain a row far better than its own `fit`."""
+def is_surprising(bound: BoundModel, state: Floats, time: float, row: Floats, fit: float) -> bool:
+    """The one rule: whether some other state could explain a row far better than a belief does.
+
+    For a normal reading z sds from its prediction, `fit` is z²/2 below the ceiling. The Gaussian
+    filters' compiled update has that in closed form.
+
+    Args:
+        bound: The model.
+        state: The belief's best state for the row, over the variables.
+        time: The row's.
+        row: Over the columns.
+        fit: The row's log-likelihood, plus the log of the factor by which it has narrowed the
+            belief, since a vague prediction is not a wrong one.
+    """
     if fit > GOOD_FIT:
         return False
     needed = fit + SURPRISING_FALL + np.count_nonzero(~np.isnan(row)) - 1
     if needed >= 0 and all(each.law.is_probability for each in bound.network.observations):
         return False
-    return row_ceiling(bound, state, time, row).likely > needed
+    with np.errstate(all="ignore"):
+        return row_ceiling(bound, state, time, row).likely > needed
+
+
+def surprise(
+    bound: BoundModel,
+    reading: tuple[float, Floats, float],
+    state: Floats,
+    variances: Callable[[], tuple[Floats, Floats]],
+) -> Finding | None:
+    """The finding that a row is surprising, if it is, for a belief that has variances.
+
+    Args:
+        bound: The model.
+        reading: The time, the row and its log-likelihood.
+        state: The belief's best state after the row.
+        variances: Gives those of each variable before the row, and after it.
+    """
+    time, row, loglik = reading
+    if loglik > GOOD_FIT:
+        return None
+    before, after = variances()
+    present = np.flatnonzero(~np.isnan(row))
+    ratios = np.sort(np.ravel(before / np.maximum(after, _COUNT_VARIANCE)).clip(1))
+    narrowing = np.log(ratios[-len(present) :]).sum() / 2  # each cell narrows one direction
+    if not is_surprising(bound, state, time, row, loglik + narrowing):
+        return None
+    subject = bound.network.source_columns[present[0]] if len(present) == 1 else "the row"
+    return Finding(Kind.SURPRISING_ROW, time, subject=subject, details=(SURPRISING_SDS,))
 
 
 class Shortfall(NamedTuple):
@@ -152,11 +196,5 @@ class Shortfall(NamedTuple):
             return Shortfall()
         return Shortfall(float(total), self.since if self.total else time)
 
-    def warnings(self) -> list[str]:
-        if self.total <= SURPRISING_FALL:
-            return []
-        return [
-            f"At time {self.since:g} begins a run of rows that no state of the belief fits. If it "
-            "has lost a state that does, the estimates and the log-likelihood are wrong. Check "
-            "those rows and the parameters, or try 'exact'."
-        ]
+    def findings(self) -> list[Finding]:
+        return [Finding(Kind.UNFITTED_ROWS, self.since)] if self.total > SURPRISING_FALL else []

@@ -19,7 +19,7 @@ def summarise(values: Floats, weights: Floats, samples: float) -> Summary:
     Args:
         values: Over the particles. They may be fractional or negative.
         weights: Over the particles, summing to 1.
-        samples: The number of independent draws that they are worth.
+        samples: Their effective sample size.
     """
     histogram = Histogram.of(values, weights, samples, MAX_BINS)
     if histogram.is_whole and histogram.width == 1:

@@ -12,12 +12,14 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.clock import Calendar
 from rn_ssm.data.panel import Data, Series
-from rn_ssm.estimation.series_notes import gathered, warn_of, within
+from rn_ssm.estimation.series_notes import reported, within
+from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, as_findings
 from rn_ssm.inference.predictions import predicted_row
-from rn_ssm.model.model import MAX_EVENTS, Model, limited, network_of
+from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited
 from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.reports.tables import html_table
 
@@ -39,14 +41,21 @@ class Check:
             as `observed`, no residual, and a PIT drawn from the part that the bound leaves.
         logliks: Each row's log-likelihood given the rows before. These are not leave-one-out terms.
         method: The method's full name.
+        warnings: The text of any FilterWarning, about the data or about the run.
     """
 
     def __init__(
-        self, method: str, cells: pd.DataFrame, logliks: pd.Series, calendar: Calendar | None = None
+        self,
+        method: str,
+        cells: pd.DataFrame,
+        logliks: pd.Series,
+        warnings: list[str],
+        calendar: Calendar | None = None,
     ) -> None:
         self.method = method
         self.cells = cells
         self.logliks = logliks
+        self.warnings = warnings
         self._calendar = calendar
 
     def summary(self) -> pd.DataFrame:
@@ -92,40 +101,42 @@ def check(
     model, panel = bind_data(limited(model, max_events), data)
     rng = generator(seed)
     # Predictions have their own generator, so the likelihoods are those of `filter`.
-    spare = rng.spawn(1)[0]
+    draws_rng = rng.spawn(1)[0]
     cells = {}
     logliks = {}
-    warnings = {}
+    findings = []
     for label, engine in chosen.build_each(model, panel.series):
         with within(panel, label):
-            found = _checked(engine, panel.series[label], chosen.generator(rng), spare)
-        cells[label], logliks[label], warnings[label] = found
-    warn_of(gathered(panel, warnings), chosen)
+            found = _checked(engine, panel.series[label], chosen.generator(rng), draws_rng)
+        cells[label], logliks[label], own = found
+        findings += as_findings(own, label)
+    warnings = reported(panel, findings, chosen)
     if panel.by is None:
-        return Check(str(chosen), cells[None], logliks[None], panel.calendar)
+        return Check(str(chosen), cells[None], logliks[None], warnings, panel.calendar)
     every_cell, every_loglik = (pd.concat(each, names=[panel.by]) for each in (cells, logliks))
-    return Check(str(chosen), every_cell, every_loglik, panel.calendar)
+    return Check(str(chosen), every_cell, every_loglik, warnings, panel.calendar)
 
 
 def _checked(
-    engine: Filter[Any], series: Series, own_rng: Random, spare: Random
-) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """One series' cells, its rows' log-likelihoods, and the filter's warnings."""
-    network = network_of(engine.model)
+    engine: Filter[Any], series: Series, rng: Random, draws_rng: Random
+) -> tuple[pd.DataFrame, pd.Series, list[Finding]]:
+    """One series' cells, its rows' log-likelihoods, and the filter's findings."""
+    bound = bind(engine.model)
+    network = bound.network
     schedule = Schedule.of(series)
-    belief = engine.start_series(schedule, own_rng)
-    logliks = []
+    places = {stop: r for r, stop in enumerate(schedule.wanted)}
+    logliks = np.zeros(len(places))
     figures = np.full((3, *series.rows.shape), np.nan)
-    for r, (t0, t1, _) in enumerate(schedule.stops(network.start_time)):
-        row = series.rows[r]
-        if not np.isnan(row).all():
-            rng = spare if engine.is_random else own_rng
-            prediction = engine.predict(engine.spare(belief), t0, t1, rng)
-            ahead = predicted_row(engine, prediction, t1, _DRAWS, spare)
-            pits = _pits(ahead.draws, row, network.censoring, spare)
-            figures[:, r] = ahead.means, np.sqrt(ahead.variances), pits
-        belief, loglik = engine.take_stop(belief, t0, t1, row, own_rng)
-        logliks.append(loglik)
+    for stop, step in enumerate(driver.steps(engine, schedule, rng)):
+        if step.row is None or np.isnan(step.row).all():
+            continue
+        own_rng = draws_rng if engine.is_random else rng
+        prediction = driver.predicted(engine, step.before, step.t0, step.t1, own_rng)
+        joint = driver.distribution_at(engine, prediction, step.t1)
+        ahead = predicted_row(bound, joint, step.t1, _DRAWS, draws_rng)
+        pits = _pits(ahead.draws, step.row, network.censoring, draws_rng)
+        figures[:, places[stop]] = ahead.means, np.sqrt(ahead.variances), pits
+        logliks[places[stop]] = step.loglik
 
     count = len(series.times)
     index = pd.MultiIndex.from_arrays(
@@ -141,7 +152,7 @@ def _checked(
         cells["censored"] = signs
         cells.loc[signs != "", "residual"] = np.nan
     rows = pd.Series(logliks, pd.Index(series.times, name="time"), name="loglik")
-    return cells.dropna(subset="observed"), rows, engine.warnings_of(belief)
+    return cells.dropna(subset="observed"), rows, as_findings(engine.warnings(step.after))
 
 
 def _pits(draws: Floats, row: Floats, signs: Sequence[str | None], rng: Random) -> Floats:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,26 +15,20 @@ from rn_ssm.data.clock import model_times
 from rn_ssm.data.panel import Data, Panel, Series
 from rn_ssm.data.readings import own_columns
 from rn_ssm.errors import InputError, whole_number
-from rn_ssm.estimation.derived import derived_names, read_derived
-from rn_ssm.estimation.estimate import Derived, Estimate, Track
-from rn_ssm.estimation.posterior import (
-    MIXTURE_DRAWS,
-    PosteriorDraws,
-    as_part,
-    mixture,
-    over_draws,
-    read_draws,
-    undrawn_names,
-)
-from rn_ssm.estimation.series_notes import gathered, warn_of, within
-from rn_ssm.filters.base import Filter
-from rn_ssm.filters.marginals import Marginals, OverTime, Samples
+from rn_ssm.estimation.averaging import Averaging
+from rn_ssm.estimation.derived import derived_names, joint_at, read_derived
+from rn_ssm.estimation.estimate import Derived, Estimate, Track, findings_of
+from rn_ssm.estimation.posterior import MIXTURE_DRAWS, PosteriorDraws, as_part, read_draws
+from rn_ssm.estimation.series_notes import reported
+from rn_ssm.filters import driver
+from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
-from rn_ssm.numerics.seeds import Seed, seed_number
+from rn_ssm.numerics.seeds import Random, Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
 
 
@@ -111,28 +105,12 @@ def forecast(
         table = PosteriorDraws(whole_number(draws, "draws"), {}, {})
     else:
         table = read_draws(posterior, model, list(panel.series), draws)
-    job = _Job(model, panel, chosen, grid, table, seed_number(seed), Workers(workers))
-
-    states = {}
-    rows = {}
-    found = {}
-    for label, outlooks, found[label] in job.outlooks(derives=False):
-        loglik = float(np.mean([each.loglik for each in outlooks]))
-        error = math.nan if chosen.is_random else 0.0
-        series = panel.series[label]
-        first = outlooks[0]
-        track = Track(
-            grid, _mixed(outlooks), loglik, series, first.diagnostics, error, first.choices
-        )
-        states[label] = track
-        rows[label] = track._replace(marginals=mixture([each.rows for each in outlooks]))
-    warnings = gathered(panel, found)
+    job = _Job(model, panel, chosen, grid, Averaging(table, seed_number(seed), Workers(workers)))
+    states = job.tracks(derives=False)
+    findings = findings_of(states)
     if grid[0] == last and network_of(model).counters:
-        warnings.append(
-            f"The time {last:g} is that of the last row, so its forecast counts no firings. To "
-            "predict that row, leave it out of the data, and give covariates by with_covariates."
-        )
-    warn_of(warnings, chosen)
+        findings.append(Finding(Kind.EMPTY_PERIOD, last))
+    warnings = reported(panel, findings, chosen)
 
     shown = table.typical(model, list(panel.series))
     name = str(chosen)
@@ -140,19 +118,9 @@ def forecast(
     result = Forecast(
         shown, name, panel.by, states, warnings, calendar=calendar, derive=job.derived
     )
+    rows = {label: x._replace(marginals=x.rows) for label, x in states.items() if x.rows}
     result.observations = Observations(shown, name, panel.by, rows, warnings, calendar=calendar)
     return result
-
-
-class _Outlook(NamedTuple):
-    """One series, at one value of the parameters."""
-
-    loglik: float
-    marginals: Marginals
-    rows: Samples
-    diagnostics: dict[str, float]
-    choices: Mapping[str, Any]
-    warnings: list[str]
 
 
 class _Job(NamedTuple):
@@ -162,69 +130,45 @@ class _Job(NamedTuple):
     panel: Panel
     method: Method
     grid: Floats
-    draws: PosteriorDraws
-    seed: int
-    pool: Workers
+    averaging: Averaging
 
-    def outlooks(self, derives: bool) -> Iterator[tuple[Any, list[_Outlook], list[str]]]:
-        """Each series' label, its equally likely outlooks, and the warnings about them."""
-        for place, (label, series) in enumerate(self.panel.series.items()):
-            draws = self.draws
-            if not (draws.shared or draws.own or undrawn_names(self.model, label, draws)):
-                draws = draws._replace(size=1)
-            work = functools.partial(_outlook, self.method, series, self.grid, draws.size, derives)
-            with within(self.panel, label):
-                found = over_draws(work, self.model, label, draws, [self.seed, place], self.pool)
-            yield label, *found
+    def tracks(self, derives: bool) -> dict[Any, Track]:
+        part = functools.partial(_outlook, self.method, self.grid, derives)
+        return self.averaging.tracks(self.model, self.panel, part)
 
     def derived(self, estimate: Estimate) -> Derived:
         derived_names(network_of(self.model))
-        marginals = {label: _mixed(found) for label, found, _ in self.outlooks(derives=True)}
-        return Derived.beside(estimate, marginals)
-
-
-def _mixed(outlooks: list[_Outlook]) -> Marginals:
-    parts = [each.marginals for each in outlooks if isinstance(each.marginals, Samples)]
-    return mixture(parts) if parts else outlooks[0].marginals
+        return Derived.beside(estimate, self.tracks(derives=True))
 
 
 def _outlook(
     method: Method,
-    series: Series,
     grid: Floats,
-    parts: int,
     derives: bool,
+    series: Series,
+    parts: int,
     model: Model,
-    rng: np.random.Generator,
-) -> _Outlook:
+    rng: Random,
+) -> Track:
     """One of so many parts of a forecast, of the state or else of the derived quantities."""
-    engine: Filter[Any] = method.build(model)
-    own_rng, spare = rng.spawn(2)
+    engine = method.build(model)
+    bound = bind(model)
+    own_rng, draws_rng = rng.spawn(2)
     own_rng = method.generator(own_rng)
     # Some filters check their own error only if they are asked for an estimate.
-    schedule = Schedule.of(series)._replace(wanted=[len(series.times) - 1])
-    logliks, _, belief = engine.filter_series(schedule, own_rng)
-    size = math.ceil(MIXTURE_DRAWS / parts)
-    columns = len(own_columns(network_of(model)))
-    now = float(series.times[-1])
-    summaries: list[Marginals] = []
+    past = driver.run(engine, Schedule.of(series, series.times[-1:]), own_rng)
+    columns = len(own_columns(bound.network))
     rows = []
-    for time in grid.tolist():
-        belief = engine.predict(belief, now, time, own_rng)
-        if derives:
-            summaries.append(read_derived(bind(model), engine.distribution(belief), time, spare))
-        else:
-            summaries.append(engine.marginals_at(belief, time))
-        row = predicted_row(engine, belief, time, size, spare)
+
+    def read(step: driver.Step) -> Marginals:
+        joint = joint_at(engine, step, draws_rng)
+        shown = read_derived(bound, joint, step.t1, draws_rng) if derives else joint.marginals()
+        row = predicted_row(bound, joint, step.t1, math.ceil(MIXTURE_DRAWS / parts), draws_rng)
         rows.append(Samples(*(each[..., :columns] for each in row)))
-        belief, _ = engine.update(belief, time, np.full(series.rows.shape[1], np.nan), own_rng)
-        now = time
-    marginals: Marginals = OverTime(summaries)
-    return _Outlook(
-        loglik=float(logliks.sum()),
-        marginals=as_part(marginals, parts, spare) if parts > 1 else marginals,
-        rows=over_time(rows),
-        diagnostics=engine.diagnostics(belief),
-        choices=engine.choices(belief),
-        warnings=engine.warnings_of(belief),
-    )
+        return shown
+
+    future = Schedule.of(Series(grid, np.full((len(grid), series.rows.shape[1]), np.nan)))
+    run = driver.run(engine, future, own_rng, (past.belief, float(series.times[-1])), read)
+    marginals = as_part(run.marginals, parts, draws_rng) if parts > 1 else run.marginals
+    track = Track.of(run._replace(logliks=past.logliks, marginals=marginals), grid, series)
+    return track._replace(rows=over_time(rows))

@@ -1,15 +1,14 @@
 """The distribution of a row of data under a belief."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import Filter
+from rn_ssm.filters.distributions import Distribution
 from rn_ssm.filters.marginals import Samples
-from rn_ssm.model.model import bind
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.process.observations import draw_rows, measurable, row_moments
@@ -24,11 +23,10 @@ def whole_states(network: Network, states: Floats, rng: np.random.Generator) -> 
 
 
 def predicted_row(
-    engine: Filter[Any], belief: Any, time: float, size: int, rng: np.random.Generator
+    bound: BoundModel, joint: Distribution, time: float, size: int, rng: np.random.Generator
 ) -> Samples:
     """Each column's mean and variance, and `size` draws of the row, over (draw, column)."""
-    bound = bind(engine.model)
-    states = engine.distribution(belief).draw(size, rng)
+    states = joint.draw(size, rng)
     counts = whole_states(bound.network, states, rng)
     # A Gaussian belief reaches states that the network cannot, where a law may be undefined.
     is_valid = measurable(bound, counts, time)

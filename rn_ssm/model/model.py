@@ -67,7 +67,7 @@ class Model:
         """The priors as a `particles` distribution, with fields in the order of the file."""
         from rn_ssm.smc.priors import joint_prior  # particles is slow to import
 
-        return joint_prior(self)
+        return joint_prior(network_of(self), functools.partial(values_with, self))
 
     @property
     def reactions(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A user's subclass of `Deterministic` as a Filter, so that it works as any `method` argument."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from rn_ssm.filters.base import Filter
 from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.numerics.seeds import Random
@@ -88,10 +89,10 @@ class DeterministicAsFilter(Filter[Held]):
             raise FilterError(f"{title} gave moments with NaN or infinity in them.")
         return IndependentNormals(title, Normal(network, moments[0], np.diag(moments[1])))
 
-    def warnings(self, belief: Held) -> list[str]:
+    def warnings(self, belief: Held) -> Sequence[str | Finding]:
         # A subclass of one of our own classes inherits that method's warnings.
         engine = vars(belief.owner).get("_engine")
-        return engine.warnings_of(belief.belief) if isinstance(engine, Filter) else []
+        return engine.warnings(belief.belief) if isinstance(engine, Filter) else []
 
     def _start_on(self, times: Floats, rows: Floats) -> Held:
         ssm = StateSpace(self.model, times, max_events=bind(self.model).max_events)

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from rn_ssm.arrays import Numeric
-from rn_ssm.model.expressions import names_in
+from rn_ssm.model.expressions import Values, names_in
 from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.laws import Law
-from rn_ssm.model.model import Model, network_of, values_of, values_with
 from rn_ssm.model.network import Network
 from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of
@@ -25,6 +24,9 @@ from rn_ssm.smc.library import require_particles
 require_particles()
 
 from particles import distributions  # noqa: E402
+
+# Every value of a model, after some are changed.
+_ValuesWith = Callable[[Mapping[str, Any]], Values]
 
 
 class FamilyPrior(distributions.ProbDist):
@@ -66,31 +68,34 @@ def _distribution(family: str) -> Callable[..., Any]:
     return own_classes.get(family, functools.partial(FamilyPrior, family))
 
 
-def joint_prior(model: Model) -> JointPrior:
+def joint_prior(network: Network, values_with: _ValuesWith) -> JointPrior:
     """The fields keep the order of the file, except that those which use others come last.
 
     A parameter that is `Exactly` known has no field.
     """
-    network = network_of(model)
     priors = {name: law for name, law, _ in network.priors if law.family != "Exactly"}
     inferred = network.dependents(priors)
     independent = OrderedDict()
     conditional = OrderedDict()
     for name, law in priors.items():
         if inferred.isdisjoint(names_in(*law.arguments)):
-            arguments = map(float, arguments_of(law, values_of(model)))
+            arguments = map(float, arguments_of(law, values_with({})))
             independent[name] = _distribution(law.family)(*arguments)
         else:
             conditional[name] = law
     for name, law in conditional.items():
-        given = functools.partial(_given, model, law, tuple(independent.keys() - conditional))
+        given = functools.partial(
+            _given, network, values_with, law, tuple(independent.keys() - conditional)
+        )
         independent[name] = distributions.Cond(given)
     return JointPrior(independent)
 
 
-def _given(model: Model, law: Law, names: tuple[str, ...], theta: Any) -> FamilyPrior:
-    changes = on_support(network_of(model), {name: theta[name] for name in names})
-    return FamilyPrior(law.family, *arguments_of(law, values_with(model, changes)))
+def _given(
+    network: Network, values_with: _ValuesWith, law: Law, names: tuple[str, ...], theta: Any
+) -> FamilyPrior:
+    changes = on_support(network, {name: theta[name] for name in names})
+    return FamilyPrior(law.family, *arguments_of(law, values_with(changes)))
 
 
 def on_support(network: Network, theta: Mapping[str, Any]) -> dict[str, Any]:

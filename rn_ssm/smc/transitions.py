@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,12 @@ from numpy.typing import ArrayLike
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.data.readings import checked_rows
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.model.model import bind, network_of
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor
 from rn_ssm.simulation.paths import advance, start_states
 from rn_ssm.smc.library import ProbDist
 from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
-
-if TYPE_CHECKING:
-    from rn_ssm.smc.state_space import StateSpace
 
 # Stands for log 0. If every weight were −∞, `logLt` would be NaN, and PMMH would freeze.
 LOG_FLOOR = -1e100
@@ -28,6 +25,16 @@ LOG_FLOOR = -1e100
 # Which particles of a live array have no weight, by the array's id. `particles` shows us no
 # weights, but hands the same array to the next step unless it has resampled.
 _weightless: dict[int, Flags] = {}
+
+
+class StateSpace(Protocol):
+    """What these distributions need of the class of this name."""
+
+    model: Model
+    times: Floats
+
+    def interval(self, t: int) -> tuple[float, float]: ...
+    def report(self, problem: str) -> None: ...
 
 
 def fresh_generator() -> Random:

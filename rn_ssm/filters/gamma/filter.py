@@ -15,7 +15,8 @@ from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.belief import Moments
 from rn_ssm.filters.moments.flow import MomentFlow
 from rn_ssm.filters.moments.support import check_support, count_stride
-from rn_ssm.filters.row_ceilings import GOOD_FIT, row_ceiling
+from rn_ssm.filters.row_ceilings import surprise
+from rn_ssm.findings import Finding
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.model import Model
 from rn_ssm.model.network import Network
@@ -24,10 +25,6 @@ from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
 
 _MAX_DEGREE = 20
-# A row may move a known count this far by rounding alone.
-_ROUNDING = 1e-6
-# A normal density of this variance peaks at 1, as the mass of one known count does.
-_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 
 class Gamma(NamedTuple):
@@ -83,9 +80,7 @@ class GammaFilter(BuiltInFilter[Moments]):
     ) -> Moments:
         return self._flow.predict(belief, t0, t1)
 
-    def update(
-        self, belief: Moments, time: float, row: Floats, rng: Random = NO_RANDOMNESS
-    ) -> tuple[Moments, float]:
+    def condition(self, belief: Moments, time: float, row: Floats) -> tuple[Moments, float]:
         """Bayes' rule by quadrature. Projection keeps E[x] and E[log x]; closure, the variance."""
         is_present = ~np.isnan(row)
         if not is_present.any():
@@ -115,35 +110,16 @@ class GammaFilter(BuiltInFilter[Moments]):
 
         solver_state = belief.solver_state.copy()
         check_support(solver_state, float(time), row)
-        posterior = Gamma(mean, variance)
-        if self._is_surprising(Gamma(prior_mean, prior_variance), posterior, loglik, time, row):
+        reading = time, row, loglik
+        if surprise(self.bound, reading, np.array([mean]), lambda: (prior_variance, variance)):
             checks.note(solver_state, checks.SURPRISE, float(time), int(is_present.argmax()))
-        return Moments(np.array(posterior), solver_state), loglik
+        return Moments(np.array([mean, variance]), solver_state), loglik
 
     def distribution(self, belief: Moments) -> Gamma:
         return Gamma(*belief.moments)
 
-    def warnings(self, belief: Moments) -> list[str]:
-        return self._flow.warnings(belief)
-
-    def _is_surprising(
-        self, prior: Gamma, posterior: Gamma, loglik: float, time: float, row: Floats
-    ) -> bool:
-        """Whether the row moved the mean far, or was far less likely than it could have been.
-
-        For a normal reading z sds out, the log-likelihood is z²/2 below the best that any count
-        gives, and the log of the ratio of the prior's sd to the posterior's more.
-        """
-        furthest = _ROUNDING + checks.SURPRISING_SDS * math.sqrt(abs(prior.variance))
-        if abs(posterior.mean - prior.mean) > furthest:
-            return True
-        if loglik > GOOD_FIT:
-            return False
-        ceiling = row_ceiling(self.bound, np.array([posterior.mean]), time, row).likely
-        narrowing = max(prior.variance / max(posterior.variance, _COUNT_VARIANCE), 1)
-        other_cells = np.count_nonzero(~np.isnan(row)) - 1
-        surprise = ceiling - loglik - math.log(narrowing) / 2 - other_cells
-        return bool(surprise > checks.SURPRISING_SDS**2 / 2)
+    def warnings(self, belief: Moments) -> list[Finding]:
+        return checks.findings_in(belief.solver_state, self.bound.network)
 
 
 class GammaProjection(GammaFilter):

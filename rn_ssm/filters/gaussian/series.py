@@ -10,6 +10,7 @@ from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import covariance, reset_counters
 from rn_ssm.filters.moments.support import check_support
+from rn_ssm.filters.row_ceilings import SURPRISING_SDS
 from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, Progress, unstarted
 
 
@@ -33,23 +34,23 @@ class Stops(NamedTuple):
     """A series for compiled code, and room for its results. It too travels as a plain tuple.
 
     Attributes:
-        times: Over stops.
-        rows: Over (stop, column).
-        is_row: Over stops.
         segments: Over (segment, 2): the start and the end of each.
         first: Stop r is reached through the segments first[r]:first[r + 1].
         step_counts: For each segment of a stepped model, its number of steps; else empty.
+        times: Over stops.
+        rows: Over (stop, column).
+        resets: Over (stop, counter).
         results: Over (stop, 1 + 2 · reported): the log-likelihood, the means and the variances.
         history: Each stop's moments and solver state, unless it has no columns.
         saved: Room for one belief's moments and solver state.
     """
 
-    times: Floats
-    rows: Floats
-    is_row: Flags
     segments: Floats
     first: Ints
     step_counts: Ints
+    times: Floats
+    rows: Floats
+    resets: Flags
     results: Floats
     history: Floats
     saved: Floats
@@ -74,14 +75,14 @@ def observe(
     sharp = sharply_read(update, moments, row, system.conserved)
     if sharp >= 0:
         checks.note(solver_state, checks.SHARP_READING, time, sharp)
-    if surprise > checks.SURPRISING_SDS:
+    if surprise > SURPRISING_SDS:
         checks.note(solver_state, checks.SURPRISE, time, column)
     check_support(solver_state, time, row)
     checks.note_negative_mean(moments, dynamics.species, solver_state, time)
     clip_mean(moments, system.conserved)
-    checks.note_lost_state(moments, dynamics.size, dynamics.tailed, solver_state, time)
+    checks.note_divergence(moments, dynamics.size, dynamics.tailed, solver_state, time)
     after, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
-    checks.settle_lost_state(solver_state, before, after)
+    checks.settle_divergence(solver_state, before, after)
     return loglik, column
 
 
@@ -118,8 +119,9 @@ def run_series(
         if not abs(loglik) < math.inf:
             _split(stops.saved, moments, solver_state)
             return r
-        if stops.is_row[r]:
-            reset_counters(moments, size, system.reported, size)
+        for a in range(system.reported, size):
+            if stops.resets[r, a - system.reported]:
+                reset_counters(moments, size, a, a + 1)
         stops.results[r, 0] = loglik
         for a in range(system.reported):
             stops.results[r, 1 + a] = moments[a]

@@ -1,22 +1,21 @@
 """The Rauch–Tung–Striebel (1965) smoother.
 
-A still copy of the state, taken at each stop, carries the cross-covariance C to the next. With μ⁻
+A frozen copy of the state, taken at each stop, carries the cross-covariance C to the next. With μ⁻
 and Q⁻ the prediction there, μˢ and Qˢ the smoothed belief there, and the gain K = C (Q⁻)⁺,
 
     μ += K (μˢ − μ⁻)        Q += K (Qˢ − Q⁻) Kᵀ.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
-from rn_ssm.filters.moments.belief import Moments, reset_counters
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.filters.base import BuiltInFilter
+from rn_ssm.filters.moments.belief import Moments
 from rn_ssm.filters.moments.flow import MomentFlow
-from rn_ssm.filters.schedule import Schedule
-
-Observe = Callable[[Moments, float, Floats], tuple[Moments, float]]
+from rn_ssm.numerics.seeds import Random
 
 # A variable with a smaller sd than this is known.
 _LEAST_SD = 1e-8
@@ -24,58 +23,66 @@ _LEAST_SD = 1e-8
 _LEAST_EIGENVALUE = 1e-10
 
 
-class Smoothed(NamedTuple):
-    """Each stop's log-likelihood, and its belief given all the rows, counters included."""
+class Link(NamedTuple):
+    """The belief at a stop, and what joins it to the stop before.
 
-    logliks: Floats
-    beliefs: list[Moments]
+    Attributes:
+        belief: With its counters standing.
+        predicted: The same before the stop's row.
+        gain: K, over (variable, variable).
+        reset: The counters that start again as it leaves the stop.
+    """
 
-
-class _Link(NamedTuple):
-    """What joins one stop to the next."""
-
-    earlier: Moments
+    belief: Moments
     predicted: Moments
     gain: Floats
+    reset: Ints | None = None
 
 
-def smooth(start: Moments, doubled: MomentFlow, observe: Observe, schedule: Schedule) -> Smoothed:
-    """Filter forwards, and smooth backwards.
+class Recorder(BuiltInFilter[Link]):
+    """The forward pass: a Gaussian filter, predicting by the flow of the state and its copy."""
 
-    Args:
-        start: The belief at the start time.
-        doubled: The flow of the variables and their still copy.
-        observe: The update at a row, which leaves the counters alone.
-        schedule: The stops.
-    """
-    network = doubled.bound.network
-    size = len(network.variables)
-    belief = start
-    logliks = np.zeros(len(schedule.times))
-    links = []
-    is_after_row = False
-    for r, (t0, t1, row) in enumerate(schedule.stops(network.start_time)):
+    def __init__(self, engine: BuiltInFilter[Moments], doubled: MomentFlow) -> None:
+        super().__init__(engine.model)
+        self._engine = engine
+        self._doubled = doubled
+
+    def start(self, rng: Random) -> Link:
+        belief = self._engine.start(rng)
+        return Link(belief, belief, np.empty(0))
+
+    def predict(self, link: Link, t0: float, t1: float, rng: Random) -> Link:
+        belief = link.belief
+        size = len(belief.mean)
         covariance = np.tile(belief.covariance, (2, 2))
         pair = Moments.of(np.tile(belief.mean, 2), covariance, belief.solver_state)
-        if is_after_row:
-            reset_counters(pair.moments, 2 * size, len(network.reported), size)
-        pair = doubled.predict(pair, t0, t1)
+        pair = self._doubled.predict(pair if link.reset is None else pair.reset(link.reset), t0, t1)
         joint = pair.covariance
         predicted = Moments.of(pair.mean[:size], joint[:size, :size], pair.solver_state)
-        gain = joint[size:, :size] @ _pseudo_inverse(joint[:size, :size])
-        links.append(_Link(belief, predicted, gain))
-        belief = predicted
-        is_after_row = row is not None
-        if row is not None:
-            belief, logliks[r] = observe(predicted, t1, row)
+        return Link(
+            predicted, predicted, joint[size:, :size] @ _pseudo_inverse(joint[:size, :size])
+        )
 
-    beliefs = [belief]
-    for earlier, predicted, gain in reversed(links[1:]):
-        later = beliefs[-1]
+    def condition(self, link: Link, time: float, row: Floats) -> tuple[Link, float]:
+        belief, loglik = self._engine.condition(link.belief, time, row)
+        return link._replace(belief=belief), loglik
+
+    def reset(self, link: Link, columns: Ints) -> Link:
+        """The copy keeps its counters, so they are reset only once it has been taken."""
+        return link._replace(reset=columns)
+
+
+def smoothed_backwards(history: Sequence[Link]) -> Iterator[Moments]:
+    """Each stop's belief given all the rows, from the last to the first."""
+    later = history[-1].belief
+    yield later
+    for r in reversed(range(1, len(history))):
+        earlier = history[r - 1].belief
+        _, predicted, gain, _ = history[r]
         mean = earlier.mean + gain @ (later.mean - predicted.mean)
         covariance = earlier.covariance + gain @ (later.covariance - predicted.covariance) @ gain.T
-        beliefs.append(Moments.of(mean, covariance, belief.solver_state))
-    return Smoothed(logliks, beliefs[::-1])
+        later = Moments.of(mean, covariance, later.solver_state)
+        yield later
 
 
 def _pseudo_inverse(Q: Floats) -> Floats:

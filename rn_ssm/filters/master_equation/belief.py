@@ -63,8 +63,9 @@ class Lattice(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The times of the predictions since the row before, and then a row."""
+    """The counters reset at the row before, the times of the predictions since, and a row."""
 
+    reset: tuple[int, ...]
     times: tuple[float, ...]
     row: Floats
 
@@ -84,7 +85,7 @@ class ExactBelief(NamedTuple):
         series_rows: The number in the whole series, if that is known. Memory may then grow with it.
         deepened_at: The row at which the cut-off was last lowered.
         is_resigned: Lowering the cut-off on suspicion has failed, and is not tried again.
-        after_reset: If a row has left the counters standing, the belief with them reset.
+        reset: The counters that were reset after the last row.
     """
 
     lattice: Lattice
@@ -95,7 +96,7 @@ class ExactBelief(NamedTuple):
     series_rows: int | None = None
     deepened_at: int = 0
     is_resigned: bool = False
-    after_reset: ExactBelief | None = None
+    reset: tuple[int, ...] = ()
 
     @property
     def states(self) -> Floats:
@@ -124,4 +125,6 @@ class ExactBelief(NamedTuple):
             keeps_all = self.series_rows is not None and not forgets
             past = (*past, recent._replace(anchor=None)) if keeps_all else (recent,)
             recent = Block(lattice)
-        return self._replace(lattice=lattice, past=past, recent=recent, times=(), rows=rows)
+        return self._replace(
+            lattice=lattice, past=past, recent=recent, times=(), rows=rows, reset=()
+        )

@@ -6,19 +6,18 @@ import itertools
 import math
 import numbers
 
-import numpy as np
-
-from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError, InputError
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import FilterError, ImpossibleData, InputError
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Block, ExactBelief, Lattice, Stage
 from rn_ssm.filters.master_equation.recursion import Recursion
 from rn_ssm.filters.master_equation.smoothing import LatticeFilter
 from rn_ssm.filters.master_equation.solver import Effort
 from rn_ssm.filters.master_equation.truncation import TOLERANCE, Truncation
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
-from rn_ssm.process.observations import log_likelihoods, unexplained_cells
+from rn_ssm.process.observations import unexplained_cells
 
 # Multiplications between two rows: a minute or two.
 MAX_WORK = 5e10
@@ -80,40 +79,28 @@ class ExactFilter(LatticeFilter[ExactBelief]):
         if is_first:
             self._first_prediction = (key, lattice)
         times = (*(belief.times or (t0,)), t1)
-        return belief._replace(lattice=lattice, times=times, after_reset=None)
+        return belief._replace(lattice=lattice, times=times)
 
-    def update(
-        self, belief: ExactBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
-    ) -> tuple[ExactBelief, float]:
+    def condition(self, belief: ExactBelief, time: float, row: Floats) -> tuple[ExactBelief, float]:
         """Its log-likelihood also makes up for what a new start adds to that of earlier rows."""
-        if belief.after_reset is not None and np.isnan(row).all():
-            return belief.after_reset, 0.0
-        _, after = self._refined_update(belief, time, row)
+        after = self._refined_update(belief, time, row)
         return after, after.lattice.loglik - belief.lattice.loglik
 
-    def step_keeping_counters(
-        self, belief: ExactBelief, t0: float, t1: float, row: Floats, rng: Random
-    ) -> tuple[ExactBelief, float]:
-        predicted, after = self._refined_update(self.predict(belief, t0, t1), t1, row)
-        logs = predicted.log_masses + log_likelihoods(self.bound, predicted.states, t1, row)
-        is_possible = logs > -np.inf
-        logs = logs[is_possible] - np.logaddexp.reduce(logs)
-        standing = after.lattice.with_logs(predicted.states[is_possible], logs)
-        loglik = after.lattice.loglik - belief.lattice.loglik
-        return after._replace(lattice=standing, after_reset=after), loglik
+    def reset(self, belief: ExactBelief, columns: Ints) -> ExactBelief:
+        reset = tuple(columns.tolist())
+        return belief._replace(lattice=self._recursion.reset(belief.lattice, reset), reset=reset)
 
-    def warnings(self, belief: ExactBelief) -> list[str]:
+    def warnings(self, belief: ExactBelief) -> list[Finding]:
         error = belief.lattice.truncation.error
-        if error < _WORTH_A_WARNING:
-            return []
-        return [
-            f"Dropped states may raise the log-likelihood by as much as {error:.2g}. "
-            "The data are very surprising: check them and the parameters."
-        ]
+        return [] if error < _WORTH_A_WARNING else [Finding(Kind.TRUNCATION, details=(error,))]
 
     def diagnostics(self, belief: ExactBelief) -> dict[str, float]:
         truncation = belief.lattice.truncation
-        return {"truncation_error": truncation.error, "truncation_bound": truncation.bound}
+        return {
+            "truncation_error": truncation.error,
+            "truncation_bound": truncation.bound,
+            "work": belief.lattice.effort.spent,
+        }
 
     def _work_left(self, belief: ExactBelief, lattice: Lattice) -> float:
         """The multiplications that the next prediction may take."""
@@ -122,10 +109,8 @@ class ExactFilter(LatticeFilter[ExactBelief]):
             share = min(_HEAD_START + (belief.rows + 1) / belief.series_rows, 1.0)
         return min(self.max_work, max(share * self.max_series_work - lattice.effort.spent, 0))
 
-    def _refined_update(
-        self, belief: ExactBelief, time: float, row: Floats
-    ) -> tuple[Lattice, ExactBelief]:
-        """The prediction at a cut-off that is fine enough for the row, and the belief after it."""
+    def _refined_update(self, belief: ExactBelief, time: float, row: Floats) -> ExactBelief:
+        """The belief after a row, from a prediction at a cut-off that is fine enough for it."""
         posterior = self._recursion.condition(belief.lattice, time, row)
         for cutoff in CUTOFFS[CUTOFFS.index(belief.lattice.cutoff) + 1 :]:
             is_needed = posterior is None or posterior.truncation.fringe > TOLERANCE
@@ -151,12 +136,12 @@ class ExactFilter(LatticeFilter[ExactBelief]):
             belief = again
         if posterior is None:
             cells = unexplained_cells(self.bound, belief.states, time, row)
-            raise FilterError(
+            raise ImpossibleData(
                 f"At time {time:g}, {cells} is impossible, or has a probability below "
                 f"{CUTOFFS[-1]:g}. Check that row, the starting counts and the observation law."
             )
-        stage = Stage(belief.times or (time,), row.copy())
-        return belief.lattice, belief.after_row(posterior, stage, self._recursion.forgets)
+        stage = Stage(belief.reset, belief.times or (time,), row.copy())
+        return belief.after_row(posterior, stage, self._recursion.forgets)
 
     def _is_suspect(self, predicted: Lattice, truncation: Truncation) -> bool:
         """Whether dropped mass may matter. Where a proof is cheap, the estimate will not do."""
@@ -175,8 +160,9 @@ class ExactFilter(LatticeFilter[ExactBelief]):
         lattice = anchor.with_cutoff(cutoff) if anchor else recursion.start(cutoff, self.blank_tape)
         lattice = lattice._replace(effort=Effort(belief.lattice.effort.spent))
 
-        def predicted(lattice: Lattice, times: tuple[float, ...]) -> Lattice:
-            for t0, t1 in itertools.pairwise(times):
+        def predicted(lattice: Lattice, stage: Stage | ExactBelief) -> Lattice:
+            lattice = recursion.reset(lattice, stage.reset)
+            for t0, t1 in itertools.pairwise(stage.times):
                 max_work = min(self._work_left(belief, lattice), most_spent - lattice.effort.spent)
                 lattice = recursion.predict(lattice, t0, t1, max_work)
             return lattice
@@ -186,10 +172,11 @@ class ExactFilter(LatticeFilter[ExactBelief]):
             past=(), recent=Block(anchor), rows=belief.rows - len(stages), deepened_at=belief.rows
         )
         for stage in stages:
-            lattice = predicted(lattice, stage.times)
+            lattice = predicted(lattice, stage)
             lattice = recursion.condition(lattice, stage.times[-1], stage.row) or lattice
             again = again.after_row(lattice, stage, recursion.forgets)
-        return again._replace(lattice=predicted(lattice, belief.times), times=belief.times)
+        lattice = predicted(lattice, belief)
+        return again._replace(lattice=lattice, times=belief.times, reset=belief.reset)
 
 
 def _budget(name: str, value: object) -> float:

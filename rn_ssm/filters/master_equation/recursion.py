@@ -78,8 +78,7 @@ class Recursion:
         return after._replace(effort=solver.effort, tape=tape)
 
     def condition(self, lattice: Lattice, time: float, row: Floats) -> Lattice | None:
-        """Bayes' rule, and then counters at 0; or None if no state can produce the row."""
-        network = self.bound.network
+        """Bayes' rule; or None if no state can produce the row."""
         log_weights = log_likelihoods(self.bound, lattice.states, time, row)
         log_prior = lattice.log_masses
         pairs = np.empty(lattice.pairs.shape)
@@ -97,29 +96,36 @@ class Recursion:
         evidence = self._sharpened(evidence, lattice, time, row)
         truncation = lattice.truncation.after_row(evidence, self.forgets)
 
-        reset = lattice.states
-        if network.counters:
-            reset = reset.copy()
-            reset[:, len(network.species) :] = 0
+        states = lattice.states
         if lattice.logs is None:
-            states = reset
             if pairs[:, FINE].min() == 0:
                 is_held = pairs[:, FINE] > 0
                 states = states[is_held]
                 pairs = pairs[is_held]
                 truncation = truncation.dropping(update.underflowed)
-            if network.counters:
-                states, pairs = merged(states, pairs)
             after = lattice._replace(states=states, pairs=pairs)
         else:
             logs = log_prior + log_weights - loglik
             is_possible = logs > -np.inf
-            after = lattice.with_logs(*merged_logs(reset[is_possible], logs[is_possible]))
+            after = lattice.with_logs(*merged_logs(states[is_possible], logs[is_possible]))
         return after._replace(
             loglik=lattice.loglik + (loglik if cells else 0.0),
             truncation=truncation,
-            tape=recorded(lattice.tape, Move(lattice.states, reset, log_weights - loglik)),
+            tape=recorded(lattice.tape, Move(lattice.states, lattice.states, log_weights - loglik)),
         )
+
+    def reset(self, lattice: Lattice, columns: tuple[int, ...]) -> Lattice:
+        """The lattice with these counters at 0."""
+        if not columns:
+            return lattice
+        reset = lattice.states.copy()
+        reset[:, columns] = 0
+        if lattice.logs is None:
+            states, pairs = merged(reset, lattice.pairs)
+            after = lattice._replace(states=states, pairs=pairs)
+        else:
+            after = lattice.with_logs(*merged_logs(reset, lattice.logs))
+        return after._replace(tape=recorded(lattice.tape, Move(lattice.states, reset, 0.0)))
 
     def _sharpened(
         self, evidence: RowEvidence, lattice: Lattice, time: float, row: Floats

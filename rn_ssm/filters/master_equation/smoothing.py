@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
-from rn_ssm.filters.marginals import Histogram, Histograms, OverTime
+from rn_ssm.filters.base import BuiltInFilter
+from rn_ssm.filters.marginals import Histogram, Histograms
 from rn_ssm.filters.master_equation.bands import bands, log_of
 from rn_ssm.filters.master_equation.propagator import Propagator, dense_cost
 from rn_ssm.filters.master_equation.rates import Clock
@@ -20,7 +20,6 @@ from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import systematic
-from rn_ssm.numerics.seeds import Random
 
 # The backward equation is solved at least this finely, since β spans a wide range.
 _BACKWARD_CUTOFF = 1e-30
@@ -87,23 +86,20 @@ class LatticeFilter(BuiltInFilter[Belief]):
     def distribution(self, belief: Belief) -> StateMasses:
         return StateMasses(self.bound.network, belief.states, belief.masses)
 
-    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+    def recorder(self) -> LatticeFilter[Belief]:
+        recorder = copy.copy(self)
+        recorder.blank_tape = ()
+        return recorder
+
+    def smoothed(
+        self, history: Sequence[Belief], schedule: Schedule
+    ) -> tuple[Belief, Iterable[StateMasses]]:
         """The forward–backward smoother.
 
         It weights each prediction by β(x) = p(this row and the later ones | x), where −β' = L β.
         """
-        recorder = copy.copy(self)
-        recorder.blank_tape = ()
-        logliks, _, belief = recorder.filter_series(schedule._replace(wanted=()), rng)
-        wanted = set(schedule.wanted)
-        stops = reversed(range(len(schedule.times)))
-        smoothed = _backward_pass(self.bound, belief.states, belief.tape)
-        found = {}
-        for stop, distribution in zip(stops, smoothed, strict=True):
-            if stop in wanted:
-                found[stop] = read(distribution, stop)
-        marginals = OverTime([found[stop] for stop in schedule.wanted])
-        return Pass(logliks, marginals, belief)
+        last = history[-1]
+        return last, _backward_pass(self.bound, last.states, last.tape)
 
 
 def _backward_pass(bound: BoundModel, states: Floats, tape: Tape) -> Iterator[StateMasses]:

@@ -9,7 +9,8 @@ from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.grain import observed_variables
 from rn_ssm.filters.mixture.system import Resolution
-from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, row_ceiling
+from rn_ssm.filters.row_ceilings import Shortfall
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
@@ -20,8 +21,6 @@ _LARGE_MEAN_ERROR = 0.3
 _LARGE_LOGLIK_ERROR = 2.0
 # As in `compare`, a count that is all but known is judged on this scale.
 _LEAST_SD = 0.1
-# About where the lightest cells lie.
-_SURPRISING_SDS = 7.0
 
 
 class Discrepancy(NamedTuple):
@@ -65,53 +64,15 @@ class Discrepancy(NamedTuple):
             "loglik_error": max(abs(self.loglik), math.sqrt(self.loglik_squares)),
         }
 
-    def warnings(self, remedy: str) -> list[str]:
+    def findings(self, more_cells: int) -> list[Finding]:
+        """Any finding, which advises a run with so many cells."""
         if self.failure:
-            return [f"The error is unknown, since the run that checks it failed. {self.failure}"]
+            return [Finding(Kind.UNCHECKED_MIXTURE, subject=self.failure)]
         mean_error, loglik_error = self.figures().values()
         if mean_error <= _LARGE_MEAN_ERROR and loglik_error <= _LARGE_LOGLIK_ERROR:
             return []
-        return [
-            f"A run at another resolution differs by {mean_error:.2g} sds in the means, most at "
-            f"time {self.worst_time:g}, and by {loglik_error:.2g} in the log-likelihood. {remedy}"
-        ]
-
-
-class Surprises(NamedTuple):
-    """The rows that lay where the mixture has no components: how many, and the first's place."""
-
-    rows: int = 0
-    time: float = 0.0
-    column: str = ""
-
-    def after(self, time: float, column: str, sds: float) -> "Surprises":
-        if sds <= _SURPRISING_SDS:
-            return self
-        return self._replace(rows=self.rows + 1) if self.rows else Surprises(1, time, column)
-
-    def warnings(self) -> list[str]:
-        if not self.rows:
-            return []
-        others = f" (first of {self.rows} such cases)" if self.rows > 1 else ""
-        return [
-            f"At time {self.time:g}{others}, {self.column} was over {_SURPRISING_SDS:g} sds from "
-            "its prediction. The model or the approximation is poor there: compare with "
-            "'bootstrap'."
-        ]
-
-
-def misfit(bound: BoundModel, after: Components, time: float, row: Floats, loglik: float) -> float:
-    """How much better some other state could explain a row, in sds for each cell.
-
-    Where a count has died out in every component, they all fit alike, and none looks far away.
-    """
-    if loglik > GOOD_FIT:
-        return 0.0
-    state = after.means(len(bound.network.variables))[after.weights.argmax()]
-    with np.errstate(all="ignore"):
-        # A precise reading's high density is no sign of a poor prediction.
-        shortfall = min(row_ceiling(bound, state, time, row).likely, 0.0) - loglik
-    return math.sqrt(2 * shortfall / np.isfinite(row).sum()) if shortfall > 0 else 0.0
+        details = mean_error, loglik_error, more_cells
+        return [Finding(Kind.COARSE_MIXTURE, self.worst_time, details=details)]
 
 
 def shortfall_after(
@@ -145,8 +106,14 @@ def checking_resolution(resolution: Resolution) -> Resolution:
 
 def squared_distance(first: Components, second: Components, size: int, reported: int) -> float:
     """The mean square, over the reported variables, of the means' difference in the first's sds."""
-    means = first.means(size)[:, :reported]
-    mean: Floats = first.weights @ means
-    variance = first.weights @ (first.variances(size)[:, :reported] + (means - mean) ** 2)
-    difference = second.weights @ second.means(size)[:, :reported] - mean
-    return float(difference @ (difference / np.maximum(variance, _LEAST_SD**2))) / reported
+    mean, variance = overall_moments(first, size)
+    difference = (second.weights @ second.means(size) - mean)[:reported]
+    scales = np.maximum(variance[:reported], _LEAST_SD**2)
+    return float(difference @ (difference / scales)) / reported
+
+
+def overall_moments(components: Components, size: int) -> tuple[Floats, Floats]:
+    """The whole mixture's mean and variance, over its `size` variables."""
+    means = components.means(size)
+    mean = components.weights @ means
+    return mean, components.weights @ (components.variances(size) + (means - mean) ** 2)

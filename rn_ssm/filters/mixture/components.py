@@ -60,13 +60,11 @@ class Components(NamedTuple):
     def covariances(self, size: int) -> Floats:
         return self.rows[:, 1 + positions(size)]
 
-    def reset(self, size: int, first: int, stop: int) -> "Components":
-        """With the variables first…stop − 1 at exactly 0."""
-        if first == stop:
-            return self
+    def reset(self, size: int, columns: Ints) -> "Components":
+        """With these of its `size` variables at exactly 0."""
         rows = self.rows.copy()
-        rows[:, 1 + first : 1 + stop] = 0
-        rows[:, 1 + positions(size)[first:stop]] = 0
+        rows[:, 1 + columns] = 0
+        rows[:, 1 + positions(size)[columns]] = 0
         return Components(rows, self.labels)
 
 

@@ -2,30 +2,29 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
+from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.gaussian.filter import explain_failed_row
 from rn_ssm.filters.gaussian.update import clip_mean, conserved_species, row_update
-from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.mixture import accuracy, options, system
-from rn_ssm.filters.mixture.accuracy import Discrepancy, Surprises
+from rn_ssm.filters.mixture.accuracy import Discrepancy
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.distribution import GaussianMixture
 from rn_ssm.filters.mixture.propagator import Mixture, Propagator
 from rn_ssm.filters.mixture.smoother import Smoother
 from rn_ssm.filters.mixture.species import choose_roles
 from rn_ssm.filters.mixture.update import counted_variables, observe, update_scratch
-from rn_ssm.filters.moments.checks import RECORD_SIZE, warnings_in
-from rn_ssm.filters.moments.side_stops import needs_branch, on_step_grid
+from rn_ssm.filters.moments.checks import RECORD_SIZE, finding, findings_in
 from rn_ssm.filters.moments.support import check_support, starting_support
-from rn_ssm.filters.row_ceilings import Shortfall
+from rn_ssm.filters.row_ceilings import Shortfall, surprise
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, Kind, noted
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.starts import start_normal
@@ -41,7 +40,7 @@ class MixtureBelief(NamedTuple):
     check: Mixture | None
     support: Floats
     discrepancy: Discrepancy = Discrepancy()
-    surprises: Surprises = Surprises()
+    surprises: tuple[Finding, ...] = ()
     shortfall: Shortfall = Shortfall()
 
 
@@ -67,6 +66,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
     )
     size_option = "cells"
     sizes = range(1, 2**16 + 1)
+    coarse_size = 12
 
     def __init__(
         self,
@@ -112,56 +112,55 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         except FilterError as error:
             return _unchecked(after, error)
 
-    def update(
-        self, belief: MixtureBelief, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    def condition(
+        self, belief: MixtureBelief, time: float, row: Floats
     ) -> tuple[MixtureBelief, float]:
-        belief, loglik = self._observe(belief, time, row)
-        return self._without_counters(belief), loglik
+        if np.isnan(row).all():
+            return belief, 0.0
+        time = float(time)
+        mixture, loglik = self._conditioned(self._main, belief.mixture, time, row)
+        prior, posterior = belief.mixture.components, mixture.components
 
-    def step_keeping_counters(
-        self, belief: MixtureBelief, t0: float, t1: float, row: Floats, rng: Random
-    ) -> tuple[MixtureBelief, float]:
-        return self._observe(self.predict(belief, t0, t1), t1, row)
+        def variances() -> tuple[Floats, Floats]:
+            _, before = accuracy.overall_moments(prior, self._size)
+            return before, accuracy.overall_moments(posterior, self._size)[1]
 
-    def take_stops(self, schedule: Schedule, rng: Random) -> Iterator[tuple[MixtureBelief, float]]:
-        chain = on_step_grid(self.bound, schedule)
-        for r, (belief, loglik) in enumerate(super().take_stops(chain, rng)):
-            if needs_branch(self.bound, chain.times[r], schedule.times[r]):
-                belief = self.predict(belief, chain.times[r], schedule.times[r])
-            yield belief, loglik
+        likeliest = posterior.means(self._size)[posterior.weights.argmax()]
+        found = surprise(self.bound, (time, row, loglik), likeliest, variances)
+        support = belief.support.copy()
+        check_support(support, time, row)
+        surprises = noted(belief.surprises, found)
+        after = belief._replace(mixture=mixture, support=support, surprises=surprises)
+        if belief.check is None:
+            return after, loglik
+        shortfall = accuracy.shortfall_after(
+            belief.shortfall, self.bound, posterior, time, row, loglik
+        )
+        after = after._replace(shortfall=shortfall)
+        try:
+            check, other = self._conditioned(self._checker, belief.check, time, row)
+        except FilterError as error:
+            return _unchecked(after, error), loglik
+        reported = len(self.bound.network.reported)
+        square = accuracy.squared_distance(posterior, check.components, self._size, reported)
+        discrepancy = belief.discrepancy.after(time, square, other - loglik)
+        return after._replace(check=check, discrepancy=discrepancy), loglik
 
-    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
-        chain = on_step_grid(self.bound, schedule)
-        belief = self.start_series(chain, rng)
-        logliks = np.zeros(len(chain.times))
-        filtered = []
-        for r, (t0, t1, row) in enumerate(chain.stops(self.bound.network.start_time)):
-            belief = self.predict(belief, t0, t1)
-            if row is not None:
-                belief, logliks[r] = self._observe(belief, t1, row)
-            filtered.append(belief.mixture)
-            if row is not None:
-                belief = self._without_counters(belief)
+    def reset(self, belief: MixtureBelief, columns: Ints) -> MixtureBelief:
+        def reset(mixture: Mixture) -> Mixture:
+            return mixture._replace(components=mixture.components.reset(self._size, columns))
 
-        last_row = np.flatnonzero(chain.is_row).max(initial=-1)
-        smoother = Smoother(self._main)
-        smoothed = filtered[-1].components
-        wanted = set(schedule.wanted)
-        marginals = {}
-        for r in reversed(range(min(wanted, default=len(filtered)), len(filtered))):
-            if r < last_row:
-                steps = filtered[r + 1].tally[system.STEPS] - filtered[r].tally[system.STEPS]
-                interval = (float(chain.times[r]), float(chain.times[r + 1]))
-                before = filtered[r].components
-                smoothed = smoother.back(smoothed, before, interval, steps, chain.is_row[r])
-            else:
-                smoothed = filtered[r].components
-            if r in wanted:
-                shown = filtered[r]._replace(components=smoothed)
-                if needs_branch(self.bound, chain.times[r], schedule.times[r]):
-                    shown = self._main.predict(shown, chain.times[r], schedule.times[r])
-                marginals[r] = read(GaussianMixture(self.bound.network, shown.components), r)
-        return Pass(logliks, OverTime([marginals[r] for r in schedule.wanted]), belief)
+        return belief._replace(
+            mixture=reset(belief.mixture), check=belief.check and reset(belief.check)
+        )
+
+    def recorder(self) -> "MixtureFilter":
+        return self
+
+    def smoothed(
+        self, history: Sequence[MixtureBelief], schedule: Schedule
+    ) -> tuple[MixtureBelief, Iterable[MixtureBelief]]:
+        return history[-1], self._backwards(history, schedule)
 
     def distribution(self, belief: MixtureBelief) -> GaussianMixture:
         return GaussianMixture(self.bound.network, belief.mixture.components)
@@ -186,68 +185,48 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             "step": float(f"{tally[system.DURATION] / max(tally[system.STEPS], 1):.2g}"),
         }
 
-    def warnings(self, belief: MixtureBelief) -> list[str]:
-        more = max(2 * round(self._main.resolution.cells), 32)
+    def warnings(self, belief: MixtureBelief) -> list[Finding]:
         network = self.bound.network
-        found = belief.discrepancy.warnings(f"Try 'mixture:{more}', or compare with 'bootstrap'.")
-        found += warnings_in(belief.support, network)
-        found += belief.surprises.warnings() or belief.shortfall.warnings()
+        found = belief.discrepancy.findings(max(2 * round(self._main.resolution.cells), 32))
+        found += findings_in(belief.support, network)
+        found += belief.surprises or belief.shortfall.findings()
         tally = belief.mixture.tally
-        found += warnings_in(tally[system.EVENT_RECORD :], network)
+        found += findings_in(tally[system.EVENT_RECORD :], network)
         if tally[system.NEGATIVE_RATE]:
-            reaction = network.reactions[int(tally[system.NEGATIVE_RATE]) - 1]
-            found.append(
-                f"At time {tally[system.NEGATIVE_TIME]:g}, the propensity of {reaction.label} "
-                f"({reaction.where}) was negative. Check that rate, or compare with 'bootstrap'."
-            )
+            time, reaction = tally[system.NEGATIVE_TIME], int(tally[system.NEGATIVE_RATE]) - 1
+            found.append(finding(Kind.NEGATIVE_RATE, network, float(time), reaction))
         return found
 
     def _support(self) -> Floats:
         bounds = starting_support(self.bound, *start_normal(self.bound))
         return np.append(np.zeros(RECORD_SIZE), bounds)
 
-    def _observe(
-        self, belief: MixtureBelief, time: float, row: Floats
-    ) -> tuple[MixtureBelief, float]:
-        if np.isnan(row).all():
-            return belief, 0.0
-        mixture, loglik, column, surprise = self._conditioned(self._main, belief.mixture, time, row)
-        misfit = accuracy.misfit(self.bound, mixture.components, float(time), row, loglik)
-        if misfit > surprise and len(row) > 1:
-            column = "the row"
-        surprise = max(surprise, misfit)
-        surprises = belief.surprises.after(float(time), column, surprise)
-        support = belief.support.copy()
-        check_support(support, float(time), row)
-        after = belief._replace(mixture=mixture, support=support, surprises=surprises)
-        if belief.check is None:
-            return after, loglik
-        shortfall = accuracy.shortfall_after(
-            belief.shortfall, self.bound, mixture.components, float(time), row, loglik
-        )
-        after = after._replace(shortfall=shortfall)
-        try:
-            check, other, _, _ = self._conditioned(self._checker, belief.check, time, row)
-        except FilterError as error:
-            return _unchecked(after, error), loglik
-        reported = len(self.bound.network.reported)
-        square = accuracy.squared_distance(
-            mixture.components, check.components, self._size, reported
-        )
-        discrepancy = belief.discrepancy.after(float(time), square, other - loglik)
-        return after._replace(check=check, discrepancy=discrepancy), loglik
+    def _backwards(
+        self, history: Sequence[MixtureBelief], schedule: Schedule
+    ) -> Iterator[MixtureBelief]:
+        intervals = list(schedule.intervals(self.bound.network))
+        last_row = np.flatnonzero(schedule.is_row).max(initial=-1)
+        smoother = Smoother(self._main)
+        for r, belief in reversed(list(enumerate(history))):
+            mixture = belief.mixture
+            if r >= last_row:
+                smoothed = mixture.components
+            else:
+                steps = history[r + 1].mixture.tally[system.STEPS] - mixture.tally[system.STEPS]
+                interval, reset = intervals[r + 1][:2], intervals[r][-1]
+                smoothed = smoother.back(smoothed, mixture.components, interval, steps, reset)
+            yield belief._replace(mixture=mixture._replace(components=smoothed), check=None)
 
     def _conditioned(
         self, propagator: Propagator, mixture: Mixture, time: float, row: Floats
-    ) -> tuple[Mixture, float, str, float]:
-        """Also the log-likelihood, and the most surprising column with its distance in sds."""
+    ) -> tuple[Mixture, float]:
         before = mixture.components
         rows = before.rows.copy()
         labels = before.labels.copy()
         discrete = propagator.roles.discrete
         counted = counted_variables(self.bound.network, propagator.resolution.cells > 1)
         scratch = update_scratch(propagator.layout.size, len(row))
-        count, loglik, column, surprise = observe(
+        count, loglik, column, _ = observe(
             self._laws, counted, rows, labels, discrete, float(time), row, self.bound.theta, scratch
         )
         if not math.isfinite(loglik):
@@ -255,20 +234,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             raise FilterError(explain_failed_row(self.bound, mean, time, row, column, loglik))
         if len(rows) == 1:
             clip_mean(rows[0, 1:], conserved_species(self.bound.network))
-        after = mixture._replace(components=Components(rows[:count], labels[:count]))
-        return after, loglik, self.bound.network.source_columns[column], surprise
-
-    def _without_counters(self, belief: MixtureBelief) -> MixtureBelief:
-        if not self.bound.network.counters:
-            return belief
-
-        def reset(mixture: Mixture) -> Mixture:
-            components = mixture.components.reset(self._size, self.counters.start, self._size)
-            return mixture._replace(components=components)
-
-        return belief._replace(
-            mixture=reset(belief.mixture), check=belief.check and reset(belief.check)
-        )
+        return mixture._replace(components=Components(rows[:count], labels[:count])), loglik
 
 
 def _unchecked(belief: MixtureBelief, error: FilterError) -> MixtureBelief:

@@ -155,7 +155,8 @@ class Propagator:
         earlier = Propagator(stationary.before_start(self.bound), roles, self.resolution)
         time = earlier.bound.network.start_time
         settled, _ = earlier.predict(Mixture(start, np.zeros(TALLY_SIZE)), time, time + duration)
-        return settled.reset(self.layout.size, len(network.reported), len(network.variables))
+        counters = np.arange(len(network.reported), len(network.variables))
+        return settled.reset(self.layout.size, counters)
 
     def _segments(self, components: Components, begin: float, end: float) -> Floats:
         """Those of `stepping.advance`."""

@@ -1,6 +1,6 @@
 """The mixture's smoother: Rauch–Tung–Striebel steps within each cell.
 
-Time is cut into short spans. Over each, the mixture carries a still copy x₀ of the state at its
+Time is cut into short spans. Over each, the mixture carries a frozen copy x₀ of the state at its
 start, so that every component at its end has a regression of x₀ on the state x₁ there. The filter's
 and the smoother's mixtures at that end are regrouped on the same grid. A cell then stands for the
 same fictitious reading in both, so the smoother's cell takes the filter's regression back to x₀.
@@ -57,7 +57,7 @@ class Smoother:
         filtered: Components,
         interval: tuple[float, float],
         steps: float,
-        after_row: bool,
+        reset: Ints,
     ) -> Components:
         """The smoothed mixture at an interval's start.
 
@@ -66,9 +66,9 @@ class Smoother:
             filtered: The filter's at its start, with the counters not yet reset.
             interval: Its start and end.
             steps: How many steps the filter took over it.
-            after_row: Whether it starts at a row, which resets the counters.
+            reset: The counters that start again at its start.
         """
-        spans = list(self._spans(filtered, self._cuts(*interval, steps), after_row))
+        spans = list(self._spans(filtered, self._cuts(*interval, steps), reset))
         for span in reversed(spans):
             smoothed, _ = self._in_cells(self._single, smoothed, span.time, span.grids)
             smoothed = self._regressed(smoothed, span.joint)
@@ -90,15 +90,14 @@ class Smoother:
             cuts += [*(begin + shares * (end - begin)).tolist(), end]
         return cuts
 
-    def _spans(self, filtered: Components, cuts: list[float], after_row: bool) -> Iterator[_Span]:
+    def _spans(self, filtered: Components, cuts: list[float], reset: Ints) -> Iterator[_Span]:
         size = self._size
-        reported = len(self._single.bound.network.reported)
         for t0, t1 in itertools.pairwise(cuts):
             means = np.tile(filtered.means(size), 2)
             covariances = np.tile(filtered.covariances(size), (2, 2))
             joint = Components.of(filtered.weights, means, covariances, filtered.labels)
-            if after_row and t0 == cuts[0]:
-                joint = joint.reset(2 * size, reported, size)
+            if t0 == cuts[0]:
+                joint = joint.reset(2 * size, reset)
             joint, _ = self._double.predict(Mixture(joint, np.zeros(TALLY_SIZE)), t0, t1)
             covariances = joint.covariances(2 * size)[:, :size, :size]
             filtered = Components.of(joint.weights, joint.means(size), covariances, joint.labels)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.moments.chain import call_chain
-from rn_ssm.filters.moments.checks import note_lost_state
+from rn_ssm.filters.moments.checks import note_divergence
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, OdeSystem, Progress, resume
 
 # The number of steps of a segment that is in continuous time.
@@ -62,7 +62,7 @@ def advance(
         else:
             progress = _take_steps(ode, moments, segment, progress.steps)
         time = start + progress.elapsed
-        note_lost_state(moments, dynamics.size, dynamics.tailed, solver_state, time)
+        note_divergence(moments, dynamics.size, dynamics.tailed, solver_state, time)
         if progress.status != PAUSED:
             break
     return progress[:]

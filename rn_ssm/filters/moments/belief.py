@@ -15,7 +15,7 @@ class Moments(NamedTuple):
 
     Attributes:
         moments: μ and Q, packed, of shape (unknowns(size),).
-        solver_state: The next step size, and the record of warnings that `checks` lays out.
+        solver_state: The next step size, and the record of findings that `checks` lays out.
     """
 
     moments: Floats
@@ -38,6 +38,13 @@ class Moments(NamedTuple):
 
     def copy(self) -> "Moments":
         return Moments(self.moments.copy(), self.solver_state.copy())
+
+    def reset(self, columns: Ints) -> "Moments":
+        """With these variables at exactly 0."""
+        moments = self.moments.copy()
+        moments[columns] = 0
+        moments[positions(len(self.mean))[columns]] = 0
+        return Moments(moments, self.solver_state)
 
 
 def unknowns(size: int) -> int:

@@ -1,16 +1,19 @@
-"""The reasons to distrust a belief of moments: how they are found, recorded and worded."""
+"""The reasons to distrust a belief of moments, as they are found and recorded in compiled code."""
 
 import math
+from typing import NamedTuple
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.moments.belief import covariance
+from rn_ssm.filters.row_ceilings import SURPRISING_SDS
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.network import Network
 
-# A solver state has the next step size, then a (count, first time, index) for each warning, then
+# A solver state has the next step size, then a (count, first time, index) for each finding, then
 # the sum that `event_checks` keeps, and then whatever `support` keeps.
 STEP = 0
-LOST_STATE = 1
+DIVERGENCE = 1
 IMPOSSIBLE = 4
 NEGATIVE_MEAN = 7
 NEGATIVE_RATE = 10
@@ -20,28 +23,50 @@ NEGATIVE_EVENT = 19
 UNROUNDED_EVENT = 22
 ROUNDING_SO_FAR = 25
 RECORD_SIZE = 26
+_KINDS = {
+    DIVERGENCE: Kind.DIVERGENCE,
+    IMPOSSIBLE: Kind.IMPOSSIBLE_READING,
+    NEGATIVE_MEAN: Kind.NEGATIVE_MEAN,
+    NEGATIVE_RATE: Kind.NEGATIVE_RATE,
+    SURPRISE: Kind.SURPRISING_ROW,
+    SHARP_READING: Kind.SHARP_READING,
+    NEGATIVE_EVENT: Kind.NEGATIVE_EVENT,
+    UNROUNDED_EVENT: Kind.UNROUNDED_EVENT,
+}
 
-SURPRISING_SDS = 6.0
 EXPLODED = 1e18
 # Anything above this may be the stepper's error in a true 0.
 BELOW_ZERO = -1e-6
 
-# A belief is WIDE when, for either pair, a mean is within so many sds of 0 and the part below 0
-# amounts to so many molecules. The next row can still save it, unless it is LOST. A solver state
-# keeps the worst so far in place of a count. comparisons/gaussian_warning.py measures the rule.
-_SOUND, _WIDE, _LOST = 0.0, 0.5, 1.0
-_WIDE_SDS, _WIDE_MOLECULES = 1.25, 2.5
-_CENTRED_SDS, _CENTRED_MOLECULES = 0.7, 0.6
-_LOST_MOLECULES = 10.0
+# How far a belief spreads below 0. The next row can still save a WIDE one. A solver state keeps the
+# worst so far in place of a count.
+_SOUND, _WIDE, _DIVERGED = 0.0, 0.5, 1.0
+
+
+class _DivergenceRule(NamedTuple):
+    """A belief is wide if its mean is within so many sds of 0, with so many molecules below 0.
+
+    There are two such pairs. comparisons/gaussian_warning.py measures the rule.
+    """
+
+    wide_sds: float = 1.25
+    wide_molecules: float = 2.5
+    centred_sds: float = 0.7
+    centred_molecules: float = 0.6
+    # A centred belief with this many is past saving.
+    diverged_molecules: float = 10.0
+
+
+_RULE = _DivergenceRule()
 
 
 @compiled
-def note(solver_state: Floats, warning: int, time: float, index: int) -> None:
-    """Count a warning. `index` is that of the variable, reaction or column that it is about."""
-    if solver_state[warning] == 0:
-        solver_state[warning + 1] = time
-        solver_state[warning + 2] = index
-    solver_state[warning] += 1
+def note(solver_state: Floats, place: int, time: float, index: int) -> None:
+    """Count a finding. `index` is that of the variable, reaction or column that it is about."""
+    if solver_state[place] == 0:
+        solver_state[place + 1] = time
+        solver_state[place + 2] = index
+    solver_state[place] += 1
 
 
 @compiled
@@ -59,38 +84,38 @@ def spread_below_zero(moments: Floats, size: int, tailed: Ints) -> tuple[float, 
     for a in tailed:
         mean = max(moments[a], 0.0)
         variance = covariance(moments, size, a, a)
-        if mean * mean < _WIDE_SDS**2 * variance:
+        if mean * mean < _RULE.wide_sds**2 * variance:
             sd = math.sqrt(variance)
             z = mean / sd
             density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
             shortfall = sd * density - mean * math.erfc(z / math.sqrt(2)) / 2  # E[max(−x, 0)]
-            if z < _CENTRED_SDS and shortfall > _LOST_MOLECULES:
-                return _LOST, a
-            most = _CENTRED_MOLECULES if z < _CENTRED_SDS else _WIDE_MOLECULES
+            if z < _RULE.centred_sds and shortfall > _RULE.diverged_molecules:
+                return _DIVERGED, a
+            most = _RULE.centred_molecules if z < _RULE.centred_sds else _RULE.wide_molecules
             if shortfall > most and worst[0] == _SOUND:
                 worst = (_WIDE, a)
     return worst
 
 
 @compiled
-def note_lost_state(
+def note_divergence(
     moments: Floats, size: int, tailed: Ints, solver_state: Floats, time: float
 ) -> None:
     """Keep the worst spread below 0 so far, and where it began."""
-    if solver_state[LOST_STATE] == _LOST:
+    if solver_state[DIVERGENCE] == _DIVERGED:
         return
     spread, species = spread_below_zero(moments, size, tailed)
-    if spread > solver_state[LOST_STATE]:
-        note(solver_state, LOST_STATE, time, species)
-        solver_state[LOST_STATE] = spread
+    if spread > solver_state[DIVERGENCE]:
+        note(solver_state, DIVERGENCE, time, species)
+        solver_state[DIVERGENCE] = spread
 
 
 @compiled
-def settle_lost_state(solver_state: Floats, before: float, after: float) -> None:
+def settle_divergence(solver_state: Floats, before: float, after: float) -> None:
     """At a row, given the spread before and after it: a WIDE belief is saved now, or never."""
-    if solver_state[LOST_STATE] == _WIDE:
+    if solver_state[DIVERGENCE] == _WIDE:
         is_saved = before != _SOUND and after == _SOUND
-        solver_state[LOST_STATE] = _SOUND if is_saved else _LOST
+        solver_state[DIVERGENCE] = _SOUND if is_saved else _DIVERGED
 
 
 @compiled
@@ -115,73 +140,40 @@ def surprise_in_sds(loglik: float, predictive_variance: float, is_discrete: bool
     return math.sqrt(excess) if 0 < excess < math.inf else 0.0
 
 
-def lost_at(solver_state: Floats) -> float | None:
-    """The time at which the filter lost the state, if it did."""
-    return float(solver_state[LOST_STATE + 1]) if solver_state[LOST_STATE] else None
+def diverged_at(solver_state: Floats) -> float | None:
+    """The time at which the filter diverged, if it did."""
+    return float(solver_state[DIVERGENCE + 1]) if solver_state[DIVERGENCE] else None
 
 
-def lost_state_excuse(solver_state: Floats) -> str:
+def divergence_excuse(solver_state: Floats) -> str:
     """For an error's message: that the filter, and not the data, may be at fault. Or nothing."""
-    time = lost_at(solver_state)
+    time = diverged_at(solver_state)
     if time is None:
         return ""
-    return f" The filter has lost the state since time {time:g}, so 'bootstrap' may succeed."
+    return f" The filter has diverged since time {time:g}, so 'bootstrap' may succeed."
 
 
-def warnings_in(solver_state: Floats, network: Network) -> list[str]:
-    """A sentence for each kind of warning that has been noted."""
+def findings_in(solver_state: Floats, network: Network) -> list[Finding]:
+    """Those that have been noted."""
     record = solver_state.tolist()
-    sentences = []
-    for warning in range(LOST_STATE, ROUNDING_SO_FAR, 3):
-        count, time, index = record[warning : warning + 3]
-        if not count:
-            continue
-        when = f"At time {time:g}"
-        if count > 1:
-            when += f" (first of {count:.0f} such cases)"
-        sentences.append(f"{when}, {_describe(warning, int(index), network)}")
-    return sentences
+    return [
+        finding(kind, network, record[place + 1], int(record[place + 2]), math.ceil(record[place]))
+        for place, kind in _KINDS.items()
+        if record[place]
+    ]
 
 
-def _describe(warning: int, index: int, network: Network) -> str:
-    if warning == LOST_STATE:
-        needs_step = network.step is None and bool(network.noises or network.drifts)
-        advice = " It needs a step in this model." if needs_step else ""
-        return (
-            f"the belief about {network.species[index]} spread well below 0, and a rate is not "
-            "linear in it. The filter has lost the state, so its estimates and likelihood may be "
-            f"far off from there on. Use 'bootstrap', whose counts are never negative.{advice}"
-        )
-    if warning == IMPOSSIBLE:
-        return (
-            f"{network.source_columns[index]} has a value that is impossible, given the start, the "
-            "reactions and the earlier rows. The true likelihood is 0, which this approximation "
-            "does not show. Check that row and the starting counts."
-        )
-    if warning == SHARP_READING:
-        return (
-            f"the row tells single counts of {network.variables[index]} apart, which a normal "
-            "belief cannot. Its log-likelihood may be off by 1 or more at each such row. Use "
-            "'mixture', 'exact' or 'bootstrap', or read the count with Exactly."
-        )
-    if warning == NEGATIVE_EVENT:
-        return (
-            f"an event takes part of the belief about {network.species[index]} below 0, where a "
-            "simulation would stop. Write max(0, ...) around its new value if it can be negative."
-        )
-    if warning == UNROUNDED_EVENT:
-        return (
-            f"events have rounded {network.species[index]} to whole counts often enough to move "
-            "its mean, and this filter does not round. Make the events' amounts whole, or use "
-            "'exact' or 'bootstrap'."
-        )
-    if warning == NEGATIVE_MEAN:
-        what = f"the mean of {network.species[index]} fell below 0 and was clipped"
-    elif warning == NEGATIVE_RATE:
-        reaction = network.reactions[index]
-        what = f"the propensity of {reaction.label} ({reaction.where}) was negative"
+def finding(kind: Kind, network: Network, time: float, index: int, cases: int = 1) -> Finding:
+    """One about the column, the reaction or the variable that has this index."""
+    details: tuple[object, ...] = ()
+    if kind in (Kind.IMPOSSIBLE_READING, Kind.SURPRISING_ROW):
+        subject = network.source_columns[index]
+        details = (SURPRISING_SDS,)
+    elif kind is Kind.NEGATIVE_RATE:
+        subject = f"{network.reactions[index].label} ({network.reactions[index].where})"
     else:
-        what = (
-            f"{network.source_columns[index]} was over {SURPRISING_SDS:g} sds from its prediction"
-        )
-    return f"{what}. The model or the approximation is poor there: compare with 'bootstrap'."
+        subject = network.variables[index]
+    if kind is Kind.DIVERGENCE:
+        needs_step = network.step is None and (network.noises or network.drifts)
+        details = (" It needs a step in this model." if needs_step else "",)
+    return Finding(kind, time, subject=subject, details=details, cases=cases)

@@ -123,9 +123,6 @@ class MomentFlow:
         checks.note_negative_mean(after.moments, species, after.solver_state, float(t1))
         return after
 
-    def warnings(self, belief: Moments) -> list[str]:
-        return checks.warnings_in(belief.solver_state, self.bound.network)
-
     def _settled(self, given: Moments) -> Moments:
         """The stationary belief: where the moments come to rest, before any event has happened."""
         bound = self.bound
@@ -175,7 +172,7 @@ class MomentFlow:
         if solve_stiff(self._ode, moments, start, end, progress.elapsed, self._relative) != ARRIVED:
             return progress
         belief.moments[:] = moments
-        checks.note_lost_state(moments, self.size, self._tailed, belief.solver_state, end)
+        checks.note_divergence(moments, self.size, self._tailed, belief.solver_state, end)
         return progress._replace(status=ARRIVED)
 
     def _require_solvable(self, start: float, end: float, progress: Progress) -> None:
@@ -253,5 +250,5 @@ class MomentFlow:
             except InputError as error:
                 message += f" {error}"
         return FilterError(
-            f"{message} {self.remedy}{checks.lost_state_excuse(belief.solver_state)}"
+            f"{message} {self.remedy}{checks.divergence_excuse(belief.solver_state)}"
         )

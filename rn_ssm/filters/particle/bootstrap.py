@@ -7,30 +7,38 @@ so that it can take a seed without touching `np.random`, and can raise when it f
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.filters.base import BuiltInFilter, Pass, Reader, read_marginals
+from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Ensemble
-from rn_ssm.filters.marginals import OverTime
 from rn_ssm.filters.particle.departure import Departure
 from rn_ssm.filters.particle.weights import reweighted
-from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, is_unexplained
+from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, is_surprising
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.model import Model
-from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.resampling import effective_size, rows_at, systematic
 from rn_ssm.numerics.seeds import Random
-from rn_ssm.numerics.threads import thread_pool
 from rn_ssm.simulation.paths import advance, simulator_for, start_states
 
-_RESAMPLE_BELOW = 0.5
-_TOO_FEW = 5
-# A row that leaves this share of the effective size fits all the particles alike.
-_ALIKE = 0.9
-_TOO_FEW_ANCESTORS = 20
+
+class _Tuning(NamedTuple):
+    """Shares and counts of particles."""
+
+    # The default of `particles`.
+    resample_below: float = 0.5
+    # A smaller effective sample size is a finding.
+    too_few: float = 5
+    # A row that leaves this share of the effective size fits all the particles alike.
+    alike: float = 0.9
+    too_few_ancestors: float = 20
+
+
+_TUNING = _Tuning()
 
 
 class Cloud(NamedTuple):
@@ -41,20 +49,20 @@ class Cloud(NamedTuple):
         weights: They sum to 1.
         min_ess: The least effective sample size so far, and its time.
         parents: Where each particle was in the cloud before, if the last move resampled.
-        departure: For a model with a step, how the particles have left the last row.
-        ancestors: After smoothing, how many particles of the first time have descendants.
         unexplained_at: The time of the first row that was far from all the particles.
         shortfall: That of the last run of rows that they all fit alike.
+        departure: Between the rows of a model with a step, how the particles have left the last.
+        ancestors: After smoothing, how many particles of the first time have descendants.
     """
 
     states: Floats
     weights: Floats
     min_ess: tuple[float, float]
     parents: Ints | None = None
-    departure: Departure | None = None
-    ancestors: int | None = None
     unexplained_at: float | None = None
     shortfall: Shortfall = Shortfall()
+    departure: Departure | None = None
+    ancestors: int | None = None
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
@@ -76,6 +84,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
     is_random = True
     is_unbiased = True
     size_option = "size"
+    moves_as_model = True
 
     def __init__(self, model: Model, size: int = 1000) -> None:
         super().__init__(model)
@@ -83,89 +92,94 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         simulator_for(self.bound)  # to refuse at once a model that needs a step
 
     def start(self, rng: Random) -> Cloud:
-        states = start_states(self.bound, self.size, rng)
+        return self.belief_from(start_states(self.bound, self.size, rng))
+
+    def belief_from(self, states: Floats) -> Cloud:
+        """It takes the states in turn until it has `size` of them."""
+        states = np.resize(states, (self.size, states.shape[1]))
         return Cloud(states, np.full(self.size, 1 / self.size), (np.inf, np.nan))
 
     def predict(self, belief: Cloud, t0: float, t1: float, rng: Random) -> Cloud:
         cloud = self._leaving(belief, t0, rng)
         if cloud.departure is not None:
-            return cloud._replace(states=cloud.departure.to_row(self.bound, t1))
+            rng = cloud.departure.side_generator(t0, t1)
         moved = advance(self.bound, cloud.states, np.array([t0, t1]), rng)
         return cloud._replace(states=moved[:, 0])
 
-    def update(self, belief: Cloud, time: float, row: Floats, rng: Random) -> tuple[Cloud, float]:
-        cloud, loglik = self._weighed(belief, time, row)
-        return self._with_counters_reset(cloud), loglik
-
-    def step_keeping_counters(
+    def assimilate(
         self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Cloud, float]:
-        return self._weighed(self.predict(belief, t0, t1, rng), t1, row)
-
-    def step(
-        self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
-    ) -> tuple[Cloud, float]:
-        cloud, loglik = self.step_keeping_counters(belief, t0, t1, row, rng)
-        return self._with_counters_reset(cloud), loglik
-
-    def take_stop(
-        self, belief: Cloud, t0: float, t1: float, row: Floats | None, rng: Random
-    ) -> tuple[Cloud, float]:
-        if row is not None or self.bound.step is None:
-            return super().take_stop(belief, t0, t1, row, rng)
+        if self.bound.step is None:
+            return super().assimilate(belief, t0, t1, row, rng)
         cloud = self._leaving(belief, t0, rng)
         assert cloud.departure is not None
-        states, departure = cloud.departure.to_stop(self.bound, self.bound.step, t1)
-        return cloud._replace(states=states, departure=departure), 0.0
+        states = cloud.departure.paths(self.bound, np.array([t1]))[:, 0]
+        return self.condition(cloud._replace(states=states), t1, row)
+
+    def condition(
+        self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | None = None
+    ) -> tuple[Cloud, float]:
+        """`log_ratios` has the log of a further factor for each particle's weight."""
+        if all(map(math.isnan, row)):
+            return cloud._replace(departure=None), 0.0
+        weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
+        effective = effective_size(weights)
+        heaviest = weights.argmax()
+        state = cloud.states[heaviest]
+        shortfall = cloud.shortfall.ended()
+        if effective > _TUNING.alike * effective_size(cloud.weights):
+            shortfall = cloud.shortfall.after(self.bound, state, time, row, loglik)
+        unexplained_at = cloud.unexplained_at
+        if loglik < GOOD_FIT and unexplained_at is None:
+            # Equally bad weights look even, so the heaviest particle's own fit is judged.
+            fit = loglik + math.log(weights[heaviest]) - math.log(cloud.weights[heaviest])
+            if log_ratios is not None:
+                fit -= log_ratios[heaviest]
+            if is_surprising(self.bound, state, time, row, fit):
+                unexplained_at = time
+        min_ess = min(cloud.min_ess, (effective, time))
+        after = Cloud(cloud.states, weights, min_ess, cloud.parents, unexplained_at, shortfall)
+        return after, loglik
+
+    def reset(self, belief: Cloud, columns: Ints) -> Cloud:
+        states = belief.states.copy()
+        states[:, columns] = 0
+        return belief._replace(states=states)
 
     def distribution(self, belief: Cloud) -> Ensemble:
         return Ensemble(self.bound.network, belief.states, belief.weights)
 
-    def filter_series(self, schedule: Schedule, rng: Random) -> Pass:
-        with thread_pool():
-            return super().filter_series(schedule, rng)
+    def recorder(self) -> "BootstrapFilter":
+        return self
 
-    def smooth_series(self, schedule: Schedule, rng: Random, read: Reader = read_marginals) -> Pass:
+    def smoothed(
+        self, history: Sequence[Cloud], schedule: Schedule
+    ) -> tuple[Cloud, Iterable[Cloud]]:
         """The last particles' own ancestors (Kitagawa 1996). Few survive far back."""
-        with thread_pool():
-            clouds, logliks = self._history(schedule, rng)
+        clouds = self._on_true_paths(history, schedule)
         last = clouds[-1]
         lineage = np.arange(self.size)
-        wanted = set(schedule.wanted)
-        summaries = []
-        for stop, cloud in reversed(list(enumerate(clouds))):
+        smoothed = []
+        for cloud in reversed(clouds):
             weights = np.bincount(lineage, last.weights, self.size).astype(float)
-            if stop in wanted:
-                summaries.append(read(Ensemble(self.bound.network, cloud.states, weights), stop))
+            smoothed.append(cloud._replace(weights=weights, departure=None))
             if cloud.parents is not None:
                 lineage = cloud.parents[lineage]
-        last = last._replace(ancestors=int(np.count_nonzero(weights)))
-        return Pass(logliks, OverTime(summaries[::-1]), last)
+        return last._replace(ancestors=int(np.count_nonzero(weights))), smoothed
 
-    def warnings(self, belief: Cloud) -> list[str]:
+    def warnings(self, belief: Cloud) -> list[Finding]:
         effective, time = belief.min_ess
-        warnings = []
-        if effective < _TOO_FEW:
-            warnings.append(
-                f"At time {time:g}, the {self.size} particles were worth only {effective:.1f}, so "
-                "the estimates and the log-likelihood are unreliable. Use more particles, or check "
-                "that row."
-            )
+        if effective < _TUNING.too_few:
+            found = [Finding(Kind.FEW_PARTICLES, time, details=(self.size, effective))]
         elif belief.unexplained_at is not None:
-            warnings.append(
-                f"At time {belief.unexplained_at:g}, the row is far from all {self.size} "
-                "particles. If they have lost a state that explains it, the estimates and the "
-                "log-likelihood are wrong. Check that row and the parameters, or try 'exact'."
-            )
+            found = [
+                Finding(Kind.ROW_BEYOND_PARTICLES, belief.unexplained_at, details=(self.size,))
+            ]
         else:
-            warnings += belief.shortfall.warnings()
-        if belief.ancestors is not None and belief.ancestors < _TOO_FEW_ANCESTORS:
-            warnings.append(
-                f"Only {belief.ancestors} of the {self.size} particles at the first time survive "
-                "as ancestors, so early estimates are unreliable. Use more particles, 'exact' or "
-                "'gpf'."
-            )
-        return warnings
+            found = belief.shortfall.findings()
+        if belief.ancestors is not None and belief.ancestors < _TUNING.too_few_ancestors:
+            found.append(Finding(Kind.FEW_ANCESTORS, details=(belief.ancestors, self.size)))
+        return found
 
     def diagnostics(self, belief: Cloud) -> dict[str, float]:
         figures = {"least_effective_size": min(belief.min_ess[0], self.size)}
@@ -173,72 +187,29 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             figures["ancestors"] = belief.ancestors
         return figures
 
-    def _history(self, schedule: Schedule, rng: Random) -> tuple[list[Cloud], Floats]:
-        """The cloud at each stop, with its counters, and each stop's log-likelihood."""
-        belief = self.start(rng)
-        clouds: list[Cloud] = []
-        logliks = np.zeros(len(schedule.times))
-        watch = pace("This smoother")
-        after_last_row = 0
-        for stop, (t0, t1, row) in enumerate(schedule.stops(self.bound.network.start_time)):
-            if row is None:
-                belief, _ = self.take_stop(belief, t0, t1, None, rng)
-                clouds.append(belief._replace(departure=None))
-                continue
-            cloud, logliks[stop] = self.step_keeping_counters(belief, t0, t1, row, rng)
-            if cloud.departure is not None and after_last_row < stop:
-                # A smoother needs the very paths that have reached the row.
-                times = schedule.times[after_last_row : stop + 1]
-                passed = cloud.departure.on_the_way(self.bound, times)
-                for i, earlier in enumerate(range(after_last_row, stop)):
-                    clouds[earlier] = clouds[earlier]._replace(states=passed[:, i])
-            clouds.append(cloud._replace(departure=None))
-            belief = self._with_counters_reset(cloud)
-            after_last_row = stop + 1
-            watch(after_last_row / len(logliks))
-        return clouds, logliks
+    def _on_true_paths(self, history: Sequence[Cloud], schedule: Schedule) -> list[Cloud]:
+        """The clouds, with a stepped model's output times on the very paths that reach the rows."""
+        clouds = list(history)
+        rows = np.flatnonzero(schedule.is_row).tolist()
+        for before, row in zip([-1, *rows], rows, strict=False):
+            departure = clouds[before + 1].departure
+            if departure is not None:
+                paths = departure.paths(self.bound, schedule.times[before + 1 : row + 1])
+                for i, stop in enumerate(range(before + 1, row)):
+                    clouds[stop] = clouds[stop]._replace(states=paths[:, i])
+        return clouds
 
     def _leaving(self, belief: Cloud, time: float, rng: Random) -> Cloud:
         """The cloud ready to move: resampled if need be, and with its departure if it has steps."""
         cloud = self._resampled(belief, rng)
         if self.bound.step is None or cloud.departure is not None:
             return cloud
-        return cloud._replace(departure=Departure.of(time, cloud.states, rng))
+        return cloud._replace(departure=Departure(time, cloud.states, int(rng.integers(2**62))))
 
     def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
-        if effective_size(belief.weights) >= _RESAMPLE_BELOW * self.size:
+        if effective_size(belief.weights) >= _TUNING.resample_below * self.size:
             return belief._replace(parents=None)
         parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)
         states = rows_at(belief.states, parents)
         return belief._replace(states=states, weights=even, parents=parents, departure=None)
-
-    def _weighed(
-        self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | None = None
-    ) -> tuple[Cloud, float]:
-        if all(map(math.isnan, row)):
-            return cloud, 0.0
-        weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
-        effective = effective_size(weights)
-        min_ess = min(cloud.min_ess, (effective, time))
-        heaviest = weights.argmax()
-        state = cloud.states[heaviest]
-        shortfall = cloud.shortfall.ended()
-        if effective > _ALIKE * effective_size(cloud.weights):
-            shortfall = cloud.shortfall.after(self.bound, state, time, row, loglik)
-        if loglik < GOOD_FIT and cloud.unexplained_at is None:
-            # Equally bad weights look even, so the heaviest particle's own fit is judged.
-            fit = loglik + math.log(weights[heaviest]) - math.log(cloud.weights[heaviest])
-            if log_ratios is not None:
-                fit -= log_ratios[heaviest]
-            if is_unexplained(self.bound, state, time, row, fit):
-                cloud = cloud._replace(unexplained_at=time)
-        return cloud._replace(weights=weights, min_ess=min_ess, shortfall=shortfall), loglik
-
-    def _with_counters_reset(self, cloud: Cloud) -> Cloud:
-        """The cloud after a row, from which counters and steps start anew."""
-        states = cloud.states
-        if self.bound.network.counters:
-            states = states.copy()
-            states[:, len(self.bound.network.reported) :] = 0
-        return cloud._replace(states=states, departure=None)

@@ -11,14 +11,15 @@ class BridgeFilter(BootstrapFilter):
     """Each path is weighted by its likelihood ratio, so the likelihood stays unbiased."""
 
     honours = BootstrapFilter.honours - {"step", "gamma noise", "hidden reals"}
+    moves_as_model = False
 
     def __init__(self, model: Model, size: int = 200) -> None:
         super().__init__(model, size)
         self._steering = Steering(self.bound)
 
-    def step_keeping_counters(
+    def assimilate(
         self, belief: Cloud, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Cloud, float]:
         cloud = self._resampled(belief, rng)
         states, log_ratios = self._steering.move(cloud.states, cloud.weights, (t0, t1), row, rng)
-        return self._weighed(cloud._replace(states=states), t1, row, log_ratios)
+        return self.condition(cloud._replace(states=states), t1, row, log_ratios)

@@ -15,19 +15,13 @@ from rn_ssm.filters.polynomial import flow
 from rn_ssm.filters.polynomial.lattice import Lattice1D
 from rn_ssm.filters.polynomial.matching import Matcher
 from rn_ssm.filters.polynomial.matching_kernels import LOG_MASS, MASS, TARGET
+from rn_ssm.findings import Finding
 from rn_ssm.model.bound import BoundModel
 
 MAX_STEPS = 2_000_000
 # After this many steps, it gives up at once on a pace that needs so many times MAX_STEPS.
 _TELLING_STEPS = 2000
 _HOPELESS = 100
-
-
-class Surprises(NamedTuple):
-    """The rows that lay far out in the tail of their predictions."""
-
-    number: int = 0
-    first_time: float = math.nan
 
 
 class PolynomialState(NamedTuple):
@@ -46,7 +40,7 @@ class PolynomialState(NamedTuple):
     log_pmf: Floats
     solver_state: Floats
     degree: int
-    surprises: Surprises = Surprises()
+    findings: tuple[Finding, ...] = ()
     tape: Tape = None
     support: tuple[float, float] = (0, math.inf)
     origin: PolynomialState | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -24,14 +25,14 @@ from rn_ssm.filters.master_equation.starts import start_distribution
 from rn_ssm.filters.polynomial import flow
 from rn_ssm.filters.polynomial.belief import (
     PolynomialState,
-    Surprises,
     advanced,
     extended,
     placed,
     projected,
 )
 from rn_ssm.filters.polynomial.lattice import direction_of
-from rn_ssm.filters.row_ceilings import SURPRISING_FALL, is_unexplained
+from rn_ssm.filters.row_ceilings import surprise
+from rn_ssm.findings import Finding, noted
 from rn_ssm.model.model import Model
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
@@ -87,8 +88,8 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
             tape = recorded(tape, Prediction(belief.states, log_of(belief.masses)))
         return belief._replace(tape=tape, origin=origin, times=times)
 
-    def update(
-        self, belief: PolynomialState, time: float, row: Floats, rng: Random = NO_RANDOMNESS
+    def condition(
+        self, belief: PolynomialState, time: float, row: Floats
     ) -> tuple[PolynomialState, float]:
         if np.isnan(row).all():
             return belief._replace(origin=None, times=()), 0.0
@@ -112,13 +113,14 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
                 )
             belief = self._on_longer_lattice(belief, time)
 
-        surprises = belief.surprises
         possible = np.flatnonzero(log_weights > -np.inf)
-        fit = float(masses[possible] @ log_weights[possible])
-        best_state = belief.states[log_weights.argmax()]
-        if fit - loglik > SURPRISING_FALL or is_unexplained(self.bound, best_state, time, row, fit):
-            first_time = surprises.first_time if surprises.number else time
-            surprises = Surprises(surprises.number + 1, first_time)
+        states = belief.states
+        found = surprise(
+            self.bound,
+            (time, row, loglik),
+            states[log_weights.argmax()],
+            lambda: (_variance(belief.masses), _variance(masses)),
+        )
         # A normal likelihood keeps the belief in the family, so that the search starts at its end.
         solver_state = belief.solver_state.copy()
         solver_state[flow.FITTED] = (
@@ -134,21 +136,14 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
             log_pmf=log_joint - loglik,
             solver_state=solver_state,
             degree=self.degree,
-            surprises=surprises,
-            tape=recorded(belief.tape, Move(belief.states, belief.states, log_weights - loglik)),
+            findings=noted(belief.findings, found),
+            tape=recorded(belief.tape, Move(states, states, log_weights - loglik)),
             support=(lowest, highest),
         )
         return projected(posterior), loglik
 
-    def warnings(self, belief: PolynomialState) -> list[str]:
-        number, time = belief.surprises
-        if not number:
-            return []
-        again = f" (first of {number} such cases)" if number > 1 else ""
-        return [
-            f"At time {time:g}{again}, the row lay far out in the tail of the prediction. The "
-            "model or the approximation is poor there: compare with 'exact'."
-        ]
+    def warnings(self, belief: PolynomialState) -> Sequence[Finding]:
+        return belief.findings
 
     def diagnostics(self, belief: PolynomialState) -> dict[str, float]:
         return {"unmatched_steps": belief.solver_state[flow.UNMATCHED]}
@@ -202,7 +197,7 @@ class PolynomialFilter(LatticeFilter[PolynomialState]):
         after = placed(self.bound, moved, belief.masses[is_held], time, self.degree)
         after.solver_state[flow.UNMATCHED] += belief.solver_state[flow.UNMATCHED]
         tape = recorded(belief.tape, Move(states, moved, 0.0))
-        return after._replace(surprises=belief.surprises, tape=tape)
+        return after._replace(findings=belief.findings, tape=tape)
 
     def _on_longer_lattice(self, belief: PolynomialState, time: float) -> PolynomialState:
         """The same prediction with more room."""
@@ -226,6 +221,11 @@ class QuarticFilter(PolynomialFilter):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, degree=4)
+
+
+def _variance(masses: Floats) -> Floats:
+    """In steps of the lattice."""
+    return np.cov(np.arange(len(masses)), aweights=masses, bias=True)
 
 
 def _is_quadratic(values: Floats) -> bool:

@@ -215,7 +215,7 @@ def test_measles_is_followed_in_london_and_lost_in_a_small_town():
     assert london.loglik == pytest.approx(-3822, abs=8)
     assert "lost_at" not in london.diagnostics
     with pytest.warns(rn.FilterWarning):
-        assert "has lost the state" in filtered("Halesworth").warnings[0]
+        assert "has diverged" in filtered("Halesworth").warnings[0]
 
 
 def rounded_normal(y, mean, sd):

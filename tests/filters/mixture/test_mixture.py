@@ -266,7 +266,7 @@ def test_too_many_combinations_are_refused_at_once():
 
 def test_a_count_that_was_wrongly_ruled_out_brings_a_warning():
     model = rn.parse("X -> 0 @ 0.1\nX = 1\nobserve y ~ Poisson(1 + 50 * X)")
-    with pytest.warns(rn.FilterWarning, match="At time 2 .*y was over 7 sds"):
+    with pytest.warns(rn.FilterWarning, match="At time 2 .*y was over 6 sds"):
         rn.filter(model, table(TIMES[:4], y=[1, 50, 52, 48]), "mixture")
 
 
@@ -274,7 +274,7 @@ def test_what_goes_wrong_is_said():
     model = rn.parse(SLOW_PROMOTER + "observe y ~ Normal(M, 3)")
     with pytest.warns(rn.FilterWarning) as caught:
         rn.filter(model, table([1.0, 2.0], y=[5, 500]), "mixture")
-    assert any("At time 2, y was over 7 sds" in str(each.message) for each in caught)
+    assert any("At time 2, y was over 6 sds" in str(each.message) for each in caught)
 
     model = rn.parse(SLOW_PROMOTER + "observe y ~ Exactly(G)")
     with pytest.raises(rn.FilterError, match="At time 1, y = 2 is impossible"):

@@ -56,7 +56,9 @@ def test_memory_grows_with_neither_events_nor_rows():
 
 def test_a_collapse_is_reported(sir, school):
     data = school.assign(in_bed=school["in_bed"].where(school.index != 12, 300))
-    with pytest.warns(rn.FilterWarning, match="At time 12, the 200 particles were worth only"):
+    with pytest.warns(
+        rn.FilterWarning, match="At time 12, the 200 particles had an effective sample size of only"
+    ):
         rn.filter(sir, data, "bootstrap:200", seed=1)
 
 

@@ -50,7 +50,7 @@ def test_a_prediction_alone_warns_even_if_it_ends_far_from_zero(sir, method):
 def test_the_repressilator_warns(shared_data, method):
     folder = shared_data / "benchmarks"
     result = rn.filter(rn.load(folder / "repressilator.rn"), folder / "repressilator.csv", method)
-    assert re.search("has lost the state.*Use 'bootstrap'", result.warnings[0])
+    assert re.search("has diverged.*Use 'bootstrap'", result.warnings[0])
 
 
 @both
