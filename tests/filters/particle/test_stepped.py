@@ -8,6 +8,7 @@ from scipy import stats
 import rn_ssm as rn
 from tests.conftest import ROOT
 from tests.oracles import assert_mean_is, table
+from tests.own_filters import EnsembleKalman
 
 DECAY = "step 1\nleft: X -> 0 ; 0.02 * X * X\nX = 30\nobserve y ~ Poisson(left)"
 DATA = table([2, 3.5, 5], y=[30, 2, 3])
@@ -56,9 +57,20 @@ def test_stops_between_rows_see_the_chain():
     later = stats.poisson.pmf(30, 30 - x) * (second @ third).sum(axis=1)
     masses = chain(1)[30] * (chain(1) @ later)
     assert abs(masses @ x / masses.sum() - expected[1]) > 0.2
-    np.testing.assert_allclose(
-        smoothed.mean, masses @ x / masses.sum(), atol=4 * 3 / (size / 2) ** 0.5
-    )
+    masses /= masses.sum()
+    expected = [masses @ x, masses @ chain(0.5) @ x]
+    np.testing.assert_allclose(smoothed.mean[:, 0], expected, atol=4 * 3 / (size / 2) ** 0.5)
+
+
+@pytest.mark.parametrize("method", ["bootstrap:40000", rn.method(EnsembleKalman, size=40000)])
+def test_a_time_inside_a_step_follows_the_steps_that_the_rows_and_events_make(method):
+    """Up to the event the steps are 0.55 long, and after it 0.7."""
+    model = rn.parse(DECAY + "\nat 1.1: X = X")
+    found = rn.filter(model, table([2.5], y=[np.nan]), method, at=[0.9, 2.1], seed=1)
+    early = chain(0.55) @ chain(0.35)
+    late = chain(0.55) @ chain(0.55) @ chain(0.7) @ chain(0.3)
+    expected = [each[30] @ np.arange(31) for each in (early, late)]
+    np.testing.assert_allclose(found.mean[:, 0], expected, atol=4 * 3 / 40_000**0.5)
 
 
 def test_a_random_walk_is_filtered_as_by_kalman():
