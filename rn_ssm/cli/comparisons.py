@@ -6,7 +6,7 @@ from rn_ssm.cli import inputs, outputs
 from rn_ssm.comparison.compare import compare
 from rn_ssm.comparison.study import study
 
-_JSON_FIELDS = ("seed", "reference", "verdict", "recommended")
+_JSON_FIELDS = ("seed", "reference", "verdict", "recommended", "warnings")
 
 
 def run(options: Namespace) -> None:

@@ -8,6 +8,7 @@ from rn_ssm.comparison.trials import YARDSTICK_TRIALS, trial
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.panel import Data
 from rn_ssm.errors import whole_number
+from rn_ssm.estimation.series_notes import reported
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.jobs import Workers
@@ -48,6 +49,7 @@ def compare(
     count = whole_number(repeats, "repeats")
     check_reference(reference)
     with_data, panel = bind_data(limited(model, max_events), data)
+    about_data = reported(panel, [], "compare")
     chosen = lineup(methods, with_data.for_series(next(iter(panel.series))))
     task = Task(with_data, {label: Schedule.of(each) for label, each in panel.series.items()})
     pool = Workers(workers)
@@ -64,4 +66,4 @@ def compare(
     trials = pool.collect(trial, jobs, "comparing")
     for i in range(_TIMINGS, count):
         trials[i]["runs"] = trials[i % _TIMINGS]["runs"] | trials[i]["runs"]
-    return Comparison(model, chosen, trials, number)
+    return Comparison(model, chosen, trials, number, about_data)

@@ -16,21 +16,29 @@ from rn_ssm.simulation.paths import whole_paths
 
 # An error counts against at least this many molecules, since a known count has no sd.
 LEAST_SD = 0.1
-_ISLANDS = 5
-_FEWEST_PARTICLES = 1000
-_MOST_PARTICLES = 100_000
-_PILOT_PATHS = 8
-# A steered path costs about this many plain ones.
-_BRIDGE_COST = 4
-# A multiplication in the exact filter, and a particle's row, cost about this many SSA events.
-_EVENTS_PER_MULTIPLICATION = 0.4
-_EVENTS_PER_ROW = 50
-# So does one reaction in one Euler-multinomial step.
-_EVENTS_PER_DRAW = 4
-# The exact filter has no error, which is worth this many times the particles' cost, and at least
-# this many SSA events: about two seconds.
-_WORTH_OF_EXACT = 3
-_ALWAYS_AFFORDABLE = 8e8
+
+
+class _Tuning(NamedTuple):
+    """How the reference is chosen. Costs are rough measurements, in SSA events."""
+
+    # Independent runs, which share the particles: enough for a rough standard error.
+    islands: int = 5
+    # With fewer, a reference is no better than the methods that it judges.
+    fewest_particles: int = 1000
+    most_particles: int = 100_000
+    pilot_paths: int = 8
+    # A steered path costs about this many plain ones.
+    bridge_cost: int = 4
+    # One multiplication in the exact filter; a particle's row; a reaction's draw in a step.
+    multiplication: float = 0.4
+    row: float = 50
+    draw: float = 4
+    # The exact filter has no error, so it may cost this many times the particles, or two seconds.
+    exact_premium: float = 3
+    always_affordable: float = 8e8
+
+
+_TUNING = _Tuning()
 
 
 class Reference(NamedTuple):
@@ -87,12 +95,15 @@ def _candidates(task: Task, budget: float, key: list[int]) -> list[Method]:
         cost = _events_per_particle(task, key)
     except FilterError:
         cost = math.inf
-    size = int(float(f"{min(budget / cost, _MOST_PARTICLES):.0e}"))
+    size = int(float(f"{min(budget / cost, _TUNING.most_particles):.0e}"))
     particles = []
-    if size >= _FEWEST_PARTICLES:
-        particles = [method("bootstrap", size=size), method("bridge", size=size // _BRIDGE_COST)]
-        budget = min(budget, max(_WORTH_OF_EXACT * size * cost, _ALWAYS_AFFORDABLE))
-    work = budget / _EVENTS_PER_MULTIPLICATION / len(task.schedules)
+    if size >= _TUNING.fewest_particles:
+        particles = [
+            method("bootstrap", size=size),
+            method("bridge", size=size // _TUNING.bridge_cost),
+        ]
+        budget = min(budget, max(_TUNING.exact_premium * size * cost, _TUNING.always_affordable))
+    work = budget / _TUNING.multiplication / len(task.schedules)
     return [method("exact", "exact", max_series_work=work), *particles]
 
 
@@ -101,31 +112,29 @@ def _by(task: Task, chosen: Method, key: list[int]) -> Reference:
         return _by_islands(task, chosen, key)
     found = run(task, chosen, key)
     sd = np.sqrt(found.read("variance"))
-    error = sum(each.get("truncation_error", 0.0) for each in found.diagnostics)
-    warning = next(iter(found.warnings), None)
-    return Reference(str(chosen), found.read("mean"), sd, found.loglik, 0.0, error, warning)
+    error = sum(each.diagnostics.get("truncation_error", 0.0) for each in found.each)
+    return Reference(str(chosen), found.read("mean"), sd, found.loglik, 0.0, error, found.warning)
 
 
 def _by_islands(task: Task, chosen: Method, key: list[int]) -> Reference:
     """Independent runs, whose scatter gives their own error. Particles are shared among them."""
     island = chosen
     if chosen.name and chosen.size:
-        island = method(chosen, size=math.ceil(chosen.size / _ISLANDS))
-    runs = [run(task, island, [*key, 0, i]) for i in range(_ISLANDS)]
+        island = method(chosen, size=math.ceil(chosen.size / _TUNING.islands))
+    runs = [run(task, island, [*key, 0, i]) for i in range(_TUNING.islands)]
     means = np.array([each.read("mean") for each in runs])
     logliks = np.array([each.loglik for each in runs])
     mean = means.mean(axis=0)
     sd = np.sqrt(np.mean([each.read("variance") for each in runs], axis=0) + means.var(axis=0))
-    # Islands that have all lost the state can agree with each other, and still be wrong.
-    warnings = [each.warnings[0] for each in runs if each.warnings]
     return Reference(
         str(chosen),
         mean,
         sd,
-        float(special.logsumexp(logliks) - math.log(_ISLANDS)),
-        distance(means, mean, sd) / math.sqrt(_ISLANDS - 1),
-        float(logliks.std() / math.sqrt(_ISLANDS - 1)),
-        next(iter(warnings), None),
+        float(special.logsumexp(logliks) - math.log(_TUNING.islands)),
+        distance(means, mean, sd) / math.sqrt(_TUNING.islands - 1),
+        float(logliks.std() / math.sqrt(_TUNING.islands - 1)),
+        # Islands that have all diverged can agree with each other, and still be wrong.
+        next(filter(None, (each.warning for each in runs)), None),
     )
 
 
@@ -137,12 +146,14 @@ def _events_per_particle(task: Task, key: list[int]) -> float:
         times = schedule.times
         if bound.step:
             steps = (times[-1] - bound.network.start_time) / bound.step + len(times)
-            total += _EVENTS_PER_DRAW * steps * len(bound.network.reactions)
+            total += _TUNING.draw * steps * len(bound.network.reactions)
             continue
-        paths = whole_paths(bound, times, _PILOT_PATHS, rng)
+        paths = whole_paths(bound, times, _TUNING.pilot_paths, rng)
         states = paths.reshape(-1, paths.shape[-1])
-        rates = propensities(bound, states, np.tile(times, _PILOT_PATHS), "on a simulated path")
-        mean_rates = rates.sum(axis=0).reshape(_PILOT_PATHS, -1).mean(axis=0)
+        rates = propensities(
+            bound, states, np.tile(times, _TUNING.pilot_paths), "on a simulated path"
+        )
+        mean_rates = rates.sum(axis=0).reshape(_TUNING.pilot_paths, -1).mean(axis=0)
         gaps = np.diff(times, prepend=bound.network.start_time)
-        total += mean_rates @ gaps + _EVENTS_PER_ROW * len(times)
+        total += mean_rates @ gaps + _TUNING.row * len(times)
     return total

@@ -43,13 +43,19 @@ class Comparison:
 
     `runs` has every run's scores, with the text of its `failure` or `warning`. `reference` names
     the reference with its own error, and `verdict` says in words which methods are adequate.
-    `recommended` is the cheapest of those.
+    `recommended` is the cheapest of those, and `warnings` has the findings about the data.
     """
 
     def __init__(
-        self, model: Model, methods: Sequence[Method], trials: Sequence[Trial], seed: int
+        self,
+        model: Model,
+        methods: Sequence[Method],
+        trials: Sequence[Trial],
+        seed: int,
+        warnings: Sequence[str] = (),
     ) -> None:
         self.seed = seed
+        self.warnings = list(warnings)
         self._model = model
         self._methods = list(map(str, methods))
         self._is_random = np.array([each.is_random for each in methods])
@@ -60,9 +66,9 @@ class Comparison:
         self.runs.index.names = ["replicate", "method"]
         self._scores = {x: self.runs[x].to_numpy(float).reshape(len(trials), -1) for x in scores}
 
-        references = [each["reference"] for each in trials if each["reference"]]
         has_collapsed = np.array(["warning" in (each["reference"] or {}) for each in trials])
         judges = [each for each in trials if each["reference"]]
+        references = [each["reference"] for each in judges]
         # Where the reference is sound on some replicates, only those are judged by it.
         if 0 < has_collapsed.sum() < len(references):
             judges = [each for each in judges if "warning" not in each["reference"]]
@@ -204,11 +210,13 @@ class Comparison:
         return figures
 
     def _repr_html_(self) -> str:
-        return html_table(self.summary(), self.reference, *self.verdict.splitlines())
+        return html_table(
+            self.summary(), *self.warnings, self.reference, *self.verdict.splitlines()
+        )
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, na_rep="")
-        return f"{table}\n\n{self.reference}\n{self.verdict}"
+        return "\n".join([table, "", *self.warnings, self.reference, self.verdict])
 
 
 def _mean(weights: Floats, scores: Floats) -> Floats:

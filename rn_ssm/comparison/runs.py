@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.marginals import Marginals
+from rn_ssm.filters import driver
 from rn_ssm.filters.methods import Method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model, network_of
@@ -23,53 +23,47 @@ class Task(NamedTuple):
     schedules: dict[Any, Schedule]
 
 
-class Run(NamedTuple):
-    """`diagnostics` and `marginals` have an entry for each series."""
+class Runs(NamedTuple):
+    """One method's run on each series, and the CPU time of them all."""
 
-    loglik: float
-    marginals: list[Marginals]
-    warnings: list[str]
-    diagnostics: list[dict[str, float]]
+    each: list[driver.Run]
     seconds: float
+
+    @property
+    def loglik(self) -> float:
+        return sum(run.loglik for run in self.each)
+
+    @property
+    def warning(self) -> str | None:
+        """The first finding of any series."""
+        return next((str(finding) for run in self.each for finding in run.findings), None)
 
     def read(self, what: str, *arguments: float) -> Floats:
         """A method of the marginals, over (time of every series, species)."""
-        return np.concatenate([getattr(each, what)(*arguments) for each in self.marginals])
+        return np.concatenate([getattr(run.marginals, what)(*arguments) for run in self.each])
 
 
-def run(task: Task, method: Method, key: list[int]) -> Run:
+def run(task: Task, method: Method, key: list[int]) -> Runs:
     """Each method has its own stream, which does not depend on the others in the comparison.
 
     The time is this thread's CPU time, which a busy machine does not stretch.
     """
     rng = method.generator(np.random.default_rng([*key, *method.definition.encode()]))
-    loglik = seconds = 0.0
-    marginals = []
-    warnings = []
-    diagnostics = []
-    for label, engine in method.build_each(task.model, task.schedules):
-        began = time.thread_time()
-        found = engine.filter_series(task.schedules[label], rng)
-        seconds += time.thread_time() - began
-        loglik += float(found.logliks.sum())
-        marginals.append(found.marginals)
-        warnings += engine.warnings_of(found.belief)
-        diagnostics.append(engine.diagnostics(found.belief))
-    return Run(loglik, marginals, warnings, diagnostics, seconds)
+    engines = list(method.build_each(task.model, task.schedules))
+    began = time.thread_time()
+    runs = [driver.run(engine, task.schedules[label], rng) for label, engine in engines]
+    return Runs(runs, time.thread_time() - began)
 
 
-def timed_run(task: Task, method: Method, key: list[int]) -> Run:
+def timed_run(task: Task, method: Method, key: list[int]) -> Runs:
     """On one thread, with compilation apart."""
     with one_thread():
         if (name := (network_of(task.model), method.definition)) not in _compiled:
             label, first = next(iter(task.schedules.items()))
-            opening = Schedule(first.times[:2], first.rows[:2], first.is_row[:2], ())
-            run(Task(task.model, {label: opening}), method, key)
+            run(Task(task.model, {label: first.part(slice(2))}), method, key)
             _compiled.add(name)
         result = run(task, method, key)
-        if result.seconds < _BRIEF_SECONDS:
-            result = run(task, method, key)
-    return result
+        return run(task, method, key) if result.seconds < _BRIEF_SECONDS else result
 
 
 _compiled: set[tuple[Any, str]] = set()

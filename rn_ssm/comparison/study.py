@@ -139,13 +139,13 @@ def _replicate(design: _Design, key: list[int]) -> Trial:
 
 
 def _simulated(design: _Design, rng: Random) -> tuple[Schedule, Floats]:
-    """A schedule with fresh data, and the true state over (wanted stop, reported variable)."""
+    """A schedule with fresh data, and the true state over (output time, reported variable)."""
     empty = np.full((len(design.times), len(design.model.observed)), np.nan)
     schedule = Schedule.of(Series(design.times, empty), design.at)
     source = bind(design.truth)
     reported = len(source.network.reported)
     [path] = whole_paths(source, schedule.times, 1, rng)
-    # Firings add up over the stops between rows.
+    # Firings add up over the output times between rows.
     firings_so_far = path[:, reported:].cumsum(axis=0)[schedule.is_row]
     measured = path[schedule.is_row]
     measured[:, reported:] = np.diff(firings_so_far, axis=0, prepend=0)

@@ -54,12 +54,13 @@ def _scores(
 ) -> dict[str, Any]:
     try:
         run = timed_run(task, method, key)
+        warning = run.warning
     except (InputError, FilterError) as error:
         return {"failure": str(error)}
     mean = run.read("mean")
     scores: dict[str, Any] = {"loglik": run.loglik, "seconds": run.seconds}
-    if run.warnings:
-        scores["warning"] = run.warnings[0]
+    if warning:
+        scores["warning"] = warning
     if reference is not None:
         scores["error"] = distance(mean, reference.mean, reference.sd)
         scores["loglik_error"] = run.loglik - reference.loglik

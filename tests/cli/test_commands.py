@@ -29,7 +29,9 @@ def test_demo(command):
 
 def test_filter_prints_json_and_nothing_else(command, write, sir, school):
     write(str(sir), "flu.rn")
-    code, out, err = command("filter flu.rn boarding_school --set beta=2 gamma=0.5 --json")
+    code, out, err = command(
+        "filter flu.rn boarding_school --method gpf --set beta=2 gamma=0.5 --json"
+    )
     expected = rn.filter(sir.with_params(beta=2, gamma=0.5), school, "gpf")
     assert (code, "gpf: " in err) == (0, True)
     assert json.loads(out) == {
@@ -42,7 +44,10 @@ def test_filter_prints_json_and_nothing_else(command, write, sir, school):
 
 
 def test_filter_writes_a_table_and_a_plot(command):
-    assert command("filter sir boarding_school --at 0:1:0.1 --out a.csv --plot a.svg")[0] == 0
+    assert (
+        command("filter sir boarding_school --method gpf --at 0:1:0.1 --out a.csv --plot a.svg")[0]
+        == 0
+    )
     written = pd.read_csv("a.csv")
     assert written.columns.tolist() == ["time", "species", "mean", "sd", "mode", "q05", "q95"]
     assert written["time"].unique().tolist() == [i / 10 for i in range(11)]
@@ -54,7 +59,7 @@ def test_simulated_tables_can_be_filtered(command, write):
     assert command("simulate m.rn --times 1:5 -n 2 --seed 1 --out d.csv")[0] == 0
     assert command("simulate m.rn --times 1:5 -n 2 --seed 1")[1] == Path("d.csv").read_text()
     assert Path("d.csv").read_text().startswith("replicate,time,X_true,X,'=2+3\n")
-    result = json.loads(command("filter m.rn d.csv --by replicate --json")[1])
+    result = json.loads(command("filter m.rn d.csv --method gpf --by replicate --json")[1])
     truth = json.loads(command("simulate m.rn --times 1,2,3,4,5 -n 2 --seed 1 --json")[1])
     assert result["series"] == [0, 1]
     assert result["mean"]["X"][1] == pytest.approx(truth["states"]["X"][1], abs=4)
@@ -71,7 +76,11 @@ def test_simulated_tables_can_be_filtered(command, write):
         ("filter sir boarding_school --plot no/a.png", 2, "folder that exists"),
         ("filter sir boarding_school --plot a.doc", 2, "must end in"),
         ("filter sir kept.csv", 2, "would overwrite"),
-        ("filter sir boarding_school --set I=0", 1, "At time 1, in_bed = 3 is impossible"),
+        (
+            "filter sir boarding_school --method gpf --set I=0",
+            1,
+            "At time 1, in_bed = 3 is impossible",
+        ),
         ("simulate sir --times 1:x", 2, "START:STOP"),
         ("simulate bistable --times 9 --max-events 100", 1, "after 100 events"),
     ],
@@ -85,7 +94,7 @@ def test_failures_are_short_and_lose_nothing(command, write, line, status, messa
 
 
 def test_warnings_go_to_stderr(command):
-    code, out, err = command("filter sir boarding_school --set gamma=0.1 --json")
+    code, out, err = command("filter sir boarding_school --method gpf --set gamma=0.1 --json")
     assert (code, json.loads(out)["method"]) == (0, "gpf")
     assert "rn-ssm: warning: gpf: At time" in err
 
@@ -98,23 +107,29 @@ def test_smooth(command, sir, school):
 
 def test_fit_saves_a_model_that_loads(command, school):
     code, out, _ = command(
-        "fit sir boarding_school --json --save-model a.rn --out a.csv --plot a.png"
+        "fit sir boarding_school --method gpf --json --save-model a.rn --out a.csv --plot a.png"
     )
     result = json.loads(out)
     assert code == 0
-    assert rn.filter(rn.load("a.rn"), school).loglik == pytest.approx(result["loglik"])
+    assert rn.filter(rn.load("a.rn"), school, "gpf").loglik == pytest.approx(result["loglik"])
     assert pd.read_csv("a.csv")["se"].tolist() == pytest.approx([*result["se"].values()])
 
 
 @pytest.mark.slow
 def test_sample_and_then_forecast(command):
-    line = "sample sir boarding_school --draws 300 --correct bootstrap:300 --weighted 300 --seed 1"
+    line = "sample sir boarding_school --method gpf --draws 300 --seed 1"
+    line += " --correct bootstrap:300 --weighted 300"
     code, out, _ = command(f"{line} --out a.nc --plot a.png --json")
     assert (code, json.loads(out)["correction"]) == (0, "bootstrap:300")
-    code, out, _ = command("forecast sir boarding_school --times 15:17 --posterior a.nc --json")
+    code, out, _ = command(
+        "forecast sir boarding_school --method gpf --times 15:17 --posterior a.nc --json"
+    )
     result = json.loads(out)
     assert result["observations"]["mean"]["in_bed"] == pytest.approx(result["mean"]["I"], rel=0.05)
-    assert command("forecast sir boarding_school --times 15 --out a.csv --plot a.png")[0] == 0
+    assert (
+        command("forecast sir boarding_school --method gpf --times 15 --out a.csv --plot a.png")[0]
+        == 0
+    )
     assert pd.read_csv("a.csv")["name"].tolist() == ["S", "I", "R", "in_bed"]
     assert command("forecast sir boarding_school --times 15 --posterior a.nc --out a.nc")[0] == 2
 
@@ -136,7 +151,7 @@ def test_several_series_are_simulated_and_filtered(command, write):
     written = pd.read_csv("a.csv")
     assert written["X"].tolist() == written["y"].tolist()
     assert (written["X"] > 0).equals(written["series"] == "fast")
-    out = command("filter m.rn a.csv --by series --json")[1]
+    out = command("filter m.rn a.csv --method gpf --by series --json")[1]
     assert np.ravel(json.loads(out)["mean"]["X"]) == pytest.approx(written["X"].tolist())
 
 
@@ -154,12 +169,12 @@ def test_a_full_output_gives_a_message():
 def on_towns(command, write):
     write("0 -> X @ 5\nobserve y ~ Poisson(X)", "m.rn")
     write("town,time,y\nA,1,4\nB,2,12\nC,1,5\nC,2,7.5\n", "towns.csv")
-    return lambda flags: command(f"filter m.rn towns.csv --by town --json {flags}")
+    return lambda flags: command(f"filter m.rn towns.csv --method gpf --by town --json {flags}")
 
 
 def test_series_are_selected(on_towns):
     found = json.loads(on_towns("--series B")[1])
-    expected = rn.filter(rn.load("m.rn"), pd.DataFrame({"time": [2], "y": [12]}))
+    expected = rn.filter(rn.load("m.rn"), pd.DataFrame({"time": [2], "y": [12]}), "gpf")
     assert (found["series"], found["time"], found["loglik"]) == (["B"], [2], expected.loglik)
 
 

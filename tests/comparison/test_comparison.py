@@ -240,14 +240,18 @@ def test_all_stands_for_the_methods_that_take_the_model(sir):
     assert [each.name for each in lineup(["all", "bridge"], triggered)] == ["bootstrap", "bridge"]
 
 
-def test_waiting_does_not_count_as_run_time():
-    class Interrupted(Kalman):
+def test_waiting_does_not_count_as_run_time(monkeypatch):
+    clock = [0.0]
+
+    class Busy(Kalman):
         def start(self, rng):
-            time.sleep(0.2)
+            clock[0] += 0.25
+            time.sleep(0.01)
             return super().start(rng)
 
-    result = rn.compare(MODEL, DATA[:2], [Interrupted], 1, reference=None)
-    assert result.summary()["seconds"].item() < 0.1
+    monkeypatch.setattr(time, "thread_time", lambda: clock[0])
+    result = rn.compare(MODEL, DATA[:2], [Busy], 1, workers=1, reference=None)
+    assert result.summary()["seconds"].item() == pytest.approx(0.25)
 
 
 def test_the_cost_plots_names_do_not_collide(compared, close_figures):

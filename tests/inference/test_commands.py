@@ -49,7 +49,7 @@ def test_draws_are_printed_if_no_file_can_take_them(tmp_path):
 def test_fit_reports_each_series_and_a_profile(write, capsys):
     model = write("X -> 0 @ 0\nm = 1 per series\nobserve y ~ Normal(X + m, 1)", "a.rn")
     data = write("time,site,y\n1,7,3\n1,8,-5\n", "a.csv")
-    flags = ["--by", "site", "--free", "m", "--profile", "m[8]", "--json"]
+    flags = ["--method=gpf", "--by", "site", "--free", "m", "--profile", "m[8]", "--json"]
     assert main(["fit", str(model), str(data), *flags]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["params"]["m"] == pytest.approx({"7": 3, "8": -5}, abs=1e-3)

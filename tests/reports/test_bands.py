@@ -60,7 +60,7 @@ def test_names_stay_text_in_a_notebook():
     assert r"\text{A}\_\text{1} \to \emptyset" in typeset
     assert not set("<*") & set(typeset)
     assert typeset.count("$") == 4
-    for result in (rn.check(model, data), rn.forecast(model, data, [4]).observations):
+    for result in (rn.check(model, data, "gpf"), rn.forecast(model, data, [4], "gpf").observations):
         html = result._repr_html_()
         assert "&lt;script&gt;" in html
         assert "<script>" not in html
