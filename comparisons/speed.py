@@ -35,6 +35,7 @@ RACES = {
     "exact": filters.exact,
     "projection": filters.projection,
     "mixture": mixture.benchmarks,
+    "likelihood": inference.likelihood_overhead,
     "pmmh": inference.pmmh_overhead,
     "posterior": inference.posterior,
     "start-up": growth.start_up,

@@ -1,7 +1,8 @@
-"""Samplers on the boarding school."""
+"""Likelihoods and samplers on the boarding school."""
 
 import functools
 import time
+from unittest import mock
 
 import numpy as np
 import particles
@@ -10,6 +11,7 @@ from particles import state_space_models as ssms
 
 import rn_ssm as rn
 from races.timing import race, require, spread
+from rn_ssm.filters.gaussian import series, whole_series
 from rn_ssm.reports.arviz_calls import quiet_arviz
 
 MODEL, DATA = rn.catalog.model("sir"), rn.catalog.data("boarding_school")
@@ -61,6 +63,30 @@ def pmmh_overhead(quick):
         lambda: _pmmh(Idle, 1, steps, dict), lambda: _pmmh(rn.GPF, 1, steps), 1 if quick else 9
     )
     return [{"`GPF`": 1e3 * ours / steps, "idle filter": 1e3 * idle / steps, "ratio": ratio}]
+
+
+def likelihood_overhead(quick):
+    """Microseconds for a `gpf` likelihood, and for the one compiled call inside it."""
+    likelihood = rn.Likelihood(MODEL, DATA, "gpf")
+    likelihood(MEANS)
+    run_series, calls = series.run_series, []
+
+    def recorded(system, stops, moments, solver_state, *rest):
+        calls.append((system, stops, moments.copy(), solver_state.copy(), rest))
+        return run_series(system, stops, moments, solver_state, *rest)
+
+    with mock.patch.object(whole_series, "run_series", recorded):
+        loglik = likelihood(MEANS)
+    [(system, stops, moments, solver_state, rest)] = calls
+
+    def kernel():
+        run_series(system, stops, moments.copy(), solver_state.copy(), *rest)
+
+    kernel()
+    require(np.isclose(series.Stops(*stops).results[:, 0].sum(), loglik), "the kernel alone")
+    repeats = 20 if quick else 2000
+    alone, whole, ratio = race(kernel, lambda: likelihood(MEANS), 1 if quick else 9, *[repeats] * 2)
+    return [{"`Likelihood`": 1e6 * whole, "its kernel": 1e6 * alone, "ratio": ratio}]
 
 
 def _sampled(seed, **settings):

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Floats
 from rn_ssm.data.panel import Data
 from rn_ssm.errors import InputError, suggest, whole_number
-from rn_ssm.estimation.series_notes import warn_of
+from rn_ssm.estimation.series_notes import reported, warn_of
 from rn_ssm.filters.methods import MethodLike
+from rn_ssm.findings import as_findings
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.optimise.intervals import HIGHER
-from rn_ssm.inference.optimise.maximum import Maximum, Profile
+from rn_ssm.inference.optimise.intervals import TUNING
+from rn_ssm.inference.optimise.maximum import Maximum
 from rn_ssm.inference.optimise.noisy import NoisyMaximum
-from rn_ssm.inference.optimise.population import Population, fit_population
+from rn_ssm.inference.optimise.population import fit_population
+from rn_ssm.inference.optimise.search import Search
 from rn_ssm.inference.optimise.smooth import SmoothMaximum
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.jobs import Workers
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 # Estimates are rounded to this many digits, so that a whole count comes out whole.
 _DIGITS = 13
 _ZERO = 1e-100
+_COLUMNS = ["estimate", "se", "low", "high"]
 
 
 class Fit:
@@ -41,7 +43,7 @@ class Fit:
     Attributes:
         params: Each free name's estimate. For a name that is `per series`, it is a dict by label.
         se: The standard errors, in the same form. One is infinite if its name cannot be identified.
-            Small ones are NaN if the filter has lost the state. All are NaN under a random method,
+            Small ones are NaN if the filter diverges. All are NaN under a random method,
             where `interval` takes their place.
         model: The model with the estimates as its values.
         loglik: The maximum.
@@ -51,24 +53,28 @@ class Fit:
         warnings: The text of any FilterWarning.
     """
 
-    def __init__(self, model: Model, maximum: Maximum, population: Population | None) -> None:
+    def __init__(self, model: Model, maximum: Maximum, hyperparameters: list[str]) -> None:
         self._maximum = maximum
         self._space = space = maximum.density.space
         self.method = str(maximum.density.method)
         self.loglik = maximum.loglik
         self.loglik_se = maximum.loglik_se
         self.traces = maximum.traces
-        self.warnings = maximum.warnings
+        findings = maximum.findings + as_findings(maximum.warnings)
+        self.warnings = reported(maximum.density.panel, findings, self.method, stacklevel=4)
 
         values = np.array([float(f"{x:.{_DIGITS}g}") for x in space.values(maximum.point)])
         values[np.abs(values) < _ZERO] = 0
         self.params: dict[str, Any] = space.by_name(values)
         self.se: dict[str, Any] = space.by_name(maximum.errors)
-        self._table = _table(space.names, values, maximum.errors, maximum.ends)
-        if population:
-            self.params |= dict(zip(population.names, population.values.tolist(), strict=True))
-            self.se |= dict(zip(population.names, population.errors.tolist(), strict=True))
-            self._table = pd.concat([_table(*population), self._table])
+        names = space.names
+        columns = np.array([values, maximum.errors, *maximum.ends])
+        if hyperparameters and space.own:
+            population = fit_population(maximum, hyperparameters)
+            self.params |= zip(hyperparameters, population[0].tolist(), strict=True)
+            self.se |= zip(hyperparameters, population[1].tolist(), strict=True)
+            names, columns = hyperparameters + names, np.hstack([population, columns])
+        self._table = pd.DataFrame(columns.T, pd.Index(names, name="name"), _COLUMNS)
 
         self.model = model.with_params(**self.params)
         try:
@@ -93,7 +99,8 @@ class Fit:
         Args:
             name: A row of `summary`.
         """
-        return self._maximum.interval(self._place(name))
+        low, high = self._maximum.interval(self._place(name)).tolist()
+        return low, high
 
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.Series:
         """The highest log-likelihood at each of some values of one name, with the rest refitted.
@@ -142,18 +149,15 @@ class Fit:
             if not (len(wanted) and is_inside.all()):
                 raise InputError(f"The values for a profile must lie inside the range of {name!r}.")
             found = self._maximum.profile(i, coordinates)
-        self._warn_if_higher(name, found)
+        slack = TUNING.higher if self.traces is None else 1 + 4 * self.loglik_se
+        if found.heights.max() > self.loglik + slack:
+            warning = f"The profile of {name!r} rises above the fit. Fit again with more starts."
+            warn_of([warning], self.method, stacklevel=4)
         profile = pd.Series(found.heights, pd.Index(wanted, name=name), name="loglik")
         profile.attrs["threshold"] = found.threshold
         if found.smoothed is None:
             return profile, None
         return profile, pd.Series(found.smoothed[1], bijector.value(found.smoothed[0]))
-
-    def _warn_if_higher(self, name: str, found: Profile) -> None:
-        slack = HIGHER if self.traces is None else 1 + 4 * self.loglik_se
-        if found.heights.max() > self.loglik + slack:
-            warning = f"The profile of {name!r} rises above the fit. Fit again with more starts."
-            warn_of([warning], self.method, stacklevel=5)
 
     def _place(self, name: str) -> int:
         names = self._space.names
@@ -209,6 +213,9 @@ def fit(
         workers: Processes for a random method's searches. None is every core, for long work.
         max_events: A path that needs more between two rows has no likelihood.
 
+    Returns:
+        The estimates, with their errors, intervals and profiles.
+
     Raises:
         InputError: For a bad model, data or argument.
         FilterError: If no start has a likelihood. A doubtful result comes with a FilterWarning.
@@ -224,13 +231,7 @@ def fit(
     if density.method.is_random:
         maximum = NoisyMaximum(density, count, seed_number(seed), pool)
     else:
-        maximum = SmoothMaximum(density, count, generator(seed))
-    population = fit_population(maximum, hyper) if hyper and density.space.own else None
-    result = Fit(model, maximum, population)
-    warn_of(result.warnings, density.method)
-    return result
-
-
-def _table(names: list[str], values: Floats, errors: Floats, ends: Floats) -> pd.DataFrame:
-    columns = {"estimate": values, "se": errors, "low": ends[0], "high": ends[1]}
-    return pd.DataFrame(columns, pd.Index(names, name="name"))
+        with density.progress(f"fitting by {density.method}"):
+            search = Search(density)
+            maximum = SmoothMaximum(search, search.maximum(count, generator(seed)))
+    return Fit(model, maximum, hyper)

@@ -1,7 +1,10 @@
 """The log-likelihood of the free values: a parameter space, and one term for each series."""
 
+import contextlib
 import math
-from collections.abc import Iterator
+import threading
+import types
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,137 +13,190 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.panel import Data, Panel
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.estimation.series_notes import gathered, within
+from rn_ssm.estimation.series_notes import texts_of, within
 from rn_ssm.estimation.snapshots import SharedPredictions, snapshot_times
-from rn_ssm.filters.base import Filter, Pass
+from rn_ssm.filters.driver import Run, prepared_loglik
 from rn_ssm.filters.methods import Method, MethodLike, as_method
+from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, Kind, as_findings
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
-from rn_ssm.model.model import Model, network_of
-from rn_ssm.numerics.seeds import Seed
+from rn_ssm.jobs import progress_bar
+from rn_ssm.model.model import Model, binder, network_of
+from rn_ssm.numerics.seeds import Random, Seed
 
-Failure = InputError | FilterError
+# The positions of some series that have one model and the same values, and so share a filter.
+_Group = tuple[int, ...]
+_Compiled = Callable[[Floats], list[float]]
 
 
 class Evaluation(NamedTuple):
     """Log-likelihoods, over the series. If any fails, all are −∞, and `failure` says why."""
 
     terms: Floats
-    failure: Failure | None = None
+    failure: InputError | FilterError | None = None
 
     @property
     def total(self) -> float:
         return math.fsum(self.terms.tolist())
 
 
-class Report(NamedTuple):
-    """What the filter says of its own run."""
-
-    warnings: list[str]
-    has_lost_state: bool
-
-
 class LogDensity:
     """log p(data | values) = Σ_s log p(series s | the shared values, and its own).
 
-    This is all that an optimiser or a sampler sees. It holds nothing about a run, so any worker
-    can take a copy. The prior belongs to `space`.
+    This is all that an optimiser or a sampler sees. The prior belongs to `space`. It is picklable,
+    and threads may share it. A method that refuses a feature of the model is refused here, since
+    no value can mend that.
     """
 
     def __init__(self, space: ParameterSpace, panel: Panel, method: Method) -> None:
+        method.require_honoured(network_of(space.model))
         self.space = space
         self.panel = panel
         self.method = method
         self._schedules = [Schedule.of(each)._replace(wanted=()) for each in panel.series.values()]
         self._snapshot_times = snapshot_times(panel.series.values())
-        originals = self._originals()
-        # Series that have one model come together, so that they share its filter.
-        ranks: dict[int, int] = {}
-        order = [ranks.setdefault(id(model), len(ranks)) for model in space.series_models]
-        self._distinct = sorted(set(originals), key=lambda series: (order[series], series))
-        places = {series: place for place, series in enumerate(self._distinct)}
-        self._copy_of = np.array([places[series] for series in originals])
+        # Among thousands of counted cells, most repeat another, and are not filtered again.
+        groups: dict[int, dict[Any, int]] = {}
+        originals = []
+        for i, (times, rows, *_) in enumerate(self._schedules):
+            group = groups.setdefault(i if space.own else id(space.series_models[i]), {})
+            key = i if method.is_random else (times.tobytes(), rows.tobytes())
+            originals.append(group.setdefault(key, i))
+        self._groups = [tuple(group.values()) for group in groups.values()]
+        places = {i: n for n, i in enumerate(i for group in self._groups for i in group)}
+        self._copy_of = np.array([places[i] for i in originals])
+        # By thread too, since a compiled run has its own scratch space.
+        self._compiled: dict[tuple[int, _Group], _Compiled | None] = {}
+        self._bar: Any = None
 
     @classmethod
     def of(cls, model: Model, data: Data, method: MethodLike, free: FreeNames) -> "LogDensity":
         """The arguments are those of `fit`."""
         chosen = as_method(method)
         with_data, panel = bind_data(model, data)
-        space = ParameterSpace(with_data, list(panel.series), free)
-        return cls(space, panel, chosen).accepted()
-
-    def accepted(self) -> "LogDensity":
-        """Itself, unless the method refuses a feature of the model, which no value can mend."""
-        self.method.require_honoured(network_of(self.space.model))
-        return self
+        return cls(ParameterSpace(with_data, list(panel.series), free), panel, chosen)
 
     def by(self, method: MethodLike) -> "LogDensity":
         """The same under another method."""
-        return LogDensity(self.space, self.panel, as_method(method))
+        other = LogDensity(self.space, self.panel, as_method(method))
+        other._bar = self._bar
+        return other
+
+    def surrogate(self) -> "LogDensity | None":
+        """A smooth and cheap stand-in, which only ever suggests points for the method to judge."""
+        method = self.method
+        if coarse := getattr(method.filter_class, "coarse_size", None):
+            # One Gaussian misses the very switches and cycles that such a method is chosen for.
+            size = {method.filter_class.size_option: coarse}  # type: ignore[attr-defined]
+            is_coarse = (method.size or math.inf) <= coarse
+            return None if is_coarse else self.by(with_options(method, **size))
+        is_users_own = method.name is None and not method.is_random
+        if method.is_cheap or is_users_own or as_method("gpf").unhonoured(self.space.network):
+            return None
+        return self.by("gpf")
 
     def __call__(self, values: Floats, seed: Seed = None) -> Evaluation:
-        """Every series' term, at a vector of values."""
+        """Every series' term, at a vector of values. `seed` drives a random method."""
         try:
-            runs = self._runs(values, seed, self._schedules)
-            terms = np.array([run.logliks.sum() for _, _, run in runs])
+            return Evaluation(self._logliks(values, seed, self._groups)[self._copy_of])
         except (InputError, FilterError) as error:
             return Evaluation(np.full(len(self._schedules), -np.inf), error.with_traceback(None))
-        return Evaluation(terms[self._copy_of])
 
     def term(self, values: Floats, series: int, seed: Seed = None) -> Evaluation:
         """The term of the series at this position, which is the only one that is filtered."""
         try:
-            engine = self.method.build(self.space.model_at(values, series))
-            with within(self.panel, self.space.labels[series]):
-                run = engine.filter_series(self._schedules[series], self.method.generator(seed))
+            return Evaluation(self._logliks(values, seed, [(series,)]))
         except (InputError, FilterError) as error:
             return Evaluation(np.full(1, -np.inf), error.with_traceback(None))
-        return Evaluation(run.logliks.sum(keepdims=True))
 
-    def report(self, values: Floats, seed: Seed = None) -> Report:
-        """The filter's warnings at these values, or else its failure."""
-        found = {}
-        has_lost_state = False
+    def findings(self, values: Floats, seed: Seed = None) -> list[Finding]:
+        """The filter's doubts about its own runs at these values, or else its failure."""
+        rng = self.method.generator(seed)
+        found = []
         try:
-            # Some filters check their own error only if they are asked for an estimate.
-            schedules = [each._replace(wanted=[len(each.times) - 1]) for each in self._schedules]
-            for label, engine, run in self._runs(values, seed, schedules):
-                found[label] = engine.warnings_of(run.belief)
-                has_lost_state |= "lost_at" in engine.diagnostics(run.belief)
+            for group in self._groups:
+                for i, run in zip(group, self._runs(values, group, rng, True), strict=True):
+                    found += as_findings(run.findings, self.space.labels[i])
         except (InputError, FilterError) as error:
-            return Report([str(error)], has_lost_state=True)
-        return Report(gathered(self.panel, found), has_lost_state)
+            return as_findings(str(error))
+        return found
+
+    def accepted(self) -> "LogDensity":
+        return self
+
+    def report(self, values: Floats, seed: Seed = None) -> Any:
+        return types.SimpleNamespace(warnings=texts_of(self.panel, self.findings(values, seed)))
 
     def no_start(self, seed: Seed = None) -> Exception:
         """The error to raise when no point has a likelihood, with the reason at the first."""
         failure = self(self.space.values(self.space.initial), seed).failure
         kind = type(failure) if failure else FilterError
-        message = f"No starting point has a likelihood under {self.method}. {failure or ''}"
-        return kind(message.strip())
+        return kind(
+            f"No starting point has a likelihood under {self.method}. {failure or ''}".strip()
+        )
+
+    @contextlib.contextmanager
+    def progress(self, what: str) -> Iterator[None]:
+        """A bar that counts the evaluations."""
+        with progress_bar(None, f"{what}, likelihoods") as self._bar:
+            yield
+        self._bar = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}, "_bar": None}
+
+    def _logliks(self, values: Floats, seed: Seed, groups: list[_Group]) -> Floats:
+        """By compiled runs where there are any. They leave all that is unusual to the driver."""
+        if self._bar is not None:
+            self._bar.update()
+        rng = self.method.generator(seed)
+        logliks = []
+        for group in groups:
+            key = threading.get_ident(), group
+            if key not in self._compiled:
+                self._compiled[key] = self._prepared(values, group)
+            compiled = self._compiled[key]
+            found = compiled(values) if compiled else [math.nan]
+            if math.isnan(sum(found)):
+                found = [run.loglik for run in self._runs(values, group, rng)]
+            logliks += found
+        return np.array(logliks)
+
+    def _prepared(self, values: Floats, group: _Group) -> _Compiled | None:
+        """The group's terms as a function of the values, if that need not build a filter."""
+        space = self.space
+        schedules = [self._schedules[i] for i in group]
+        if any(len(x.times) == 1 and x.times[0] in self._snapshot_times for x in schedules):
+            return None  # these share one prediction
+        names = [each.name for each in space.shared + space.own]
+        engine = self.method.build(space.model_at(values, group[0]))
+        moved = space.network.dependents(names)
+        runs = [run for each in schedules if (run := prepared_loglik(engine, each, moved))]
+        if len(runs) < len(group):
+            return None
+        bind = binder(space.series_models[group[0]], names)
+        places = space.layout[:, group[0]]
+
+        def logliks(values: Floats) -> list[float]:
+            bound = bind(values[places].tolist())
+            return [run(bound) for run in runs]
+
+        return logliks
 
     def _runs(
-        self, values: Floats, seed: Seed, schedules: list[Schedule]
-    ) -> Iterator[tuple[Any, Filter[Any], Pass]]:
-        """The label, the filter and its run, for each distinct series."""
-        space = self.space
-        rng = self.method.generator(seed)
+        self, values: Floats, group: _Group, rng: Random, estimates: bool = False
+    ) -> Iterator[Run]:
+        """Each series' run. Some filters check their own error only if asked for `estimates`."""
+        engine = self.method.build(self.space.model_at(values, group[0]))
         predictions = SharedPredictions(self._snapshot_times)
-        built_for = None
-        for series in self._distinct:
-            if space.own or space.series_models[series] is not built_for:
-                engine = self.method.build(space.model_at(values, series))
-                built_for = space.series_models[series]
-            with within(self.panel, space.labels[series]):
-                run = predictions.filter_series(engine, schedules[series], rng)
-            yield space.labels[series], engine, run
+        for i in group:
+            schedule = self._schedules[i]
+            if estimates:
+                schedule = schedule._replace(wanted=[len(schedule.times) - 1])
+            with within(self.panel, self.space.labels[i]):
+                yield predictions.run(engine, schedule, rng)
 
-    def _originals(self) -> list[int]:
-        """For each series, the first one that is sure to have the same term."""
-        if self.space.own or self.method.is_random:
-            return list(range(len(self._schedules)))
-        first: dict[Any, int] = {}
-        keys = (
-            (id(model), schedule.times.tobytes(), schedule.rows.tobytes())
-            for model, schedule in zip(self.space.series_models, self._schedules, strict=True)
-        )
-        return [first.setdefault(key, i) for i, key in enumerate(keys)]
+
+def has_diverged(findings: list[Finding]) -> bool:
+    return any(each.kind is Kind.DIVERGENCE for each in findings)

@@ -149,7 +149,7 @@ class ParameterSpace:
         return np.array([values.get(name, 0.0) for name in self.network.species])
 
     def start_changes(self, point: Floats, step: float) -> Iterator[tuple[int, int, Floats]]:
-        """Each place, each series that reads it, and what a step there adds to `starting_counts`."""
+        """Each place, each series that reads it, and what a step there adds to its starts."""
         for series, places in enumerate(self.term_layout.T.tolist()):
             here = self.starting_counts(point, series)
             for i in places:

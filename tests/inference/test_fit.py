@@ -7,12 +7,13 @@ import pytest
 from scipy import optimize, stats
 
 import rn_ssm as rn
+from rn_ssm.findings import Finding, Kind
 from tests.oracles import table
 
 ARRIVALS = "arrival: 0 -> X @ k\nk = 1\n"
 COUNTS = table(range(1, 9), y=[4, 7, 3, 6, 5, 9, 2, 4])
 # Nothing happens, so the rows are plain regression data.
-STILL = "X -> 0 @ 0\nX = 10\n"
+UNCHANGING = "X -> 0 @ 0\nX = 10\n"
 
 
 @pytest.mark.slow
@@ -35,8 +36,8 @@ def test_a_poisson_rate_with_its_error_and_profile():
 
 
 def test_a_negative_offset_a_noise_level_and_a_profile_over_the_rest(close_figures):
-    model = rn.parse(f"{STILL}b = 1\ns = 1\nobserve y ~ Normal(X + b, s)")
-    result, y = rn.fit(model, COUNTS, free=["b", "s"]), COUNTS["y"].to_numpy()
+    model = rn.parse(f"{UNCHANGING}b = 1\ns = 1\nobserve y ~ Normal(X + b, s)")
+    result, y = rn.fit(model, COUNTS, "gpf", free=["b", "s"]), COUNTS["y"].to_numpy()
     assert result.params == pytest.approx({"b": -5, "s": y.std()}, rel=1e-3)
     assert result.se == pytest.approx({"b": y.std() / 8**0.5, "s": y.std() / 4}, rel=0.02)
     expected = [stats.norm.logpdf(y, m, np.sqrt(np.mean((y - m) ** 2))).sum() for m in (3, 6)]
@@ -45,8 +46,8 @@ def test_a_negative_offset_a_noise_level_and_a_profile_over_the_rest(close_figur
 
 
 def test_a_reporting_rate_stays_a_probability():
-    model = rn.parse(f"{STILL}rho = 0.9\nobserve y ~ Binomial(X, rho)")
-    result = rn.fit(model, COUNTS, free="rho")
+    model = rn.parse(f"{UNCHANGING}rho = 0.9\nobserve y ~ Binomial(X, rho)")
+    result = rn.fit(model, COUNTS, "gpf", free="rho")
     assert result.params["rho"] == pytest.approx(0.5, abs=1e-3)
     assert result.se["rho"] == pytest.approx(np.sqrt(0.25 / 80), rel=0.02)
 
@@ -79,22 +80,24 @@ def test_a_ridge_is_named_and_the_rest_keeps_its_error(rate):
     model = rn.parse(text)
     data = rn.simulate(model, np.arange(1, 400) / 10, seed=1).data(0)
     with pytest.warns(rn.FilterWarning, match="cannot identify '[ab]'"):
-        result = rn.fit(model, data, free=["a", "b", "s"])
+        result = rn.fit(model, data, "gpf", free=["a", "b", "s"])
     assert result.se["a"] == result.se["b"] == np.inf
-    assert result.se["s"] == pytest.approx(rn.fit(model, data, free=["a", "s"]).se["s"], rel=0.05)
+    assert result.se["s"] == pytest.approx(
+        rn.fit(model, data, "gpf", free=["a", "s"]).se["s"], rel=0.05
+    )
 
 
 def test_an_unused_parameter_is_named(sir, school):
-    with pytest.warns(rn.FilterWarning, match="cannot identify 'spare'"):
-        rn.fit(rn.parse(f"{sir}\nspare = 2"), school, free=["beta", "spare"])
+    with pytest.warns(rn.FilterWarning, match="cannot identify 'unused'"):
+        rn.fit(rn.parse(f"{sir}\nunused = 2"), school, "gpf", free=["beta", "unused"])
 
 
 def test_several_starts_escape_a_local_peak():
-    text = f"{STILL}w = 2.9\nw ~ Uniform(0.1, 3)\nobserve y ~ Normal(X * sin(w * time), 3)"
+    text = f"{UNCHANGING}w = 2.9\nw ~ Uniform(0.1, 3)\nobserve y ~ Normal(X * sin(w * time), 3)"
     times = np.arange(1, 13)
     model, data = rn.parse(text), table(times, y=10 * np.sin(0.8 * times))
-    assert rn.fit(model, data, starts=1).params["w"] > 2
-    assert rn.fit(model, data).params["w"] == pytest.approx(0.8, abs=1e-3)
+    assert rn.fit(model, data, "gpf", starts=1).params["w"] > 2
+    assert rn.fit(model, data, "gpf").params["w"] == pytest.approx(0.8, abs=1e-3)
 
 
 def test_a_far_start_reaches_what_scipy_finds(sir, school):
@@ -125,22 +128,24 @@ def test_bad_arguments(sir, school, arguments, message):
 def test_the_egfp_cells(shared_data):
     model = rn.load(Path(__file__).parents[2] / "comparisons" / "egfp.rn")
     cells = rn.read_data(shared_data / "egfp_10_cells.csv", by="cell")
-    fitted = rn.fit(model, cells.loc[1])
+    fitted = rn.fit(model, cells.loc[1], "gpf")
     # The first cell is dark for an hour.
     assert 3000 < fitted.params["delay"] < 4200
     assert fitted.params["background"] == pytest.approx(cells.loc[1].iloc[:5, 0].mean(), rel=0.05)
-    assert rn.check(fitted.model, cells.loc[1], seed=1).cells["residual"].std() < 1.3
-    together = rn.filter(fitted.model, cells)
-    apart = [rn.filter(fitted.model, cells.loc[cell]).loglik for cell in range(1, 11)]
+    assert rn.check(fitted.model, cells.loc[1], "gpf", seed=1).cells["residual"].std() < 1.3
+    together = rn.filter(fitted.model, cells, "gpf")
+    apart = [rn.filter(fitted.model, cells.loc[cell], "gpf").loglik for cell in range(1, 11)]
     assert together.loglik == pytest.approx(sum(apart))
     assert dict(together.mean.sizes) == {"cell": 10, "time": 180, "species": 2}
 
 
 def test_a_value_on_a_ridge_gets_the_interval_of_its_profile():
     # The data fix a · b near 5. The prior keeps b in (0.5, 2), so a lies in about (2.5, 10).
-    model = rn.parse(f"{STILL}a = 5\nb = 1\nb ~ Uniform(0.5, 2)\nobserve y ~ Normal(a * b, 0.1)")
+    model = rn.parse(
+        f"{UNCHANGING}a = 5\nb = 1\nb ~ Uniform(0.5, 2)\nobserve y ~ Normal(a * b, 0.1)"
+    )
     with pytest.warns(rn.FilterWarning, match="cannot identify 'b'"):
-        result = rn.fit(model, COUNTS * 0 + 5, free=["a", "b"])
+        result = rn.fit(model, COUNTS * 0 + 5, "gpf", free=["a", "b"])
     margin = 1.96 * 0.1 / 8**0.5
     expected = [(5 - margin) / 2, (5 + margin) / 0.5]
     np.testing.assert_allclose(result.summary().loc["a", ["low", "high"]], expected, rtol=0.01)
@@ -181,27 +186,27 @@ def test_a_fit_that_stops_at_its_priors_bound_says_so():
 
 
 def test_the_data_are_not_blamed_for_what_an_approximation_misses():
-    model = rn.parse(f"{ARRIVALS}spare = 2\nobserve y ~ Exactly(arrival)")
-    with pytest.warns(rn.FilterWarning, match="this method cannot identify 'spare'.*more exact"):
-        rn.fit(model, COUNTS, "lna", ["k", "spare"])
-    with pytest.warns(rn.FilterWarning, match="The data cannot identify 'spare'"):
-        rn.fit(model, COUNTS, "exact", ["k", "spare"])
+    model = rn.parse(f"{ARRIVALS}unused = 2\nobserve y ~ Exactly(arrival)")
+    with pytest.warns(rn.FilterWarning, match="this method cannot identify 'unused'.*more exact"):
+        rn.fit(model, COUNTS, "lna", ["k", "unused"])
+    with pytest.warns(rn.FilterWarning, match="The data cannot identify 'unused'"):
+        rn.fit(model, COUNTS, "exact", ["k", "unused"])
 
 
-def test_a_filter_that_has_lost_the_state_gives_no_small_errors():
-    class Lost(rn.method("lna").filter_class):
-        def diagnostics(self, belief):
-            return {"lost_at": 1.0}
+def test_a_filter_that_diverges_gives_no_small_errors():
+    class Diverging(rn.method("lna").filter_class):
+        def warnings(self, belief):
+            return [Finding(Kind.DIVERGENCE, 1.0, subject="X", details=("",))]
 
-    model = rn.parse(f"{ARRIVALS}spare = 2\nobserve y ~ Exactly(arrival)")
-    with pytest.warns(rn.FilterWarning, match="lost the state") as caught:
-        result = rn.fit(model, COUNTS, Lost, ["k", "spare"])
+    model = rn.parse(f"{ARRIVALS}unused = 2\nobserve y ~ Exactly(arrival)")
+    with pytest.warns(rn.FilterWarning, match="diverge") as caught:
+        result = rn.fit(model, COUNTS, Diverging, ["k", "unused"])
     assert not any("identify" in str(each.message) for each in caught)
     assert result.summary()[["se", "low", "high"]].isna().all(axis=None)
 
 
 def test_a_fit_can_be_pickled(sir, school):
-    fitted = rn.fit(sir, school, starts=1)
+    fitted = rn.fit(sir, school, "gpf", starts=1)
     again = pickle.loads(pickle.dumps(fitted))
     assert again.profile("beta", [1.8]).equals(fitted.profile("beta", [1.8]))
 
@@ -212,9 +217,9 @@ def test_the_time_of_a_dose_gets_its_interval_from_the_profile():
     lines = "0 -> X @ 5\nX -> 0 @ 1\nat tau: X = X + 30\ntau = 3.5\ntau ~ Uniform(0, 10)\n"
     model = rn.parse(lines + "observe y ~ Normal(X, 3)")
     data = rn.simulate(model.with_params(tau=6.05), range(1, 11), seed=5).data()
-    fitted = rn.fit(model, data)
+    fitted = rn.fit(model, data, "gpf")
     grid = np.arange(5.8, 7.2, 0.01)
-    heights = np.array(list(map(rn.Likelihood(model, data), grid)))
+    heights = np.array(list(map(rn.Likelihood(model, data, "gpf"), grid)))
     inside = grid[heights > fitted.loglik - 1.92]
     assert fitted.summary().loc["tau", ["low", "high"]].tolist() == pytest.approx(
         [inside[0], inside[-1]], abs=0.02
@@ -224,6 +229,6 @@ def test_the_time_of_a_dose_gets_its_interval_from_the_profile():
 def test_the_gradient_holds_beside_a_bound():
     lines = "0 -> X @ r\nr = 10\nat tau: r = 40\ntau ~ Uniform(0, 10)\n"
     model = rn.parse(lines + "observe y ~ Normal(X, 3)")
-    likelihood = rn.Likelihood(model, table([1], y=[30]))
+    likelihood = rn.Likelihood(model, table([1], y=[30]), "gpf")
     for tau in (0, 1e-9):
         assert likelihood.grad([tau]) == pytest.approx(likelihood.grad([1e-4]), rel=0.01)

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ def test_the_value_and_the_gradient_of_a_poisson_rate(k):
 
 
 def test_an_invalid_value_gives_minus_infinity_and_keeps_the_reason():
-    likelihood = rn.Likelihood(ARRIVALS, COUNTS)
+    likelihood = rn.Likelihood(ARRIVALS, COUNTS, "gpf")
     assert likelihood([-1]) == -np.inf
     assert "not negative" in str(likelihood.failure)
     assert np.isnan(likelihood.grad([-1])).all()
@@ -48,7 +50,7 @@ def test_a_rounded_start_has_its_gradient():
 
 
 def test_scipy_finds_what_fit_finds(sir, school):
-    likelihood = rn.Likelihood(sir, school)
+    likelihood = rn.Likelihood(sir, school, "gpf")
     found = optimize.minimize(
         lambda x: -likelihood(x),
         likelihood.initial,
@@ -56,7 +58,7 @@ def test_scipy_finds_what_fit_finds(sir, school):
         bounds=[(0.1, 5)] * 2,
     )
     assert dict(zip(likelihood.names, found.x, strict=True)) == pytest.approx(
-        rn.fit(sir, school, starts=1).params, rel=1e-3
+        rn.fit(sir, school, "gpf", starts=1).params, rel=1e-3
     )
 
 
@@ -72,4 +74,33 @@ def test_mistakes_are_errors_and_not_minus_infinity(sir, school):
     with pytest.raises(rn.InputError, match="one free species"):
         rn.Likelihood(sir, school, "qpf")
     with pytest.raises(rn.InputError, match="one number for each of beta, gamma"):
-        rn.Likelihood(sir, school)([1.0])
+        rn.Likelihood(sir, school, "gpf")([1.0])
+
+
+@pytest.mark.parametrize(
+    ("line", "free", "values"),
+    [
+        ("", "k", [3, 1e6, 9]),  # the second is stiff
+        ("", "X", [5, 40]),
+        ("Y ~ Poisson(k)\nY -> X @ 1", "k", [3, 9]),
+        ("0 -> X ; 20 if time > tau else 0", "tau", [0.5, 2.5]),
+        ("at tau: X = X + 9", "tau", [0.5, 2.5]),
+        ("step tau", "tau", [0.1, 0.7]),
+        ("start stationary", "k", [3, 9]),
+    ],
+)
+def test_every_call_gives_what_a_new_filter_gives(line, free, values):
+    text = f"0 -> X @ 5 * k\nX -> 0 @ k\nk = 1\ntau = 1\n{line}\nobserve y ~ Normal(X, 3)"
+    model = rn.parse(text)
+    likelihood = rn.Likelihood(model, COUNTS, "gpf", [free])
+    for value in values:
+        with warnings.catch_warnings(action="ignore", category=rn.FilterWarning):
+            expected = rn.filter(model.with_params(**{free: value}), COUNTS, "gpf").loglik
+        assert likelihood([value]) == pytest.approx(expected, abs=1e-11)
+
+
+def test_threads_can_share_one(sir, school):
+    likelihood = rn.Likelihood(sir, school, "gpf")
+    points = np.random.default_rng(1).uniform([1.5, 0.4], [2, 0.6], (2000, 2))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(likelihood, points)) == list(map(likelihood, points))

@@ -33,14 +33,14 @@ def design(data):
 
 def test_a_fit_with_shared_and_own_values_is_least_squares(close_figures):
     data = lines([3, -4, 10])
-    result = rn.fit(rn.parse(f"{LINES}level = 1 per series"), data, free=["slope", "level"])
+    result = rn.fit(rn.parse(f"{LINES}level = 1 per series"), data, "gpf", free=["slope", "level"])
     X, summary = design(data), result.summary()
     assert list(summary.index) == ["slope", "level[0]", "level[1]", "level[2]"]
     np.testing.assert_allclose(summary["estimate"], np.linalg.pinv(X) @ data["y"], atol=1e-3)
     np.testing.assert_allclose(summary["se"], np.linalg.inv(X.T @ X).diagonal() ** 0.5, rtol=0.01)
     assert result.params["level"][2] == summary.loc["level[2]", "estimate"]
-    assert rn.filter(result.model, data).loglik == pytest.approx(result.loglik)
-    assert rn.check(result.model, data, seed=1).logliks.sum() == pytest.approx(result.loglik)
+    assert rn.filter(result.model, data, "gpf").loglik == pytest.approx(result.loglik)
+    assert rn.check(result.model, data, "gpf", seed=1).logliks.sum() == pytest.approx(result.loglik)
     wald = summary.loc["level[1]", ["low", "high"]]
     np.testing.assert_allclose(result.interval("level[1]"), wald, atol=0.05)
     with pytest.raises(rn.InputError, match=r"Name one, as in 'level\[0\]'"):
@@ -50,7 +50,7 @@ def test_a_fit_with_shared_and_own_values_is_least_squares(close_figures):
 def test_a_fit_estimates_the_population_net_of_the_errors():
     priors = "level ~ Normal(mu, tau) per series\nmu ~ Normal(0, 10)\ntau ~ HalfNormal(5)"
     data = lines(np.linspace(-1, 3, 8))
-    result = rn.fit(rn.parse(LINES + priors).with_params(slope=2), data, starts=1)
+    result = rn.fit(rn.parse(LINES + priors).with_params(slope=2), data, "gpf", starts=1)
     levels = (data["y"] - 2 * data.index.get_level_values(1)).groupby("site").mean()
     assert result.params["mu"] == pytest.approx(levels.mean(), abs=0.01)
     assert result.params["tau"] ** 2 == pytest.approx(levels.var(ddof=0) - 1 / 4, rel=0.02)
@@ -114,7 +114,7 @@ def test_a_new_series_draws_its_values_from_the_population(hierarchy, tmp_path):
 
 def test_without_a_posterior_the_population_has_the_models_values():
     data = pd.concat({"new": table([0], y=[0])}, names=["site"])
-    later = rn.forecast(GAMMA_POISSON.with_params(b=0.5), data, [1], seed=1, draws=300)
+    later = rn.forecast(GAMMA_POISSON.with_params(b=0.5), data, [1], "gpf", seed=1, draws=300)
     assert later.mean.item() == pytest.approx(6, abs=4 * np.sqrt(12 / 300))
     assert later.sd.item() ** 2 == pytest.approx(6 + 12, rel=0.25)
     with pytest.raises(rn.InputError, match="no value of 'k'.*posterior="):
@@ -151,9 +151,9 @@ def test_a_saved_posterior_notices_a_changed_covariate_but_not_a_longer_one():
     def with_doses(*doses):
         return rn.parse(text).with_covariates(table(range(len(doses)), dose=doses))
 
-    posterior = rn.sample(with_doses(1, 1, 2), data, draws=20, tune=20, seed=1, workers=1)
+    posterior = rn.sample(with_doses(1, 1, 2), data, "gpf", draws=20, tune=20, seed=1, workers=1)
     low, high = (
-        rn.forecast(with_doses(1, 1, 2, last), data, [3], posterior=posterior, draws=80).mean.item()
+        rn.forecast(with_doses(1, 1, 2, last), data, [3], "gpf", posterior, draws=80).mean.item()
         for last in (2, 4)
     )
     assert high - low == pytest.approx(float(posterior.posterior["k"].mean()), rel=1e-4)
@@ -167,7 +167,7 @@ def test_a_table_of_draws_may_have_a_row_for_each_series():
     draws = pd.DataFrame({"k": [5.0, 40, 5, 40], "sd": 2.0}, index)
     data = pd.concat({name: table([1], y=np.nan) for name in "ab"}, names=["cell"])
     for frame in (draws, draws.reset_index("series")):
-        result = rn.filter(model, data, posterior=frame, workers=1)
+        result = rn.filter(model, data, "gpf", posterior=frame, workers=1)
         np.testing.assert_allclose(result.mean.values.ravel(), [5, 40])
 
 

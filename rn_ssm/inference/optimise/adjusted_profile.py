@@ -5,22 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
-from rn_ssm.inference.optimise.intervals import DROP_95
-from rn_ssm.inference.optimise.maximum import Profile
-
-_SPAN = 0.75
-_FEWEST_NEIGHBOURS = 5
-_CURVE_POINTS = 65
-# Points this far below the highest say nothing about the interval, and would bend the smoother.
-_RELEVANT_DROP = 12.0
+from rn_ssm.arrays import Flags, Floats
+from rn_ssm.inference.optimise.maximum import DROP_95, Profile
 
 
-class _Quadratic(NamedTuple):
-    """c₀ + c₁ (x − at) + c₂ (x − at)², and the covariance of those three."""
+class _Tuning(NamedTuple):
+    span: float = 0.75  # the share of the points in each local fit, as in loess
+    fewest_neighbours: int = 5
+    curve_points: int = 65
+    relevant_drop: float = 12.0  # points lower than this say nothing, and would bend the smoother
 
-    coefficients: Floats
-    covariance: Floats
+
+_TUNING = _Tuning()
 
 
 def adjusted_profile(coordinates: Floats, heights: Floats) -> Profile:
@@ -34,15 +30,15 @@ def adjusted_profile(coordinates: Floats, heights: Floats) -> Profile:
         coordinates: Increasing.
         heights: The estimated profile at each.
     """
-    is_relevant = heights > heights.max() - _RELEVANT_DROP
+    is_relevant = heights > heights.max() - _TUNING.relevant_drop
     # A neighbour on each side shows where a steep profile falls.
     is_relevant = np.convolve(is_relevant, np.ones(3))[1:-1].astype(bool) & np.isfinite(heights)
-    if is_relevant.sum() <= _FEWEST_NEIGHBOURS:
+    if is_relevant.sum() <= _TUNING.fewest_neighbours:
         return Profile(coordinates, heights, heights.max() - DROP_95)
     x = coordinates[is_relevant]
-    y = np.maximum(heights[is_relevant], heights.max() - 2 * _RELEVANT_DROP)
-    grid = np.linspace(x[0], x[-1], _CURVE_POINTS)
-    curve = np.array([_local_quadratic(x, y, at).coefficients[0] for at in grid])
+    y = np.maximum(heights[is_relevant], heights.max() - 2 * _TUNING.relevant_drop)
+    grid = np.linspace(x[0], x[-1], _TUNING.curve_points)
+    curve = np.array([_local_quadratic(x, y, at)[0][0] for at in grid])
 
     (_, b, minus_a), covariance = _local_quadratic(x, y, grid[curve.argmax()])
     a = -minus_a
@@ -55,7 +51,7 @@ def adjusted_profile(coordinates: Floats, heights: Floats) -> Profile:
     return Profile(coordinates, heights, float(curve.max() - drop), np.array([grid, curve]))
 
 
-def crossings(profile: Profile) -> tuple[Floats, list[bool]]:
+def crossings(profile: Profile) -> tuple[Floats, Flags]:
     """The outermost crossings of the threshold, and whether the profile ends before each."""
     x, y = profile.coordinates, profile.heights
     if profile.smoothed is not None:
@@ -70,13 +66,13 @@ def crossings(profile: Profile) -> tuple[Floats, list[bool]]:
             end = np.interp(profile.threshold, np.nan_to_num(y[pair]), x[pair])
         ends.append(end)
         is_open.append(bool(end == profile.coordinates[edge] and y[inside] > profile.threshold))
-    return np.array(ends), is_open
+    return np.array(ends), np.array(is_open)
 
 
-def _local_quadratic(x: Floats, y: Floats, at: float) -> _Quadratic:
-    """Weighted least squares with tricube weights on the nearest points, as in loess."""
+def _local_quadratic(x: Floats, y: Floats, at: float) -> tuple[Floats, Floats]:
+    """c₀, c₁, c₂ of Σ cₖ (x − at)ᵏ, and their covariance, with tricube weights as in loess."""
     distances = np.abs(x - at)
-    neighbours = max(int(_SPAN * len(x)), _FEWEST_NEIGHBOURS)
+    neighbours = max(int(_TUNING.span * len(x)), _TUNING.fewest_neighbours)
     reach = np.sort(distances)[neighbours]
     weights = (1 - (distances / reach) ** 3).clip(0) ** 3
     design = np.vander(x - at, 3, increasing=True)
@@ -84,4 +80,4 @@ def _local_quadratic(x: Floats, y: Floats, at: float) -> _Quadratic:
     coefficients = inverse @ (design.T * weights) @ y
     freedom = max(np.count_nonzero(weights) - 3, 1)
     variance = weights @ (y - design @ coefficients) ** 2 / freedom
-    return _Quadratic(coefficients, variance * inverse)
+    return coefficients, variance * inverse

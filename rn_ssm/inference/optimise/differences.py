@@ -7,8 +7,7 @@ import numpy as np
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.objective import Objective
 
-# The second difference that a step should give: far above a solver's noise, yet still local.
-_DROP = 0.02
+_DROP = 0.02  # the second difference to aim at: far above a solver's noise, yet still local
 _STEP_TRIALS = 12
 
 

@@ -8,10 +8,14 @@ from scipy import optimize
 
 from rn_ssm.arrays import Floats
 
-# Weights are tempered until they are worth this share of the points that have a density.
-_EFFECTIVE_SHARE = 0.4
-_LEARNING_RATE = 0.5
-_WIDENING = 1.5
+
+class _Tuning(NamedTuple):
+    effective_share: float = 0.4  # weights are tempered to this effective sample size
+    learning_rate: float = 0.5  # of the covariance
+    widening: float = 1.5  # of the covariance, when no point has a density
+
+
+_TUNING = _Tuning()
 
 
 class Generation(NamedTuple):
@@ -53,14 +57,14 @@ def evolve(
         heights = np.array([log_density(point) for point in points])
         is_alive = heights > -np.inf
         if not is_alive.any():
-            covariance = covariance * _WIDENING
+            covariance = covariance * _TUNING.widening
             yield Generation(centre, covariance, -np.inf, is_tempered=True)
             continue
         weights, power = _tempered(heights[is_alive])
         centre = weights @ points[is_alive]
         # About the old centre, so that the normal stretches along the way that it is going.
         seen = offsets[is_alive].T * weights @ offsets[is_alive]
-        covariance = covariance + _LEARNING_RATE * (seen - covariance)
+        covariance = covariance + _TUNING.learning_rate * (seen - covariance)
         yield Generation(centre, covariance, float(np.median(heights[is_alive])), power < 1)
 
 
@@ -72,7 +76,9 @@ def _tempered(heights: Floats) -> tuple[Floats, float]:
         return raw / raw.sum()
 
     def surplus(log_power: float) -> float:
-        return float(1 / (weights(np.exp(log_power)) ** 2).sum() - _EFFECTIVE_SHARE * len(heights))
+        return float(
+            1 / (weights(np.exp(log_power)) ** 2).sum() - _TUNING.effective_share * len(heights)
+        )
 
     if surplus(0) >= 0:
         return weights(1), 1.0

@@ -1,54 +1,42 @@
 """Several searches for the hills of an objective, with a fast filter's help where it is sound."""
 
-import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.methods import as_method
-from rn_ssm.filters.methods import method as with_options
-from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.log_density import LogDensity, has_diverged
 from rn_ssm.inference.optimise.differences import curvature
 from rn_ssm.inference.optimise.maximise import Optimum, distinct, maximise
 from rn_ssm.inference.optimise.objective import Objective
-from rn_ssm.model.model import network_of
-
-_SURROGATE = "gpf"
-_COARSE_CELLS = 12
-_TRIES_PER_START = 5
-# Two log-likelihoods agree if they differ by less than this, and a little more for each row.
-_AGREEMENT = 2.0
-_AGREEMENT_PER_ROW = 0.05
-# Rough searches of one hill end this close in height.
-_SAME_HEIGHT = 0.5
 
 
-def surrogate_of(density: LogDensity) -> LogDensity | None:
-    """A smooth and cheap stand-in, which only ever suggests points for the method to judge."""
-    method = density.method
-    if method.name == "mixture":
-        # One Gaussian misses the very switches and cycles that this method is chosen for.
-        is_coarse = (method.size or math.inf) <= _COARSE_CELLS
-        return None if is_coarse else density.by(with_options(method, cells=_COARSE_CELLS))
-    is_users_own = method.name is None and not method.is_random
-    is_refused = bool(as_method(_SURROGATE).unhonoured(network_of(density.space.model)))
-    if method.is_cheap or is_users_own or is_refused:
-        return None
-    return density.by(_SURROGATE)
+class _Tuning(NamedTuple):
+    tries_per_start: int = 5  # scattered points, of which the best is climbed
+    agreement: float = 2.0  # two log-likelihoods agree if they differ by less than this,
+    agreement_per_row: float = 0.05  # and a little more for each row
+    same_height: float = 0.5  # rough searches of one hill end this close
 
 
-def is_close(surrogate: LogDensity, point: Floats, loglik: float) -> bool:
+TUNING = _Tuning()
+
+
+def is_close_at(surrogate: LogDensity, point: Floats, loglik: float) -> bool:
     """Whether the surrogate gives about this log-likelihood at a point."""
     rows = sum(len(each.times) for each in surrogate.panel.series.values())
     difference = surrogate(surrogate.space.values(point)).total - loglik
-    return abs(difference) < _AGREEMENT + _AGREEMENT_PER_ROW * rows
+    return abs(difference) < TUNING.agreement + TUNING.agreement_per_row * rows
 
 
-def agrees(surrogate: LogDensity, point: Floats, loglik: float) -> bool:
-    """Whether it does, and follows the state there too."""
-    values = surrogate.space.values(point)
-    return is_close(surrogate, point, loglik) and not surrogate.report(values).has_lost_state
+def is_accurate_at(surrogate: LogDensity, point: Floats, loglik: float) -> bool:
+    """Whether it does, and its filter does not diverge there."""
+    findings = surrogate.findings(surrogate.space.values(point))
+    return is_close_at(surrogate, point, loglik) and not has_diverged(findings)
+
+
+agrees = is_accurate_at
+surrogate_of = LogDensity.surrogate
 
 
 def explore(
@@ -79,22 +67,26 @@ def explore(
     def climb(start: Floats, information: Floats | None = None) -> Optimum:
         return maximise(objective, place(start), held, True, information)
 
-    surrogate = surrogate_of(density)
+    surrogate = density.surrogate()
     suggested = []
     if surrogate:
         suggested = explore(surrogate, objective_of, starts, rng, space.hyperparameters)
-    peak = suggested[0].point if suggested else None
-    if surrogate and peak is not None and _is_borne_out(surrogate, density, place(peak)):
+    peak = place(suggested[0].point) if suggested else space.initial
+    if (
+        surrogate
+        and suggested
+        and is_accurate_at(surrogate, peak, density(space.values(peak)).total)
+    ):
         # Its curvature also keeps the first steps from wild values, which can be very costly.
-        information = curvature(objective_of(surrogate), peak, np.ones(len(peak)))
-        rivals = [x for x in suggested if x.height > suggested[0].height - 2 * _AGREEMENT]
+        information = curvature(objective_of(surrogate), suggested[0].point, np.ones(len(peak)))
+        rivals = [x for x in suggested if x.height > suggested[0].height - 2 * TUNING.agreement]
         found = [climb(x, information) for x in (space.initial, *(x.point for x in rivals))]
-        if found[0].height < found[1].height + _SAME_HEIGHT:
+        if found[0].height < found[1].height + TUNING.same_height:
             return distinct(found)
     else:
         found = [climb(x) for x in (space.initial, *(x.point for x in suggested[:1]))]
 
-    tries = [place(space.scattered(rng)) for _ in range((starts - 1) * _TRIES_PER_START)]
+    tries = [place(space.scattered(rng)) for _ in range((starts - 1) * TUNING.tries_per_start)]
     for point in tries:
         point[space.hyperparameters] = space.initial[space.hyperparameters]
     promising = distinct([Optimum(objective(point), point) for point in tries])
@@ -102,13 +94,7 @@ def explore(
         rival = max(found, key=lambda x: x.height).point
         found.append(maximise(objective, each.point, held, roughly=True, rival=rival))
     optima = distinct(found)
-    if optima and space.own:
-        return [_recombined(objective, optima)]
-    return optima
-
-
-def _is_borne_out(surrogate: LogDensity, density: LogDensity, point: Floats) -> bool:
-    return agrees(surrogate, point, density(density.space.values(point)).total)
+    return [_recombined(objective, optima)] if optima and space.own else optima
 
 
 def _recombined(objective: Objective, optima: list[Optimum]) -> Optimum:
@@ -119,7 +105,7 @@ def _recombined(objective: Objective, optima: list[Optimum]) -> Optimum:
         for series, block in enumerate(objective.blocks):
             trial = point.copy()
             trial[block] = other.point[block]
-            term = objective.term(trial, series)
+            term = objective.alone(series)(trial)
             if term > terms[series]:
                 point = trial
                 terms[series] = term

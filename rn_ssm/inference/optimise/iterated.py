@@ -1,9 +1,7 @@
 """Iterated filtering: a particle filter in which each particle carries its own parameters."""
 
-import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,33 +11,27 @@ from rn_ssm.filters.particle.weights import reweighted
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import inverse_root
+from rn_ssm.inference.optimise.maximum import Score
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import bind, network_of
+from rn_ssm.model.model import bind
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.numerics.threads import thread_pool
 from rn_ssm.simulation import paths
 from rn_ssm.simulation.varied import shared_only, varied
 
-_RESAMPLE_BELOW = 0.5
+_RESAMPLE_BELOW = 0.5  # of the particles, as in the bootstrap filter
 # A row that no particle can produce is passed over, at about this cost in log-likelihood.
 _IMPOSSIBLE_ROW = -40.0
 
 
-class Pass(NamedTuple):
-    """The swarm's mean after one pass, and the log-likelihood of that pass's perturbed model."""
-
-    point: Floats
-    loglik: float
-
-
 def can_iterate(density: LogDensity) -> bool:
-    """Whether the method is the bootstrap filter, and every free value can differ in its lanes."""
+    """Whether particles move as the model does, and every free value can differ between them."""
     space = density.space
-    network = network_of(space.model)
-    moved = network.dependents(each.name for each in space.shared + space.own)
-    return density.method.name == "bootstrap" and moved.isdisjoint(shared_only(network))
+    moved = space.network.dependents(each.name for each in space.shared + space.own)
+    is_plain = getattr(density.method.filter_class, "moves_as_model", False)
+    return is_plain and moved.isdisjoint(shared_only(space.network))
 
 
 def iterated_filtering(
@@ -49,7 +41,7 @@ def iterated_filtering(
     is_moving: Flags,
     scales: Floats,
     rng: np.random.Generator,
-) -> Iterator[Pass]:
+) -> Iterator[Score]:
     """IF2 (Ionides, Nguyen, Atchadé, Stoev and King 2015), one pass through the data at a time.
 
     The coordinates take a random walk from row to row, and are resampled with the states. Those
@@ -63,18 +55,19 @@ def iterated_filtering(
         is_moving: Over the coordinates. The others are held.
         scales: For each pass, how many standard errors the walk covers in all.
         rng: The source of all randomness.
+
+    Yields:
+        The swarm's mean after each pass, and the log-likelihood of that pass's perturbed model.
     """
     size = density.method.size
     assert size is not None
     swarm = np.tile(start, (size, 1))
-    walks = [
-        _Walk(density, series, start, information, is_moving)
-        for series in range(len(density.space.labels))
-    ]
+    places = range(len(density.space.labels))
+    walks = [_Walk(density, series, start, information, is_moving) for series in places]
     for scale in scales.tolist():
         with thread_pool():
             loglik = sum(walk.filter(swarm, scale, rng) for walk in walks)
-        yield Pass(np.where(is_moving, swarm.mean(axis=0), start), loglik)
+        yield Score(np.where(is_moving, swarm.mean(axis=0), start), loglik)
 
 
 class _Walk:
@@ -111,16 +104,17 @@ class _Walk:
         states = paths.start_states(self._varied(cloud), size, rng)
         weights = even
         total = 0.0
-        for t0, t1, row in self._schedule.stops(network.start_time):
-            assert row is not None
+        for t0, t1, row, reset in self._schedule.intervals(network):
             cloud += _steps(scale * self._row_root, size, rng)
             lanes = self._varied(cloud)
             states = paths.advance(lanes, states, np.array([t0, t1]), rng)[:, 0]
-            loglik = _IMPOSSIBLE_ROW
-            with contextlib.suppress(FilterError, InputError):
-                weights, loglik = reweighted(lanes, states, weights, t1, row)
-            total += loglik
-            states[:, len(network.reported) :] = 0
+            try:
+                if row is not None:
+                    weights, loglik = reweighted(lanes, states, weights, t1, row)
+                    total += loglik
+            except (FilterError, InputError):
+                total += _IMPOSSIBLE_ROW
+            states[:, reset] = 0
             if effective_size(weights) < _RESAMPLE_BELOW * size:
                 parents = systematic(weights, size, rng)
                 states = states.take(parents, axis=0)

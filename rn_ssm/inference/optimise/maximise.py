@@ -14,25 +14,25 @@ from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.differences import curvature, gradient, inverse_root
 from rn_ssm.inference.optimise.objective import Objective
 
-_FLAT_SLOPE = 2e-3
-# The same for a rough search that is scaled by the curvature, where it leaves about 0.005 to gain.
-_ROUGHLY_FLAT_SLOPE = 0.1
-# A rough surface always has a little more to give, but this much changes no conclusion.
-_NO_GAIN = 0.02
-_ROUNDS = 6
-_PATIENCE = 4
-_RESOLUTION = 1e-7
-_ROUGH_RESOLUTION = 3e-3
-# A line search needs finite values to step back from. This is how far below the start they lie.
-_FLOOR = 1e3
-_SIMPLEX_SIZE = 0.02
-# Beyond this many coordinates, BFGS keeps a limited memory, and Nelder–Mead is of no use.
-_MANY = 40
-_SAME_POINT = 0.02
-# A search is outrun if it is this far below a rival, and its last trials gained so little of that.
-_FAR_BELOW = 20.0
-_LAST_TRIALS = 12
-_SHARE_TO_GAIN = 0.2
+
+class _Tuning(NamedTuple):
+    flat_slope: float = 2e-3
+    roughly_flat_slope: float = 0.1  # scaled by the curvature, this leaves about 0.005 to gain
+    no_gain: float = 0.02  # a rough surface always has more to give, but this changes nothing
+    rounds: int = 6  # of BFGS and then Nelder–Mead
+    patience: int = 4  # trials in a row that are level to within the resolution end a search
+    resolution: float = 1e-7
+    rough_resolution: float = 3e-3
+    floor: float = 1e3  # a line search needs finite values, so −∞ is this far below the start
+    simplex_size: float = 0.02
+    many: int = 40  # coordinates; beyond, BFGS keeps a limited memory, and a simplex is no use
+    same_point: float = 0.02
+    far_below: float = 20.0  # a search so far below a rival is outrun if,
+    last_trials: int = 12  # in so many trials,
+    share_to_gain: float = 0.2  # it has gained less than this share of the gap
+
+
+_BFGS = _Tuning()
 
 
 class Optimum(NamedTuple):
@@ -60,49 +60,43 @@ def maximise(
         roughly: Only find which hill it is: take one-sided slopes, and stop when gains slow.
         information: Minus the Hessian near the start, if it is known, to scale the search.
         rival: The peak of another search. This one gives up if it only creeps, far below that.
+
+    Returns:
+        The highest point that it met. Its height is −∞ if the start's is.
     """
-    to_beat = np.full(objective.layout.shape[1], -math.inf)
-    if rival is not None:
-        to_beat = objective.terms(rival)
-    moving = np.ones(len(start), dtype=bool)
-    moving[list(held)] = False
     blocks = objective.blocks
+    to_beat = np.full(len(blocks), -math.inf) if rival is None else objective.terms(rival)
+    moving = ~np.isin(np.arange(len(start)), held)
     if not blocks.size:
-        return _climb(objective, start, moving, roughly, information, to_beat.sum())
+        return _Climb(objective, start, moving, roughly, information, to_beat.sum()).run()
 
     is_coupled = moving.sum() > moving[blocks].sum()
     point = start
     converged = True
-    if information is None or not is_coupled:
-        for series, block in enumerate(blocks):
-            own = np.zeros(len(start), dtype=bool)
-            own[block] = moving[block]
-            if own.any():
-                term = functools.partial(lambda s, x: objective.term(x, s), series)
-                alone = Objective.of(term, objective.steps)
-                found = _climb(
-                    alone, point, own, roughly or is_coupled, information, to_beat[series]
-                )
-                if rival is not None and found.height < to_beat[series] - _FAR_BELOW:
-                    # One series on a low hill would hold back the climb of all together.
-                    borrowed = np.where(own, rival, point)
-                    retried = _climb(alone, borrowed, own, True, information, to_beat[series])
-                    found = max(found, retried, key=lambda each: each.height)
-                point = found.point
-                converged &= found.converged
+    for series, block in enumerate(blocks if information is None or not is_coupled else []):
+        own = moving & np.isin(np.arange(len(start)), block)
+        alone = objective.alone(series)
+        found = _Climb(alone, point, own, roughly or is_coupled, information, to_beat[series]).run()
+        if rival is not None and found.height < to_beat[series] - _BFGS.far_below:
+            # One series on a low hill would hold back the climb of all together.
+            borrowed = np.where(own, rival, point)
+            retried = _Climb(alone, borrowed, own, True, information, to_beat[series]).run()
+            found = max(found, retried, key=lambda each: each.height)
+        point = found.point
+        converged &= found.converged
     height = objective(point)
     if not is_coupled or height == -math.inf:
         return Optimum(height, point, converged)
     if information is None:
         information = curvature(objective, point, np.ones(len(point)))
-    return _climb(objective, point, moving, roughly, information, to_beat.sum())
+    return _Climb(objective, point, moving, roughly, information, to_beat.sum()).run()
 
 
 def distinct(optima: Sequence[Optimum]) -> list[Optimum]:
     """Those of finite height, highest first, without any that repeats a higher one."""
     kept: list[Optimum] = []
     for each in sorted(optima, key=lambda each: -each.height):
-        repeats = any(np.abs(each.point - other.point).max() < _SAME_POINT for other in kept)
+        repeats = any(np.abs(each.point - other.point).max() < _BFGS.same_point for other in kept)
         if each.height > -math.inf and not repeats:
             kept.append(each)
     return kept
@@ -112,123 +106,96 @@ class _Stalled(Exception):
     """The last few trials were all as good as the best one, or the search is outrun."""
 
 
-class _Descent:
-    """An objective as scipy takes it: negated, finite, and over the point start + basis · z.
+class _Climb:
+    """One search. scipy sees the objective negated, finite, and over z in start + basis · z.
 
-    Args:
-        one_sided: Take slopes by forward differences.
-        resolution: Heights that differ by less count as equal. Inexact slopes can keep a line
-            search busy among such for dozens of trials, so a few in a row raise _Stalled.
-        to_beat: A rival's height.
+    `moving` flags the coordinates that are not held, and `to_beat` is a rival's height.
     """
 
     def __init__(
         self,
         objective: Objective,
         start: Floats,
-        basis: Floats,
-        one_sided: bool,
-        resolution: float,
+        moving: Flags,
+        roughly: bool,
+        information: Floats | None,
         to_beat: float,
     ) -> None:
         self._start = start
-        self._basis = basis
-        self._one_sided = one_sided
-        self._resolution = resolution
+        self._moving = moving
+        self._roughly = roughly
+        self._is_scaled = information is not None
+        self._to_beat = to_beat
+        size = int(moving.sum())
+        self._basis = np.zeros((len(start), size))
+        self._basis[moving] = np.eye(size)
+        if information is not None:
+            self._basis[moving] = inverse_root(information[np.ix_(moving, moving)], np.ones(size))
         # The gradient asks again for the terms at the point whose depth was just found.
         terms = functools.lru_cache(maxsize=64)(lambda key: objective.terms(np.frombuffer(key)))
         self._objective = objective._replace(terms=lambda point: terms(point.tobytes()))
-        self.best = Optimum(self._objective(start), start)
-        self._ceiling = _FLOOR - self.best.height
+        self._best = Optimum(self._objective(start), start)
+        self._ceiling = _BFGS.floor - self._best.height
         self._level_trials = 0
-        self._to_beat = to_beat
-        self._last_heights: deque[float] = deque(maxlen=_LAST_TRIALS)
+        self._last_heights: deque[float] = deque(maxlen=_BFGS.last_trials)
 
-    def depth(self, z: Floats) -> float:
+    def run(self) -> Optimum:
+        z = np.zeros(self._basis.shape[1])
+        if not len(z) or self._best.height == -math.inf:
+            return self._best
+        flat = _BFGS.roughly_flat_slope if self._roughly and self._is_scaled else _BFGS.flat_slope
+        with np.errstate(all="ignore"), contextlib.suppress(_Stalled):
+            for _ in range(_BFGS.rounds):
+                found = self._quasi_newton(z, flat)
+                is_flat = np.abs(found.jac).max() < max(flat, 10 * _BFGS.flat_slope)
+                if is_flat or self._to_beat - self._best.height > _BFGS.far_below:
+                    break
+                is_large = len(z) > _BFGS.many
+                nudged = self._quasi_newton(found.x, flat) if is_large else self._simplex(found.x)
+                z = nudged.x
+                if nudged.fun > found.fun - (1 if self._roughly else _BFGS.no_gain):
+                    break
+            else:
+                return self._best._replace(converged=False)
+        return self._best
+
+    def _quasi_newton(self, z: Floats, flat: float) -> Any:
+        method, options = ("L-BFGS-B", {}) if len(z) > _BFGS.many else ("BFGS", {"xrtol": 1e-8})
+        options |= {"gtol": flat, "maxiter": 100 + 30 * min(len(z), _BFGS.many)}
+        return optimize.minimize(self._watched_depth, z, (), method, self._slopes, options=options)
+
+    def _simplex(self, z: Floats) -> Any:
+        corners = z + _BFGS.simplex_size * np.vstack([np.zeros(len(z)), np.eye(len(z))])
+        options: dict[str, Any] = {"fatol": 1e-3, "xatol": math.inf, "maxfev": 100 * len(z)}
+        options["initial_simplex"] = corners
+        return optimize.minimize(self._depth, z, method="Nelder-Mead", options=options)
+
+    def _depth(self, z: Floats) -> float:
         point = self._start + self._basis @ z
         height = self._objective(point)
-        if height > self.best.height:
-            self.best = Optimum(height, point)
+        if height > self._best.height:
+            self._best = Optimum(height, point)
         return min(-height, self._ceiling)
 
-    def watched_depth(self, z: Floats) -> float:
-        before = self.best.height
-        depth = self.depth(z)
-        is_level = abs(depth + before) < self._resolution
-        self._level_trials = self._level_trials + 1 if is_level else 0
+    def _watched_depth(self, z: Floats) -> float:
+        """Inexact slopes can keep a line search busy among equal heights for dozens of trials."""
+        before = self._best.height
+        depth = self._depth(z)
+        resolution = _BFGS.rough_resolution if self._roughly else _BFGS.resolution
+        self._level_trials = self._level_trials + 1 if abs(depth + before) < resolution else 0
         self._last_heights.append(before)
-        if self._level_trials > _PATIENCE or self._is_outrun():
+        gap = self._to_beat - self._best.height
+        is_creeping = self._best.height - self._last_heights[0] < _BFGS.share_to_gain * gap
+        is_outrun = (
+            is_creeping and gap > _BFGS.far_below and len(self._last_heights) == _BFGS.last_trials
+        )
+        if self._level_trials > _BFGS.patience or is_outrun:
             raise _Stalled
         return depth
 
-    def is_far_below(self) -> bool:
-        return self._to_beat - self.best.height > _FAR_BELOW
-
-    def _is_outrun(self) -> bool:
-        if len(self._last_heights) < _LAST_TRIALS or not self.is_far_below():
-            return False
-        gain = self.best.height - self._last_heights[0]
-        return gain < _SHARE_TO_GAIN * (self._to_beat - self.best.height)
-
-    def slopes(self, z: Floats) -> Floats:
-        if self.depth(z) == self._ceiling:
+    def _slopes(self, z: Floats) -> Floats:
+        if self._depth(z) == self._ceiling:
             return np.zeros(len(z))
         point = self._start + self._basis @ z
-        moving = self._basis.any(axis=1)
-        return -gradient(self._objective, point, moving, self._one_sided) @ self._basis
-
-
-def _climb(
-    objective: Objective,
-    start: Floats,
-    moving: Flags,
-    roughly: bool,
-    information: Floats | None,
-    to_beat: float,
-) -> Optimum:
-    size = int(moving.sum())
-    basis = np.zeros((len(start), size))
-    basis[moving] = np.eye(size)
-    flat = _FLAT_SLOPE
-    if information is not None:
-        basis[moving] = inverse_root(information[np.ix_(moving, moving)], np.ones(size))
-        flat = _ROUGHLY_FLAT_SLOPE if roughly else flat
-    resolution = _ROUGH_RESOLUTION if roughly else _RESOLUTION
-    one_sided = roughly and information is None
-    descent = _Descent(objective, start, basis, one_sided, resolution, to_beat)
-    if not size or descent.best.height == -math.inf:
-        return descent.best
-
-    z = np.zeros(size)
-    with np.errstate(all="ignore"), contextlib.suppress(_Stalled):
-        for _ in range(_ROUNDS):
-            found = _quasi_newton(descent, z, flat)
-            if np.abs(found.jac).max() < max(flat, 10 * _FLAT_SLOPE) or descent.is_far_below():
-                break
-            if size > _MANY:
-                nudged = _quasi_newton(descent, found.x, flat)
-            else:
-                nudged = _nelder_mead(descent, found.x)
-            z = nudged.x
-            if nudged.fun > found.fun - (1 if roughly else _NO_GAIN):
-                break
-        else:
-            return descent.best._replace(converged=False)
-    return descent.best
-
-
-def _quasi_newton(descent: _Descent, z: Floats, flat: float) -> Any:
-    options = {"gtol": flat, "maxiter": 100 + 30 * min(len(z), _MANY)}
-    if len(z) > _MANY:
-        method = "L-BFGS-B"
-    else:
-        method = "BFGS"
-        options["xrtol"] = 1e-8
-    depth = descent.watched_depth
-    return optimize.minimize(depth, z, jac=descent.slopes, method=method, options=options)
-
-
-def _nelder_mead(descent: _Descent, z: Floats) -> Any:
-    simplex = z + _SIMPLEX_SIZE * np.vstack([np.zeros(len(z)), np.eye(len(z))])
-    options = {"fatol": 1e-3, "xatol": math.inf, "maxfev": 100 * len(z), "initial_simplex": simplex}
-    return optimize.minimize(descent.depth, z, method="Nelder-Mead", options=options)
+        one_sided = self._roughly and not self._is_scaled
+        return -gradient(self._objective, point, self._moving, one_sided) @ self._basis

@@ -1,12 +1,19 @@
 """What a search for the maximum likelihood leaves, whichever kind of search it was."""
 
-from typing import NamedTuple, Protocol
+import math
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
+from rn_ssm.findings import Finding
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.model.bijectors import Bijector
+
+Z_95 = 1.96
+DROP_95 = 1.92  # half of the 95% point of chi-squared with one degree of freedom
+TENFOLD = math.log(10)
+AT_BOUND = 7.0  # a logit this large is within a thousandth of its range from a bound
 
 
 class Profile(NamedTuple):
@@ -23,36 +30,58 @@ class Profile(NamedTuple):
     smoothed: Floats | None = None
 
 
-class Maximum(Protocol):
+class Score(NamedTuple):
+    """A point, a random estimate of its log-likelihood, and the Monte Carlo error if known."""
+
+    point: Floats
+    loglik: float
+    se: float = math.nan
+
+
+class Maximum:
     """A maximum of the likelihood.
 
     Attributes:
         loglik_se: The Monte Carlo error of `loglik`.
         errors: The standard error of each value.
         ends: Over (low or high, value), the 95% interval, with NaN for an end that is not known.
+        findings: The filter's doubts at the maximum.
+        warnings: Those about the search.
         traces: The course of each search, if they were random.
     """
 
     density: LogDensity
     point: Floats
     loglik: float
-    loglik_se: float
+    loglik_se = 0.0
     errors: Floats
     ends: Floats
+    findings: list[Finding]
     warnings: list[str]
-    traces: pd.DataFrame | None
+    traces: pd.DataFrame | None = None
 
     def profile(self, i: int, coordinates: Floats | None) -> Profile:
         """That of the value at place i, at these increasing coordinates or across its interval."""
+        raise NotImplementedError
 
-    def interval(self, i: int) -> tuple[float, float]:
-        """The 95% profile-likelihood interval of the value at place i."""
+    def interval(self, i: int) -> Floats:
+        """The low and the high end of the 95% profile-likelihood interval of that value."""
+        raise NotImplementedError
 
+    def _end_values(self, i: int, coordinates: Floats, is_open: Flags) -> Floats:
+        """An interval's two ends as values. An open one is the range's bound, or else NaN."""
+        bijector = self.density.space.parameters[i].bijector
+        is_bounded = bijector.kind == "logit"
+        bounds = bijector.origin + np.array([0, bijector.unit]) if is_bounded else np.nan
+        return np.where(is_open, bounds, bijector.value(coordinates))
 
-def end_value(bijector: Bijector, coordinate: float, is_open: bool, side: int) -> float:
-    """An interval's low (0) or high (1) end. If open, it is the range's bound, or else NaN."""
-    if not is_open:
-        return float(bijector.value(coordinate))
-    if bijector.kind == "logit":
-        return bijector.origin + side * bijector.unit
-    return float("nan")
+    def _at_bound_warning(self, i: int) -> str:
+        bound = self._end_values(i, np.zeros(2), np.ones(2, dtype=bool))[int(self.point[i] > 0)]
+        name = self.density.space.names[i]
+        prior = self.density.space.parameters[i].prior
+        if prior is None:
+            return f"{name!r} stopped at its bound, {bound:g}, so its standard error means little."
+        return (
+            f"{name!r} stopped at the bound {bound:g} of its prior, {prior.text}. The likelihood "
+            "may be higher beyond. Widen the prior, if that value can lie there."
+        )

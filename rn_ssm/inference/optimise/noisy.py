@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,32 +11,33 @@ from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.adjusted_profile import adjusted_profile, crossings
 from rn_ssm.inference.optimise.differences import curvature, inverse_root
-from rn_ssm.inference.optimise.explore import explore, is_close, surrogate_of
-from rn_ssm.inference.optimise.intervals import AT_BOUND, DROP_95, TENFOLD
-from rn_ssm.inference.optimise.maximum import Profile, end_value
-from rn_ssm.inference.optimise.noisy_search import Cooling, Course, Score, score, search
+from rn_ssm.inference.optimise.explore import explore, is_close_at
+from rn_ssm.inference.optimise.maximum import AT_BOUND, DROP_95, TENFOLD, Maximum, Profile, Score
+from rn_ssm.inference.optimise.noisy_search import Cooling, score, search
 from rn_ssm.inference.optimise.objective import log_likelihood
-from rn_ssm.inference.optimise.smooth import at_bound_warning
 from rn_ssm.jobs import Workers
 
-_EXPLORING = Cooling(passes=60, first=5.0, last=1.0)
-_REFINING = Cooling(passes=60, first=1.5, last=0.3)
-_PROFILING = Cooling(passes=36, first=2.0, last=0.3)
-# The standard error that a coordinate is taken to have, where no fast filter can tell.
-_TYPICAL_SE = 0.15
-_TRIES_PER_START = 5
-# Two searches agree if they differ by less than this, and three standard errors.
-_SAME_HEIGHT = 1.0
-_NOISY = 1.0
-_NEAR_BOUND = 4.6  # within a hundredth of the range
-_PROFILE_POINTS = 17
-_PROFILE_DROP = 2.5 * DROP_95
+
+class _Tuning(NamedTuple):
+    exploring: Cooling = Cooling(passes=60, first=5.0, last=1.0)
+    refining: Cooling = Cooling(passes=60, first=1.5, last=0.3)
+    profiling: Cooling = Cooling(passes=36, first=2.0, last=0.3)
+    typical_se: float = 0.15  # of a coordinate, where no fast filter can tell
+    tries_per_start: int = 5
+    same_height: float = 1.0  # two searches agree to within this and three standard errors
+    too_noisy: float = 1.0  # a Monte Carlo error that gets a warning
+    near_bound: float = 4.6  # a logit within a hundredth of its range
+    profile_points: int = 17
+    profile_drop: float = 2.5 * DROP_95  # a profile goes on until it has fallen this far
+
+
+_TUNING = _Tuning()
 # Separate streams of random numbers under one seed.
 _STARTS, _SEARCHES, _SCORE, _PROFILES = range(4)
 
 
-class NoisyMaximum:
-    """A `Maximum` found by two rounds of random searches.
+class NoisyMaximum(Maximum):
+    """A maximum found by two rounds of random searches.
 
     The first round explores from several starts. The second takes each search further with
     smaller steps. The best end is scored again, since the highest of several noisy scores is too
@@ -48,28 +50,28 @@ class NoisyMaximum:
         self._pool = pool
         self._profiles: dict[int, Profile] = {}
         size = len(density.space.initial)
-        self._information = np.eye(size) / _TYPICAL_SE**2
+        self._information = np.eye(size) / _TUNING.typical_se**2
 
         points = self._starting_points(starts, np.random.default_rng([seed, _STARTS]))
-        explored = self._search(points, _EXPLORING, [_SEARCHES, 0], "exploring")
-        ends = [each.end.point for each in explored]
-        refined = self._search(ends, _REFINING, [_SEARCHES, 1], "refining")
-        scores = [each.end for each in refined]
+        explored = self._search(points, _TUNING.exploring, [_SEARCHES, 0], "exploring")
+        ends = [each[-1].point for each in explored]
+        refined = self._search(ends, _TUNING.refining, [_SEARCHES, 1], "refining")
+        scores = [each[-1] for each in refined]
         best = max(scores, key=lambda each: each.loglik)
         rng = np.random.default_rng([seed, _SCORE])
-        self.point, self.loglik, self.loglik_se = score(density, best.point, rng)
+        self._top = score(density, best.point, rng)
+        self.point, self.loglik, self.loglik_se = self._top
         if self.loglik == -math.inf:
             raise density.no_start(rng)
 
         self.errors = np.full(size, np.nan)
         self.ends = np.full((2, size), np.nan)
-        self.traces: pd.DataFrame | None = self._trace_table(explored, refined)
-        self.warnings = density.report(density.space.values(self.point), rng).warnings
-        self.warnings += self._disagreement(scores, best)
-        for i, parameter in enumerate(density.space.parameters):
-            if parameter.bijector.kind == "logit" and abs(self.point[i]) > _NEAR_BOUND:
-                self.warnings.append(at_bound_warning(density, self.point, i))
-        if not self.loglik_se < _NOISY:
+        self.traces = self._trace_table(explored, refined)
+        self.findings = density.findings(density.space.values(self.point), rng)
+        self.warnings = self._disagreement(scores, best)
+        is_at_bound = density.space.is_bounded & (np.abs(self.point) > _TUNING.near_bound)
+        self.warnings += map(self._at_bound_warning, np.flatnonzero(is_at_bound))
+        if not self.loglik_se < _TUNING.too_noisy:
             self.warnings.append(
                 f"The log-likelihood has a Monte Carlo error of {self.loglik_se:.2g}, so the "
                 "maximum is only roughly placed. Use more particles."
@@ -77,20 +79,17 @@ class NoisyMaximum:
 
     def profile(self, i: int, coordinates: Floats | None) -> Profile:
         if coordinates is not None:
-            return self._profile(i, coordinates, [Score(self.point, self.loglik, self.loglik_se)])
+            return self._profile(i, coordinates, [self._top])
         if i not in self._profiles:
             jobs = [(self, i, sign) for sign in (-1, 1)]
             below, above = self._pool.collect(NoisyMaximum._walk, jobs, "finding the range")
             ridge = below[::-1] + above
-            grid = np.linspace(ridge[0].point[i], ridge[-1].point[i], _PROFILE_POINTS)
+            grid = np.linspace(ridge[0].point[i], ridge[-1].point[i], _TUNING.profile_points)
             self._profiles[i] = self._profile(i, grid, ridge)
         return self._profiles[i]
 
-    def interval(self, i: int) -> tuple[float, float]:
-        ends, is_open = crossings(self.profile(i, None))
-        bijector = self.density.space.parameters[i].bijector
-        low, high = (end_value(bijector, ends[side], is_open[side], side) for side in (0, 1))
-        return low, high
+    def interval(self, i: int) -> Floats:
+        return self._end_values(i, *crossings(self.profile(i, None)))
 
     def _starting_points(self, count: int, rng: np.random.Generator) -> list[Floats]:
         """The best of the model's values, the surrogate's peaks and draws from the priors.
@@ -99,12 +98,15 @@ class NoisyMaximum:
         """
         density = self.density
         space = density.space
-        points = [space.initial, *(space.scattered(rng) for _ in range(count * _TRIES_PER_START))]
-        surrogate = surrogate_of(density)
+        points = [
+            space.initial,
+            *(space.scattered(rng) for _ in range(count * _TUNING.tries_per_start)),
+        ]
+        surrogate = density.surrogate()
         peaks = explore(surrogate, log_likelihood, count, rng) if surrogate else []
         if surrogate and peaks:
             peak = peaks[0].point
-            if is_close(surrogate, peak, score(density, peak, rng, repeats=3).loglik):
+            if is_close_at(surrogate, peak, score(density, peak, rng, repeats=3).loglik):
                 self._information = curvature(log_likelihood(surrogate), peak, np.ones(len(peak)))
                 # Starts around the peak tell as well whether the searches agree, and sooner.
                 root = inverse_root(self._information, np.ones(len(peak)))
@@ -125,7 +127,7 @@ class NoisyMaximum:
         key: list[int],
         what: str,
         held: Sequence[int] = (),
-    ) -> list[Course]:
+    ) -> list[list[Score]]:
         is_moving = ~np.isin(np.arange(len(self._information)), held)
         jobs = [
             (self.density, point, self._information, is_moving, cooling, [self._seed, *key, number])
@@ -139,22 +141,24 @@ class NoisyMaximum:
         covariance = (root := inverse_root(self._information, np.ones(len(self.point)))) @ root.T
         direction = covariance[i] / covariance[i, i]
         reach = TENFOLD
-        if self.density.space.parameters[i].bijector.kind == "logit":
+        if self.density.space.is_bounded[i]:
             reach = max(AT_BOUND - sign * self.point[i], 1e-3)
         distance = min(math.sqrt(covariance[i, i]), reach)
-        ridge = [Score(self.point, self.loglik, self.loglik_se)]
-        for trial in range(_PROFILE_POINTS):
+        ridge = [self._top]
+        for trial in range(_TUNING.profile_points):
             last = ridge[-1].point
             start = last + direction * (self.point[i] + sign * distance - last[i])
             key = [self._seed, _PROFILES, i, sign + 1, trial]
-            found = search(self.density, start, self._information, is_moving, _PROFILING, key).end
+            found = search(
+                self.density, start, self._information, is_moving, _TUNING.profiling, key
+            )[-1]
             drop = self.loglik - found.loglik
-            if drop > 3 * _PROFILE_DROP and trial < _PROFILE_POINTS // 2:
+            if drop > 3 * _TUNING.profile_drop and trial < _TUNING.profile_points // 2:
                 reach = distance
                 distance = (distance + abs(last[i] - self.point[i])) / 2
                 continue
             ridge.append(found)
-            if drop > _PROFILE_DROP or distance >= reach:
+            if drop > _TUNING.profile_drop or distance >= reach:
                 break
             direction = (found.point - last) / (found.point[i] - last[i])
             distance = min(1.6 * distance, reach)
@@ -165,18 +169,19 @@ class NoisyMaximum:
         known = np.array([each.point for each in ridge])
         starts = np.transpose([np.interp(coordinates, known[:, i], each) for each in known.T])
         starts[:, i] = coordinates
-        cooling = _PROFILING if len(ridge) > 1 else _EXPLORING._replace(last=_PROFILING.last)
+        cooling = (
+            _TUNING.profiling
+            if len(ridge) > 1
+            else _TUNING.exploring._replace(last=_TUNING.profiling.last)
+        )
         courses = self._search(list(starts), cooling, [_PROFILES, i], "profiling", held=[i])
-        return adjusted_profile(coordinates, np.array([each.end.loglik for each in courses]))
+        return adjusted_profile(coordinates, np.array([each[-1].loglik for each in courses]))
 
     def _disagreement(self, scores: list[Score], best: Score) -> list[str]:
         space = self.density.space
-        agreeing = [
-            each
-            for each in scores
-            if each is best
-            or best.loglik - each.loglik < _SAME_HEIGHT + 3 * math.hypot(each.se, best.se)
-        ]
+        slacks = [_TUNING.same_height + 3 * math.hypot(x.se, best.se) for x in scores]
+        pairs = zip(scores, slacks, strict=True)
+        agreeing = [x for x, slack in pairs if x is best or best.loglik - x.loglik < slack]
         warnings = []
         if len(agreeing) < len(scores):
             heights = sorted((each.loglik for each in scores), reverse=True)
@@ -186,22 +191,21 @@ class NoisyMaximum:
                 "may be a higher maximum. Look at the traces, and fit again with more starts."
             )
         points = np.array([each.point for each in agreeing])
-        is_logit = np.array([each.bijector.kind == "logit" for each in space.parameters])
-        points[:, is_logit] = points[:, is_logit].clip(-TENFOLD, TENFOLD)
+        points = np.where(space.is_bounded, points.clip(-TENFOLD, TENFOLD), points)
         for i in np.flatnonzero(np.ptp(points, axis=0) > TENFOLD / 2).tolist():
-            values = [space.values(each.point)[i] for each in agreeing]
+            values = space.values(np.array([each.point for each in agreeing]))[:, i]
             warnings.append(
                 f"The searches disagree about {space.names[i]!r}: values from {min(values):.3g} "
                 f"to {max(values):.3g} fit about as well. Take its profile."
             )
         return warnings
 
-    def _trace_table(self, explored: list[Course], refined: list[Course]) -> pd.DataFrame:
+    def _trace_table(self, explored: list[list[Score]], refined: list[list[Score]]) -> pd.DataFrame:
         space = self.density.space
         rows = {
             (number, step): [each.loglik, *space.values(each.point)]
             for number, (first, second) in enumerate(zip(explored, refined, strict=True), 1)
-            for step, each in enumerate(first.passes + second.passes, 1)
+            for step, each in enumerate(first[:-1] + second[:-1], 1)
         }
         index = pd.MultiIndex.from_tuples(rows, names=["search", "pass"])
         return pd.DataFrame(rows.values(), index, ["log-likelihood", *space.names])

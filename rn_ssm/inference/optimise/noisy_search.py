@@ -10,14 +10,18 @@ from rn_ssm.arrays import Flags, Floats
 from rn_ssm.estimation.repeats import pooled_loglik
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.evolution import evolve
-from rn_ssm.inference.optimise.iterated import Pass, can_iterate, iterated_filtering
+from rn_ssm.inference.optimise.iterated import can_iterate, iterated_filtering
+from rn_ssm.inference.optimise.maximum import Score
 
-_REPEATS = 10
-# The estimate is the mean over this last share of the passes, which averages out their noise.
-_AVERAGED_SHARE = 0.25
-# A generation of the evolution costs many likelihoods, so it takes one for this many passes.
-_PASSES_PER_GENERATION = 3
-_WIDEST_SD = 1.0
+
+class _Tuning(NamedTuple):
+    repeats: int = 10  # plain filters that score a point
+    averaged_share: float = 0.25  # the estimate is the mean over the last passes, to lose noise
+    passes_per_generation: int = 3  # a generation of the evolution costs many likelihoods
+    widest_sd: float = 1.0  # of its first generation
+
+
+_TUNING = _Tuning()
 
 
 class Cooling(NamedTuple):
@@ -28,29 +32,14 @@ class Cooling(NamedTuple):
     last: float
 
 
-class Score(NamedTuple):
-    """A point's log-likelihood by replicated plain filters, and its Monte Carlo error."""
-
-    point: Floats
-    loglik: float
-    se: float
-
-
-class Course(NamedTuple):
-    """Where one search went, and how good its end is."""
-
-    passes: list[Pass]
-    end: Score
-
-
 def score(
-    density: LogDensity, point: Floats, rng: np.random.Generator, repeats: int = _REPEATS
+    density: LogDensity, point: Floats, rng: np.random.Generator, repeats: int = _TUNING.repeats
 ) -> Score:
     """Each series' estimates are pooled by themselves, which is far less noisy than their sums."""
     values = density.space.values(point)
     terms = np.array([density(values, rng).terms for _ in range(repeats)])
     if terms.max() == -np.inf:
-        return Score(point, -math.inf, math.nan)
+        return Score(point, -math.inf)
     with np.errstate(invalid="ignore"):
         logliks, errors = zip(*(pooled_loglik(each) for each in terms.T.tolist()), strict=True)
     return Score(point, math.fsum(logliks), math.hypot(*errors))
@@ -63,7 +52,7 @@ def search(
     is_moving: Flags,
     cooling: Cooling,
     key: list[int],
-) -> Course:
+) -> list[Score]:
     """Climb by iterated filtering where that applies, and else by evolution.
 
     Args:
@@ -73,23 +62,23 @@ def search(
         is_moving: Over the coordinates. The others are held.
         cooling: How long to search, and how widely. It cools geometrically.
         key: The seed.
+
+    Returns:
+        Where it was after each pass, and then its estimate, as plain filters score it.
     """
     rng = np.random.default_rng(key)
     if not is_moving.any():
-        return Course([], score(density, start, rng))
+        return [score(density, start, rng)]
     if can_iterate(density):
         scales = np.geomspace(cooling.first, cooling.last, cooling.passes)
         passes = list(iterated_filtering(density, start, information, is_moving, scales, rng))
     else:
-        sds = np.minimum(cooling.first / np.sqrt(information.diagonal().clip(1)), _WIDEST_SD)
+        sds = np.minimum(cooling.first / np.sqrt(information.diagonal().clip(1)), _TUNING.widest_sd)
         generations = evolve(
-            lambda point: density(density.space.values(point), rng).total,
-            start,
-            sds * is_moving,
-            rng,
+            lambda x: density(density.space.values(x), rng).total, start, sds * is_moving, rng
         )
-        count = cooling.passes // _PASSES_PER_GENERATION
-        passes = [Pass(x.centre, x.height) for x in itertools.islice(generations, count)]
-    last = passes[-math.ceil(_AVERAGED_SHARE * len(passes)) :]
+        count = cooling.passes // _TUNING.passes_per_generation
+        passes = [Score(x.centre, x.height) for x in itertools.islice(generations, count)]
+    last = passes[-math.ceil(_TUNING.averaged_share * len(passes)) :]
     end = np.where(is_moving, np.mean([each.point for each in last], axis=0), start)
-    return Course(passes, score(density, end, rng))
+    return [*passes, score(density, end, rng)]

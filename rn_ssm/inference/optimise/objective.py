@@ -1,5 +1,6 @@
 """What an optimiser maximises: a sum of terms, each of which reads a few coordinates."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.parameters import ParameterSpace
-from rn_ssm.model.model import network_of, values_of
 
-# Far above the noise that an adaptive ODE solver leaves in a log-likelihood.
-STEP = 1e-4
-# The same for a method that truncates, or that chooses its own grid.
-_ROUGH_STEP = 1e-3
-# A start that is rounded moves in stairs, and a difference must span this many of them.
-_STAIRS = 8
-_LONGEST_STEP = 0.2
+
+class _Steps(NamedTuple):
+    """The steps of finite differences, in coordinates."""
+
+    smooth: float = 1e-4  # far above the noise that an adaptive ODE solver leaves
+    rough: float = 1e-3  # the same for a method that truncates, or chooses its own grid
+    stairs: int = 8  # a start that is rounded moves in stairs, and a step spans this many
+    longest: float = 0.2
+
+
+STEPS = _Steps()
 
 
 class Objective(NamedTuple):
@@ -27,29 +30,26 @@ class Objective(NamedTuple):
     colouring of Curtis, Powell and Reid (1974).
 
     Attributes:
-        terms: All the terms at a point.
-        term: One of them, given its position.
+        terms: From a point to all the terms; or, given a position too, to that term alone.
         layout: Over (row, term), the coordinate that the term reads.
         steps: For each coordinate, the step of a finite difference.
     """
 
-    terms: Callable[[Floats], Floats]
-    term: Callable[[Floats, int], float]
+    terms: Callable[..., Floats]
     layout: Ints
     steps: Floats
 
     @classmethod
     def of(cls, function: Callable[[Floats], float], steps: Floats) -> "Objective":
         """A function that does not fall into terms."""
-        return cls(
-            terms=lambda point: np.array([function(point)]),
-            term=lambda point, _: function(point),
-            layout=np.arange(len(steps))[:, None],
-            steps=steps,
-        )
+        return cls(lambda point: np.array([function(point)]), np.arange(len(steps))[:, None], steps)
 
     def __call__(self, point: Floats) -> float:
         return float(self.terms(point).sum())
+
+    def alone(self, term: int) -> "Objective":
+        """The term at this position."""
+        return Objective.of(lambda point: self.terms(point, term)[0], self.steps)
 
     @property
     def blocks(self) -> Ints:
@@ -61,84 +61,46 @@ class Objective(NamedTuple):
         return np.bincount(row, changes, len(self.steps)).astype(float)
 
 
-def log_likelihood(density: LogDensity, tick: Callable[[], object] = lambda: None) -> Objective:
-    """The log-likelihood at a point. `tick` is called at each evaluation."""
-    space = density.space
-
-    def terms(point: Floats) -> Floats:
-        tick()
-        return density(space.values(point)).terms
-
-    def term(point: Floats, series: int) -> float:
-        tick()
-        return density.term(space.values(point), series).total
-
-    return _over_series(space, terms, term, difference_steps(density, space.initial))
-
-
 def of_values(density: LogDensity, steps: Floats) -> Objective:
     """The log-likelihood as a function of the values themselves, with these steps in them."""
-    return _over_series(
-        density.space,
-        terms=lambda values: density(values).terms,
-        term=lambda values, series: density.term(values, series).total,
-        steps=steps,
-    )
+    return Objective(functools.partial(_at_values, density), density.space.term_layout, steps)
+
+
+def log_likelihood(density: LogDensity) -> Objective:
+    """The log-likelihood at a point."""
+    steps = difference_steps(density, density.space.initial)
+    return Objective(functools.partial(_at_point, density), density.space.term_layout, steps)
 
 
 def log_posterior(density: LogDensity) -> Objective:
     """The log posterior density of a point. The shared prior is spread evenly over the terms."""
-    space = density.space
-    count = len(space.labels)
-
-    def priors(point: Floats) -> Floats:
-        shared, own = space.log_priors(point)
-        return np.full(count, shared / count) + own
-
-    def terms(point: Floats) -> Floats:
-        prior = priors(point)
-        if prior.min() == -np.inf:
-            return prior
-        return prior + density(space.values(point, whole=True)).terms
-
-    def term(point: Floats, series: int) -> float:
-        prior = priors(point)[series]
-        if prior == -np.inf:
-            return -np.inf
-        return prior + density.term(space.values(point, whole=True), series).total
-
-    return _over_series(space, terms, term, difference_steps(density, space.initial))
-
-
-def starting_counts(space: ParameterSpace, point: Floats, series: int) -> Floats:
-    """The fixed start of each species in one series, or 0 where it is random."""
-    values = values_of(space.model_at(space.values(point), series))
-    return np.array([values.get(name, 0.0) for name in network_of(space.model).species])
+    return log_likelihood(density)._replace(terms=functools.partial(_with_prior, density))
 
 
 def difference_steps(density: LogDensity, point: Floats) -> Floats:
     """For each coordinate, a step that sees through any rounding of a start."""
-    space = density.space
-    steps = np.full(len(point), STEP if density.method.is_cheap else _ROUGH_STEP)
-    for series in range(len(space.labels) if space.own else 1):
-        here = starting_counts(space, point, series)
-        for i in space.layout[:, series].tolist():
-            far = point.copy()
-            far[i] += _LONGEST_STEP
-            change = np.abs(np.nan_to_num(starting_counts(space, far, series) - here))
-            stairs = change[(change > 0) & (change == np.rint(change))]
-            if len(stairs):
-                wanted = _LONGEST_STEP * min(_STAIRS / stairs.min(), 1)
-                steps[i] = max(steps[i], wanted)
+    steps = np.full(len(point), STEPS.smooth if density.method.is_cheap else STEPS.rough)
+    for i, _, changes in density.space.start_changes(point, STEPS.longest):
+        stairs = np.abs(changes[(changes != 0) & (changes == np.rint(changes))])
+        if len(stairs):
+            steps[i] = max(steps[i], STEPS.longest * min(STEPS.stairs / stairs.min(), 1))
     return steps
 
 
-def _over_series(
-    space: ParameterSpace,
-    terms: Callable[[Floats], Floats],
-    term: Callable[[Floats, int], float],
-    steps: Floats,
-) -> Objective:
-    if space.own:
-        return Objective(terms, term, space.layout, steps)
-    return Objective.of(lambda point: float(terms(point).sum()), steps)
+def _at_values(density: LogDensity, values: Floats, series: int | None = None) -> Floats:
+    found = density(values) if series is None else density.term(values, series)
+    return found.terms if density.space.own else np.array([found.total])
+
+
+def _at_point(density: LogDensity, point: Floats, series: int | None = None) -> Floats:
+    return _at_values(density, density.space.values(point), series)
+
+
+def _with_prior(density: LogDensity, point: Floats, series: int | None = None) -> Floats:
+    space = density.space
+    shared, own = space.log_priors(point)
+    count = space.term_layout.shape[1]
+    prior = (np.full(count, shared / count) + own)[slice(None) if series is None else [series]]
+    if prior.min() == -np.inf:
+        return prior
+    return prior + _at_values(density, space.values(point, whole=True), series)

@@ -1,28 +1,16 @@
 """A population's hyperparameters, from the fitted values of its series."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.optimise.differences import curvature
-from rn_ssm.inference.optimise.intervals import TENFOLD, Z_95
 from rn_ssm.inference.optimise.maximise import maximise
-from rn_ssm.inference.optimise.maximum import Maximum
-from rn_ssm.inference.optimise.objective import STEP, Objective
+from rn_ssm.inference.optimise.maximum import TENFOLD, Z_95, Maximum
+from rn_ssm.inference.optimise.objective import STEPS, Objective
 from rn_ssm.inference.parameters import ParameterSpace
 
 
-class Population(NamedTuple):
-    """Estimates and standard errors, and 95% intervals over (low or high, name)."""
-
-    names: list[str]
-    values: Floats
-    errors: Floats
-    ends: Floats
-
-
-def fit_population(maximum: Maximum, names: list[str]) -> Population:
+def fit_population(maximum: Maximum, names: list[str]) -> Floats:
     """The second stage of a two-stage fit, as in a random-effects meta-analysis.
 
     With m and s the mean and sd that the population gives a coordinate, each series' estimate is
@@ -32,6 +20,9 @@ def fit_population(maximum: Maximum, names: list[str]) -> Population:
     Args:
         maximum: The first stage, in which each series had its own free values.
         names: The hyperparameters to estimate.
+
+    Returns:
+        Over (estimate, standard error, low end or high end of the 95% interval; name).
     """
     first = maximum.density.space
     fitted = [each.name for each in first.shared + first.own]
@@ -50,7 +41,7 @@ def fit_population(maximum: Maximum, names: list[str]) -> Population:
             total = -((estimates - means) ** 2 / variances + np.log(variances))[is_used].sum() / 2
         return float(total) if np.isfinite(total) else -np.inf
 
-    objective = Objective.of(loglik, np.full(count, STEP))
+    objective = Objective.of(loglik, np.full(count, STEPS.smooth))
     hyper = maximise(objective, space.initial[:count]).point
     information = curvature(objective, hyper, np.ones(count)) + 1e-9 * np.eye(count)
     sds = np.sqrt(np.abs(np.linalg.inv(information).diagonal()))
@@ -62,4 +53,4 @@ def fit_population(maximum: Maximum, names: list[str]) -> Population:
     slopes = space.slopes(np.concatenate([hyper, maximum.point]))[:count]
     ends = np.array([values(hyper + z * sds) for z in (-Z_95, Z_95)])
     ends[:, is_unknown] = np.nan
-    return Population(names, values(hyper), np.where(is_unknown, np.inf, sds * slopes), ends)
+    return np.array([values(hyper), np.where(is_unknown, np.inf, sds * slopes), *ends])

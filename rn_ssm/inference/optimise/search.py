@@ -1,8 +1,8 @@
 """The search for the maximum of a deterministic likelihood, where some values are whole counts."""
 
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,47 +11,50 @@ from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import curvature
 from rn_ssm.inference.optimise.explore import explore
 from rn_ssm.inference.optimise.maximise import Optimum, maximise
-from rn_ssm.inference.optimise.objective import log_likelihood, of_values, starting_counts
+from rn_ssm.inference.optimise.objective import log_likelihood, of_values
 
-_NUDGE = 1e-3
-_LEAST_GAIN = 1e-4
-# The coordinate that stands for a count of exactly 0.
-_AT_ZERO = -1e3
-# With more free values than this, a profile of one series' own value refits only that series.
-_MOST_TO_REFIT = 40
+
+class _Tuning(NamedTuple):
+    nudge: float = 1e-3  # a change of a coordinate that is too small to add a whole count
+    least_gain: float = 1e-4  # for which another count is taken
+    at_zero: float = -1e3  # the coordinate that stands for a count of exactly 0
+    most_to_refit: int = 40  # with more free values, one series' profile refits that series alone
+
+
+_TUNING = _Tuning()
 
 
 class Search:
-    """Maxima, profiles and curvature of one log-likelihood.
-
-    Args:
-        density: Its method is deterministic.
-        tick: Called at each evaluation.
+    """Maxima, profiles and curvature of the log-likelihood of a deterministic method.
 
     Attributes:
         grains: For each value that decides a whole starting count, the change that adds one to
             that count. It is 0 for the others.
     """
 
-    def __init__(self, density: LogDensity, tick: Callable[[], object] = lambda: None) -> None:
+    def __init__(self, density: LogDensity) -> None:
         self.density = density
-        self.space = density.space
-        self._objective_of = functools.partial(log_likelihood, tick=tick)
-        self.objective = self._objective_of(density)
-        self.grains = np.zeros(len(self.space.initial))
+        self.space = space = density.space
+        self.objective = log_likelihood(density)
+        self.grains = np.zeros(len(space.initial))
         # For each such place in the vector, the series and the species whose count it decides.
         self._counted: dict[int, tuple[int, int]] = {}
-        for series in range(len(self.space.labels) if self.space.own else 1):
-            for i in self.space.layout[:, series].tolist():
-                self._find_grain(i, series)
+        moved = space.values(space.initial + _TUNING.nudge) - space.values(space.initial)
+        for i, series, changes in space.start_changes(space.initial, _TUNING.nudge):
+            changes[changes == np.rint(changes)] = 0  # the model rounds these itself
+            # A Gaussian filter takes a fraction, but only a prior lets the fitted model keep it.
+            if changes.any() and not (density.method.is_cheap and space.parameters[i].prior):
+                species = int(np.abs(changes).argmax())
+                self._counted[i] = series, species
+                self.grains[i] = moved[i] / changes[species]
 
     def maximum(self, starts: int, rng: np.random.Generator) -> Optimum:
         """One careful climb, from the best of several rough ones."""
         if self.density.method.is_cheap:
-            optima = explore(self.density, self._objective_of, starts, rng)
+            optima = explore(self.density, log_likelihood, starts, rng)
         else:
             held = list(self._counted)
-            optima = explore(self.density, self._objective_of, starts, rng, held, self._rounded)
+            optima = explore(self.density, log_likelihood, starts, rng, held, self._rounded)
         if not optima:
             raise self.density.no_start()
         start = optima[0].point
@@ -78,7 +81,7 @@ class Search:
             while stride:
                 for change in (stride, -stride):
                     trial = climb(self._shifted(best.point, i, change))
-                    if trial.height > best.height + _LEAST_GAIN:
+                    if trial.height > best.height + _TUNING.least_gain:
                         best = trial
                         stride *= 2
                         break
@@ -106,7 +109,7 @@ class Search:
         held = [i, *self._bystanders(i)]
         rest = np.setdiff1d(np.arange(len(start)), held)
         direction = np.zeros(len(start))
-        among_rest = information[np.ix_(rest, rest)] + np.eye(len(rest)) * _NUDGE
+        among_rest = information[np.ix_(rest, rest)] + np.eye(len(rest)) * _TUNING.nudge
         direction[rest] = -np.linalg.lstsq(among_rest, information[rest, i], rcond=None)[0]
         for coordinate in coordinates:
             distance = coordinate - start[i]
@@ -140,38 +143,22 @@ class Search:
         """The coordinates that a profile of coordinate i need not refit, or cannot afford to."""
         size = len(self.grains)
         for block in self.objective.blocks:
-            if i in block and (not self.space.shared or size > _MOST_TO_REFIT):
+            if i in block and (not self.space.shared or size > _TUNING.most_to_refit):
                 return np.setdiff1d(np.arange(size), block).tolist()
         return []
-
-    def _find_grain(self, i: int, series: int) -> None:
-        space = self.space
-        # A Gaussian filter takes a fraction, but only a prior lets the fitted model keep it.
-        if self.density.method.is_cheap and space.parameters[i].prior:
-            return
-        nudged = space.initial.copy()
-        nudged[i] += _NUDGE
-        counts = [starting_counts(space, each, series) for each in (space.initial, nudged)]
-        changes = np.nan_to_num(counts[1] - counts[0])
-        changes[changes == np.rint(changes)] = 0  # the model rounds these itself
-        if changes.any():
-            species = int(np.abs(changes).argmax())
-            self._counted[i] = series, species
-            moved = space.values(nudged)[i] - space.values(space.initial)[i]
-            self.grains[i] = moved / changes[species]
 
     def _shifted(self, point: Floats, i: int, counts: float) -> Floats:
         bijector = self.space.parameters[i].bijector
         value = bijector.value(point[i]) + counts * self.grains[i]
         is_zero = bijector.kind == "log" and value < 1e-9 * abs(self.grains[i])
         point = point.copy()
-        point[i] = _AT_ZERO if is_zero else bijector.coordinate(value)
+        point[i] = _TUNING.at_zero if is_zero else bijector.coordinate(value)
         return point
 
     def _rounded(self, point: Floats, held: Sequence[int] = ()) -> Floats:
         """The better of the neighbouring points at which each counted start is whole."""
         for i, (series, species) in self._counted.items():
-            count = starting_counts(self.space, point, series)[species]
+            count = self.space.starting_counts(point, series)[species]
             if i not in held and abs(count - np.rint(count)) > 1e-9:
                 ends = np.floor(count), np.ceil(count)
                 point = max(
