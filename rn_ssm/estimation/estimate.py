@@ -34,10 +34,13 @@ _READERS: dict[str, Callable[[Marginals], Floats]] = {
     "q05": lambda marginals: marginals.quantile(0.05),
     "q95": lambda marginals: marginals.quantile(0.95),
 }
-_TAKEN_NAMES = ("species", "column", "quantity", "quantile", "date", *_READERS)
+_TAKEN_NAMES = ("species", "column", "quantity", "quantile", "date", "row", *_READERS)
 _HEAT_BINS = 150
 _HEAT_TAIL = 1e-4
 _NAMES_SHOWN = 6
+# An array over (series, time) with more cells than this, and mostly empty, is stacked instead.
+_MOST_DENSE = 10**7
+_LEAST_FILLED = 0.1
 
 
 class Track(NamedTuple):
@@ -96,7 +99,8 @@ class Estimate:
     """The distribution of the counts over time.
 
     Arrays are over (time, species). Independent series add a first dimension, with NaN at the
-    times that a series lacks. Where the data had dates, a `date` stands beside each time.
+    times that a series lacks. If that would be huge and mostly NaN, the two are stacked into `row`,
+    which takes the same `.sel`. Where the data had dates, a `date` stands beside each time.
 
     Attributes:
         loglik: The log-likelihood of the data.
@@ -295,7 +299,11 @@ class Estimate:
         return densities
 
     def _array(self, name: str, read: Callable[[Marginals], Floats]) -> xr.DataArray:
-        values = np.full((len(self._tracks), len(self._times), len(self._names)), np.nan)
+        shape = len(self._tracks), len(self._times), len(self._names)
+        filled = sum(len(track.times) for track in self._tracks.values())
+        if math.prod(shape) > _MOST_DENSE and filled < _LEAST_FILLED * shape[0] * shape[1]:
+            return self._stacked(name, read)
+        values = np.full(shape, np.nan)
         for layer, track in zip(values, self._tracks.values(), strict=True):
             layer[np.searchsorted(self._times, track.times)] = read(track.marginals)
         coords: dict[str, Any] = {"time": self._times, self._axis: self._names}
@@ -307,29 +315,42 @@ class Estimate:
             return array
         return array.assign_coords(date=("time", self._calendar.dates(self._times)))
 
+    def _stacked(self, name: str, read: Callable[[Marginals], Floats]) -> xr.DataArray:
+        """Over (row, species), with each series at its own times."""
+        index = self._index(())
+        values = np.concatenate([read(track.marginals) for track in self._tracks.values()])
+        coords = xr.Coordinates.from_pandas_multiindex(index, "row")
+        array = xr.DataArray(values, coords, ("row", self._axis), name)
+        array = array.assign_coords({self._axis: self._names})
+        if self._calendar is None:
+            return array
+        return array.assign_coords(date=("row", self._calendar.dates(array["time"].values)))
+
+    def _index(self, names: Sequence[str]) -> pd.MultiIndex:
+        """By series if there are several, then by its own times, then by any names."""
+        tracks = self._tracks.values()
+        series = np.repeat(np.arange(len(tracks)), [len(track.times) for track in tracks])
+        times = np.searchsorted(self._times, np.concatenate([track.times for track in tracks]))
+        width = len(names) or 1
+        parts = [("time", self._times, np.repeat(times, width))]
+        if self._by is not None:
+            parts.insert(0, (self._by, list(self._tracks), np.repeat(series, width)))
+        if names:
+            parts.append((self._axis, names, np.tile(np.arange(width), len(times))))
+        titles, levels, codes = zip(*parts, strict=True)
+        return pd.MultiIndex(levels, codes, names=titles)
+
     def _table(self, columns: list[str]) -> pd.DataFrame:
         """Series by series, since a dense array of those with their own times would be huge."""
         tracks = self._tracks.values()
-        width = len(self._names)
-        times = np.concatenate([track.times for track in tracks])
-        levels = [self._times, self._names]
-        codes = [
-            np.repeat(np.searchsorted(self._times, times), width),
-            np.tile(np.arange(width), len(times)),
-        ]
-        names = ["time", self._axis]
-        if self._by is not None:
-            lengths = [width * len(track.times) for track in tracks]
-            levels.insert(0, list(self._tracks))
-            codes.insert(0, np.repeat(np.arange(len(lengths)), lengths))
-            names.insert(0, self._by)
+        index = self._index(self._names)
         values = {
             name: np.concatenate([_READERS[name](track.marginals) for track in tracks]).ravel()
             for name in columns
         }
         if self._calendar is not None:
-            values["date"] = self._calendar.dates(np.repeat(times, width))
-        return pd.DataFrame(values, pd.MultiIndex(levels, codes, names=names))
+            values["date"] = self._calendar.dates(index.get_level_values("time"))
+        return pd.DataFrame(values, index)
 
     def _loglik_text(self) -> str:
         error = f" ± {self.loglik_se:.2g}" if self.loglik_se > 0 else ""

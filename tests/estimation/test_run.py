@@ -141,3 +141,18 @@ def test_several_series_report_the_earliest_lost_state():
     both = pd.concat({"a": one, "b": one}, names=["well"])
     lost_at = rn.filter(model, one).diagnostics["lost_at"]
     assert rn.filter(model, both).diagnostics["lost_at"] == lost_at > 0
+
+
+def test_many_series_at_their_own_times_are_stacked():
+    model = rn.parse("0 -> X @ 5\nobserve y ~ Normal(X, 1e6)\ntime = 2020-01-01")
+    days = 1 + np.arange(4000) / 1024
+    cells = np.arange(4000)
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    index = pd.MultiIndex.from_arrays([cells, dates], names=["cell", "time"])
+    result = rn.filter(model, pd.DataFrame({"y": 5.0}, index), "lna")
+    assert result.mean.dims == ("row", "species")
+    np.testing.assert_allclose(result.mean.sel(species="X"), 5 * days, rtol=1e-6)
+    own = result.to_dataset().sel(cell=1024)
+    assert own["sd"].sel(time=2.0, species="X") == pytest.approx(10**0.5)
+    assert own["date"].values == np.datetime64("2020-01-03")
+    assert result.quantile([0.1, 0.9]).shape == (2, 4000, 1)
