@@ -98,8 +98,8 @@ class Kind(enum.Enum):
         "try 'exact'."
     )
     FEW_ANCESTORS = (
-        "Only {0} of the {1} particles at the first time survive as ancestors, so early estimates "
-        "are unreliable. Use more particles, 'exact' or 'gpf'."
+        "Only {0} of the {1} particles at some time survive as ancestors, so the smoothed "
+        "estimates there are unreliable. Use more particles, or 'exact'."
     )
     DEAD_RUNS = "{0} of {1} runs count as a likelihood of 0. {subject}"
 

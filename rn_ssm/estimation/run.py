@@ -83,8 +83,8 @@ def smooth(
 ) -> Estimate:
     """Estimate the counts at each time from all the rows. The arguments are those of `filter`.
 
-    Every built-in method has a smoother but the two gamma filters. A particle filter's is its
-    ancestry, and `diagnostics["ancestors"]` says how many particles of the first time survive.
+    Every built-in method has a smoother but the two gamma filters. A particle filter's looks a
+    fixed lag ahead where its ancestors are few, and `choices["lag"]` then has that lag.
     """
     job = _Job.of(limited(model, max_events), data, method, at, seed, repeats, smooths=True)
     return job.over(posterior, draws, seed, workers).estimate()

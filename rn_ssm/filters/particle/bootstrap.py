@@ -8,14 +8,16 @@ so that it can take a seed without touching `np.random`, and can raise when it f
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.errors import whole_number
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.particle.departure import Departure
+from rn_ssm.filters.particle.smoother import Generation, smoothed_weights
 from rn_ssm.filters.particle.weights import reweighted
 from rn_ssm.filters.row_ceilings import GOOD_FIT, Shortfall, is_surprising
 from rn_ssm.filters.schedule import Schedule
@@ -52,7 +54,8 @@ class Cloud(NamedTuple):
         unexplained_at: The time of the first row that was far from all the particles.
         shortfall: That of the last run of rows that they all fit alike.
         departure: Between the rows of a model with a step, how the particles have left the last.
-        ancestors: After smoothing, how many particles of the first time have descendants.
+        ancestors: After smoothing, the fewest particles of any stop that have descendants.
+        lag: After smoothing, the lag that was used.
     """
 
     states: Floats
@@ -63,10 +66,15 @@ class Cloud(NamedTuple):
     shortfall: Shortfall = Shortfall()
     departure: Departure | None = None
     ancestors: int | None = None
+    lag: float = math.inf
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
-    """The bootstrap filter with `size` particles."""
+    """The bootstrap filter with `size` particles.
+
+    In smoothing, each time listens to at least `lag` later rows, and to fewer than twice as many.
+    By default the lag is chosen from the surviving ancestors. With `math.inf` there is none.
+    """
 
     honours = frozenset(
         {
@@ -86,9 +94,10 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
     size_option = "size"
     moves_as_model = True
 
-    def __init__(self, model: Model, size: int = 1000) -> None:
+    def __init__(self, model: Model, size: int = 1000, lag: float | None = None) -> None:
         super().__init__(model)
         self.size = size
+        self.lag = lag if lag is None or lag == math.inf else whole_number(lag, "lag")
         simulator_for(self.bound)  # to refuse at once a model that needs a step
 
     def start(self, rng: Random) -> Cloud:
@@ -155,17 +164,18 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
     def smoothed(
         self, history: Sequence[Cloud], schedule: Schedule
     ) -> tuple[Cloud, Iterable[Cloud]]:
-        """The last particles' own ancestors (Kitagawa 1996). Few survive far back."""
+        network = self.bound.network
         clouds = self._on_true_paths(history, schedule)
-        last = clouds[-1]
-        lineage = np.arange(self.size)
-        smoothed = []
-        for cloud in reversed(clouds):
-            weights = np.bincount(lineage, last.weights, self.size).astype(float)
-            smoothed.append(cloud._replace(weights=weights, departure=None))
-            if cloud.parents is not None:
-                lineage = cloud.parents[lineage]
-        return last._replace(ancestors=int(np.count_nonzero(weights))), smoothed
+        generations = []
+        for cloud, (*_, reset) in zip(clouds, schedule.intervals(network), strict=True):
+            states = cloud.states[:, : len(network.reported)]
+            leaving = np.delete(cloud.states, reset, axis=1)
+            generations.append(Generation.of(states, leaving, cloud.weights, cloud.parents))
+        rows = np.cumsum(~np.isnan(schedule.rows).all(axis=1))
+        found = smoothed_weights(generations, rows, self.lag)
+        pairs = zip(reversed(clouds), reversed(found.weights), strict=True)
+        backwards = (cloud._replace(weights=weights, departure=None) for cloud, weights in pairs)
+        return clouds[-1]._replace(ancestors=found.ancestors, lag=found.lag), backwards
 
     def warnings(self, belief: Cloud) -> list[Finding]:
         effective, time = belief.min_ess
@@ -186,6 +196,9 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         if belief.ancestors is not None:
             figures["ancestors"] = belief.ancestors
         return figures
+
+    def choices(self, belief: Cloud) -> dict[str, Any]:
+        return {"lag": belief.lag} if self.lag is None and belief.lag < math.inf else {}
 
     def _on_true_paths(self, history: Sequence[Cloud], schedule: Schedule) -> list[Cloud]:
         """The clouds, with a stepped model's output times on the very paths that reach the rows."""

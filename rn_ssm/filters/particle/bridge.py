@@ -13,8 +13,8 @@ class BridgeFilter(BootstrapFilter):
     honours = BootstrapFilter.honours - {"step", "gamma noise", "hidden reals"}
     moves_as_model = False
 
-    def __init__(self, model: Model, size: int = 200) -> None:
-        super().__init__(model, size)
+    def __init__(self, model: Model, size: int = 200, lag: float | None = None) -> None:
+        super().__init__(model, size, lag)
         self._steering = Steering(self.bound)
 
     def assimilate(

@@ -43,7 +43,7 @@ def test_other_stops_change_nothing_at_the_rows(run):
     plain = run(model, DATA, "bootstrap:300", seed=1)
     dense = run(model, DATA, "bootstrap:300", seed=1, at=np.arange(0, 7, 0.25))
     assert dense.loglik == pytest.approx(plain.loglik, rel=1e-14)
-    np.testing.assert_array_equal(dense.mean.sel(time=DATA.index), plain.mean)
+    np.testing.assert_allclose(dense.mean.sel(time=DATA.index), plain.mean, rtol=1e-14)
 
 
 def test_stops_between_rows_see_the_chain():
