@@ -332,7 +332,7 @@ class Estimate:
         series = np.repeat(np.arange(len(tracks)), [len(track.times) for track in tracks])
         times = np.searchsorted(self._times, np.concatenate([track.times for track in tracks]))
         width = len(names) or 1
-        parts = [("time", self._times, np.repeat(times, width))]
+        parts: list[Any] = [("time", self._times, np.repeat(times, width))]
         if self._by is not None:
             parts.insert(0, (self._by, list(self._tracks), np.repeat(series, width)))
         if names:

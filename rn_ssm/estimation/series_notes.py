@@ -7,7 +7,7 @@ from typing import Any
 
 from rn_ssm.data.panel import Panel
 from rn_ssm.errors import FilterError, FilterWarning
-from rn_ssm.findings import Finding, as_findings, worded
+from rn_ssm.findings import Finding, worded
 
 
 def within(panel: Panel, label: Any) -> AbstractContextManager[None]:
@@ -49,7 +49,3 @@ def warn_of(texts: list[str], method: object, stacklevel: int = 3) -> None:
     """Give each text as a FilterWarning, after the method's name."""
     for text in texts:
         warnings.warn(f"{method}: {text}", FilterWarning, stacklevel=stacklevel)
-
-
-def gathered(panel: Panel, found: dict[Any, list[str]]) -> list[str]:
-    return texts_of(panel, [x for label in found for x in as_findings(found[label], label)])

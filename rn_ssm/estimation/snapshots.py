@@ -68,8 +68,6 @@ class SharedPredictions:
             self._predictions = {}
         return self._updated(engine, schedule, rng) or driver.run(engine, schedule, rng)
 
-    filter_series = run
-
     def _updated(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> driver.Run | None:
         """None if the row needs a run of its own, as an outlier may, or to word its error."""
         time = float(schedule.times[0])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rn_ssm.data.bind import bind_row
-from rn_ssm.data.clock import Calendar, calendar_of, model_times, on_calendar
+from rn_ssm.data.bind import bind_row, on_calendar
+from rn_ssm.data.clock import Calendar, calendar_of, model_times
 from rn_ssm.data.panel import Series
 from rn_ssm.data.readings import require_observations
 from rn_ssm.errors import InputError

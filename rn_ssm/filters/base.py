@@ -11,7 +11,7 @@ from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.distributions import Distribution, Ensemble, Normal
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.findings import Finding, as_findings
+from rn_ssm.findings import Finding
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.numerics.seeds import Random
@@ -19,9 +19,6 @@ from rn_ssm.numerics.seeds import Random
 Belief = TypeVar("Belief")
 # A variance this far below 0, relative to the largest, is only a solver's error.
 _ROUNDING = 1e-6
-
-
-Pass = Any
 
 
 class Filter(Generic[Belief]):
@@ -122,14 +119,6 @@ class Filter(Generic[Belief]):
         if not shares.sum() > 0 or shares.min() < 0:
             raise FilterError(f"{type(self).__name__} gave weights that are negative, or all 0.")
         return Ensemble(network, members, shares / shares.sum())
-
-    def filter_series(self, schedule: Schedule, rng: Random) -> Any:
-        from rn_ssm.filters.driver import run
-
-        return run(self, schedule, rng)
-
-    def warnings_of(self, belief: Belief) -> list[str]:
-        return list(map(str, as_findings(self.warnings(belief))))
 
     def _predicted(self, belief: Belief, t0: float, t1: float, rng: Random) -> Belief:
         predicted = self.predict(belief, t0, t1, rng)

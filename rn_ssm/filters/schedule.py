@@ -83,11 +83,6 @@ class Schedule(NamedTuple):
             yield before, time, self.rows[stop] if self.is_row[stop] else None, reset
             before = time
 
-    def stops(self, start: float) -> Iterator[tuple[float, float, Floats | None]]:
-        for time, row, is_row in zip(self.times.tolist(), self.rows, self.is_row, strict=True):
-            yield start, time, row if is_row else None
-            start = time
-
     def on_step_grid(self, bound: BoundModel, start: float | None = None) -> "Schedule":
         """With each output time of a stepped model moved back to the start of its step.
 

@@ -41,7 +41,8 @@ def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Float
     model, panel = bind_data(ssm.model, frame)
     if len(panel.series) > 1:
         raise InputError("A StateSpace has one series, but the data have several. Select one.")
-    [(label, (times, rows))] = panel.series.items()
+    [(label, series)] = panel.series.items()
+    times = series.times
     ssm.interval(len(times) - 1)
     differs = ~np.isclose(times, ssm.times[: len(times)], rtol=_ROUNDING, atol=0)
     if differs.any():
@@ -52,7 +53,7 @@ def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Float
         )
     bound = copy.copy(ssm)
     bound.model = model.for_series(label)
-    return bound, rows
+    return bound, series.rows
 
 
 class OnStateSpace(FeynmanKac):

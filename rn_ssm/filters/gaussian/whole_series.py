@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class GaussianSeries:
     """
 
     def __init__(
-        self, engine: BuiltInFilter[Moments], system: System, most_steps: int, schedule: Schedule
+        self, engine: BuiltInFilter[Moments], system: Any, most_steps: int, schedule: Schedule
     ) -> None:
         self._engine = engine
         self._system = system
@@ -91,7 +92,7 @@ class GaussianSeries:
 
         return loglik
 
-    def _cut(self, bound: BoundModel) -> tuple[Floats, ...]:
+    def _cut(self, bound: BoundModel) -> tuple[Any, ...]:
         """The first three fields of the Stops, which say how time is cut into segments."""
         grid = self._grid
         if not bound.step:
@@ -100,7 +101,7 @@ class GaussianSeries:
         spans = np.column_stack([grid[:-1], grid[1:]])
         return spans, np.arange(len(grid)), step_count(grid[:-1], grid[1:], bound.step)
 
-    def _stops(self, bound: BoundModel, start: Moments, keeps_beliefs: bool) -> tuple[Floats, ...]:
+    def _stops(self, bound: BoundModel, start: Moments, keeps_beliefs: bool) -> tuple[Any, ...]:
         """The Stops, as a plain tuple."""
         schedule = self._schedule
         count = len(schedule.times)
@@ -143,7 +144,7 @@ class GaussianSeries:
         return results, history, belief
 
 
-def _with_theta(parts: System, theta: Floats) -> tuple[object, ...]:
+def _with_theta(parts: Any, theta: Floats) -> tuple[object, ...]:
     """The System as a plain tuple, reading its parameters from this array."""
     system = System(*parts)
     dynamics = Dynamics(*system.dynamics)

@@ -88,7 +88,7 @@ def smoothed_weights(history: Sequence[Generation], rows: Ints, lag: float | Non
     whole = _at_lag(history, rows, math.inf if lag is None else lag)
     if lag is not None or whole.sizes.min() >= _TUNING.ample:
         return whole
-    tried = []
+    tried: list[Smoothed] = []
     lag = _TUNING.shortest
     while 2 * lag <= rows[-1] and (not tried or np.median(tried[-1].sizes) > _TUNING.few):
         tried.append(_at_lag(history, rows, lag))
