@@ -38,6 +38,11 @@ class Kind(enum.Enum):
 
     # About a row and its prediction.
     SURPRISING_ROW = "At {time}, {subject} was over {0:g} sds from its prediction. " + _POOR_THERE
+    FAR_DATA = "At {time}, the data lie far from the model. Check that row and the parameters."
+    IMPOSSIBLE_DATA = (
+        "At {time}, {subject} has a value that is impossible, given the start, the reactions and "
+        "the earlier rows. Check that row and the starting counts."
+    )
     IMPOSSIBLE_READING = (
         "At {time}, {subject} has a value that is impossible, given the start, the reactions and "
         "the earlier rows. The true likelihood is 0, which this approximation does not show. Check "

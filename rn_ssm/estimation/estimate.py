@@ -16,6 +16,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.clock import Calendar
 from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError, InputError, suggest
+from rn_ssm.estimation.choices import evidence_lines, merged_choices, methods_used
 from rn_ssm.estimation.derived import derived_names
 from rn_ssm.filters.driver import Run
 from rn_ssm.filters.marginals import Marginals
@@ -26,6 +27,8 @@ from rn_ssm.reports.tables import html_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from rn_ssm.verify.search import Answer
 
 _READERS: dict[str, Callable[[Marginals], Floats]] = {
     "mean": lambda marginals: marginals.mean(),
@@ -65,13 +68,10 @@ class Track(NamedTuple):
     rows: Marginals | None = None
 
     @classmethod
-    def of(cls, run: Run, times: Floats, data: Series) -> Track:
+    def of(cls, run: Run | Answer, times: Floats, data: Series) -> Track:
         """From a run that has reported these times."""
-        error = math.nan if run.engine.is_random else 0.0
-        figures = run.diagnostics
-        return cls(
-            times, run.marginals, run.loglik, data, figures, error, run.choices, run.findings
-        )
+        figures = run.diagnostics, run.loglik_se, run.choices, run.findings
+        return cls(times, run.marginals, run.loglik, data, *figures)
 
 
 def findings_of(tracks: Mapping[Any, Track]) -> list[Finding]:
@@ -88,7 +88,7 @@ def combined_diagnostics(
         values = [each[name] for each in every if name in each]
         if name.startswith("least_") or name in ("ancestors", "lost_at"):
             combined[name] = min(values)
-        elif name.startswith("most_") or name == "mean_error" or not add_up:
+        elif name.startswith("most_") or name in ("mean_error", "sd_error") or not add_up:
             combined[name] = max(values)
         else:
             combined[name] = sum(values)
@@ -105,8 +105,8 @@ class Estimate:
     Attributes:
         loglik: The log-likelihood of the data.
         loglik_se: Its Monte Carlo error: 0 for a deterministic method, and NaN for a random one
-            without `repeats`.
-        method: The method's full name.
+            that is named without `repeats`.
+        method: The full name of the method, or of what `auto` chose.
         warnings: The text of any FilterWarning, about the data or about the run.
     """
 
@@ -123,7 +123,8 @@ class Estimate:
         calendar: Calendar | None = None,
         derive: Callable[[Estimate], Derived] | None = None,
     ) -> None:
-        self.method = method
+        self._choices = [track.choices for track in tracks.values()]
+        self.method = methods_used(method, self._choices)
         self.loglik: float = sum(track.loglik for track in tracks.values())
         self.loglik_se = math.hypot(*(track.loglik_se for track in tracks.values()))
         self.warnings = warnings
@@ -144,13 +145,11 @@ class Estimate:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """The settings that the method chose by itself. Where series differ, each has a list."""
-        every = [track.choices for track in self._tracks.values()]
-        merged = {}
-        for name in every[0]:
-            values = [each.get(name) for each in every]
-            merged[name] = values if any(x != values[0] for x in values) else values[0]
-        return merged
+        """What the method chose by itself: for `auto`, the `method` and its `evidence`.
+
+        Where series differ, each has a list.
+        """
+        return merged_choices(self._choices)
 
     @functools.cached_property
     def mean(self) -> xr.DataArray:
@@ -358,7 +357,7 @@ class Estimate:
 
     def _choices_text(self) -> str:
         """Those of the first series, to follow a headline."""
-        choices = next(iter(self._tracks.values())).choices
+        choices = {} if "evidence" in self._choices[0] else self._choices[0]
         texts = [
             f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
             for name, value in choices.items()
@@ -368,13 +367,14 @@ class Estimate:
     def _repr_html_(self) -> str:
         table = self._table(["mean", "sd"])[["mean", "sd"]].unstack(self._axis).swaplevel(axis=1)
         caption = f"{self.method}: log-likelihood {self._loglik_text()}{self._choices_text()}"
-        return html_table(table[self._names[:_NAMES_SHOWN]], caption)
+        return html_table(table[self._names[:_NAMES_SHOWN]], caption, *evidence_lines(self._choices))
 
     def __repr__(self) -> str:
         sizes = {} if self._by is None else {self._by: len(self._tracks)}
         sizes |= {"time": len(self._times), self._axis: len(self._names)}
         ending = self._loglik_text() + self._choices_text()
-        return f"<Estimate by {self.method} over {sizes}, loglik {ending}>"
+        headline = f"<Estimate by {self.method} over {sizes}, loglik {ending}>"
+        return "\n".join([headline, *evidence_lines(self._choices)])
 
 
 class Derived(Estimate):

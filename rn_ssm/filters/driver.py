@@ -69,6 +69,11 @@ class Run(NamedTuple):
         return float(self.logliks.sum())
 
     @property
+    def loglik_se(self) -> float:
+        """One run of a random method cannot tell."""
+        return math.nan if self.engine.is_random else 0.0
+
+    @property
     def findings(self) -> list[Finding]:
         return as_findings(self.engine.warnings(self.belief))
 

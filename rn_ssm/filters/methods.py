@@ -7,6 +7,7 @@ import functools
 import hashlib
 import importlib
 import inspect
+import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from rn_ssm.errors import InputError, listing, suggest
 from rn_ssm.filters.base import BuiltInFilter, Filter
-from rn_ssm.filters.registry import BUILT_IN
+from rn_ssm.filters.registry import AUTO, BUILT_IN
 from rn_ssm.model.features import FEATURES, features_of
 from rn_ssm.model.model import Model, bind
 from rn_ssm.model.network import Network
@@ -39,6 +40,10 @@ class Method:
     label: str
     # Its key among the built-in methods, if it is one.
     name: str | None = None
+
+    @property
+    def is_auto(self) -> bool:
+        return self.name == AUTO
 
     @property
     def is_random(self) -> bool:
@@ -98,6 +103,8 @@ class Method:
 
     def generator(self, seed: Seed) -> Random:
         """The `rng` to run its filter with. A deterministic one is spared the cost of making it."""
+        if self.is_auto and seed is None:
+            seed = 0  # so that its choice is repeatable
         return generator(seed) if self.is_random else NO_RANDOMNESS
 
     def __call__(self, ssm: Any, data: Any) -> Any:
@@ -191,12 +198,13 @@ def _resolved(what: Any) -> tuple[type[Filter[Any]], str | None, Mapping[str, An
 
 def _parsed(text: str) -> tuple[type[Filter[Any]], str, dict[str, int]]:
     name, colon, size = (part.strip() for part in text.lower().partition(":"))
-    if name not in BUILT_IN:
-        hint = suggest(name, BUILT_IN)
-        every = f" The methods are {', '.join(BUILT_IN)}." if hint.endswith("?") else ""
+    places = {AUTO: "verify.auto.Auto"} | {key: f"filters.{x}" for key, x in BUILT_IN.items()}
+    if name not in places:
+        hint = suggest(name, places)
+        every = f" The methods are {', '.join(places)}." if hint.endswith("?") else ""
         raise InputError(f"Unknown method {text!r}.{hint}{every}")
-    module, _, class_name = BUILT_IN[name].rpartition(".")
-    filter_class = getattr(importlib.import_module(f"rn_ssm.filters.{module}"), class_name)
+    module, _, class_name = places[name].rpartition(".")
+    filter_class = getattr(importlib.import_module(f"rn_ssm.{module}"), class_name)
     if not colon:
         return filter_class, name, {}
     if filter_class.size_option is None:
@@ -245,6 +253,12 @@ def _checked_options(
     except TypeError as error:
         known = listing(list(signature.parameters)[leading:]) or "none"
         raise InputError(f"The method {title}: {error}. Its options are: {known}.") from None
+    if name == AUTO:
+        for option, value in options.items():
+            if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < 1e9):
+                raise InputError(
+                    f"The {option} of {title} must be above 0, not {value!r}."
+                )
     if name is None or not issubclass(filter_class, BuiltInFilter) or not filter_class.size_option:
         return options
     option, sizes = filter_class.size_option, filter_class.sizes

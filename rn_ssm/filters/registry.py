@@ -1,6 +1,7 @@
 """The built-in methods. A class is imported when it is first used, so that `--help` is instant."""
 
-# Each method's name, and its class's place under rn_ssm.filters.
+AUTO = "auto"
+# Each method's name, and its class's place under rn_ssm.filters. `auto` chooses among them.
 BUILT_IN = {
     "lna": "gaussian.filter.LinearNoise",
     "gpf": "gaussian.filter.GaussianProjection",

@@ -1,0 +1,258 @@
+"""The ways to a verified answer. Each is a method that measures its own error, at some size."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+from rn_ssm.arrays import Floats
+from rn_ssm.filters.methods import Method, as_method, method
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.verify.gaussian import Checked, CheckedGaussian
+from rn_ssm.verify.promise import SECOND, Errors
+from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates
+from rn_ssm.verify.survey import COSTS, Survey, leap_work
+
+
+class _Settings(NamedTuple):
+    """Sizes and costs that were set on the study's problems. They change only the time taken."""
+
+    first_particles: int = 250
+    first_bridges: int = 100
+    least_paths: int = 64
+    most_particles: int = 500_000
+    # A steered path costs so many plain ones, and its guide so many of a filter's stops.
+    bridge_cost: float = 3.0
+    # A size that fell short grows by the factor that its error calls for, times the margin.
+    margin: float = 1.4
+    least_growth: float = 2.0
+    most_growth: float = 16.0
+    blind_growth: float = 6.0
+    # A method may take so many times the work that was guessed for it, before it is stopped.
+    slack: float = 3.0
+    events_slack: float = 30.0
+    # The first leap, as a share of the shortest life of a molecule.
+    leap: float = 0.1
+
+
+SETTINGS = _Settings()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One attempt.
+
+    Attributes:
+        work: What it is expected to take, in events of Gillespie's algorithm.
+        family: Plans of different families have no cause of error in common.
+        handicap: Work that is added when plans are ranked, for what a first use must compile.
+        is_exact: Whether it converges to the exact filter, and so may stand as a reference.
+        tails: Whether its own check covers a row that lies far out in the prediction's tail.
+        unchecked_share: The share of its work that each of many averaged runs takes.
+    """
+
+    work: float
+    family: ClassVar[str]
+    handicap: ClassVar[float] = 0.0
+    is_exact: ClassVar[bool] = False
+    tails: ClassVar[bool] = False
+    unchecked_share: ClassVar[float] = 1.0
+
+    @property
+    def method(self) -> Method:
+        """The method as a user would name it."""
+        raise NotImplementedError
+
+    @property
+    def checker(self) -> Method:
+        """The same with the diagnostics `mean_error`, `sd_error` and `loglik_error`."""
+        return self.method
+
+    def averaged(self, runs: int, has_rows: bool = True) -> Method:
+        """The method for each of so many runs, at other values, that are to be averaged."""
+        return (self.unleashed() or self).method
+
+    def errors(self, diagnostics: dict[str, float]) -> Errors:
+        mean = diagnostics["mean_error"]
+        return Errors(mean, diagnostics.get("sd_error", mean), diagnostics["loglik_error"])
+
+    def evidence(self, errors: Errors) -> str:
+        """Why its answer counts, to follow its name."""
+        raise NotImplementedError
+
+    def correction(self, belief: Any) -> float:
+        """The exact log-likelihood less its own, where its check gives that a sign."""
+        return 0.0
+
+    def loglik_se(self, belief: Any) -> float:
+        return 0.0
+
+    def refined(self, excess: float) -> "Plan | None":
+        """The next attempt, after errors of this multiple of the tolerance; or infinite ones."""
+        return None
+
+    def unleashed(self) -> "Plan | None":
+        """The next attempt, after one that was stopped."""
+        return None
+
+
+@dataclass(frozen=True)
+class Exact(Plan):
+    family = "exact"
+    is_exact = True
+    tails = True
+
+    @property
+    def method(self) -> Method:
+        limit = SETTINGS.slack * self.work / COSTS.multiplication
+        return method("exact", "exact", max_series_work=limit)
+
+    def errors(self, diagnostics: dict[str, float]) -> Errors:
+        """Dropped mass may lie far from the rest, so a little can move a mean by its root."""
+        error = diagnostics["truncation_error"]
+        return Errors(math.sqrt(error), math.sqrt(error), error)
+
+    def evidence(self, errors: Errors) -> str:
+        return f"the states that it dropped change the log-likelihood by {errors.loglik:.1g}"
+
+    def unleashed(self) -> Plan:
+        return Exact(self.work * SETTINGS.blind_growth)
+
+
+@dataclass(frozen=True)
+class Gaussian(Plan):
+    family = "gpf"
+    handicap = 0.15 * SECOND
+    unchecked_share = 0.01
+    tails = True
+
+    @property
+    def method(self) -> Method:
+        return as_method("gpf")
+
+    @property
+    def checker(self) -> Method:
+        return method(CheckedGaussian, "gpf")
+
+    def evidence(self, errors: Errors) -> str:
+        return f"the third moments that it neglects account for under {errors}"
+
+    def correction(self, belief: Any) -> float:
+        return belief.loglik if isinstance(belief, Checked) else 0.0
+
+
+@dataclass(frozen=True)
+class Mixture(Plan):
+    cells: int | None = None
+    family = "mixture"
+    handicap = SECOND
+
+    @property
+    def method(self) -> Method:
+        label = f"mixture:{self.cells}" if self.cells else "mixture"
+        return method("mixture", label, cells=self.cells)
+
+    def evidence(self, errors: Errors) -> str:
+        return f"a run at half its resolution differs by {errors}"
+
+    def refined(self, excess: float) -> Plan | None:
+        cells = 2 * (self.cells or 32)
+        return Mixture(self.work * 4, cells) if excess < math.inf and cells <= 128 else None
+
+    def unleashed(self) -> Plan:
+        return replace(self, work=self.work * SETTINGS.blind_growth)
+
+
+@dataclass(frozen=True)
+class Particles(Plan):
+    """`size` is that of one replicate."""
+
+    size: int
+    max_events: float
+    family = "bootstrap"
+    unchecked_share = 0.25
+    is_exact = True
+
+    def of_size(self, size: int) -> Method:
+        return method(self.family, size=size)
+
+    @property
+    def method(self) -> Method:
+        return self.of_size(REPLICATES * self.size)
+
+    @property
+    def checker(self) -> Method:
+        each = self.of_size(self.size)
+        return method(Replicates, str(self.method), each=each, max_events=self.max_events)
+
+    def averaged(self, runs: int, has_rows: bool = True) -> Method:
+        """With fewer than two replicates have, a row would too often take every particle."""
+        least = 2 * self.size if has_rows else SETTINGS.least_paths
+        return self.of_size(max(math.ceil(2 * REPLICATES * self.size / runs), least))
+
+    def evidence(self, errors: Errors) -> str:
+        return f"{REPLICATES} independent parts of it put its error under {errors}"
+
+    def loglik_se(self, belief: Clouds) -> float:
+        return belief.scatter.loglik_se
+
+    def refined(self, excess: float) -> Plan | None:
+        growth = SETTINGS.blind_growth
+        if 1 < excess < math.inf:
+            wanted = SETTINGS.margin * excess**2
+            growth = min(max(wanted, SETTINGS.least_growth), SETTINGS.most_growth)
+        size = int(float(f"{self.size * growth:.2g}"))
+        if size > SETTINGS.most_particles:
+            return None
+        return replace(self, work=self.work * size / self.size, size=size)
+
+    def unleashed(self) -> Plan:
+        growth = SETTINGS.events_slack
+        return replace(self, work=self.work * growth, max_events=self.max_events * growth)
+
+
+@dataclass(frozen=True)
+class Bridges(Particles):
+    family = "bridge"
+    handicap = 0.3 * SECOND
+
+
+@dataclass(frozen=True)
+class Leaping(Particles):
+    """Its replicates cannot see the error of the leaps, so it always needs a second opinion."""
+
+    leap: float
+    family = "leaps"
+    handicap = SECOND
+
+    def of_size(self, size: int) -> Method:
+        label = f"bootstrap:{size} in steps of {self.leap:g}"
+        return method(Leaps, label, size=size, leap=self.leap)
+
+    def halved(self) -> "Leaping":
+        return replace(self, work=2 * self.work, leap=self.leap / 2)
+
+
+def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Plan]:
+    """One of each family. `times` are the start's and those of the stops."""
+    stops = len(times) - 1
+    size = len(bound.network.variables)
+    max_events = SETTINGS.events_slack * (survey.events + 10_000)
+    yield Exact(survey.exact)
+    yield Gaussian(stops * (COSTS.cumulant_stop + COSTS.cumulant_term * size**4))
+    relaxations = survey.hazard * (times[-1] - times[0])
+    yield Mixture(stops * COSTS.mixture_stop + relaxations * COSTS.mixture_relaxation)
+
+    def work(particles: int, each: float) -> float:
+        return REPLICATES * (particles * each + stops * COSTS.particle_stop)
+
+    particles, bridges = SETTINGS.first_particles, SETTINGS.first_bridges
+    yield Particles(work(particles, survey.particle), particles, max_events)
+    yield Bridges(SETTINGS.bridge_cost * work(bridges, survey.particle), bridges, max_events)
+    if bound.step is None and times[-1] > times[0]:
+        shortest = min(1 / (survey.hazard + 1e-300), (times[-1] - times[0]) / stops)
+        leap = 2.0 ** math.floor(math.log2(SETTINGS.leap * shortest))
+        each = leap_work(bound, times, leap)
+        has_no_paths = bound.network.noises or bound.network.drifts
+        if has_no_paths or each < survey.particle / 4:
+            yield Leaping(work(particles, each), particles, math.inf, leap)
