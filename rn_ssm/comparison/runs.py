@@ -1,6 +1,7 @@
 """One timed run of one method."""
 
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from rn_ssm.filters.methods import Method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.threads import one_thread
+from rn_ssm.verify.choose import Job, Verifier
+from rn_ssm.verify.search import Answer
 
 # A shorter run is timed again, since its first time mostly measures cold caches.
 _BRIEF_SECONDS = 0.05
@@ -26,7 +29,7 @@ class Task(NamedTuple):
 class Runs(NamedTuple):
     """One method's run on each series, and the CPU time of them all."""
 
-    each: list[driver.Run]
+    each: Sequence[driver.Run | Answer]
     seconds: float
 
     @property
@@ -51,6 +54,10 @@ def run(task: Task, method: Method, key: list[int]) -> Runs:
     rng = method.generator(np.random.default_rng([*key, *method.definition.encode()]))
     engines = list(method.build_each(task.model, task.schedules))
     began = time.thread_time()
+    if method.is_auto:
+        verifier = Verifier(method, task.schedules.values(), rng)
+        answers = [verifier(Job(x.model, task.schedules[label])) for label, x in engines]
+        return Runs(answers, time.thread_time() - began)
     runs = [driver.run(engine, task.schedules[label], rng) for label, engine in engines]
     return Runs(runs, time.thread_time() - began)
 

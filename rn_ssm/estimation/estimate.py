@@ -367,7 +367,9 @@ class Estimate:
     def _repr_html_(self) -> str:
         table = self._table(["mean", "sd"])[["mean", "sd"]].unstack(self._axis).swaplevel(axis=1)
         caption = f"{self.method}: log-likelihood {self._loglik_text()}{self._choices_text()}"
-        return html_table(table[self._names[:_NAMES_SHOWN]], caption, *evidence_lines(self._choices))
+        return html_table(
+            table[self._names[:_NAMES_SHOWN]], caption, *evidence_lines(self._choices)
+        )
 
     def __repr__(self) -> str:
         sizes = {} if self._by is None else {self._by: len(self._tracks)}

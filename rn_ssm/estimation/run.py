@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from rn_ssm.filters.schedule import Schedule
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
+from rn_ssm.verify.choose import Job, Verifier, hardest
+from rn_ssm.verify.search import Answer
 
 _Runner = Callable[[Filter[Any], Schedule, Random], driver.Run]
 
@@ -34,7 +36,7 @@ _Runner = Callable[[Filter[Any], Schedule, Random], driver.Run]
 def filter(
     model: Model,
     data: Data,
-    method: MethodLike = "gpf",
+    method: MethodLike = "auto",
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
@@ -49,11 +51,12 @@ def filter(
     Args:
         model: From `load` or `parse`.
         data: A path, or a DataFrame with time as its index or as a column.
-        method: A name such as 'gpf' or 'bootstrap:1000', a Filter class, or a result of `method`.
+        method: 'auto' chooses one, and checks the answer. A name such as 'gpf' or
+            'bootstrap:1000', a Filter class, or a result of `method` runs with no check.
         at: Other times than the data's, between its rows or after the last. The log-likelihood is
             still that of all the rows.
-        seed: Makes a random method repeatable.
-        repeats: Independent runs of a random method to pool. Two or more give `loglik_se`.
+        seed: Makes a random method repeatable. 'auto' is so without one.
+        repeats: Independent runs of a named random method to pool. Two or more give `loglik_se`.
         posterior: The result of `sample`, its file, or a DataFrame of draws. The estimate is then
             a mixture over its draws, and `loglik` is their mean.
         draws: How many of the posterior's draws to use.
@@ -71,7 +74,7 @@ def filter(
 def smooth(
     model: Model,
     data: Data,
-    method: MethodLike = "gpf",
+    method: MethodLike = "auto",
     at: ArrayLike | None = None,
     seed: Seed = None,
     *,
@@ -120,7 +123,7 @@ class _Job(NamedTuple):
         grid = None
         if at is not None:
             grid = model_times(network_of(model), at, "at", sort=True, calendar=panel.calendar)
-        runs = runs if chosen.is_random else 1
+        runs = runs if chosen.is_random and not chosen.is_auto else 1
         return cls(model, panel, chosen, grid, chosen.generator(seed), runs, smooths)
 
     def over(self, posterior: Any, most: int, seed: Seed, workers: int | None) -> "_Job":
@@ -128,7 +131,8 @@ class _Job(NamedTuple):
         if posterior is None:
             return self
         draws = read_draws(posterior, self.model, list(self.panel.series), most)
-        return self._replace(averaging=Averaging(draws, seed_number(seed), Workers(workers)))
+        number = seed_number(self.method.seed(seed))
+        return self._replace(averaging=Averaging(draws, number, Workers(workers)))
 
     def estimate(self) -> Estimate:
         again = self._replace(rng=copy.deepcopy(self.rng)) if self.method.is_random else self
@@ -153,7 +157,10 @@ class _Job(NamedTuple):
         if self.averaging:
             # Each part is sent its own series alone.
             light = self._replace(panel=Panel(None, {}), averaging=None)
-            return self.averaging.tracks(self.model, self.panel, light._part)
+            method = self._verify if self.method.is_auto else self.method
+            return self.averaging.tracks(self.model, self.panel, light._part, method)
+        if self.method.is_auto:
+            return self._verified_tracks()
         predictions = SharedPredictions(snapshot_times(self.panel.series.values()))
         is_random = self.method.is_random
         tracks: dict[Any, Any] = dict.fromkeys(self.panel.series)
@@ -169,6 +176,30 @@ class _Job(NamedTuple):
                         done[key] = self._track(engine, series, self.rng, predictions.run)
                 tracks[label] = done[key]
         return tracks
+
+    def _verified_tracks(self) -> dict[Any, Track]:
+        verifier = Verifier(self.method, self.panel.series.values(), self.rng, smooths=self.smooths)
+        tracks: dict[Any, Any] = dict.fromkeys(self.panel.series)
+        for own, labels in series_by_model(self.model, self.panel.series):
+            for label in labels:
+                series = self.panel.series[label]
+                with within(self.panel, label):
+                    answer = verifier(Job(own, Schedule.of(series, self.grid)))
+                    if self.derives:
+                        engine = answer.plan.method.build(own)
+                        tracks[label] = self._track(engine, series, self.rng, driver.run)
+                    else:
+                        times = series.times if self.grid is None else self.grid
+                        tracks[label] = Track.of(answer, times, series)
+                tracks[label] = tracks[label]._replace(choices=answer.choices)
+        return tracks
+
+    def _verify(self, series: Series, models: list[Model], reused: bool) -> list[Answer]:
+        verifier = Verifier(
+            self.method, self.panel.series.values(), self.rng, smooths=self.smooths, reused=reused
+        )
+        schedule = Schedule.of(series, self.grid)
+        return [hardest(verifier.common([Job(model, schedule) for model in models]))]
 
     def _track(self, engine: Filter[Any], series: Series, rng: Random, run: _Runner) -> Track:
         """One series' estimate. `run` does what `driver.run` does."""
@@ -195,7 +226,9 @@ class _Job(NamedTuple):
             read=lambda step: read(joint_at(engine, step, draws_rng), step.t1),
         )
 
-    def _part(self, series: Series, parts: int, model: Model, rng: Random) -> Track:
-        engine = self.method.build(model)
-        track = self._track(engine, series, self.method.generator(rng), driver.run)
+    def _part(
+        self, methods: Sequence[Method], series: Series, parts: int, model: Model, rng: Random
+    ) -> Track:
+        [method] = methods
+        track = self._track(method.build(model), series, method.generator(rng), driver.run)
         return track._replace(marginals=as_part(track.marginals, parts, rng))

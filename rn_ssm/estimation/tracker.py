@@ -35,6 +35,8 @@ def _derived(method: Method, model: Model, step: Step, estimate: Estimate) -> De
 class Tracker:
     """Online filtering in constant memory. Row by row, its answers are those of `filter`.
 
+    Under `auto` it keeps checking, and filters the last rows again by another method when it must.
+
     `loglik` is the log-likelihood of the rows so far, and `time` that of the last one. It can be
     pickled, and then goes on as it would have.
 
@@ -48,7 +50,7 @@ class Tracker:
     def __init__(
         self,
         model: Model,
-        method: MethodLike = "gpf",
+        method: MethodLike = "auto",
         seed: Seed = None,
         *,
         max_events: int = MAX_EVENTS,

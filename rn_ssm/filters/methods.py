@@ -103,9 +103,11 @@ class Method:
 
     def generator(self, seed: Seed) -> Random:
         """The `rng` to run its filter with. A deterministic one is spared the cost of making it."""
-        if self.is_auto and seed is None:
-            seed = 0  # so that its choice is repeatable
-        return generator(seed) if self.is_random else NO_RANDOMNESS
+        return generator(self.seed(seed)) if self.is_random else NO_RANDOMNESS
+
+    def seed(self, seed: Seed) -> Seed:
+        """`auto` takes no seed as 0, so that its choice and its answer are repeatable."""
+        return 0 if self.is_auto and seed is None else seed
 
     def __call__(self, ssm: Any, data: Any) -> Any:
         from rn_ssm.smc.on_method import feynman_kac  # particles is optional, and slow to import
@@ -256,9 +258,7 @@ def _checked_options(
     if name == AUTO:
         for option, value in options.items():
             if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < 1e9):
-                raise InputError(
-                    f"The {option} of {title} must be above 0, not {value!r}."
-                )
+                raise InputError(f"The {option} of {title} must be above 0, not {value!r}.")
     if name is None or not issubclass(filter_class, BuiltInFilter) or not filter_class.size_option:
         return options
     option, sizes = filter_class.size_option, filter_class.sizes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.clock import Calendar
 from rn_ssm.data.panel import Data, Series
+from rn_ssm.estimation.choices import evidence_lines, merged_choices, methods_used
 from rn_ssm.estimation.series_notes import reported, within
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
@@ -22,6 +23,7 @@ from rn_ssm.inference.predictions import predicted_row
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited
 from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.reports.tables import html_table
+from rn_ssm.verify.choose import Job, Verifier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +42,8 @@ class Check:
             and independent between times. A censored cell has its sign under `censored`, its bound
             as `observed`, no residual, and a PIT drawn from the part that the bound leaves.
         logliks: Each row's log-likelihood given the rows before. These are not leave-one-out terms.
-        method: The method's full name.
+        method: The full name of the method, or of what `auto` chose.
+        choices: Under `auto`, the `method` and its `evidence`.
         warnings: The text of any FilterWarning, about the data or about the run.
     """
 
@@ -50,9 +53,12 @@ class Check:
         cells: pd.DataFrame,
         logliks: pd.Series,
         warnings: list[str],
-        calendar: Calendar | None = None,
+        calendar: Calendar | None,
+        choices: Sequence[Mapping[str, Any]],
     ) -> None:
-        self.method = method
+        self.method = methods_used(method, choices)
+        self.choices = merged_choices(choices)
+        self._evidence = evidence_lines(choices)
         self.cells = cells
         self.logliks = logliks
         self.warnings = warnings
@@ -71,16 +77,16 @@ class Check:
         return fits.plot_check(self.cells, self.logliks, bands.Backdrop(self.method, (), dates), ax)
 
     def _repr_html_(self) -> str:
-        return html_table(self.summary(), f"One step ahead, by {self.method}")
+        return html_table(self.summary(), f"One step ahead, by {self.method}", *self._evidence)
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.3g}".format)
+        return "\n".join([*self._evidence, self.summary().to_string(float_format="{:.3g}".format)])
 
 
 def check(
     model: Model,
     data: Data,
-    method: MethodLike = "gpf",
+    method: MethodLike = "auto",
     seed: Seed = None,
     *,
     max_events: int = MAX_EVENTS,
@@ -99,22 +105,28 @@ def check(
     """
     chosen = as_method(method)
     model, panel = bind_data(limited(model, max_events), data)
-    rng = generator(seed)
+    rng = generator(chosen.seed(seed))
     # Predictions have their own generator, so the likelihoods are those of `filter`.
     draws_rng = rng.spawn(1)[0]
     cells = {}
     logliks = {}
     findings = []
-    for label, engine in chosen.build_each(model, panel.series):
+    choices = []
+    verifier = Verifier(chosen, panel.series.values(), rng) if chosen.is_auto else None
+    for label, series in panel.series.items():
+        own = model.for_series(label)
         with within(panel, label):
-            found = _checked(engine, panel.series[label], chosen.generator(rng), draws_rng)
-        cells[label], logliks[label], own = found
-        findings += as_findings(own, label)
+            answer = verifier(Job(own, Schedule.of(series))) if verifier else None
+            used = answer.plan.averaged(1) if answer else chosen
+            found = _checked(used.build(own), series, used.generator(rng), draws_rng)
+        cells[label], logliks[label], doubts = found
+        findings += as_findings(answer.findings if answer else doubts, label)
+        choices += [answer.choices | {"method": str(used)}] if answer else []
     warnings = reported(panel, findings, chosen)
     if panel.by is None:
-        return Check(str(chosen), cells[None], logliks[None], warnings, panel.calendar)
+        return Check(str(chosen), cells[None], logliks[None], warnings, panel.calendar, choices)
     every_cell, every_loglik = (pd.concat(each, names=[panel.by]) for each in (cells, logliks))
-    return Check(str(chosen), every_cell, every_loglik, warnings, panel.calendar)
+    return Check(str(chosen), every_cell, every_loglik, warnings, panel.calendar, choices)
 
 
 def _checked(

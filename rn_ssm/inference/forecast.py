@@ -30,6 +30,9 @@ from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
+from rn_ssm.verify.choose import Job, Verifier, hardest
+from rn_ssm.verify.handover import handed_over
+from rn_ssm.verify.search import Answer
 
 
 class Observations(Estimate):
@@ -67,7 +70,7 @@ def forecast(
     model: Model,
     data: Data,
     times: ArrayLike,
-    method: MethodLike = "gpf",
+    method: MethodLike = "auto",
     posterior: Any = None,
     seed: Seed = None,
     workers: int | None = None,
@@ -105,7 +108,8 @@ def forecast(
         table = PosteriorDraws(whole_number(draws, "draws"), {}, {})
     else:
         table = read_draws(posterior, model, list(panel.series), draws)
-    job = _Job(model, panel, chosen, grid, Averaging(table, seed_number(seed), Workers(workers)))
+    averaging = Averaging(table, seed_number(chosen.seed(seed)), Workers(workers))
+    job = _Job(model, panel, chosen, grid, averaging)
     states = job.tracks(derives=False)
     findings = findings_of(states)
     if grid[0] == last and network_of(model).counters:
@@ -133,30 +137,54 @@ class _Job(NamedTuple):
     averaging: Averaging
 
     def tracks(self, derives: bool) -> dict[Any, Track]:
-        part = functools.partial(_outlook, self.method, self.grid, derives)
-        return self.averaging.tracks(self.model, self.panel, part)
+        part = functools.partial(_outlook, self.grid, derives)
+        method = self._verify if self.method.is_auto else self.method
+        return self.averaging.tracks(self.model, self.panel, part, method)
+
+    def _verify(self, series: Series, models: list[Model], reused: bool) -> list[Answer]:
+        """An answer for the rows, and one for the paths that go on from its belief."""
+        rng = np.random.default_rng(self.averaging.seed)
+        past, future = _schedules(series, self.grid)
+        verifier = Verifier(self.method, self.panel.series.values(), rng, reused=reused)
+        beliefs = verifier.common([Job(model, past) for model in models])
+        jobs = []
+        for model, answer in zip(models, beliefs, strict=True):
+            start = functools.partial(handed_over, answer.run.engine, answer.run.belief, rng)
+            jobs.append(Job(model, future, (float(series.times[-1]), start)))
+        verifier = Verifier(self.method, self.panel.series.values(), rng, reused=reused, bands=True)
+        return [hardest(beliefs), hardest(verifier.common(jobs))]
 
     def derived(self, estimate: Estimate) -> Derived:
         derived_names(network_of(self.model))
         return Derived.beside(estimate, self.tracks(derives=True))
 
 
+def _schedules(series: Series, grid: Floats) -> tuple[Schedule, Schedule]:
+    """That of the rows, and that of the times to forecast."""
+    # Some filters check their own error only if they are asked for an estimate.
+    past = Schedule.of(series, series.times[-1:])
+    return past, Schedule.of(Series(grid, np.full((len(grid), series.rows.shape[1]), np.nan)))
+
+
 def _outlook(
-    method: Method,
     grid: Floats,
     derives: bool,
+    methods: Sequence[Method],
     series: Series,
     parts: int,
     model: Model,
     rng: Random,
 ) -> Track:
     """One of so many parts of a forecast, of the state or else of the derived quantities."""
-    engine = method.build(model)
+    engine = methods[0].build(model)
     bound = bind(model)
     own_rng, draws_rng = rng.spawn(2)
-    own_rng = method.generator(own_rng)
-    # Some filters check their own error only if they are asked for an estimate.
-    past = driver.run(engine, Schedule.of(series, series.times[-1:]), own_rng)
+    schedule, future = _schedules(series, grid)
+    past = driver.run(engine, schedule, methods[0].generator(own_rng))
+    belief = past.belief
+    if len(methods) > 1:
+        engine = methods[1].build(model)
+        belief = handed_over(past.engine, belief, own_rng, engine)
     columns = len(own_columns(bound.network))
     rows = []
 
@@ -167,8 +195,8 @@ def _outlook(
         rows.append(Samples(*(each[..., :columns] for each in row)))
         return shown
 
-    future = Schedule.of(Series(grid, np.full((len(grid), series.rows.shape[1]), np.nan)))
-    run = driver.run(engine, future, own_rng, (past.belief, float(series.times[-1])), read)
+    start = belief, float(series.times[-1])
+    run = driver.run(engine, future, methods[-1].generator(own_rng), start, read)
     marginals = as_part(run.marginals, parts, draws_rng) if parts > 1 else run.marginals
     track = Track.of(run._replace(logliks=past.logliks, marginals=marginals), grid, series)
     return track._replace(rows=over_time(rows))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.data.panel import Panel
+from rn_ssm.data.panel import Panel, Series
 from rn_ssm.errors import FilterError
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
@@ -50,16 +50,18 @@ class Verifier:
 
     Args:
         auto: The method `auto`, with its options.
-        panel: The series, whose rows share the tolerance of the log-likelihood.
+        series: All of them. Their rows share the tolerance of the log-likelihood.
         seed: None is 0, so that the answer is repeatable.
         **wishes: The last fields of a Task.
     """
 
-    def __init__(self, auto: Method, panel: Panel, seed: Seed, **wishes: Any) -> None:
+    def __init__(
+        self, auto: Method, series: Iterable[Series | Schedule], seed: Seed, **wishes: Any
+    ) -> None:
         self.plans: dict[str, Plan] = {}
         self._promise = Promise.of(auto)
         self._rng = auto.generator(seed)
-        self._wishes = {"all_rows": sum(len(x.times) for x in panel.series.values()), **wishes}
+        self._wishes = {"all_rows": sum(len(x.times) for x in series), **wishes}
         self._model: Model | None = None
         self._engines: dict[Method, Filter[Any]] = {}
         self._answers: dict[Any, Answer] = {}
@@ -216,7 +218,9 @@ def choose(
     Raises:
         FilterError: If none is verified within the budget.
     """
-    verifier = Verifier(auto, panel, seed, means=means, deterministic=deterministic, admits=admits)
+    verifier = Verifier(
+        auto, panel.series.values(), seed, means=means, deterministic=deterministic, admits=admits
+    )
     if first:
         verifier.plans[first.plan.family] = first.plan
     jobs = [Job(model.for_series(label), Schedule.of(x)) for label, x in panel.series.items()]

@@ -8,9 +8,11 @@ from scipy import linalg
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.base import BuiltInFilter, Filter
 from rn_ssm.filters.distributions import Distribution
+from rn_ssm.filters.gaussian.filter import GaussianProjection
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Random
+from rn_ssm.verify.gaussian import CheckedGaussian
 
 # Their mean is within 0.01 sds of the belief's.
 DRAWS = 16_000
@@ -40,6 +42,8 @@ def handed_over(source: Filter[Any], belief: Any, rng: Random, target: Filter[An
     assert isinstance(target, BuiltInFilter)
     if type(target) is type(source) and not target.is_random:
         return belief
+    if isinstance(source, CheckedGaussian) and isinstance(target, GaussianProjection):
+        return belief.moments
     size = getattr(target, "size", DRAWS)
     states = states_of(source.bound.network, source.distribution(belief), size, rng)
     return target.belief_from(states)
