@@ -257,7 +257,8 @@ def _checked_options(
         raise InputError(f"The method {title}: {error}. Its options are: {known}.") from None
     if name == AUTO:
         for option, value in options.items():
-            if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < 1e9):
+            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if not (is_number and 0 < value < 1e9):
                 raise InputError(f"The {option} of {title} must be above 0, not {value!r}.")
     if name is None or not issubclass(filter_class, BuiltInFilter) or not filter_class.size_option:
         return options

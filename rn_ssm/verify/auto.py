@@ -192,7 +192,7 @@ class Auto(BuiltInFilter[Tracking]):
             engines: dict[int, Filter[Any]] = {}
             current, now = None, anchor.time
             logliks, marginals = [], []
-            for model, *stop in belief.stops:
+            for model, time, row, reset in belief.stops:
                 if id(model) not in engines:
                     own = model if events is None else within_events(model, events)
                     engines = {id(model): built(method, own)}
@@ -202,7 +202,7 @@ class Auto(BuiltInFilter[Tracking]):
                     current = engine.start(rng) if is_first else engine.belief_from(anchor.states)
                 if current is None:
                     raise Unable("It cannot go on from another method's belief.")
-                step = driver.take(engine, current, now, *stop, rng)
+                step = driver.take(engine, current, now, time, row, reset, rng)
                 current, now = step.after, step.t1
                 logliks.append(step.loglik)
                 marginals.append(driver.marginals_at(engine, step))

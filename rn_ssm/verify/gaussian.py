@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters import driver
@@ -108,12 +109,12 @@ class CheckedGaussian(BuiltInFilter[Checked]):
     def predict(
         self, belief: Checked, t0: float, t1: float, rng: Random = NO_RANDOMNESS
     ) -> Checked:
-        return self._tallied(self._predicted(belief, t0, t1))
+        return self._tallied(self._moved(belief, t0, t1))
 
     def assimilate(
         self, belief: Checked, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Checked, float]:
-        return self.condition(self._predicted(belief, t0, t1), t1, row)
+        return self.condition(self._moved(belief, t0, t1), t1, row)
 
     def condition(self, belief: Checked, time: float, row: Floats) -> tuple[Checked, float]:
         prior = belief.moments
@@ -123,7 +124,7 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         sds = np.sqrt(prior.covariance.diagonal().clip(0))
         scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 1e-6)
         both = np.outer(scales, scales)
-        precision = np.linalg.pinv(prior.covariance * both, 1e-9, hermitian=True) * both
+        precision: Floats = both * linalg.pinvh(prior.covariance * both, rtol=1e-9)
         # A tilt of the prior changes the posterior's covariance by its third cumulant.
         own_third = np.zeros(sds.shape * 3)
         for a in np.flatnonzero(scales):
@@ -176,7 +177,7 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         _, backwards = self._inner.smoothed([step.belief for step in steps], schedule)
         return history[-1], (Checked(moments, None) for moments in backwards)
 
-    def _predicted(self, belief: Checked, t0: float, t1: float) -> Checked:
+    def _moved(self, belief: Checked, t0: float, t1: float) -> Checked:
         end = self._inner.predict(belief.moments, t0, t1)
         neglected = belief.neglected
         if neglected is None or t1 == t0:

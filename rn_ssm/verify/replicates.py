@@ -99,8 +99,8 @@ class Replicates(BuiltInFilter[Clouds]):
     def __init__(self, model: Model, each: Method, max_events: float = math.inf) -> None:
         super().__init__(model)
         self._inner: Any = each.build(within_events(model, max_events))
-        self.bound = self._inner.bound
         self.model = self._inner.model
+        self.bound = bind(self.model)
         self._reported = len(self.bound.network.reported)
 
     def start(self, rng: Random) -> Clouds:
