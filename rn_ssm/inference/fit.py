@@ -48,6 +48,8 @@ class Fit:
         model: The model with the estimates as its values.
         loglik: The maximum.
         loglik_se: Its Monte Carlo error, which is 0 for a deterministic method.
+        peaks: A row for each separate peak within 1.92 of the maximum, highest first, with its
+            log-likelihood and its values.
         traces: Under a random method, the log-likelihood and the values over (search, pass).
         method: The method's full name.
         warnings: The text of any FilterWarning.
@@ -67,6 +69,9 @@ class Fit:
         values[np.abs(values) < _ZERO] = 0
         self.params: dict[str, Any] = space.by_name(values)
         self.se: dict[str, Any] = space.by_name(maximum.errors)
+        numbers = pd.RangeIndex(1, len(maximum.peaks) + 1, name="peak")
+        rows = [[each.loglik, *space.values(each.point)] for each in maximum.peaks]
+        self.peaks = pd.DataFrame(rows, numbers, ["log-likelihood", *space.names])
         names = space.names
         columns = np.array([values, maximum.errors, *maximum.ends])
         if hyperparameters and space.own:
@@ -87,7 +92,8 @@ class Fit:
         """Estimates, standard errors and 95% intervals, with a row such as "k[London]" by series.
 
         An interval is Wald's, on the unbounded scale, or comes from the profile where the value is
-        poorly determined or lies on a ridge. An end that was not found is NaN.
+        poorly determined or lies on a ridge, and then spans all of `peaks`. An end that was not
+        found is NaN.
         """
         return self._table.copy()
 
@@ -177,7 +183,9 @@ class Fit:
         return html_table(self._shown(), self._headline(), *self.warnings)
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self._shown().to_string(float_format='{:.5g}'.format)}"
+        tables = [self._shown(), self.peaks] if len(self.peaks) > 1 else [self._shown()]
+        texts = [each.to_string(float_format="{:.5g}".format) for each in tables]
+        return "\n".join([self._headline(), *texts])
 
     def _headline(self) -> str:
         if self.traces is None or math.isnan(self.loglik_se):
@@ -233,5 +241,5 @@ def fit(
     else:
         with density.progress(f"fitting by {density.method}"):
             search = Search(density)
-            maximum = SmoothMaximum(search, search.maximum(count, generator(seed)))
+            maximum = SmoothMaximum(search, search.peaks(count, generator(seed)))
     return Fit(model, maximum, hyper)

@@ -13,6 +13,7 @@ from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import gradient
+from rn_ssm.inference.optimise.maximum import on_bound
 from rn_ssm.inference.optimise.objective import difference_steps, of_values
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
@@ -21,6 +22,7 @@ from rn_ssm.numerics.seeds import Seed
 # A value may lie outside its prior's range, where it has no coordinate to take a step in.
 _RELATIVE_STEP = 1e-4
 _LEAST_SHARE_OF_RANGE = 1e-7
+_NO_CHANGE = 0.01
 
 
 class Likelihood:
@@ -91,14 +93,18 @@ class Likelihood:
                 f"The likelihood of {density.method} is random, so it has no gradient."
             )
         vector = self._vector(values)
-        if self(vector) == -math.inf:
+        height = self(vector)
+        if height == -math.inf:
             return np.full(len(vector), np.nan)
         space = density.space
         point = space.point(vector)
         steps = difference_steps(density, point) * space.slopes(point)
-        # A step that shrinks with the distance from a bound would drown in rounding.
-        ranges = [each.bijector.unit * (each.bijector.kind == "logit") for each in space.parameters]
-        steps = np.maximum(steps, _LEAST_SHARE_OF_RANGE * np.array(ranges))
+        # A step that shrinks with the distance from a bound drowns in rounding, unless that
+        # distance itself matters.
+        least = _LEAST_SHARE_OF_RANGE * np.array([each.bijector.unit for each in space.parameters])
+        for i in np.flatnonzero(space.is_bounded & (steps < least)):
+            if abs(density(space.values(on_bound(point, i))).total - height) < _NO_CHANGE:
+                steps[i] = least[i]
         is_outside = ~np.isclose(space.values(point), vector, rtol=1e-9, atol=0)
         steps[is_outside] = _RELATIVE_STEP * np.abs(vector[is_outside]).clip(_RELATIVE_STEP)
         return gradient(of_values(density, steps), vector, np.ones(len(vector), dtype=bool))

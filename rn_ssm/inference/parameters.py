@@ -1,5 +1,6 @@
 """The quantities to infer, as one vector without bounds, and their prior on that scale."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -94,7 +95,11 @@ class ParameterSpace:
         for label, start in zip(labels, starts, strict=False):
             self.names += [f"{each.name}[{label}]" for each in self.own]
             values += [start[each.name] for each in self.own]
-        self.initial = self.point(values)
+        self._columns = [
+            (each, i if i < len(self.shared) else slice(i, None, len(self.own)))
+            for i, each in enumerate(self.shared + self.own)
+        ]
+        self.initial = self.point(np.array(values, dtype=float))
 
         shared_places = np.arange(len(self.shared))[:, None].repeat(len(labels), axis=1)
         self.layout: Ints = np.vstack([shared_places, self.own_part(np.arange(len(values))).T])
@@ -116,15 +121,16 @@ class ParameterSpace:
     def values(self, point: Floats, whole: bool = False) -> Floats:
         """The values at points over (…, place). With `whole`, those of a count are floored."""
         values = np.empty(point.shape)
-        for i, each in enumerate(self.shared + self.own):
-            places = i if i < len(self.shared) else slice(i, None, len(self.own))
+        for each, places in self._columns:
             values.T[places] = each.value(point.T[places], whole)
         return values
 
-    def point(self, values: Sequence[float] | Floats) -> Floats:
+    def point(self, values: Floats) -> Floats:
         """The inverse of `values`."""
-        pairs = zip(self.parameters, values, strict=True)
-        return np.array([each.bijector.coordinate(float(value)) for each, value in pairs])
+        point = np.empty(len(values))
+        for each, places in self._columns:
+            point[places] = each.bijector.coordinate(values[places])
+        return point
 
     def slopes(self, point: Floats) -> Floats:
         """d value / d coordinate."""
@@ -209,6 +215,17 @@ class ParameterSpace:
                 point[places] = each.bijector.coordinate(drawn)
         return point
 
+    def swaps(self, point: Floats, held: Sequence[int]) -> Iterator[Floats]:
+        """The point with the values of two names exchanged, for each pair of the same sort."""
+        values = self.values(point)
+        rows = [row for row in self.layout if row[0] not in held]
+        for one, other in itertools.combinations(rows, 2):
+            if (one[0] < len(self.shared)) == (other[0] < len(self.shared)):
+                swapped = point.copy()
+                for places, source in ((one, other), (other, one)):
+                    swapped[places] = self.parameters[places[0]].bijector.coordinate(values[source])
+                yield swapped
+
     def _every_value(self, point: Floats) -> Values:
         """The value of each name, as an array over the series where they differ."""
         values = self.values(point, whole=True)
@@ -257,9 +274,11 @@ def _initial_values(model: Model, names: Sequence[str]) -> Values:
 
 
 def _typical(law: Law, values: Values) -> float:
-    """The mean; but a log-normal's median, since a wide one has its mean far out in the tail."""
+    """The mean; but the median of a law of the log, whose mean can be far out in the tail."""
     if law.family == "LogNormal":
         return math.exp(arguments_of(law, values)[0])
+    if law.family == "LogUniform":
+        return math.sqrt(math.prod(arguments_of(law, values)))
     return float(moments_of(law, values)[0])
 
 
@@ -275,6 +294,8 @@ def _described(
     bijector = prior.record.bijector(*arguments)
     if prior.family == "Uniform" and not is_fixed:
         bijector = bijector._replace(kind="linear")  # bounds that move are left to the density
+    if prior.family == "LogUniform" and not is_fixed:
+        bijector = Bijector("log")
     fixed = arguments if is_fixed else None
     return FreeParameter(name, bijector, prior, fixed, prior.record.is_discrete)
 

@@ -1,6 +1,6 @@
 """Several searches for the hills of an objective, with a fast filter's help where it is sound."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity, has_diverged
 from rn_ssm.inference.optimise.differences import curvature
 from rn_ssm.inference.optimise.maximise import Optimum, distinct, maximise
+from rn_ssm.inference.optimise.maximum import TENFOLD
 from rn_ssm.inference.optimise.objective import Objective
+from rn_ssm.inference.parameters import ParameterSpace
 
 
 class _Tuning(NamedTuple):
@@ -17,6 +19,13 @@ class _Tuning(NamedTuple):
     agreement: float = 2.0  # two log-likelihoods agree if they differ by less than this,
     agreement_per_row: float = 0.05  # and a little more for each row
     same_height: float = 0.5  # rough searches of one hill end this close
+    valley: float = 0.05  # two peaks are separate if the way between them dips by this much
+    most_peaks: int = 24  # the orders of four rates
+    symmetric: float = 20.0  # a swap of two values that loses less is always climbed from,
+    other_swaps: int = 2  # and so many of the best others, which may need a third value rescaled
+    sweeps: int = 3  # of a scan through the names
+    most_decades: int = 15  # of a scan, on each side
+    scan_decline: float = 1.0  # a scan upwards ends when it has lost this much
 
 
 TUNING = _Tuning()
@@ -51,7 +60,8 @@ def explore(
 
     A costly method climbs from the model's own values and from the surrogate's best peak. It is
     spared its other starts only if the surrogate is right at that peak, and the climb from the
-    model's values finds nothing higher.
+    model's values finds nothing higher. The other starts are scattered points, the model's values
+    once their orders of magnitude are right, and the peaks found with two values exchanged.
 
     Args:
         density: Its method judges every result.
@@ -71,6 +81,8 @@ def explore(
     suggested = []
     if surrogate:
         suggested = explore(surrogate, objective_of, starts, rng, space.hyperparameters)
+    floor = suggested[0].height - 2 * TUNING.agreement if suggested else 0
+    rivals = [x.point for x in suggested[: TUNING.most_peaks] if x.height > floor]
     peak = place(suggested[0].point) if suggested else space.initial
     if (
         surrogate
@@ -79,34 +91,122 @@ def explore(
     ):
         # Its curvature also keeps the first steps from wild values, which can be very costly.
         information = curvature(objective_of(surrogate), suggested[0].point, np.ones(len(peak)))
-        rivals = [x for x in suggested if x.height > suggested[0].height - 2 * TUNING.agreement]
-        found = [climb(x, information) for x in (space.initial, *(x.point for x in rivals))]
+        found = [climb(x, information) for x in (space.initial, *rivals)]
         if found[0].height < found[1].height + TUNING.same_height:
             return distinct(found)
+    elif starts == 1 or surrogate:
+        found = [climb(x) for x in (space.initial, *rivals)]
     else:
-        found = [climb(x) for x in (space.initial, *(x.point for x in suggested[:1]))]
+        found = [climb(rescaled := scanned(space, objective, space.initial, held))]
+        if (rescaled != space.initial).any():
+            rival = found[0].point
+            found.append(maximise(objective, place(space.initial), held, True, rival=rival))
 
     tries = [place(space.scattered(rng)) for _ in range((starts - 1) * TUNING.tries_per_start)]
     for point in tries:
         point[space.hyperparameters] = space.initial[space.hyperparameters]
     promising = distinct([Optimum(objective(point), point) for point in tries])
-    for each in promising[: starts - 1]:
-        rival = max(found, key=lambda x: x.height).point
-        found.append(maximise(objective, each.point, held, roughly=True, rival=rival))
-    optima = distinct(found)
-    return [_recombined(objective, optima)] if optima and space.own else optima
+    points = [each.point for each in promising[: starts - 1]]
+
+    def climb_from(points: list[Floats]) -> list[Optimum]:
+        for point in points:
+            rival = max(found, key=lambda x: x.height).point
+            found.append(maximise(objective, point, held, roughly=True, rival=rival))
+        return _recombined(objective, distinct(found))
+
+    optima = climb_from(points)
+    # Rates that act in turn can often be exchanged, so each new peak's swaps are tried too.
+    judge = objective_of(surrogate) if surrogate else objective
+    seen: list[Optimum] = []
+    while starts > 1 and len(seen) < TUNING.most_peaks and (new := _unseen(judge, optima, seen)):
+        swaps = distinct([Optimum(judge(x), x) for x in space.swaps(new.point, held)])
+        count = sum(x.height > judge(new.point) - TUNING.symmetric for x in swaps)
+        count += 0 if seen or surrogate else TUNING.other_swaps
+        optima = climb_from([place(x.point) for x in swaps[: min(count, starts)]])
+        seen.append(new)
+        if space.own:
+            break  # each series has tried them, and their combinations are too many
+    return optima
 
 
-def _recombined(objective: Objective, optima: list[Optimum]) -> Optimum:
-    """The highest optimum, in which each series has the best of its own values from any."""
-    point = optima[0].point
-    terms = objective.terms(point)
-    for other in optima[1:]:
-        for series, block in enumerate(objective.blocks):
-            trial = point.copy()
-            trial[block] = other.point[block]
-            term = objective.alone(series)(trial)
-            if term > terms[series]:
-                point = trial
-                terms[series] = term
-    return Optimum(float(terms.sum()), point)
+def scanned(
+    space: ParameterSpace,
+    objective: Objective,
+    start: Floats,
+    held: Sequence[int] = (),
+    signs: Sequence[int] = (-1, 1),
+) -> Floats:
+    """The start, with each name in turn at the best of its values by factors of ten.
+
+    Far from its peak a likelihood is often flat, and a wide prior's draws all lie out there.
+    """
+    rows = [
+        row
+        for row in space.term_layout
+        if row[0] not in held and space.parameters[row[0]].bijector.kind != "linear"
+    ]
+    # All together first, since rates that are all too fast or too slow hide each other's errors.
+    together = [np.concatenate(rows)] if len(rows) > 1 else []
+    best = Optimum(objective(start), start)
+    for _ in range(TUNING.sweeps):
+        before = best.height
+        for places in together + rows:
+            stride = TENFOLD * np.isin(np.arange(len(start)), places)
+            met = [x for sign in signs for x in _along(objective, best, sign * stride)]
+            highest = max(met, key=lambda each: each.height)
+            best = highest if highest.height > best.height + TUNING.valley else best
+        if not best.height > before + TUNING.symmetric:
+            break
+    return best.point
+
+
+def _along(objective: Objective, origin: Optimum, stride: Floats) -> Iterator[Optimum]:
+    """The points at whole strides from the origin, until two in a row are clearly worse.
+
+    Beyond a dip the way down may still lead to the peak, but the way up soon gets costly.
+    """
+    slack = TUNING.scan_decline if stride.max() > 0 else abs(origin.height) + TUNING.symmetric
+    worse = 0
+    for count in range(1, TUNING.most_decades):
+        point = origin.point + count * stride
+        yield (found := Optimum(objective(point), point))
+        worse = worse + 1 if found.height < origin.height - slack else 0
+        if worse == 2:
+            return
+
+
+def _unseen(objective: Objective, optima: list[Optimum], seen: list[Optimum]) -> Optimum | None:
+    """The first of the highest optima that a dip parts from each of those already seen."""
+    for each in optima:
+        is_high = each.height > optima[0].height - 2 * TUNING.agreement
+        if is_high and all(_dips(objective, each.point, x.point) for x in seen):
+            return each
+    return None
+
+
+def _dips(objective: Objective, one: Floats, other: Floats) -> bool:
+    return objective((one + other) / 2) < min(objective(one), objective(other)) - TUNING.valley
+
+
+def _recombined(objective: Objective, optima: list[Optimum]) -> list[Optimum]:
+    """Where series have their own values, the highest optimum takes the best of each from any.
+
+    A series' other hills then give further optima, each of which differs in that series alone.
+    """
+    if not (optima and objective.blocks.size):
+        return optima
+    best = optima[0].point.copy()
+    hills = []
+    for series, block in enumerate(objective.blocks):
+        alone = objective.alone(series)
+        is_own = np.isin(np.arange(len(best)), block)
+        trials = [np.where(is_own, each.point, best) for each in optima]
+        ranked = distinct([Optimum(alone(x), x) for x in trials])
+        best = ranked[0].point
+        apart = ranked[:1]
+        while other := _unseen(alone, ranked, apart):
+            apart.append(other)
+            hills.append((other.height - ranked[0].height, is_own, other.point))
+    height = objective(best)
+    others = [Optimum(height + loss, np.where(is_own, x, best)) for loss, is_own, x in hills]
+    return distinct([Optimum(height, best), *others, *optima[1:]])

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.differences import curvature, gradient, inverse_root
-from rn_ssm.inference.optimise.objective import Objective
+from rn_ssm.inference.optimise.objective import STEPS, Objective
 
 
 class _Tuning(NamedTuple):
@@ -24,6 +24,7 @@ class _Tuning(NamedTuple):
     resolution: float = 1e-7
     rough_resolution: float = 3e-3
     floor: float = 1e3  # a line search needs finite values, so −∞ is this far below the start
+    step_sds: float = 0.1  # the longest step of a difference, once the curvature is known
     simplex_size: float = 0.02
     many: int = 40  # coordinates; beyond, BFGS keeps a limited memory, and a simplex is no use
     same_point: float = 0.02
@@ -131,6 +132,11 @@ class _Climb:
         self._basis[moving] = np.eye(size)
         if information is not None:
             self._basis[moving] = inverse_root(information[np.ix_(moving, moving)], np.ones(size))
+            # Under a wide prior, a whole peak can be narrower than the usual step.
+            narrow = _BFGS.step_sds / np.sqrt(information.diagonal().clip(1, 1e18))
+            is_plain = objective.steps <= STEPS.rough
+            steps = np.where(is_plain, np.minimum(objective.steps, narrow), objective.steps)
+            objective = objective._replace(steps=steps)
         # The gradient asks again for the terms at the point whose depth was just found.
         terms = functools.lru_cache(maxsize=64)(lambda key: objective.terms(np.frombuffer(key)))
         self._objective = objective._replace(terms=lambda point: terms(point.tobytes()))

@@ -13,7 +13,23 @@ from rn_ssm.inference.log_density import LogDensity
 Z_95 = 1.96
 DROP_95 = 1.92  # half of the 95% point of chi-squared with one degree of freedom
 TENFOLD = math.log(10)
-AT_BOUND = 7.0  # a logit this large is within a thousandth of its range from a bound
+AT_BOUND = 7.0  # a logit that grows by this much comes a thousand times nearer to its bound
+
+
+def farthest(u: float, sign: int, is_bounded: bool) -> float:
+    """How far from the coordinate u a profile is followed, on one side.
+
+    That is tenfold, or else to the bound. Near a bound a logit is a log scale, on which a value
+    may be well determined however small it is, so the bound counts from u there.
+    """
+    return sign * (AT_BOUND + max(sign * u, 0)) if is_bounded else u + sign * TENFOLD
+
+
+def on_bound(point: Floats, i: int) -> Floats:
+    """The point, with a bounded coordinate a millionth as far from its nearer bound."""
+    moved = point.copy()
+    moved[i] += math.copysign(2 * AT_BOUND, point[i])
+    return moved
 
 
 class Profile(NamedTuple):
@@ -31,7 +47,7 @@ class Profile(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A point, a random estimate of its log-likelihood, and the Monte Carlo error if known."""
+    """A point, its log-likelihood, and the Monte Carlo error of that if it is known."""
 
     point: Floats
     loglik: float
@@ -45,6 +61,7 @@ class Maximum:
         loglik_se: The Monte Carlo error of `loglik`.
         errors: The standard error of each value.
         ends: Over (low or high, value), the 95% interval, with NaN for an end that is not known.
+        peaks: Those that fit about as well as the highest, which is the first.
         findings: The filter's doubts at the maximum.
         warnings: Those about the search.
         traces: The course of each search, if they were random.
@@ -56,6 +73,7 @@ class Maximum:
     loglik_se = 0.0
     errors: Floats
     ends: Floats
+    peaks: list[Score]
     findings: list[Finding]
     warnings: list[str]
     traces: pd.DataFrame | None = None

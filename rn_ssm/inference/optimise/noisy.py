@@ -11,10 +11,18 @@ from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.adjusted_profile import adjusted_profile, crossings
 from rn_ssm.inference.optimise.differences import curvature, inverse_root
-from rn_ssm.inference.optimise.explore import explore, is_close_at
-from rn_ssm.inference.optimise.maximum import AT_BOUND, DROP_95, TENFOLD, Maximum, Profile, Score
+from rn_ssm.inference.optimise.explore import explore, is_close_at, scanned
+from rn_ssm.inference.optimise.maximum import (
+    DROP_95,
+    TENFOLD,
+    Maximum,
+    Profile,
+    Score,
+    farthest,
+    on_bound,
+)
 from rn_ssm.inference.optimise.noisy_search import Cooling, score, search
-from rn_ssm.inference.optimise.objective import log_likelihood
+from rn_ssm.inference.optimise.objective import Objective, log_likelihood
 from rn_ssm.jobs import Workers
 
 
@@ -26,7 +34,7 @@ class _Tuning(NamedTuple):
     tries_per_start: int = 5
     same_height: float = 1.0  # two searches agree to within this and three standard errors
     too_noisy: float = 1.0  # a Monte Carlo error that gets a warning
-    near_bound: float = 4.6  # a logit within a hundredth of its range
+    near_bound: float = 4.6  # a value within a hundredth of its range is tried on its bound
     profile_points: int = 17
     profile_drop: float = 2.5 * DROP_95  # a profile goes on until it has fallen this far
 
@@ -68,9 +76,12 @@ class NoisyMaximum(Maximum):
         self.ends = np.full((2, size), np.nan)
         self.traces = self._trace_table(explored, refined)
         self.findings = density.findings(density.space.values(self.point), rng)
-        self.warnings = self._disagreement(scores, best)
-        is_at_bound = density.space.is_bounded & (np.abs(self.point) > _TUNING.near_bound)
-        self.warnings += map(self._at_bound_warning, np.flatnonzero(is_at_bound))
+        self.peaks = [self._top]
+        near = np.flatnonzero(density.space.is_bounded & (np.abs(self.point) > _TUNING.near_bound))
+        level = self.loglik - _TUNING.same_height
+        bounded = [i for i in near if score(density, on_bound(self.point, i), rng).loglik > level]
+        self.warnings = self._disagreement(scores, best, bounded)
+        self.warnings += map(self._at_bound_warning, bounded)
         if not self.loglik_se < _TUNING.too_noisy:
             self.warnings.append(
                 f"The log-likelihood has a Monte Carlo error of {self.loglik_se:.2g}, so the "
@@ -103,6 +114,9 @@ class NoisyMaximum(Maximum):
             *(space.scattered(rng) for _ in range(count * _TUNING.tries_per_start)),
         ]
         surrogate = density.surrogate()
+        if not surrogate and count > 1:
+            rough = Objective.of(lambda x: score(density, x, rng, repeats=1).loglik, space.initial)
+            points.append(scanned(space, rough, space.initial, signs=[-1]))
         peaks = explore(surrogate, log_likelihood, count, rng) if surrogate else []
         if surrogate and peaks:
             peak = peaks[0].point
@@ -140,9 +154,7 @@ class NoisyMaximum(Maximum):
         is_moving = np.arange(len(self.point)) != i
         covariance = (root := inverse_root(self._information, np.ones(len(self.point)))) @ root.T
         direction = covariance[i] / covariance[i, i]
-        reach = TENFOLD
-        if self.density.space.is_bounded[i]:
-            reach = max(AT_BOUND - sign * self.point[i], 1e-3)
+        reach = abs(farthest(self.point[i], sign, self.density.space.is_bounded[i]) - self.point[i])
         distance = min(math.sqrt(covariance[i, i]), reach)
         ridge = [self._top]
         for trial in range(_TUNING.profile_points):
@@ -177,7 +189,7 @@ class NoisyMaximum(Maximum):
         courses = self._search(list(starts), cooling, [_PROFILES, i], "profiling", held=[i])
         return adjusted_profile(coordinates, np.array([each[-1].loglik for each in courses]))
 
-    def _disagreement(self, scores: list[Score], best: Score) -> list[str]:
+    def _disagreement(self, scores: list[Score], best: Score, bounded: list[int]) -> list[str]:
         space = self.density.space
         slacks = [_TUNING.same_height + 3 * math.hypot(x.se, best.se) for x in scores]
         pairs = zip(scores, slacks, strict=True)
@@ -191,7 +203,7 @@ class NoisyMaximum(Maximum):
                 "may be a higher maximum. Look at the traces, and fit again with more starts."
             )
         points = np.array([each.point for each in agreeing])
-        points = np.where(space.is_bounded, points.clip(-TENFOLD, TENFOLD), points)
+        points[:, bounded] = points[:, bounded].clip(-TENFOLD, TENFOLD)
         for i in np.flatnonzero(np.ptp(points, axis=0) > TENFOLD / 2).tolist():
             values = space.values(np.array([each.point for each in agreeing]))[:, i]
             warnings.append(

@@ -12,6 +12,7 @@ from rn_ssm.inference.optimise.differences import curvature
 from rn_ssm.inference.optimise.explore import explore
 from rn_ssm.inference.optimise.maximise import Optimum, maximise
 from rn_ssm.inference.optimise.objective import log_likelihood, of_values
+from rn_ssm.inference.optimise.peaks import separate
 
 
 class _Tuning(NamedTuple):
@@ -19,6 +20,9 @@ class _Tuning(NamedTuple):
     least_gain: float = 1e-4  # for which another count is taken
     at_zero: float = -1e3  # the coordinate that stands for a count of exactly 0
     most_to_refit: int = 40  # with more free values, one series' profile refits that series alone
+    depth: float = 4.0  # lower peaks are of no interest, even to a method that differs a little
+    far_gain: float = 2.0  # a climb that gains this much began too far off for its scaling
+    rescalings: int = 4
 
 
 _TUNING = _Tuning()
@@ -48,17 +52,31 @@ class Search:
                 self._counted[i] = series, species
                 self.grains[i] = moved[i] / changes[species]
 
-    def maximum(self, starts: int, rng: np.random.Generator) -> Optimum:
-        """One careful climb, from the best of several rough ones."""
+    def peaks(self, starts: int, rng: np.random.Generator) -> list[Optimum]:
+        """The separate maxima that so many rough climbs lead to, highest first."""
         if self.density.method.is_cheap:
             optima = explore(self.density, log_likelihood, starts, rng)
         else:
             held = list(self._counted)
-            optima = explore(self.density, log_likelihood, starts, rng, held, self._rounded)
+            optima = explore(self.density, log_likelihood, starts, rng, held, self.rounded)
         if not optima:
             raise self.density.no_start()
-        start = optima[0].point
-        return self.ascend(start, information=self.information(start))
+        return self.separate(optima)
+
+    def separate(self, optima: Sequence[Optimum]) -> list[Optimum]:
+        """The top of each hill that these points lie on. Both come highest first."""
+        return separate(self.objective, optima, self.polish, _TUNING.depth)
+
+    def polish(self, start: Floats, held: Sequence[int] = ()) -> Optimum:
+        """A careful climb, scaled by the curvature; and again if that was far from the top."""
+        found = Optimum(self.objective(start), start)
+        for _ in range(_TUNING.rescalings):
+            before = found.height
+            if before > -math.inf:
+                found = self.ascend(found.point, held, information=self.information(found.point))
+            if not found.height > before + _TUNING.far_gain:
+                break
+        return found
 
     def ascend(
         self,
@@ -75,7 +93,7 @@ class Search:
         def climb(point: Floats) -> Optimum:
             return maximise(self.objective, point, [*held, *self._counted], roughly, information)
 
-        best = climb(self._rounded(start, held))
+        best = climb(self.rounded(start, held))
         for i in sorted(self._counted.keys() - set(held)):
             stride = 1
             while stride:
@@ -155,7 +173,7 @@ class Search:
         point[i] = _TUNING.at_zero if is_zero else bijector.coordinate(value)
         return point
 
-    def _rounded(self, point: Floats, held: Sequence[int] = ()) -> Floats:
+    def rounded(self, point: Floats, held: Sequence[int] = ()) -> Floats:
         """The better of the neighbouring points at which each counted start is whole."""
         for i, (series, species) in self._counted.items():
             count = self.space.starting_counts(point, series)[species]

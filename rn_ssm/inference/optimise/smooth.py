@@ -1,6 +1,5 @@
 """The maximum of a deterministic likelihood, with its errors and its warnings."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,40 +9,52 @@ from rn_ssm.errors import listing
 from rn_ssm.inference.log_density import has_diverged
 from rn_ssm.inference.optimise.intervals import Region
 from rn_ssm.inference.optimise.maximise import Optimum
-from rn_ssm.inference.optimise.maximum import AT_BOUND, DROP_95, TENFOLD, Z_95, Maximum, Profile
+from rn_ssm.inference.optimise.maximum import DROP_95, TENFOLD, Z_95, Maximum, Profile, Score
 from rn_ssm.inference.optimise.search import Search
 
 
 class _Tuning(NamedTuple):
     points_each_side: int = 6  # of a default profile
     reach_sds: float = 3.0  # how far that goes, if it is quadratic
-    no_loss: float = 1e-3  # in log-likelihood
     most_of_range: float = 0.5  # an interval that covers this share of a range says nothing
     wide_interval: float = 1.0  # in coordinates, so a factor of e on a log scale
     named_in_full: int = 6  # so many values that are not identified get a warning each
+    named_in_peaks: int = 4  # the values that a warning gives for each peak
 
 
 _TUNING = _Tuning()
 
 
 class SmoothMaximum(Maximum):
-    """A maximum that a quasi-Newton search has found, with the region around it."""
+    """A maximum that a quasi-Newton search has found, with the region around it.
 
-    def __init__(self, search: Search, top: Optimum) -> None:
+    Args:
+        search: That of the likelihood.
+        peaks: As it gave them. Those within 1.92 of the highest are reported.
+    """
+
+    def __init__(self, search: Search, peaks: list[Optimum]) -> None:
         self.density = search.density
         self._search = search
-        self._region = region = Region(search, top)
+        self.region = region = Region(search, peaks[0])
+        if region.top is not peaks[0]:
+            peaks = search.separate([region.top, *peaks])
+        peaks = [region.top] + [x for x in peaks[1:] if x.height > region.top.height - DROP_95]
+        self.peaks = [Score(each.point, each.height) for each in peaks]
         self.loglik, self.point, converged = region.top
         places = range(len(self.point))
-        self.ends = np.transpose(
-            [self._end_values(i, region.ends[:, i], region.is_open[:, i]) for i in places]
-        )
+        self.ends = self._all_ends()
         errors = region.sds * search.space.slopes(self.point)
         self.errors = np.where(np.isnan(errors), np.ptp(self.ends, axis=0) / (2 * Z_95), errors)
 
         self.findings = self.density.findings(search.space.values(self.point))
-        bounded = [i for i in places if self._is_at_bound(i)]
+        bounded = [i for i, edge in region.edges.items() if edge]
         self.warnings = [self._at_bound_warning(i) for i in bounded]
+        unidentified = [i for i in places if self._is_unidentified(i) and i not in bounded]
+        if len(peaks) > 1:
+            region.span(peaks)
+            self.ends = self._all_ends()
+            self.warnings.append(self._peaks_warning())
         if has_diverged(self.findings):
             # A wide interval still warns of a ridge, but a narrow one would only mislead.
             is_narrow = np.ptp(region.ends, axis=0) < _TUNING.wide_interval
@@ -54,7 +65,6 @@ class SmoothMaximum(Maximum):
                 "that follows the state."
             )
         else:
-            unidentified = [i for i in places if self._is_unidentified(i) and i not in bounded]
             self.errors[unidentified] = np.inf
             self.warnings += self._unidentified_warnings(unidentified)
         if not converged:
@@ -65,39 +75,52 @@ class SmoothMaximum(Maximum):
         if coordinates is None:
             coordinates = self._default_coordinates(i)
         below, above = (
-            [x.height for x in self._search.profile(self.point, i, way, self._region.information)]
+            [x.height for x in self._search.profile(self.point, i, way, self.region.information)]
             for way in (coordinates[coordinates < centre][::-1], coordinates[coordinates >= centre])
         )
         return Profile(coordinates, np.array(below[::-1] + above), self.loglik - DROP_95)
 
     def interval(self, i: int) -> Floats:
-        return self._end_values(i, *self._region.profiled(i))
+        return self._end_values(i, *self.region.profiled(i))
+
+    def _all_ends(self) -> Floats:
+        pairs = zip(self.region.ends.T, self.region.is_open.T, strict=True)
+        return np.transpose([self._end_values(i, *pair) for i, pair in enumerate(pairs)])
 
     def _default_coordinates(self, i: int) -> Floats:
         centre = self.point[i]
-        if self.density.space.is_bounded[i]:
-            centre = np.clip(centre, -AT_BOUND, AT_BOUND)
-        reaches = np.abs(self._region.ends[:, i] - centre)
-        reaches[~self._region.is_open[:, i]] *= _TUNING.reach_sds / Z_95
-        if not self._region.is_profiled[i]:
+        if i in self.region.edges:  # even steps in the coordinate would all lie on the plateau
+            bijector = self.density.space.parameters[i].bijector
+            near, far = self.ends[:: 1 if centre < 0 else -1, i]
+            shares = np.linspace(0, _TUNING.reach_sds / Z_95, 2 * _TUNING.points_each_side + 1)
+            return np.unique([centre, *bijector.coordinate(near + (far - near) * shares[1:])])
+        reaches = np.abs(self.region.ends[:, i] - centre)
+        reaches[~self.region.is_open[:, i]] *= _TUNING.reach_sds / Z_95
+        if not self.region.is_profiled[i]:
             reaches = np.fmin(reaches, TENFOLD)
         shares = np.linspace(0, 1, _TUNING.points_each_side + 1)
         return np.unique([centre - reaches[0] * shares, centre + reaches[1] * shares])
 
-    def _is_at_bound(self, i: int) -> bool:
-        """Whether a bounded value is as good on the nearer bound, but not in the range's middle."""
-        if not self.density.space.is_bounded[i] or abs(self.point[i]) < TENFOLD:
-            return False
-        points = np.tile(self.point, (2, 1))
-        points[:, i] = math.copysign(2 * AT_BOUND, self.point[i]), 0
-        on_bound, in_middle = (self._search.objective(each) for each in points)
-        return on_bound > self.loglik - _TUNING.no_loss > in_middle
+    def _peaks_warning(self) -> str:
+        space = self.density.space
+        points = np.array([each.point for each in self.peaks])
+        distances = np.ptp(points, axis=0) * np.sqrt(self.region.information.diagonal().clip(0))
+        places = sorted(np.argsort(-distances)[: _TUNING.named_in_peaks])
+        described = [
+            ", ".join(f"{space.names[i]} = {values[i]:.3g}" for i in places)
+            for values in space.values(points[: _TUNING.named_in_full])
+        ]
+        return (
+            f"The likelihood has {len(points)} peaks that fit about equally well, at "
+            f"{'; and at '.join(described)}. The estimates and their errors are those of the "
+            "first, and the intervals span them all. Narrow a prior to choose one, or use sample."
+        )
 
     def _is_unidentified(self, i: int) -> bool:
         """Whether a tenfold change, of the odds if the value is bounded, fits about as well."""
         if not self.density.space.is_bounded[i]:
-            return bool(self._region.is_open[:, i].any())
-        is_far = np.abs(self._region.ends[:, i] - self.point[i]).max() > TENFOLD
+            return bool(self.region.is_open[:, i].any())
+        is_far = np.abs(self.region.ends[:, i] - self.point[i]).max() > TENFOLD
         width = self.density.space.parameters[i].bijector.unit
         return is_far and np.ptp(self.ends[:, i]) > _TUNING.most_of_range * width
 
@@ -110,7 +133,7 @@ class SmoothMaximum(Maximum):
             remedy = f"A more exact method may see more in them. If not: {remedy.lower()}"
         warnings = []
         for i in places[: _TUNING.named_in_full]:
-            ends = self._region.ends[:, i]
+            ends = self.region.ends[:, i]
             farther = ends[np.abs(ends - self.point[i]).argmax()]
             value = space.parameters[i].bijector.value
             warnings.append(
