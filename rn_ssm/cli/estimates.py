@@ -6,8 +6,13 @@ from typing import Any
 import pandas as pd
 
 from rn_ssm.cli import inputs, outputs
+from rn_ssm.errors import InputError
 from rn_ssm.estimation import run as filters
+from rn_ssm.estimation.choices import evidence_lines
 from rn_ssm.estimation.estimate import Estimate
+from rn_ssm.estimation.posterior import read_draws
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.model import Model, network_of
 
 
 def run(options: Namespace) -> None:
@@ -15,8 +20,10 @@ def run(options: Namespace) -> None:
     data = inputs.data_from(options)
     settings = {"seed": options.seed, "max_events": options.max_events}
     settings |= {"posterior": options.posterior, "workers": options.workers}
+    if options.posterior and options.set:
+        _check_settings(options, model)
     later = None
-    with outputs.timed(options.method):
+    with outputs.timed(str(options.method)):
         if options.command == "forecast":
             from rn_ssm.inference.forecast import forecast  # `filter` need not wait for it
 
@@ -41,10 +48,26 @@ def run(options: Namespace) -> None:
         return
     error = f" ± {estimate.loglik_se:.2g}" if estimate.loglik_se > 0 else ""
     headline = f"{estimate.method}: log-likelihood {estimate.loglik:.4f}{error}"
-    print(headline + estimate._choices_text())
+    print(headline + estimate._choices_text(), *evidence_lines(estimate._choices), sep="\n")
     if not options.out:
         tables = [_wide_table(each) for each in (estimate, later) if each]
         print("\n\n".join(each.to_string(float_format="{:.2f}".format) for each in tables))
+
+
+def _check_settings(options: Namespace, model: Model) -> None:
+    """Refuse a `--set` whose effect the posterior's draws would replace."""
+    network = network_of(model)
+    draws = read_draws(options.posterior, model, [], 1)
+    for setting in options.set:
+        moved = network.dependents([setting.partition("=")[0].strip()])
+        moved.update(x.name for x in network.priors if moved & names_in(*x.law.arguments))
+        if replaced := moved & {*draws.shared, *draws.own}:
+            name = min(replaced)
+            raise InputError(
+                f"--set {setting} would be lost, since {options.posterior} has draws of {name}. "
+                f"Leave out one of the two. For a scenario, add an event such as 'at 10: {name} = "
+                "...' to the model's file."
+            )
 
 
 def _long_table(estimate: Estimate, later: Estimate | None) -> pd.DataFrame:

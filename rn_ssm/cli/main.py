@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Sequence
 
 from rn_ssm.cli.cluster import cluster
-from rn_ssm.cli.methods import import_methods
 from rn_ssm.cli.parser import build_parser
 from rn_ssm.errors import FilterError, FilterWarning, InputError
 
@@ -33,8 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", FilterWarning)
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
             # Imported only now, so that --help does not wait for numpy.
-            importlib.import_module("rn_ssm.cli.outputs").check_targets(options)
-            import_methods(options)
+            from rn_ssm.cli import methods, outputs
+
+            outputs.check_targets(options)
+            methods.import_methods(options)
             with cluster(getattr(options, "scheduler", None)):
                 importlib.import_module(f"rn_ssm.cli.{options.module}").run(options)
         sys.stdout.flush()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import os
+import re
 import sys
 import time
 from argparse import Namespace
@@ -16,12 +17,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from rn_ssm.errors import InputError
+from rn_ssm.errors import InputError, listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_IMAGE_FORMATS = ("png", "pdf", "svg")
+# The endings that each flag's file may have. A device or a pipe has none.
+TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".txt")
+_ENDINGS = {
+    "out": (*TABLE_ENDINGS, ""),
+    "save_model": (".rn", ".txt", ""),
+    "plot": (".png", ".pdf", ".svg"),
+}
+_POSTERIOR_ENDINGS = (".nc", ".nc4", ".netcdf", ".h5")
+# What a spreadsheet would run as a formula, and what our reader would take for a guarded one.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def check_targets(options: Namespace) -> None:
@@ -36,10 +46,13 @@ def check_targets(options: Namespace) -> None:
             raise InputError(f"{flag} would overwrite another file of this command.")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"{flag} must be a file in a folder that exists.")
+        endings = _ENDINGS.get(name, ())
+        if (options.command, name) == ("sample", "out"):
+            endings = _POSTERIOR_ENDINGS + endings
+        if endings and ending(given[name]) not in endings:
+            raise InputError(f"{flag} must end in one of {listing(filter(None, endings))}.")
         taken.append(path)
     if given.get("plot"):
-        if _image_format(options.plot) not in _IMAGE_FORMATS:
-            raise InputError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
         import matplotlib
 
         matplotlib.use("agg")
@@ -52,15 +65,14 @@ def timed(what: str) -> Iterator[None]:
     print(f"{what}: {time.perf_counter() - began:.2f} s, with compilation", file=sys.stderr)
 
 
-def csv_text(table: pd.DataFrame) -> str:
+def csv_text(table: pd.DataFrame, separator: str = ",") -> str:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
 
     def as_text(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     safe = table.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column)
-    return str(safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n"))
+    return str(safe.rename(columns=as_text).to_csv(sep=separator, index=False, lineterminator="\n"))
 
 
 def by_name(array: xr.DataArray) -> dict[str, Any]:
@@ -75,17 +87,39 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def write_table(path: str, table: pd.DataFrame) -> None:
-    write(path, csv_text(table).encode())
+    write(path, table_bytes(path, table))
+
+
+def table_bytes(path: str, table: pd.DataFrame) -> bytes:
+    """The table in the format that the path's ending names."""
+    if ending(path) != ".xlsx":
+        return csv_text(table, "\t" if ending(path) == ".tsv" else ",").encode()
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    # A workbook has no time zones, so such dates go in as text.
+    zoned = table.select_dtypes("datetimetz").map(lambda date: date.isoformat())
+    content = io.BytesIO()
+    writer = pd.ExcelWriter(content, engine="openpyxl")
+    try:
+        table.assign(**zoned).to_excel(writer, index=False)
+    except (ValueError, IllegalCharacterError) as error:
+        raise InputError(f"{path}: a workbook cannot hold this table; use .csv. {error}") from None
+    for row in writer.book.active.iter_rows():
+        for cell in row:
+            if cell.data_type in ("f", "e"):  # openpyxl takes "=A1" for a formula
+                cell.data_type, cell.quotePrefix = "s", True
+    writer.close()
+    return content.getvalue()
 
 
 def write_figure(path: str, figure: Figure) -> None:
     image = io.BytesIO()
-    figure.savefig(image, format=_image_format(path), dpi=130)
+    figure.savefig(image, format=ending(path)[1:], dpi=130)
     write(path, image.getvalue())
 
 
-def _image_format(path: str) -> str:
-    return Path(path).suffix[1:].lower()
+def ending(path: str) -> str:
+    return Path(path).suffix.lower()
 
 
 def write(path: str, content: bytes) -> None:

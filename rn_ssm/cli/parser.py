@@ -4,12 +4,12 @@ import argparse
 from typing import Any
 
 from rn_ssm import __version__
-from rn_ssm.filters.registry import BUILT_IN
+from rn_ssm.filters.registry import AUTO, BUILT_IN
 
 Parser = argparse.ArgumentParser
 
 _TIMES = "START:STOP[:STEP], both ends included, or a list such as 1,2,5"
-_METHODS = f"{', '.join(BUILT_IN)}, with a size as in bootstrap:1000; or your own, as module:Name"
+_METHODS = f"{', '.join([AUTO, *BUILT_IN])}; a size as in bootstrap:1000; your own as module:Name"
 
 
 def build_parser() -> Parser:
@@ -88,6 +88,7 @@ def build_parser() -> Parser:
     for each in (compare, study):
         _list(each, "--methods", "METHOD", f"{_METHODS}; or all (default: lna gpf bootstrap:1000)")
         _option(each, "--reference", "METHOD", "exact, bootstrap:N, bridge:N or none", "auto")
+        _add_auto(each)
         _add_workers(each)
         _add_outputs(each, plot="error against run time")
     return parser
@@ -135,7 +136,13 @@ def _add_data(parser: Parser) -> None:
 def _add_problem(parser: Parser) -> None:
     _add_model(parser)
     _add_data(parser)
-    _option(parser, "--method", "METHOD", _METHODS, "gpf")
+    _option(parser, "--method", "METHOD", _METHODS, AUTO)
+    _add_auto(parser)
+
+
+def _add_auto(parser: Parser) -> None:
+    _option(parser, "--tolerance", "X", "auto's error in a mean, in sds (default: 0.1)", kind=float)
+    _option(parser, "--budget", "X", "multiplies the work that auto may do", kind=float)
 
 
 def _add_workers(parser: Parser) -> None:
@@ -144,7 +151,7 @@ def _add_workers(parser: Parser) -> None:
 
 
 def _add_outputs(parser: Parser, plot: str | None, out: str = "F.csv") -> None:
-    _option(parser, "--out", out, "write the result to a file")
+    _option(parser, "--out", out, "write the result to a file; a table may be .csv, .tsv or .xlsx")
     if plot:
         _option(parser, "--plot", "F.png", f"plot {plot}: .png, .pdf or .svg")
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else")

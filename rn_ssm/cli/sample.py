@@ -15,7 +15,7 @@ from rn_ssm.inference.sample import sample
 from rn_ssm.reports.arviz_calls import draws_of, posterior_table
 
 _SETTINGS = ("draws", "chains", "correct", "seed", "workers", "tune", "weighted", "max_events")
-_JSON_FIELDS = ("method", "seed", "rejected", "thin", "correction", "k_hat", "weights_ess")
+_ATTRS = ("method", "evidence", "seed", "rejected", "thin", "correction", "k_hat", "weights_ess")
 
 
 def run(options: Namespace) -> None:
@@ -42,22 +42,27 @@ def run(options: Namespace) -> None:
 
 def _save(result: Any, path: str) -> tuple[str | None, pd.DataFrame | None]:
     """Why the file could not be written, and the draws if no other file could take them."""
-    content = netcdf_bytes(result)
+    is_table = outputs.ending(path) in outputs.TABLE_ENDINGS
     try:
-        outputs.write(path, content)
+        if is_table:
+            outputs.write_table(path, _draws_table(result))
+        else:
+            outputs.write(path, netcdf_bytes(result))
+        return None, None
     except InputError as error:
         failure = str(error)
-    else:
-        return None, None
     try:
         fallback = os.path.join(tempfile.gettempdir(), f"rn-ssm-posterior-{os.urandom(4).hex()}.nc")
-        outputs.write(fallback, content)
+        outputs.write(fallback, netcdf_bytes(result))
     except (InputError, OSError):
-        draws = draws_of(result)
-        index = pd.MultiIndex.from_product([draws.indexes["chain"], draws.indexes["draw"]])
-        table = pd.DataFrame(draw_columns(draws), index).reset_index()
-        return f"{failure} The draws are in the standard output instead.", table
+        return f"{failure} The draws are in the standard output instead.", _draws_table(result)
     return f"{failure} The posterior is in {fallback} instead.", None
+
+
+def _draws_table(result: Any) -> pd.DataFrame:
+    draws = draws_of(result)
+    index = pd.MultiIndex.from_product([draws.indexes["chain"], draws.indexes["draw"]])
+    return pd.DataFrame(draw_columns(draws), index).reset_index()
 
 
 def _summary(result: Any) -> pd.DataFrame:
@@ -76,7 +81,7 @@ def _stored(title: str) -> str:
 
 
 def _record(result: Any, unsaved: pd.DataFrame | None) -> dict[str, Any]:
-    record = {key: result.attrs[key] for key in _JSON_FIELDS if key in result.attrs}
+    record = {key: result.attrs[key] for key in _ATTRS if key in result.attrs}
     record["summary"] = _summary(result).to_dict("index")
     record["warnings"] = result.attrs["warnings"].splitlines()
     if unsaved is not None:
@@ -86,6 +91,8 @@ def _record(result: Any, unsaved: pd.DataFrame | None) -> dict[str, Any]:
 
 def _print(result: Any, unsaved: pd.DataFrame | None) -> None:
     attrs = result.attrs
+    if "evidence" in attrs:
+        print(f"auto chose {attrs['method']}: {attrs['evidence']}.")
     print(_summary(result).to_string(float_format="{:.4g}".format))
     if "correction" in attrs:
         print(

@@ -5,8 +5,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
+from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.cli.main import main
@@ -185,3 +188,71 @@ def test_series_are_selected(on_towns):
 def test_a_fault_in_a_selection_is_placed(on_towns, flags, message):
     code, _, err = on_towns(flags)
     assert (code, message in err) == (2, True)
+
+
+def test_a_workbook_holds_numbers_dates_and_text_but_no_formula(command, write):
+    write("time = 2024-01-01\n0 -> X @ 5\nobserve y ~ Poisson(X)", "m.rn")
+    write("site,date,y\n=1+1,2024-01-02T00:00+02:00,4\n#REF!,2024-01-03T00:00+02:00,9\n", "d.csv")
+    for ending in ("xlsx", "csv"):
+        assert command(f"filter m.rn d.csv --by site --method gpf --out a.{ending}")[0] == 0
+    cells = [cell for row in openpyxl.load_workbook("a.xlsx").active for cell in row]
+    assert {cell.data_type for cell in cells} <= {"s", "n", "d"}
+    written = pd.read_excel("a.xlsx")
+    assert set(written["site"]) == {"=1+1", "#REF!"}
+    assert written["mean"].tolist() == pytest.approx(pd.read_csv("a.csv")["mean"].tolist())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "filter sir boarding_school --out a.parquet",
+        "filter sir boarding_school --out a.nc",
+        "simulate sir --times 1 --out a.csv.gz",
+        "sample sir boarding_school --out a.json",
+        "fit sir boarding_school --save-model a.xml",
+    ],
+)
+def test_an_ending_that_names_another_format_is_refused(command, line):
+    code, _, err = command(line)
+    assert (code, "must end in one of" in err, list(Path().iterdir())) == (2, True, [])
+
+
+def test_a_setting_beside_a_posterior_acts_or_is_refused(command, write):
+    write("0 -> X @ k * c\nk = 2 * half\nhalf = 1\nc = 1\nmu = 1\nk ~ LogNormal(mu, 1)", "m.rn")
+    write(Path("m.rn").read_text() + "\nobserve y ~ Poisson(X)", "m.rn")
+    write("time,y\n1,\n", "d.csv")
+    draws = xr.Dataset({"k": (("chain", "draw"), [[3.0, 5.0]])})
+    draws.to_netcdf("p.nc", group="posterior", engine="h5netcdf")
+    line = "filter m.rn d.csv --posterior p.nc --method lna --seed 1 --json --set"
+    assert json.loads(command(f"{line} c=10")[1])["mean"]["X"] == pytest.approx([40], rel=0.02)
+    for name in ("k", "half", "mu"):
+        code, _, err = command(f"{line} {name}=1")
+        assert (code, f"--set {name}=1 would be lost" in err) == (2, True)
+
+
+def test_with_no_method_the_answer_is_checked(command, write):
+    write("0 -> X @ 0.1\nobserve y ~ Normal(X, 0.3)", "m.rn")
+    write("time,y\n1,2\n", "d.csv")
+    joint = stats.poisson.pmf(range(9), 0.1) * stats.norm.pdf(2, range(9), 0.3)
+    found = json.loads(command("filter m.rn d.csv --json")[1])
+    assert found["loglik"] == pytest.approx(np.log(joint.sum()), abs=0.01)
+    assert f"auto chose {found['method']}" in command("filter m.rn d.csv")[1]
+    line = "compare m.rn d.csv --methods auto,gpf --tolerance 0.05 --repeats 2 --json"
+    summary = json.loads(command(line)[1])["summary"]
+    assert {name: row["verdict"] for name, row in summary.items()} == {
+        "auto(tolerance=0.05)": "adequate",
+        "gpf": "not adequate",
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        ("--budget 1e-9", 1, "within the budget"),
+        ("--tolerance 0", 2, "must be above 0"),
+        ("--tolerance 0.1 --method gpf", 2, "--tolerance is for the method auto"),
+    ],
+)
+def test_the_options_of_auto_act_or_are_refused(command, flags, status, message):
+    code, _, err = command(f"filter sir boarding_school {flags}")
+    assert (code, message in err) == (status, True)

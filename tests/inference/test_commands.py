@@ -31,6 +31,12 @@ def test_a_posterior_that_its_folder_refuses_is_saved_elsewhere(tmp_path, monkey
     assert xr.load_dataset(fallback, group="posterior", engine="h5netcdf")["beta"].shape == (2, 20)
 
 
+def test_draws_go_to_a_table_if_the_ending_names_one(tmp_path):
+    assert main([*SAMPLE, "--draws", "20", "--out", str(tmp_path / "a.xlsx")]) == 0
+    table = pd.read_excel(tmp_path / "a.xlsx")
+    assert (table.columns.tolist(), len(table)) == (["chain", "draw", "beta", "gamma"], 40)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs ulimit")
 def test_draws_are_printed_if_no_file_can_take_them(tmp_path):
