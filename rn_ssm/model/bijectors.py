@@ -23,13 +23,6 @@ class Bijector(NamedTuple):
     origin: float = 0.0
     unit: float = 1.0
 
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The ends of the values' range."""
-        if self.kind == "linear":
-            return -math.inf, math.inf
-        return self.origin, self.origin + (math.inf if self.kind == "log" else self.unit)
-
     def value(self, u: Numeric) -> Numeric:
         """x, for the coordinate u."""
         if self.kind == "linear":

@@ -22,6 +22,7 @@ LARGEST_COUNT = 1e15
 REAL = Domain("a finite number", lambda v: abs(v) < math.inf)
 POSITIVE = Domain("above 0", lambda v: (v > 0) & (v < math.inf))
 NOT_NEGATIVE = Domain("finite and not negative", lambda v: (v >= 0) & (v < math.inf))
+POSITIVE_OR_INFINITE = Domain("above 0", lambda v: v > 0)
 ZERO_TO_INFINITY = Domain("0 or more", lambda v: v >= 0)
 PROBABILITY = Domain("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
 AMOUNT = Domain("between 0 and 1e15", lambda v: (v >= 0) & (v <= LARGEST_COUNT))

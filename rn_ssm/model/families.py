@@ -116,6 +116,11 @@ def _rounded_normal_sample(rng: Random, n: int, mean: Numeric, sd: Numeric) -> N
     return np.maximum(np.ceil(rng.normal(mean, sd, n) - 0.5), 0) + 0.0  # never −0
 
 
+def _log_uniform_moments(low: Numeric, high: Numeric) -> Moments:
+    mean = (high - low) / np.log(high / low)
+    return mean, mean * ((high + low) / 2 - mean)
+
+
 def _zero_inflated(code: int, plain: Family) -> Family:
     """The law that is 0 with the chance p_zero, and otherwise follows `plain`."""
 
@@ -142,7 +147,7 @@ _POISSON = Family(
 )
 _NEGATIVE_BINOMIAL = Family(
     code=3,
-    arguments={"mean": domains.AMOUNT, "size": POSITIVE},
+    arguments={"mean": domains.AMOUNT, "size": domains.POSITIVE_OR_INFINITE},
     support=COUNT,
     moments=_negative_binomial_moments,
     sample=_negative_binomial_sample,
@@ -254,6 +259,15 @@ FAMILIES = {
         support=domains.NOT_NEGATIVE,
         moments=lambda sd: (sd * math.sqrt(2 / math.pi), sd**2 * (1 - 2 / math.pi)),
         sample=lambda rng, n, sd: np.abs(rng.normal(0, sd, n)),
+        is_observable=False,
+    ),
+    "LogUniform": Family(
+        code=16,
+        arguments={"low": POSITIVE, "high": POSITIVE},
+        support=POSITIVE,
+        moments=_log_uniform_moments,
+        sample=lambda rng, n, low, high: np.exp(rng.uniform(np.log(low), np.log(high), n)),
+        bijector=lambda low, high: Bijector("logit", low, high - low),
         is_observable=False,
     ),
 }

@@ -25,6 +25,10 @@ def _varying_rates(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if "time" in names_in(each.rate.tree))
 
 
+def _doses(network: Network) -> Iterable[str]:
+    return (each.where for each in network.timed_events if network.changes_state(each))
+
+
 def _noisy_reactions(network: Network) -> Iterable[str]:
     return (each.where for each in network.reactions if each.noise)
 
@@ -37,9 +41,7 @@ def _extra_columns(network: Network, censored: bool) -> Iterable[str]:
 # The keys are public: a filter lists those that it honours.
 FEATURES = {
     "varying rates": Feature("a rate that depends on time", _varying_rates),
-    "timed events": Feature(
-        "a timed event that changes counts", lambda network: (x.where for x in network.timed_events)
-    ),
+    "timed events": Feature("a timed event that changes counts", _doses),
     "when events": Feature(
         "an event that the counts trigger", lambda network: (x.where for x in network.triggers)
     ),

@@ -97,7 +97,10 @@ class Branches(Opaque):
 
 
 class Earliest(Opaque):
-    """`instants.earliest`: the time from which a timed change of a parameter holds."""
+    """`instants.earliest`: the time from which a timed change of a parameter holds.
+
+    A second argument is the place of that change among the timed events.
+    """
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.One

@@ -64,7 +64,7 @@ class Law(NamedTuple):
             (f"the {name} of {self.text}", argument, domain)
             for (name, domain), argument in zip(domains.items(), self.arguments, strict=True)
         ]
-        if self.family == "Uniform":
+        if self.family in ("Uniform", "LogUniform"):
             low, high = self.arguments
             required.append((f"the width of {self.text}", high - low, POSITIVE))
         return required

@@ -42,7 +42,12 @@ def with_linear_gaussian(
     observations = _observations(names, means, covariance)
     tables = (tuple(map(tuple, matrix.tolist())) for matrix in (weights, covariance))
     return dataclasses.replace(
-        network, observations=observations, extra_sources=(), measurement=(*tables, names)
+        network,
+        observations=observations,
+        extra_sources=(),
+        measurement=(*tables, names),
+        stated_periods={},
+        counter_groups=(),
     )
 
 

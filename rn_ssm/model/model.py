@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
@@ -15,8 +16,10 @@ from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.arithmetic import number
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.dates import elapsed, looks_like_date, read_date
 from rn_ssm.model.domains import POSITIVE
 from rn_ssm.model.expressions import Expression, Values, number_text
+from rn_ssm.model.idle import idle_lines
 from rn_ssm.model.linear_gaussian import with_linear_gaussian
 from rn_ssm.model.network import Network
 from rn_ssm.model.series import CovariateTable, SeriesValues, curve_for, label_key, printed_lines
@@ -158,8 +161,8 @@ class Model:
         build models outside the prior's support and then discard them.
 
         Args:
-            **values: A number, which holds for every series; or a mapping from some series'
-                labels to their own numbers, such as a dict or a pandas Series.
+            **values: A number or a date, which holds for every series; or a mapping from some
+                series' labels to their own, such as a dict or a pandas Series.
         """
         network = self._valuation.network
         overrides = dict(self._overrides)
@@ -167,10 +170,10 @@ class Model:
         for name, value in values.items():
             network.require_settable(name)
             if hasattr(value, "items"):
-                own = {label_key(label): _as_number(repr(name), x) for label, x in value.items()}
+                own = {label_key(label): _as_value(network, name, x) for label, x in value.items()}
                 series_values[name] = {**series_values.get(name, {}), **own}
             else:
-                overrides[name] = _as_number(repr(name), value)
+                overrides[name] = _as_value(network, name, value)
                 series_values.pop(name, None)
         model = Model(self._valuation, overrides, self._max_events, series_values)
         undeclared = [name for name in series_values if name not in network.per_series]
@@ -223,7 +226,12 @@ class Model:
 
     def __str__(self) -> str:
         lines = list(printed_lines(self._series_values, self._valuation.tables))
-        text = self._valuation.network.text(self._overrides)
+        network = self._valuation.network
+        idle = {name for name, _, _ in idle_lines(network)}
+        fixed = {name for name, law, _ in network.priors if law.family == "Exactly"}
+        idle |= fixed.intersection(self._overrides)
+        lines += [f"unused {', '.join(sorted(idle))}"] if idle else []
+        text = network.text(self._overrides)
         return "\n".join([text, *lines, ""]) if lines else text
 
     def __repr__(self) -> str:
@@ -257,6 +265,13 @@ class Model:
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
+
+
+def _as_value(network: Network, name: str, value: Any) -> float:
+    """A date counts as its time on the model's clock."""
+    if isinstance(value, datetime.date | np.datetime64 | str) and looks_like_date(str(value)):
+        return elapsed(read_date(str(value)), network.start, network.time_unit)
+    return _as_number(repr(name), value)
 
 
 def _as_number(what: str, value: Any) -> float:
@@ -299,6 +314,16 @@ def _restore(network: Network, *rest: Any) -> Model:
 def with_network(model: Model, network: Network) -> Model:
     """The model with another structure, whose numbers are judged as far as they are known."""
     return model if network is network_of(model) else _revalued(model, network, tables_of(model))
+
+
+def with_dates_at(model: Model, time_of: Callable[[datetime.datetime], float]) -> Model:
+    """The model with other times for the dates in its formulas, as when the clocks change."""
+    network = network_of(model)
+    dates = tuple((date, float(time_of(date))) for date, _ in network.dates)
+    if dates == network.dates:
+        return model
+    text = _stored().stored_form(network) | {"dates": dates}
+    return with_network(model, _stored().restored(**text))
 
 
 def with_tables(model: Model, tables: Mapping[str, CovariateTable]) -> Model:

@@ -12,29 +12,28 @@ import sympy as sp
 from rn_ssm.arrays import Ints
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.model import parts
+from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, number_text
 from rn_ssm.model.parts import Assignment, Draw, Event, Observation, Reaction
-
-TIME_UNITS = {
-    "seconds": datetime.timedelta(seconds=1),
-    "minutes": datetime.timedelta(minutes=1),
-    "hours": datetime.timedelta(hours=1),
-    "days": datetime.timedelta(days=1),
-    "weeks": datetime.timedelta(weeks=1),
-    "years": datetime.timedelta(days=365.25),
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """Networks that print alike are equal, so compiled code is shared between their copies.
 
-    Each assignment comes after those that it uses. `formulas` are the `:=` lines, which are already
-    written out wherever they are used. `declared` are the names on `species` lines.
-    `setting_places` says where each line such as `step` stands. `extra_sources` has the user's
-    column behind each of the last columns, if data have added some. `measurement` has the
-    arguments of `with_observations`, if that made the observations. The pickles of 0.1 and 0.2 give
-    the fields by position, so a new one goes last and has a default.
+    Pickles of 0.1 and 0.2 give the fields by position, so a new one goes last, with a default.
+
+    Attributes:
+        assignments: Each comes after those that it uses.
+        formulas: The `:=` lines, which are already written out wherever they are used.
+        declared: The names on `species` lines.
+        setting_places: Where each line such as `step` stands.
+        extra_sources: The user's column behind each of the last columns, if data have added some.
+        measurement: The arguments of `with_observations`, if that made the observations.
+        stated_periods: By column, for those whose line says `over` or `since previous`.
+        counter_groups: For each of the user's observations, the group whose counters it reads.
+            It is empty if all share them.
+        dates: Each date in the formulas, with the time that it stands for.
     """
 
     reactions: tuple[Reaction, ...]
@@ -56,6 +55,9 @@ class Network:
     per_series: tuple[str, ...] = ()
     is_stationary: bool = False
     measurement: tuple | None = None
+    stated_periods: Mapping[str, parts.Period] = field(default_factory=dict)
+    counter_groups: tuple[int, ...] = ()
+    dates: tuple[tuple[datetime.datetime, float], ...] = ()
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -71,9 +73,26 @@ class Network:
 
     @functools.cached_property
     def counters(self) -> tuple[str, ...]:
-        """The reactions whose firings since the previous row are observed."""
+        """The observed counts of firings: reactions' names, then copies such as `onset (2)`."""
         used = names_in(*(tree for each in self.observations for tree in each.law.arguments))
-        return tuple(each.name for each in self.reactions if each.name and each.name in used)
+        own = [each.name for each in self.reactions if each.name and each.name in used]
+        return (*own, *sorted(name for name in used if " " in name))
+
+    @functools.cached_property
+    def counted(self) -> tuple[str, ...]:
+        """The reaction behind each counter."""
+        return tuple(name.partition(" ")[0] for name in self.counters)
+
+    @functools.cached_property
+    def column_counters(self) -> tuple[tuple[int, ...], ...]:
+        """For each column, the indices of the counters that its law reads."""
+        used = (names_in(*each.law.arguments) for each in self.observations for _ in each.columns)
+        return tuple(tuple(i for i, x in enumerate(self.counters) if x in own) for own in used)
+
+    @functools.cached_property
+    def periods(self) -> tuple[parts.Period, ...]:
+        """For each column, the period that its line states."""
+        return tuple(map(self.stated_periods.get, self.source_columns))
 
     @functools.cached_property
     def state_formulas(self) -> tuple[Assignment, ...]:
@@ -133,16 +152,12 @@ class Network:
 
     @functools.cached_property
     def timed_events(self) -> tuple[Event, ...]:
-        """Those that change the state."""
+        """Those at which a run must pause: any that changes the state, or that ends a step."""
         timed = (each for each in self.events if each.timed)
-        return tuple(each for each in timed if any(x in self.reported for x, _ in each.changes))
+        return tuple(each for each in timed if self.step or self.changes_state(each))
 
-    @functools.cached_property
-    def parameter_change_times(self) -> tuple[sp.Expr, ...]:
-        """The times of the events that are written into formulas, as changes of parameters."""
-        timed = (each for each in self.events if each.timed)
-        changing = (each for each in timed if any(x not in self.reported for x, _ in each.changes))
-        return tuple(each.trigger.tree for each in changing)
+    def changes_state(self, event: Event) -> bool:
+        return any(name in self.reported for name, _ in event.changes)
 
     @functools.cached_property
     def triggers(self) -> tuple[Event, ...]:
@@ -237,8 +252,8 @@ class Network:
         for j, reaction in enumerate(self.reactions):
             for name, count in reaction.change.items():
                 A[row[name], j] = count
-            if reaction.name and reaction.name in self.counters:
-                A[row[reaction.name], j] = 1
+        for counter, name in zip(self.counters, self.counted, strict=True):
+            A[row[counter]] = [each.name == name for each in self.reactions]
         return A
 
     @property
@@ -287,6 +302,7 @@ class Network:
         fixed_starts = self._started.intersection(overrides)
         draws = [each for each in self.draws if each.name not in fixed_starts]
         suffixes = dict.fromkeys(self.per_series, " per series")
+        period_of = self.stated_periods.get
         settings = {
             "time in": self.time_unit,
             "step": self.step and self.step.text,
@@ -302,7 +318,7 @@ class Network:
             [(str(each), each.where) for each in self.events],
             [(f"{x} = {text}{suffixes.get(x, '')}", where) for x, (text, where) in values.items()],
             [(f"{x} ~ {law.text}{suffixes.get(x, '')}", where) for x, law, where in draws],
-            [(str(each), each.where) for each in self.own_observations],
+            [(x.line(period_of(x.columns[0])), x.where) for x in self.own_observations],
         ]
 
     def place_of(self, keyword: str) -> str:
@@ -311,7 +327,8 @@ class Network:
 
     @functools.cached_property
     def _key(self) -> str:
-        return self.text({}) + repr((self.extra_sources, self.censoring, sorted(self.per_series)))
+        layout = (self.extra_sources, self.censoring, self.counter_groups)
+        return self.text({}) + repr((layout, sorted(self.per_series), self.dates))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._key == other._key

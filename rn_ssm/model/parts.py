@@ -8,10 +8,14 @@ import sympy as sp
 
 from rn_ssm.model.arithmetic import product
 from rn_ssm.model.cancellation import zero_if_cancelled
-from rn_ssm.model.expressions import Expression, symbol
+from rn_ssm.model.expressions import Expression, number_text, symbol
 from rn_ssm.model.laws import Law
 
 Side = tuple[tuple[str, int], ...]
+
+# What a count of firings covers: a length of time, or SINCE_PREVIOUS. None leaves it to the data.
+Period = float | str | None
+SINCE_PREVIOUS = "previous"
 
 GAMMA_NOISE = "GammaNoise"
 # The processes that a hidden real may follow, with their arguments.
@@ -107,8 +111,11 @@ class Observation(NamedTuple):
     law: Law
     where: str
 
-    def __str__(self) -> str:
-        return f"observe {', '.join(map(_column_text, self.columns))} ~ {self.law.text}"
+    def line(self, period: Period) -> str:
+        text = f"observe {', '.join(map(_column_text, self.columns))} ~ {self.law.text}"
+        if isinstance(period, float):
+            return f"{text} over {number_text(period)}"
+        return f"{text} since previous" if period else text
 
 
 def _column_text(column: str) -> str:
@@ -122,7 +129,7 @@ def quoted(text: str) -> str:
 class Event(NamedTuple):
     """New values, set at a time (`timed`), or whenever a condition on the counts becomes true.
 
-    All the values are worked out before any is set. A timed change of a parameter is written into
+    All its values are worked out before any is set. A timed change of a parameter is written into
     every formula that uses it, so only the changes of the state are left to act on.
     """
 

@@ -1,5 +1,6 @@
 """What must hold of a network's numbers."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,12 +9,22 @@ import sympy as sp
 
 from rn_ssm.errors import InputError
 from rn_ssm.model.cancellation import zero_if_cancelled
-from rn_ssm.model.domains import AMOUNT, COUNT, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from rn_ssm.model.domains import (
+    AMOUNT,
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    POSITIVE_OR_INFINITE,
+    REAL,
+    Domain,
+)
 from rn_ssm.model.expressions import Values, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest, Group
 from rn_ssm.model.instants import earliest
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Observation
+
+_NUMBER = Domain("a number", lambda v: v == v)
 
 
 class Requirement(NamedTuple):
@@ -35,8 +46,13 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
     """`free` has the names that an optimiser moves, besides the parameters that have priors."""
     lines = {each.name: each.where for each in network.draws}
     lines |= {each.name: each.where for each in network.assignments}
+    laws = [each.law for each in (*network.draws, *network.own_observations)]
+    required = (each for law in laws for each in law.requirements())
+    sizes = (tree for _, tree, domain in required if domain is POSITIVE_OR_INFINITE)
+    may_be_infinite = network.inputs(names_in(*sizes))
     for name in network.parameters:
-        yield Requirement(lines[name], repr(name), symbol(name), REAL)
+        domain = _NUMBER if name in may_be_infinite else REAL
+        yield Requirement(lines[name], repr(name), symbol(name), domain)
 
     # A start that a sampler moves has to be allowed between whole numbers.
     priors = (prior.name for prior in network.priors)
@@ -80,24 +96,26 @@ def _process_requirements(network: Network) -> Iterator[Requirement]:
 
 
 def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requirement]:
-    last_set: dict[str, sp.Expr] = {}
+    # A parameter's changes are written into formulas in the order of the lines, so the lines that
+    # set it, or set another from it, must be in order of time.
+    latest: dict[tuple[str, str], sp.Expr] = {}
     for timed, trigger, changes, where in network.events:
+        time = Group(trigger.tree) if timed else None
         if timed:
             what = f"the time from the start to 'at {trigger.text}'"
-            yield Requirement(
-                where, what, Group(trigger.tree) - earliest(network.start_time), NOT_NEGATIVE
-            )
+            yield Requirement(where, what, time - earliest(network.start_time), NOT_NEGATIVE)
         for name, value in changes:
-            if name not in network.reported:
-                if name in last_set:
-                    what = f"the time since the line above that sets {name!r}"
-                    yield Requirement(
-                        where, what, Group(trigger.tree) - last_set[name], NOT_NEGATIVE
-                    )
-                last_set[name] = Earliest(trigger.tree)
-            elif name in network.species and network.is_constant(value.tree):
+            if name in network.species and network.is_constant(value.tree):
                 domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
                 yield Requirement(where, f"the new count of {name!r}", value.tree, domain)
+            elif timed and name not in network.reported and value.text != name:
+                used = re.findall(r"\w+", value.text)
+                for verb, other in [("uses", name), *(("sets", x) for x in (name, *used))]:
+                    if (verb, other) in latest:
+                        what = f"the time since the line above that {verb} {other!r}"
+                        yield Requirement(where, what, time - latest[verb, other], NOT_NEGATIVE)
+                latest["sets", name] = Earliest(trigger.tree)
+                latest |= {("uses", x): latest["sets", name] for x in used if x != name}
 
 
 def check_covariance(observation: Observation, values: Values) -> None:

@@ -29,12 +29,14 @@ class CovariateTable(NamedTuple):
         groupings: The curves by each column that could label series. The data's `by` picks one.
         is_from_data: Whether it was taken from the data, so that other data replace it.
         origin: The instant from which its times count, in their zone, if they were dates.
+        period: What its rows were labelled by, such as "week", if not by instants.
     """
 
     curves: Curves
     groupings: Mapping[str, Curves] = {}
     is_from_data: bool = False
     origin: datetime.datetime | None = None
+    period: str | None = None
 
 
 def column_key(name: Any) -> str:

@@ -5,26 +5,27 @@ Times that differ only by rounding are one instant, so a row at 0.3 meets `at 3 
 
 import bisect
 import functools
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
-from rn_ssm.errors import FilterError, FilterWarning, InputError
+from rn_ssm.errors import FilterError, InputError
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import AMOUNT, REAL
-from rn_ssm.model.expressions import TIME, Evaluator, evaluator, names_in, symbol
-from rn_ssm.model.functions import Earliest
-from rn_ssm.model.instants import NEVER, earliest, slack
+from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.instants import earliest, slack
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
 from rn_ssm.model.polynomials import degree
 from rn_ssm.process.covariates import require_at
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.starts import whole_counts
+from rn_ssm.process.steps import step_count
+
+# How many times each `when` event may fire at one instant.
+MOST_TRIGGERED = 100
 
 EventSegment = tuple[float, float, list[Event]]
 
@@ -48,33 +49,12 @@ def _timetable(bound: BoundModel) -> _Timetable:
                 instant = time
             positions.setdefault(instant, []).append(i)
         events = {time: [listed[i] for i in sorted(own)] for time, own in positions.items()}
-        for time, together in events.items():
-            if len(together) > 1 and time < NEVER:
-                _warn_of_lost_changes(bound.network, time, together)
         bound.cache["timetable"] = _Timetable(events, list(events), list(map(earliest, events)))
     return bound.cache["timetable"]
 
 
-def _warn_of_lost_changes(network: Network, time: float, events: list[Event]) -> None:
-    """Of two doses at one instant, each adds to the old count, so only the second has an effect."""
-    setters: dict[str, Event] = {}
-    for event in events:
-        for name, value in event.changes:
-            is_another = setters.get(name, event).where != event.where
-            if is_another and symbol(name) in value.tree.free_symbols:
-                warnings.warn(
-                    f"{event.where}: at time {time:g}, this event sets {name} from its old value, "
-                    f"which undoes the other event at that time ({setters[name].where}). Write "
-                    "both changes as one event, or make one a little later.",
-                    FilterWarning,
-                    stacklevel=2,
-                )
-            if name in network.reported:
-                setters[name] = event
-
-
 def timetable(bound: BoundModel) -> dict[float, list[Event]]:
-    """The events that change the state, by their time, in order."""
+    """The network's `timed_events` by their time, in order."""
     return _timetable(bound).events
 
 
@@ -113,6 +93,19 @@ def event_segments(bound: BoundModel, t0: float, t1: float) -> Iterator[EventSeg
         yield reached, t1, []
 
 
+def step_grid(bound: BoundModel, t0: float, t1: float) -> Floats:
+    """The ends of a stepped model's steps from a row at t0 to the next at t1, with t0 first.
+
+    Each stretch between timed events has its own equal steps.
+    """
+    assert bound.step is not None
+    stretches = (
+        np.linspace(begin, end, step_count(begin, end, bound.step) + 1)[1:]
+        for begin, end, _ in event_segments(bound, t0, t1)
+    )
+    return np.concatenate([[t0], *stretches])
+
+
 def smooth_segments(
     bound: BoundModel, begin: float, end: float, states: Floats | None = None
 ) -> list[list[float]]:
@@ -136,51 +129,42 @@ def is_affine(network: Network, event: Event) -> bool:
 
 
 def new_values(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    """States after simultaneous events, before rounding. All values come from the old states."""
+    """States after these events of one instant, one after the other, without any rounding."""
     network = bound.network
-    values = bound.at(states, time)
-    after = states.copy()
     for event in events:
+        values = bound.at(states, time)
+        states = states.copy()
         for name, value in event.changes:
             if name in network.variables:
                 if network.covariates:
                     require_at(bound, (value.tree,), time)
-                evaluate = _before_changes(network, value.tree, event.timed)
                 with np.errstate(all="ignore"):
-                    after[..., network.variables.index(name)] = evaluate(values)
-    return after
-
-
-@functools.lru_cache(maxsize=4096)
-def _before_changes(network: Network, tree: sp.Expr, is_timed: bool) -> Evaluator:
-    """To a timed event, a parameter that changes at the same instant still has its old value."""
-    if not (is_timed and tree.has(sp.Piecewise)):
-        return evaluator(tree)
-    delayed = {}
-    for time in network.parameter_change_times:
-        is_past = sp.Lt(-Earliest(-time), TIME)
-        # Stored models compare with the bare time.
-        for onset in (Earliest(time), time):
-            delayed[sp.Le(onset, TIME)] = delayed[sp.Le(onset, TIME).canonical] = is_past
-    return evaluator(tree.xreplace(delayed))
+                    states[..., network.variables.index(name)] = evaluator(value.tree)(values)
+    return states
 
 
 def after_events(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    """Exact states after these events, and after any 'when' events that they set off."""
+    """Exact states after these events in order, and after any 'when' events that they set off.
+
+    The conditions are tested again after each event. Of those that have turned true, the topmost
+    fires next.
+    """
     if not events:
         return states
-    network = bound.network
+    triggers = bound.network.triggers
     held = _holding(bound, states, time)
-    states = _changed(bound, states, time, events, np.ones(len(states), dtype=bool))
-    for _ in range(len(network.triggers) + 1):
-        holds = _holding(bound, states, time)
-        firing = holds & ~held
-        if not firing.any():
+    waiting = np.zeros_like(held)
+    for turn in range(len(events) + MOST_TRIGGERED * len(triggers) + 1):
+        if turn < len(events):
+            states = _changed(bound, states, time, events[turn], np.ones(len(states), dtype=bool))
+        elif waiting.any():
+            first = waiting.any(axis=1).argmax()
+            states = _changed(bound, states, time, triggers[first], waiting[first])
+            waiting[first] = False
+        else:
             return states
-        before = states.copy()
-        for event, fires in zip(network.triggers, firing, strict=True):
-            cells = np.ix_(fires, [network.variables.index(name) for name, _ in event.changes])
-            states[cells] = _changed(bound, before, time, [event], fires)[cells]
+        holds = _holding(bound, states, time)
+        waiting |= holds & ~held
         held = holds
     raise FilterError(f"At time {time:g}, the 'when' events set each other off without end.")
 
@@ -196,24 +180,20 @@ def _holding(bound: BoundModel, states: Floats, time: float) -> Flags:
 
 
 def _changed(
-    bound: BoundModel, states: Floats, time: float, events: list[Event], applies: Flags
+    bound: BoundModel, states: Floats, time: float, event: Event, applies: Flags
 ) -> Floats:
-    """`new_values` with whole counts, which must be valid in the states where the events apply."""
+    """`new_values` with whole and valid counts, in the states to which the event applies."""
     network = bound.network
-    after = whole_counts(network, new_values(bound, states, time, events))
-    for event in reversed(events):
-        for name, _ in event.changes:
-            if name not in network.variables:
-                continue
-            kind, domain = ("a count", AMOUNT) if name in network.species else ("it", REAL)
-            column = after[:, network.variables.index(name)]
-            is_invalid = applies & ~domain.holds(column)
-            if is_invalid.any():
-                path = is_invalid.argmax()
-                remedy = " Write max(0, ...) around that value." if column[path] < 0 else ""
-                raise InputError(
-                    f"{event.where}: at time {time:g}, the event sets {name} to {column[path]:g} "
-                    f"from {bound.describe(states[path])}, but {kind} must be {domain.words}."
-                    f"{remedy}"
-                )
-    return after
+    after = whole_counts(network, new_values(bound, states, time, [event]))
+    for name in (name for name, _ in event.changes if name in network.variables):
+        kind, domain = ("a count", AMOUNT) if name in network.species else ("it", REAL)
+        column = after[:, network.variables.index(name)]
+        is_invalid = applies & ~domain.holds(column)
+        if is_invalid.any():
+            path = is_invalid.argmax()
+            remedy = " Write max(0, ...) around that value." if column[path] < 0 else ""
+            raise InputError(
+                f"{event.where}: at time {time:g}, the event sets {name} to {column[path]:g} "
+                f"from {bound.describe(states[path])}, but {kind} must be {domain.words}.{remedy}"
+            )
+    return np.where(applies[:, None], after, states)

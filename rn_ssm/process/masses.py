@@ -24,6 +24,7 @@ INFLATED_NEGATIVE_BINOMIAL = FAMILIES["ZeroInflatedNegativeBinomial"].code
 GAMMA = FAMILIES["Gamma"].code
 BETA = FAMILIES["Beta"].code
 UNIFORM = FAMILIES["Uniform"].code
+LOG_UNIFORM = FAMILIES["LogUniform"].code
 EXPONENTIAL = FAMILIES["Exponential"].code
 HALF_NORMAL = FAMILIES["HalfNormal"].code
 
@@ -44,6 +45,8 @@ def is_regular(family: int, a: float, b: float, c: float) -> bool:
         return 0 < a < math.inf and abs(b) < math.inf and 0 < c < math.inf
     if family == UNIFORM:
         return -math.inf < a < b < math.inf
+    if family == LOG_UNIFORM:
+        return 0 < a < b < math.inf
     if family == EXACTLY or not 0 < a < math.inf:
         return False
     if family in (BINOMIAL, INFLATED_POISSON):
@@ -126,6 +129,8 @@ def plain_kernel(family: int, y: float, a: float, b: float, c: float) -> float:
 def _prior_kernel(family: int, y: float, a: float, b: float) -> float:
     if family == UNIFORM:
         return -math.log(b - a) if a <= y <= b else -math.inf
+    if family == LOG_UNIFORM:
+        return -math.log(y * math.log(b / a)) if a <= y <= b else -math.inf
     if family == GAMMA:
         return a * math.log(b) + times_log(a - 1, y) - b * y - math.lgamma(a)
     if family == BETA:

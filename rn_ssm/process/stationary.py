@@ -8,6 +8,7 @@ it is the linear noise approximation, so the cases where that is known to fail a
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,10 @@ class _Tuning(NamedTuple):
     probe_reach: float = 100.0
     same_point: float = 0.1
     most_siphons: int = 64
+    # A species is rarely seeded if it would have under this many molecules without its own help.
+    rare: float = 0.5
+    # The most events on one path that are spent on waiting for such seeds: about 10 ms.
+    most_events: float = 2e6
 
 
 _TUNING = _Tuning()
@@ -59,10 +64,11 @@ def before_start(bound: BoundModel) -> BoundModel:
 
 @functools.lru_cache(maxsize=128)
 def _without_events(network: Network, places: tuple[str, ...]) -> Network:
-    not_yet = {sp.Le(Earliest(time), TIME): sp.false for time in network.parameter_change_times}
-    not_yet |= {condition.canonical: sp.false for condition in not_yet}
     reactions = []
     for reaction in network.reactions:
+        tests = (x for x in reaction.rate.tree.atoms(sp.Rel) if Earliest in map(type, x.args))
+        # The answer of each for a time before the change.
+        not_yet = {x: x.func(*(int(side != TIME) for side in x.args)) for x in tests}
         tree = reaction.rate.tree.xreplace(not_yet)
         if tree.has(TIME):
             raise InputError(
@@ -91,24 +97,48 @@ def settling_time(bound: BoundModel) -> float:
         InputError: There is no stationary distribution.
         FilterError: The time cannot be judged, as when noise switches between stable states.
     """
-    if "settling time" not in bound.cache:
+    return _settling(bound).time
+
+
+def mixing_time(bound: BoundModel) -> float:
+    """`settling_time` for simulated paths, which must also wait for any rare seed to take hold."""
+    time, equations, end, slowest = _settling(bound)
+    if equations is None:
+        return time
+    if "seeding time" not in bound.cache:
         with np.errstate(all="ignore"):
-            bound.cache["settling time"] = _settling_time(before_start(bound))
-    return bound.cache["settling time"]
+            bound.cache["seeding time"] = _seeding_time(equations, end, slowest)
+    return time + bound.cache["seeding time"]
 
 
-def _settling_time(bound: BoundModel) -> float:
+class _Settling(NamedTuple):
+    """The time; and, if a nonlinear network relaxes, its fixed point and its slowest rate there."""
+
+    time: float
+    equations: RateEquations | None = None
+    end: Floats = np.empty(0)
+    slowest: float = 0.0
+
+
+def _settling(bound: BoundModel) -> _Settling:
+    if "settling" not in bound.cache:
+        with np.errstate(all="ignore"):
+            bound.cache["settling"] = _settle(before_start(bound))
+    return bound.cache["settling"]
+
+
+def _settle(bound: BoundModel) -> _Settling:
     network = bound.network
     state = start_normal(bound)[0]
     drift_time = _settle_reals(bound, state)
     equations = RateEquations(bound, state)
     start = state[: len(network.species)]
     if not equations.basis.size:
-        return drift_time
+        return _Settling(drift_time)
     if _is_linear(network):
         time = _linear_settling_time(equations, start)
         if time is not None:
-            return drift_time + time
+            return _Settling(drift_time + time)
     (end,), (travel_time,), (is_fixed,) = equations.follow(start[None])
     if end.max() > LARGEST_COUNT:
         raise _none(network, f"{network.species[end.argmax()]} grows without bound")
@@ -119,7 +149,8 @@ def _settling_time(bound: BoundModel) -> float:
     _require_no_hard_stop(equations, end)
     if len(rates) == equations.basis.shape[1]:
         _require_one_stable_state(equations, end)
-    return float(drift_time + travel_time + _fading_time(rates))
+    time = float(drift_time + travel_time + _fading_time(rates))
+    return _Settling(time, equations, end, rates.min()) if len(rates) else _Settling(time)
 
 
 def _fading_time(rates: Floats, distance: float = 0.0) -> float:
@@ -172,32 +203,73 @@ def _relaxation_rates(equations: RateEquations, end: Floats, travel_time: float)
 
 
 def _require_no_extinction(equations: RateEquations, end: Floats) -> None:
-    """Species that only their own presence can replenish, a siphon, die out in the end.
+    for siphon in _siphons(equations, end, np.zeros(len(end))):
+        names = listing(np.array(equations.network.species)[siphon & _is_used(equations, end)])
+        raise _cannot_judge(equations.network, f"{names} can linger for ages, and then die out")
 
-    They cannot if they share a conserved total, so each of those is left out in turn.
+
+def _seeding_time(equations: RateEquations, end: Floats, slowest: float) -> float:
+    """The time to forget whether species that mostly replenish themselves were absent at first.
+
+    The rate equations grow at once from a fraction of a molecule. The process waits for a whole
+    one, as an epidemic does for an imported case, and most of those may fail to spread.
     """
-    is_used = (equations.changes < 0) @ (equations.propensities(np.rint(end)[None])[0] > 0)
+    turnover = _inflow(equations, np.ceil(end)) / np.maximum(end, 1)
+    rates, (jacobian,) = equations.linearise(end[None])
+    jumps = equations.basis.T @ equations.changes
+    start = equations.state[: len(end)]
+    time = 0.0
+    for group in _siphons(equations, end, _TUNING.rare * turnover):
+        seeds = _inflow(equations, np.where(group, 0.0, np.ceil(end)))[group].sum()
+        escape = seeds * min(1, slowest / turnover[group].max())
+        total = equations.basis.T @ group
+        covariance = linalg.solve_continuous_lyapunov(jacobian, -jumps * rates @ jumps.T)
+        variance = total @ covariance @ total
+        # A fall to 0 from z sds above it has a chance of about exp(−z²/2). Half that is relied on.
+        is_safe = end[group].sum() ** 2 / variance / 4 > _TUNING.e_folds + np.log(slowest / escape)
+        if is_safe and start[group].sum() >= end[group].sum() / 2:
+            continue
+        time = max(time, _TUNING.e_folds / escape)
+        step = equations.bound.step
+        if not time * (rates.size / step if step else rates.sum()) <= _TUNING.most_events:
+            names = listing(np.array(equations.network.species)[group])
+            cause = f"{names} can be absent for ages between rare arrivals"
+            if is_safe:
+                cause += f" (unless it starts near {equations.bound.describe(end.round())})"
+            raise _cannot_judge(equations.network, cause)
+    return time
+
+
+def _inflow(equations: RateEquations, counts: Floats) -> Floats:
+    """The rate at which each species is made."""
+    return np.maximum(equations.changes, 0) @ equations.propensities(counts[None])[0]
+
+
+def _is_used(equations: RateEquations, end: Floats) -> Flags:
+    return (equations.changes < 0) @ (equations.propensities(np.rint(end)[None])[0] > 0)
+
+
+def _siphons(equations: RateEquations, end: Floats, trickle: Floats) -> Iterator[Flags]:
+    """Sets of species that can all be absent, and are then made no faster than `trickle`.
+
+    They cannot be if they share a conserved total, so each of those is left out in turn.
+    """
+    is_used = _is_used(equations, end)
     pending = [(equations.changes < 0).any(axis=1)]
     for _ in range(_TUNING.most_siphons):
         if not pending:
             return
-        siphon = _largest_siphon(equations, end, pending.pop())
-        if not (siphon & is_used).any():
-            continue
-        conserved = np.flatnonzero(equations.conserved(siphon, end))
-        if not len(conserved):
-            names = listing(np.array(equations.network.species)[siphon & is_used])
-            raise _cannot_judge(equations.network, f"{names} can linger for ages, and then die out")
-        pending += [siphon & (np.arange(len(end)) != i) for i in conserved]
-
-
-def _largest_siphon(equations: RateEquations, end: Floats, among: Flags) -> Flags:
-    while True:
-        without = np.where(among, 0.0, np.ceil(end))
-        is_made = (equations.changes > 0) @ (equations.propensities(without[None])[0] > 0)
-        if not (among & is_made).any():
-            return among
-        among = among & ~is_made
+        siphon = pending.pop()
+        while True:
+            is_made = _inflow(equations, np.where(siphon, 0.0, np.ceil(end))) > trickle
+            if not (siphon & is_made).any():
+                break
+            siphon = siphon & ~is_made
+        if (siphon & is_used).any():
+            conserved = np.flatnonzero(equations.conserved(siphon, end))
+            if not len(conserved):
+                yield siphon
+            pending += [siphon & (np.arange(len(end)) != i) for i in conserved]
 
 
 def _require_no_hard_stop(equations: RateEquations, end: Floats) -> None:

@@ -30,6 +30,9 @@ def log_tail(family: int, x: float, a: float, b: float, c: float, upper: bool) -
         return _log_of(upper)
     if family == masses.LOG_NORMAL:
         return _normal_tail((math.log(x) - a) / b, upper)
+    if family == masses.LOG_UNIFORM:
+        share = math.log(b / x if upper else x / a) / math.log(b / a)
+        return math.log(min(max(share, 0.0), 1.0))
     if family == masses.GAMMA:
         return special.log_gamma_tail(a, b * x, upper)
     if family == masses.BETA:

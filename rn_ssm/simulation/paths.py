@@ -12,7 +12,7 @@ from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import after_events, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
-from rn_ssm.process.stationary import before_start, in_whole_steps, settling_time
+from rn_ssm.process.stationary import before_start, in_whole_steps, mixing_time
 from rn_ssm.simulation.euler.simulator import stepped_paths
 from rn_ssm.simulation.simulator import Simulator, keys_from
 from rn_ssm.simulation.ssa.simulator import exact_paths
@@ -50,9 +50,9 @@ def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
     earlier = before_start(bound)
     if isinstance(bound, VariedModel):
         earlier = VariedModel(earlier, bound.changes)
-        duration = _MARGIN_FOR_VARIED * settling_time(bound.typical())
+        duration = _MARGIN_FOR_VARIED * mixing_time(bound.typical())
     else:
-        duration = settling_time(bound)
+        duration = mixing_time(bound)
     duration = in_whole_steps(bound, duration)
     times = np.array([network.start_time - duration, network.start_time])
     states = advance(earlier, starts, times, rng)[:, 0]
@@ -60,16 +60,38 @@ def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
     return states
 
 
-def whole_paths(bound: BoundModel, times: Floats, size: int, rng: Random) -> Floats:
+def whole_paths(
+    bound: BoundModel, times: Floats, size: int, rng: Random, since: Floats | None = None
+) -> Floats:
     """Paths from the model's start, over (path, time, variable).
 
-    Each time counts as a row, so the counters hold the firings since the time before.
+    Args:
+        bound: The model.
+        times: In rising order. Each ends a step.
+        size: The number of paths.
+        rng: The source of randomness.
+        since: Over (time, counter): when each count of firings begins. By default that is the time
+            before. These times end steps too.
     """
-    grid = np.concatenate([[bound.network.start_time], times])
-    states = advance(bound, start_states(bound, size, rng), grid, rng)
-    counters = states[..., len(bound.network.reported) :]
-    counters[:] = np.diff(counters, axis=1, prepend=0)
-    return states
+    start = bound.network.start_time
+    grid = np.append(start, times)
+    first = len(bound.network.reported)
+    starts = start_states(bound, size, rng)
+    if since is None:
+        states = advance(bound, starts, grid, rng)
+        states[..., first:] = np.diff(states[..., first:], axis=1, prepend=0)
+        return states
+    # A time that differs from one of the grid only by rounding is that one.
+    since = np.maximum(since, start)
+    rounding = 4 * slack(abs(grid).max())
+    nearest = grid[np.minimum(np.searchsorted(grid, since - rounding), len(times))]
+    since = np.where(abs(nearest - since) <= rounding, nearest, since)
+    finer = np.union1d(grid, since)
+    states = advance(bound, starts, np.append(start, finer), rng)
+    wanted = states[:, np.searchsorted(finer, times)]
+    counters = first + np.arange(since.shape[1])
+    wanted[..., first:] -= states[:, np.searchsorted(finer, since), counters]
+    return wanted
 
 
 def advance(bound: BoundModel, starts: Floats, times: Floats, rng: Random) -> Floats:

@@ -13,6 +13,7 @@ from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.functions import JUMPING
 from rn_ssm.model.network import Network
+from rn_ssm.process.events import MOST_TRIGGERED
 
 
 def product(
@@ -59,6 +60,8 @@ def after_triggers(
 ) -> tuple[list[Value], Value]:
     """Apply each `when` event whose condition has become true, and any that those set off.
 
+    The order is that of `after_events`.
+
     Args:
         parameters: A scope with everything but the state.
         network: It has at least one `when` event.
@@ -70,21 +73,30 @@ def after_triggers(
     """
     code = parameters.code
     conditions = [event.trigger.tree for event in network.triggers]
-    held = list(map(with_state(parameters, network, before), conditions))
-    state = list(after)
-    for _ in network.triggers:
-        scope = with_state(parameters, network, state)
-        for i, event in enumerate(network.triggers):
-            holds = scope(conditions[i])
-            for name, formula in event.changes:
+    held = list(map(code.variable, map(with_state(parameters, network, before), conditions)))
+    waiting = [code.variable(parameters(sp.false)) for _ in conditions]
+    cells = dict(zip(network.variables, map(code.variable, after), strict=True))
+    turns = code.variable(code.word(0))
+    with code.loop() as go_on_if:
+        scope = with_state(parameters, network, [cell[0] for cell in cells.values()])
+        for condition, was, waits in zip(conditions, held, waiting, strict=True):
+            waits[0] |= scope(condition) & ~was[0]
+            was[0] = scope(condition)
+        is_at_rest = all_of([~waits[0] for waits in waiting])
+        go_on_if((code.bits(~is_at_rest) > 0) & (turns[0] < MOST_TRIGGERED * len(conditions)))
+        turns[0] += 1
+        has_fired = scope(sp.false)
+        for event, waits in zip(network.triggers, waiting, strict=True):
+            fires = waits[0] & ~has_fired
+            has_fired |= fires
+            waits[0] &= ~fires
+            for name, formula in (change for change in event.changes if change[0] in cells):
                 value = scope(formula.tree)
                 if name in network.species:
                     value = code.call("rint", value)
-                slot = network.variables.index(name)
-                state[slot] = (holds & ~held[i]).choose(value, state[slot])
-            held[i] = holds
-    scope = with_state(parameters, network, state)
-    checks = [was | ~scope(condition) for was, condition in zip(held, conditions, strict=True)]
+                cells[name][0] = fires.choose(value, cells[name][0])
+    state = [cell[0] for cell in cells.values()]
+    checks = [is_at_rest]
     checks += [(x >= 0) & (x <= LARGEST_COUNT) for x in state[: len(network.species)]]
     reals = state[len(network.species) : len(network.reported)]
     checks += [code.call("fabs", z) < math.inf for z in reals]

@@ -9,11 +9,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
 from rn_ssm.data.clock import Calendar, calendar_of, model_times
+from rn_ssm.data.periods import period_starts
 from rn_ssm.errors import FilterError, InputError, whole_number
+from rn_ssm.model.columns import with_own_counters
 from rn_ssm.model.domains import COUNT
 from rn_ssm.model.expressions import evaluator, names_in
+from rn_ssm.model.instants import slack
 from rn_ssm.model.model import (
     MAX_EVENTS,
     Model,
@@ -32,6 +35,8 @@ from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
 from rn_ssm.simulation.simulator import keys_from
 
+# For times that were written to a few decimals.
+_NEARLY = 1 - 1e-4
 _DIMENSIONS = ("replicate", "time", "species")
 
 
@@ -108,11 +113,13 @@ class Simulation:
         if index >= self._replicates:
             raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
         rng = np.random.default_rng([self._noise_key, index])
+        is_read = _periods(self._network, self._times)[1]
         frames = {}
         for label, runs in self._runs.items():
             run, place = divmod(index, len(runs[0].paths))
             model, paths = runs[run]
             rows = draw_rows(bind(model), paths[place], self._times, rng)
+            rows[~is_read] = np.nan
             frames[label] = pd.DataFrame(rows, pd.Index(self._times, name="time"), model.observed)
         frame = frames[None] if self._by is None else pd.concat(frames, names=[self._by])
         counts = [x.columns[0] for x in self._network.own_observations if x.law.outcomes is COUNT]
@@ -142,7 +149,7 @@ def simulate(
 
     Args:
         model: A `per series` name that has a law but no value is drawn anew for each path.
-        times: When to record the paths. Each counts as a row, so it ends a step and an incidence.
+        times: When to record the paths. Each is a row of the data, and ends a step.
         n: The number of replicates, of each series.
         seed: A number or a numpy Generator.
         max_events: A path that needs more events from one time to the next raises FilterError.
@@ -152,6 +159,9 @@ def simulate(
     model = limited(model, max_events)
     grid = model_times(network_of(model), times, "times")
     calendar = calendar_of(network_of(model), times)
+    network = network_of(model)
+    if network.stated_periods:
+        model = with_own_counters(model, network.stated_periods)
     size = whole_number(n, "n")
     rng = generator(seed)
     labels = _known_labels(model) if series is None else _checked_labels(series)
@@ -170,12 +180,37 @@ def simulate(
 
 def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
     network = network_of(model)
+    since = _periods(network, times)[0] if network.counters else None
     unset = [name for name in network.per_series if name not in values_of(model)]
     if not any(prior.name in unset for prior in network.priors):
-        return [_Run(model, whole_paths(bind(model), times, size, rng))]
+        return [_Run(model, whole_paths(bind(model), times, size, rng, since))]
     model = with_fractional_starts(model, unset)
     models = [_from_population(model, network, rng) for _ in range(size)]
-    return [_Run(each, whole_paths(bind(each), times, 1, rng)) for each in models]
+    return [_Run(each, whole_paths(bind(each), times, 1, rng, since)) for each in models]
+
+
+def _periods(network: Network, times: Floats) -> tuple[Floats, Flags]:
+    """When each count begins, over (time, counter), and which cells over (time, column) are read.
+
+    A column with a stated period is read only where a whole one has passed since its last reading.
+    """
+    since = np.empty((len(times), len(network.counters)))
+    is_read = np.ones((len(times), len(network.columns)), dtype=bool)
+    for column, counters in enumerate(network.column_counters):
+        period = network.periods[column]
+        if not counters:
+            continue
+        starts = np.append(network.start_time, times[:-1])
+        if isinstance(period, float):
+            last = network.start_time
+            for i, time in enumerate(times):
+                is_read[i, column] = time - last >= period * _NEARLY - slack(time)
+                last = time if is_read[i, column] else last
+        if is_read[:, column].any():
+            read = times[is_read[:, column]]
+            starts[is_read[:, column]] = period_starts(read, period, network.start_time)
+        since[:, counters] = starts[:, None]
+    return since, is_read
 
 
 def _from_population(model: Model, network: Network, rng: Random) -> Model:

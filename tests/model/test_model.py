@@ -112,6 +112,7 @@ LAWS = {
     "Gamma(3, 0.1)": stats.gamma(3, scale=10),
     "Beta(2, 5)": stats.beta(2, 5),
     "Uniform(5, 25)": stats.uniform(5, 20),
+    "LogUniform(2, 50)": stats.loguniform(2, 50),
     "Exponential(0.05)": stats.expon(scale=20),
     "HalfNormal(30)": stats.halfnorm(scale=30),
 }

@@ -43,6 +43,7 @@ CASES = [
     ("Gamma", (3, 0.5), stats.gamma(3, scale=2)),
     ("Beta", (2, 3), stats.beta(2, 3)),
     ("Uniform", (0.2, 7), stats.uniform(0.2, 6.8)),
+    ("LogUniform", (0.2, 7), stats.loguniform(0.2, 7)),
     ("Exponential", (0.25,), stats.expon(scale=4)),
     ("HalfNormal", (4,), stats.halfnorm(scale=4)),
 ]

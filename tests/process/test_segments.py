@@ -91,9 +91,9 @@ def test_a_row_meets_an_event_whose_time_differs_by_rounding(row, at):
     assert model.propensities([[1]], 0.3 - 1e-12).item() == 1
 
 
-def test_events_at_one_instant_act_together_and_see_that_time():
+def test_events_at_one_instant_act_in_order_and_see_that_time():
     bound = bind(
         rn.parse("A -> B @ 1\nat 30 * dt: A = B\nat 3: B = A + floor(time)\ndt = 0.1 + 1e-17")
     )
     ((time, events),) = timetable(bound).items()
-    assert after_events(bound, np.array([[1.0, 2]]), time, events).tolist() == [[2, 4]]
+    assert after_events(bound, np.array([[1.0, 2]]), time, events).tolist() == [[2, 5]]

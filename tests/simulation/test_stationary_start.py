@@ -57,3 +57,31 @@ def test_a_snapshot_of_the_telegraph_gene_is_poisson_beta(method):
 def test_growth_without_bound_is_refused():
     with pytest.raises(rn.InputError, match="no stationary distribution"):
         rn.simulate(rn.parse("start stationary\nX -> 2 X @ 1\nX = 1"), [1])
+
+
+SIS = """
+start stationary
+S + I -> 2 I @ {beta}
+S -> I @ {imports}
+I -> S @ 1
+S = {size} - I
+I = {cases}
+"""
+
+
+@pytest.mark.parametrize(
+    ("size", "imports", "cases"), [(100, 2e-4, 0), (20, 1e-3, 0), (20, 1e-3, 10), (150, 1e-3, 75)]
+)
+def test_an_epidemic_that_waits_for_rare_imports_reaches_its_stationary_law(size, imports, cases):
+    model = rn.parse(SIS.format(beta=2 / size, imports=imports, size=size, cases=cases))
+    x = np.arange(size)
+    masses = np.cumprod([1, *((2 * x / size + imports) * (size - x) / (x + 1))])
+    draws = model.initial(200 if size > 20 else 4000, seed=1)[:, 1]
+    assert_mean_is(draws, masses @ np.arange(size + 1) / masses.sum())
+
+
+def test_a_wait_that_is_too_long_is_refused_with_a_start_that_needs_none():
+    text = SIS.format(beta=2e-4, imports=1e-7, size=10_000, cases=0)
+    with pytest.raises(rn.FilterError, match="I can be absent for ages .* near S = 5000, I = 5000"):
+        rn.parse(text).initial(5, seed=1)
+    assert_mean_is(rn.parse(text).with_params(I=5000).initial(20, seed=1)[:, 1], 4999)

@@ -1,24 +1,37 @@
 """From the lines of a model file to a Network."""
 
 import datetime
+import re
 from collections.abc import Iterator
 
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn import times
 from rn_ssm.formats.rn.inventory import Inventory, reaction_names
 from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, ObserveLine, ReactionLine, located
-from rn_ssm.formats.rn.scope import CONSTANT, MOVING, STATE, Change, Kind, Scope, in_order_of_use
-from rn_ssm.formats.rn.syntax import called_name, comma_separated
+from rn_ssm.formats.rn.scope import (
+    CONSTANT,
+    MOVING,
+    STATE,
+    Change,
+    Kind,
+    Scope,
+    as_seen_by,
+    in_order_of_use,
+)
+from rn_ssm.formats.rn.syntax import NAME, called_name, comma_separated, names_written
 from rn_ssm.model import parts
 from rn_ssm.model.arithmetic import without_factor
+from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
-from rn_ssm.model.network import TIME_UNITS, Network
+from rn_ssm.model.network import Network
 from rn_ssm.model.parts import DRIFTS, Assignment, Draw, Event, Observation, Reaction
 
 MAX_ORDER = 20
+
+_INITIAL = re.compile(rf"\binitial\(\s*({NAME})\s*\)")
+_WITH_UNIT = re.compile(r"(.*?)\s*\b(second|minute|hour|day|week|year)s?")
 
 
 def assemble(lines: Inventory) -> Network:
@@ -30,15 +43,13 @@ class _Assembly:
     def __init__(self, lines: Inventory) -> None:
         self.lines = lines
         self.switched = lines.switched()
-        self.scope = Scope(lines.kinds(), self.switched)
-        self.start = times.start_of(lines.clock[0]) if lines.clock else 0.0
-        unit = lines.settings.get("time in")
-        self.time_unit = unit.text if unit else None
+        self.clock = lines.clock
+        self.scope = Scope(lines.kinds(), self.switched, self.clock)
         self.covariates = tuple(
             parts.Covariate(name, any(line.as_steps for line in own), own[0].where)
             for name, own in lines.covariates.items()
         )
-        start_time = 0.0 if isinstance(self.start, datetime.datetime) else self.start
+        start_time = 0.0 if isinstance(self.clock.start, datetime.datetime) else self.clock.start
         for covariate in self.covariates:
             self.scope.add_covariate(covariate, start_time)
 
@@ -46,8 +57,8 @@ class _Assembly:
         lines = self.lines
         timed = self._timed_events()
         formulas = self._formulas()
-        events = [self._event(line, time) for time, line in timed]
-        events += [self._event(line, None) for line in lines.events if not line.timed]
+        events = [self._event(line, time, place) for place, (time, line) in enumerate(timed)]
+        events += [self._event(line, None, 0) for line in lines.events if not line.timed]
         reals = [self._drift(line) for line in lines.drifts]
         reals += [parts.Real(name, where) for name, where in self.switched.items()]
         assignments = [self._assignment(line) for line in lines.values]
@@ -60,9 +71,9 @@ class _Assembly:
             events=tuple(events),
             formulas=formulas,
             declared=tuple(lines.declared),
-            start=self.start,
+            start=self.clock.start,
             source=lines.source,
-            time_unit=self.time_unit,
+            time_unit=self.clock.unit,
             step=self._step(),
             noises=tuple(map(self._noise, lines.noises)),
             reals=tuple(reals),
@@ -70,8 +81,17 @@ class _Assembly:
             covariates=self.covariates,
             per_series=lines.per_series(),
             is_stationary="start" in lines.settings,
+            stated_periods={
+                column: self._period(line)
+                for line in lines.observations
+                for column in line.columns
+                if line.over or line.period
+            },
+            dates=tuple(self.clock.dates.items()),
         )
         _check_priors(network)
+        _check_periods(network)
+        _check_initial_counts(network)
         return network
 
     def _formulas(self) -> tuple[Assignment, ...]:
@@ -118,9 +138,11 @@ class _Assembly:
                 raise InputError(
                     f"{line.name!r} has no value. Give it one in a .rn file that imports this one."
                 )
-            value = self.scope.at_start(line.formula).expression()
+            tree = self.scope.at_start(_INITIAL.sub(r"(\1)", line.formula)).tree()
+            value = Expression(tree, line.formula.strip())
             if self.scope.kinds[line.name] == Kind.PARAMETER:
-                self.scope.allow([value.tree], CONSTANT, "a value")
+                bare = names_in(tree).intersection(names_written(_INITIAL.sub("1", line.formula)))
+                self.scope.allow(map(symbol, bare), CONSTANT, "a value")
             self.scope.allow([value.tree], (*STATE, Kind.COVARIATE), "a starting count")
         return Assignment(line.name, value, line.where)
 
@@ -168,6 +190,17 @@ class _Assembly:
                 self.scope.require_unchanging(law.arguments[size:], "a covariance")
         return Observation(line.columns, law, line.where)
 
+    def _period(self, line: ObserveLine) -> parts.Period:
+        if not line.over:
+            return line.period
+        with located(line.where):
+            match = _WITH_UNIT.fullmatch(line.over.strip())
+            length = self.scope.at_start((match[1] or "1") if match else line.over).tree()
+            if not (length.is_Number and 0 < length < sp.oo):
+                raise InputError("a period must be a number above 0, as in 'over 7'.")
+            unit = self.clock.length_of(TIME_UNITS[f"{match[2]}s"], "this period") if match else 1
+        return float(length) * unit
+
     def _timed_events(self) -> list[tuple[Expression, EventLine]]:
         """Sorted if all their times are numbers, and otherwise as written.
 
@@ -175,25 +208,24 @@ class _Assembly:
         """
         timed = [(self._time_of(line), line) for line in self.lines.events if line.timed]
         if all(time.tree.is_Number for time, _ in timed):
-            timed.sort(key=lambda pair: float(pair[0].tree))
+            timed.sort(key=lambda pair: float(f"{float(pair[0].tree):.15g}"))  # 0.3 is 3 × 0.1
         scheduled = {name for name, kind in self.scope.kinds.items() if kind == Kind.PARAMETER}
         scheduled -= self.scope.switched
         self.scope.schedule(
-            Change(time.tree, {x: text for x, text in line.changes if x in scheduled}, line.where)
+            Change(
+                time.tree,
+                {x: text for x, text in line.changes if x in scheduled and text != x},
+                line.where,
+            )
             for time, line in timed
         )
         return timed
 
     def _time_of(self, line: EventLine) -> Expression:
         with located(line.where):
-            if not times.looks_like_date(line.trigger):
-                return self.scope.expression(line.trigger, CONSTANT, "an event's time")
-            if not isinstance(self.start, datetime.datetime):
-                raise InputError("an event on a date needs a start date, as in time = 1978-01-21.")
-            elapsed = times.read_date(line.trigger) - self.start
-        return Expression(sp.Float(elapsed / TIME_UNITS[self.time_unit or "days"]), line.trigger)
+            return self.scope.expression(line.trigger, CONSTANT, "an event's time")
 
-    def _event(self, line: EventLine, time: Expression | None) -> Event:
+    def _event(self, line: EventLine, time: Expression | None, place: int) -> Event:
         scope = self.scope
         changes: dict[str, Expression] = {}
         with located(line.where):
@@ -207,8 +239,32 @@ class _Assembly:
                         f"this event can set {Kind.SPECIES} and {Kind.PARAMETER}, once each, "
                         f"but not {name!r}."
                     )
-                changes[name] = scope.expression(text, MOVING if time else STATE, "this event")
+                if text == name:
+                    changes[name] = Expression(symbol(name), text)
+                    continue
+                value = scope.expression(text, MOVING if time else STATE, "this event")
+                if scope.kinds[name] != Kind.PARAMETER or name in self.switched:
+                    value = value._replace(tree=as_seen_by(value.tree, place))
+                changes[name] = value
         return Event(line.timed, trigger, tuple(changes.items()), line.where)
+
+
+def _check_periods(network: Network) -> None:
+    for columns, law, where in network.observations:
+        is_count = not names_in(*law.arguments).isdisjoint(network.counters)
+        if columns[0] in network.stated_periods and not is_count:
+            raise InputError(
+                f"{where}: only firings are counted over a period, and {law.text} names no "
+                "reaction. Name one, as in 'onset: E -> I @ k' and Poisson(onset)."
+            )
+
+
+def _check_initial_counts(network: Network) -> None:
+    """A parameter is one number, so it cannot follow a start that is drawn."""
+    drawn = network.dependents(each.name for each in network.start_laws)
+    for name, _, where in network.assignments:
+        if name in drawn and name in network.parameters:
+            raise InputError(f"{where}: the parameter {name!r} cannot use a start that is random.")
 
 
 def _check_priors(network: Network) -> None:

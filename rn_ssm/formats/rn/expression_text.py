@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.syntax import Syntax
+from rn_ssm.formats.rn.syntax import MOMENT, Syntax
 from rn_ssm.model import arithmetic
 from rn_ssm.model.expressions import Expression
 from rn_ssm.model.families import FAMILIES
@@ -88,15 +88,21 @@ class Formula:
         text: The formula.
         known: The meaning of each name that it may use.
         counts: The symbols of the species and of the reactions' firings.
+        time_of: The number that a date or a clock time stands for.
     """
 
     def __init__(
-        self, text: str, known: Mapping[str, Meaning], counts: frozenset[sp.Symbol] = frozenset()
+        self,
+        text: str,
+        known: Mapping[str, Meaning],
+        counts: frozenset[sp.Symbol] = frozenset(),
+        time_of: Callable[[str], float] = float,
     ) -> None:
         self._syntax = Syntax(text, lambda word: known[word].size if word in known else 1)
         self._error = self._syntax.error
         self._known = known
         self._counts = counts
+        self._time_of = time_of
         self._trees: dict[Position, sp.Expr] = {}
         self.text = self._syntax.text
         self.size = self._syntax.size
@@ -104,7 +110,7 @@ class Formula:
 
     def tree(self, position: Position = Position.POLYNOMIAL) -> sp.Expr:
         if position not in self._trees:
-            self._trees[position] = self._number(self._syntax.root, 0, position)
+            self._trees[position] = self._whole(self._syntax.root, position)
         return self._trees[position]
 
     def expression(self) -> Expression:
@@ -160,7 +166,14 @@ class Formula:
         raise self._error(f"needs a list of {size} means, then a list of {size} rows of covariance")
 
     def _numbers(self, nodes: Sequence[ast.expr]) -> tuple[sp.Expr, ...]:
-        return tuple(self._number(node, 0, Position.POLYNOMIAL) for node in nodes)
+        return tuple(self._whole(node, Position.POLYNOMIAL) for node in nodes)
+
+    def _whole(self, node: ast.expr, position: Position) -> sp.Expr:
+        """A whole value or argument. Only that may be `inf`, as a NegativeBinomial's size may."""
+        word = self._syntax.words[node.id] if isinstance(node, ast.Name) else ""
+        if word in ("inf", "Inf") and word not in self._known:
+            return sp.oo
+        return self._number(node, 0, position)
 
     def _number(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
         """The node as a number; a comparison counts as 1 or 0."""
@@ -270,7 +283,7 @@ class Formula:
 
     def _leaf(self, word: str, depth: int, position: Position) -> sp.Expr:
         if _is_number(word):
-            return arithmetic.number(float(word))
+            return arithmetic.number(self._time_of(word) if MOMENT.fullmatch(word) else float(word))
         if word in self._known:
             meaning = self._known[word]
             self._reach(depth + meaning.depth)

@@ -1,5 +1,6 @@
 """A model file's lines sorted by kind, with the names that they define checked."""
 
+import datetime
 from collections.abc import Iterable
 
 from rn_ssm.errors import InputError
@@ -16,7 +17,7 @@ from rn_ssm.formats.rn.lines import (
 )
 from rn_ssm.formats.rn.scope import Kind
 from rn_ssm.formats.rn.syntax import called_name
-from rn_ssm.formats.rn.times import separate_events
+from rn_ssm.formats.rn.times import Clock, separate_events
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
 LIMITS = {"species": 2000, "reactions": 5000, "events": 2000, "'when' events": 20, "columns": 500}
@@ -45,9 +46,17 @@ def reaction_names(line: ReactionLine) -> list[str | None]:
 
 
 class Inventory:
-    """Lines come in any order, so the names are gathered before any formula is read."""
+    """Lines come in any order, so the names are gathered before any formula is read.
 
-    def __init__(self, lines: list[Line], source: str) -> None:
+    Args:
+        lines: Those of the file and of its imports.
+        source: The file's name in messages.
+        dates: The time of any date that does not lie where the plain calendar has it.
+    """
+
+    def __init__(
+        self, lines: list[Line], source: str, dates: Iterable[tuple[datetime.datetime, float]] = ()
+    ) -> None:
         self.source = source
         self.reactions = [line for line in lines if isinstance(line, ReactionLine)]
         self.observations = [line for line in lines if isinstance(line, ObserveLine)]
@@ -56,10 +65,8 @@ class Inventory:
         self.settings = _settings(lines)
         self.covariates = _covariates(lines)
         self.series_values = [line for line in lines if isinstance(line, SeriesValueLine)]
-        events = (line for line in lines if isinstance(line, EventLine))
-        self.events = separate_events(events, LIMITS["events"])
 
-        self.clock: list[DefinitionLine] = []
+        self.starts: list[DefinitionLine] = []
         self.values: list[DefinitionLine] = []
         self.formulas: list[DefinitionLine] = []
         self.draws: list[DefinitionLine] = []
@@ -69,6 +76,10 @@ class Inventory:
             if isinstance(line, DefinitionLine):
                 self._place_of(line).append(line)
 
+        unit = self.settings.get("time in")
+        self.clock = Clock(next(iter(self.starts), None), unit.text if unit else None, dict(dates))
+        events = (line for line in lines if isinstance(line, EventLine))
+        self.events = separate_events(events, LIMITS["events"], self.clock)
         self._check_size()
         self._check_names()
 
@@ -88,8 +99,8 @@ class Inventory:
         kinds = self.kinds()
         found: dict[str, str] = {}
         for line in self.events:
-            for name, _ in line.changes:
-                if not line.timed and kinds.get(name) == Kind.PARAMETER:
+            for name, text in line.changes:
+                if not line.timed and text != name and kinds.get(name) == Kind.PARAMETER:
                     found.setdefault(name, line.where)
         return found
 
@@ -102,7 +113,7 @@ class Inventory:
 
     def _place_of(self, line: DefinitionLine) -> list[DefinitionLine]:
         if line.name == "time":
-            return self.clock
+            return self.starts
         if line.sign == "=":
             return self.values
         if line.sign == ":=":
@@ -138,7 +149,7 @@ class Inventory:
                 raise InputError(
                     f"{where}: 'time' cannot be the name of a species, a reaction or a covariate."
                 )
-        for line in self.clock + self.formulas + self.drifts + self.noises:
+        for line in self.starts + self.formulas + self.drifts + self.noises:
             if line.per_series:
                 raise InputError(f"{line.where}: only a value or a prior can be 'per series'.")
         for line in self.drifts + self.noises:
@@ -147,7 +158,7 @@ class Inventory:
                     f"{line.where}: {line.name!r} is a species, so it cannot be a "
                     f"{called_name(line.formula)}."
                 )
-        _once(_places(self.clock))
+        _once(_places(self.starts))
         _once(_places(self.values + self.formulas))
         _once(_places(self.draws + self.formulas))
         _once(_places(self.drifts + self.formulas))

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 from rn_ssm.errors import InputError
 from rn_ssm.files import split_lines
 from rn_ssm.formats.rn.syntax import NAME, comma_separated
-from rn_ssm.model.network import TIME_UNITS
-from rn_ssm.model.parts import Side
+from rn_ssm.model.dates import TIME_UNITS
+from rn_ssm.model.parts import SINCE_PREVIOUS, Side
 
 MAX_LINE = 200_000
 
 _COLUMN = r'"(?:[^"]|"")+"' + r"|'[^']+'|[^\s,~\"']+"
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#])*+""")
 _OBSERVE = re.compile(rf"observe\s+((?:{_COLUMN})(?:\s*,\s*(?:{_COLUMN}))*)\s*~(.*)")
+_PERIOD = re.compile(r"(?<=\))\s*(?:over\b(.+)|since\s+previous)$")
 _DEFINITION = re.compile(rf"({NAME})\s*(:=|=|~)(.*)")
 _PATH = r'"[^"]+"' + r"|'[^']+'"
 _IMPORT = re.compile(rf"import\s+({_PATH})(?:\s+with\s+molecules\s*=\s*(.+))?")
@@ -32,8 +33,8 @@ _COVARIATE = re.compile(
 )
 _SERIES_VALUE = re.compile(rf"({NAME})\s*=\s*(\S+)\s+for\s+({_LABEL})")
 _PER_SERIES = re.compile(r"\sper\s+series$")
-_SPECIES = re.compile(rf"species\s+({NAME}(?:\s*,\s*{NAME})*+)")
-_EVENT = re.compile(r"(at|when)\s(.+):([^:]*)")
+_NAMES = re.compile(rf"(species|unused)\s+({NAME}(?:\s*,\s*{NAME})*+)")
+_EVENT = re.compile(r"(at|when)\s(.+):(?!\d)((?:[^:]|:\d)*+)")
 _CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
 _REACTION = re.compile(rf"(?:({NAME})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
 _TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({NAME})")
@@ -124,8 +125,19 @@ class SettingLine(NamedTuple):
 
 
 class ObserveLine(NamedTuple):
+    """`over` is the text after that word. `period` is SINCE_PREVIOUS if the line says so."""
+
     columns: tuple[str, ...]
     formula: str
+    where: str
+    over: str | None = None
+    period: str | None = None
+
+
+class UnusedLine(NamedTuple):
+    """`unused a, b`: lines that set these names may have no effect."""
+
+    names: tuple[str, ...]
     where: str
 
 
@@ -139,6 +151,7 @@ Line = (
     | SettingLine
     | SeriesValueLine
     | CovariateLine
+    | UnusedLine
 )
 
 
@@ -182,7 +195,11 @@ def _line_with_quotes(code: str, where: str, folder: Path) -> Line | None:
     """The lines that may quote a name, whose characters must stay as they are."""
     if match := _OBSERVE.fullmatch(code):
         columns = tuple(map(_unquote, re.findall(_COLUMN, match[1])))
-        return ObserveLine(columns, match[2].translate(_TYPOGRAPHY), where)
+        formula = match[2].translate(_TYPOGRAPHY)
+        if stated := _PERIOD.search(formula):
+            period = None if stated[1] else SINCE_PREVIOUS
+            return ObserveLine(columns, formula[: stated.start()], where, stated[1], period)
+        return ObserveLine(columns, formula, where)
     if match := _IMPORT.fullmatch(code):
         return ImportLine(match[1][1:-1], where, checked_molecules(_number_or_text(match[2])))
     if match := _COVARIATE.fullmatch(code):
@@ -197,8 +214,9 @@ def _line_with_quotes(code: str, where: str, folder: Path) -> Line | None:
 
 def _plain_line(code: str, where: str) -> Line | None:
     """A keyword is looked for last, so that it stays free as a name."""
-    if match := _SPECIES.fullmatch(code):
-        return SpeciesLine(tuple(re.findall(NAME, match[1])), where)
+    if match := _NAMES.fullmatch(code):
+        kind = SpeciesLine if match[1] == "species" else UnusedLine
+        return kind(tuple(re.findall(NAME, match[2])), where)
     if match := _DEFINITION.fullmatch(code):
         name, sign, rest = match.groups()
         formula, suffixes = _PER_SERIES.subn("", rest)

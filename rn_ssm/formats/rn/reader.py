@@ -8,6 +8,7 @@ from rn_ssm.errors import FilterWarning, InputError
 from rn_ssm.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
 from rn_ssm.formats.rn.covariate_tables import tables_from_lines
+from rn_ssm.formats.rn.followers import with_followers
 from rn_ssm.formats.rn.inventory import Inventory, species_in
 from rn_ssm.formats.rn.lines import (
     CovariateLine,
@@ -15,12 +16,15 @@ from rn_ssm.formats.rn.lines import (
     ImportLine,
     Line,
     ObserveLine,
+    UnusedLine,
     checked_molecules,
     located,
     read_lines,
 )
 from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
+from rn_ssm.model.idle import idle_lines
 from rn_ssm.model.model import Model, values_of
+from rn_ssm.model.network import Network
 from rn_ssm.model.values import Valuation
 
 MAX_MEGABYTES = 20
@@ -31,7 +35,9 @@ _TEXT = "<model text>"
 _COMPLEMENT = {"=": "~", "~": "="}
 
 
-def load(path: PathLike, molecules: float | str | None = None) -> Model:
+def load(
+    path: PathLike, molecules: float | str | None = None, *, encoding: str | None = None
+) -> Model:
     """Read a model file: SBML if it is XML, and otherwise the `.rn` format.
 
     Args:
@@ -39,8 +45,10 @@ def load(path: PathLike, molecules: float | str | None = None) -> Model:
         molecules: For SBML, the number of molecules in one of the file's units of substance, or
             "units" to convert by the units that it declares. Starts, laws, rules and events are
             all scaled, and counts are then rounded. Without it, amounts are counts as they stand.
+        encoding: That of the file and of the models that it imports, such as "cp1250". By default
+            it is recognised.
     """
-    reader = _Reader()
+    reader = _Reader(encoding)
     lines = reader.file(path, (), checked_molecules(molecules))
     return reader.model(lines, str(path))
 
@@ -60,22 +68,26 @@ def parse(text: str) -> Model:
 
 
 def parse_named(text: str, source: str) -> Model:
-    """As `parse`, with a name for the text in messages."""
-    reader = _Reader()
+    """As `parse`, for a text that this package wrote. Its lines may be without effect."""
+    reader = _Reader(is_strict=False)
     return reader.model(reader.text(text, source, Path(), ()), source)
 
 
 class _Reader:
     """Counts imports across all files, so that no tree of them can grow without end."""
 
-    def __init__(self) -> None:
+    def __init__(self, encoding: str | None = None, is_strict: bool = True) -> None:
+        self.encoding = encoding
+        self.is_strict = is_strict
+        # The lines that another format was turned into. They mean what that format says.
+        self.translated: list[Line] = []
         self.imports = 0
         self.warnings: list[str] = []
         self.counts: list[Count] = []
 
     def model(self, lines: list[Line], source: str) -> Model:
         """The model of these lines. Only one that is valid gives its warnings."""
-        inventory = Inventory(lines, source)
+        inventory = Inventory(with_followers(lines, self.translated, self.is_strict), source)
         network = assemble(inventory)
         valuation = Valuation(network, (), tables_from_lines(network, inventory.covariates))
         series_values: dict[str, dict[str, float]] = {}
@@ -90,14 +102,26 @@ class _Reader:
             valuation.check_own()
         except InputError as error:
             raise with_advice(error, counts, values_of(model)) from None
+        if self.is_strict:
+            self._refuse_idle_lines(network, lines)
         for message in (*self.warnings, *lost_counts(counts, values_of(model))):
             warnings.warn(message, FilterWarning, stacklevel=3)
         return model
 
+    def _refuse_idle_lines(self, network: Network, lines: list[Line]) -> None:
+        unused = {name for line in lines if isinstance(line, UnusedLine) for name in line.names}
+        translated = {line.where for line in self.translated}
+        for name, where, cause in idle_lines(network):
+            if name not in unused and where not in translated:
+                raise InputError(
+                    f"{where}: this line has no effect, because {cause}. Correct it or remove it. "
+                    f"To keep it as it is, add the line 'unused {name}'."
+                )
+
     def file(
         self, path: PathLike, importers: tuple[Path, ...], molecules: float | str | None
     ) -> list[Line]:
-        text = decode(read_bytes(path, MAX_MEGABYTES), path)
+        text = decode(read_bytes(path, MAX_MEGABYTES), path, self.encoding)
         real = Path(path).resolve()
         if real in importers:
             raise InputError(f"{path} imports itself.")
@@ -141,6 +165,7 @@ class _Reader:
         translation = read_sbml(text, source, molecules)
         self.warnings += translation.warnings
         self.counts += translation.counts
+        self.translated += translation.lines
         return translation.lines
 
 

@@ -11,6 +11,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.expression_text import Formula, Meaning
 from rn_ssm.formats.rn.lines import DefinitionLine, located
 from rn_ssm.formats.rn.syntax import MAX_TOKENS, names_written
+from rn_ssm.formats.rn.times import Clock
 from rn_ssm.model.expressions import TIME, Expression, names_in, symbol
 from rn_ssm.model.functions import Earliest, Group, Lookup, StepLookup
 from rn_ssm.model.parts import Assignment, Covariate
@@ -39,6 +40,7 @@ _UNNAMED = (Kind.PARAMETER, Kind.CLOCK, Kind.FORMULA)
 
 MAX_TOTAL_TOKENS = 300_000
 MAX_CHANGES = 500
+_TINY = 1e-300
 
 Named = TypeVar("Named", Assignment, DefinitionLine)
 
@@ -59,9 +61,11 @@ class Scope:
     Args:
         kinds: The kind of each name.
         switched: The parameters that `when` events set, which are part of the state.
+        clock: For dates and clock times.
     """
 
-    def __init__(self, kinds: Mapping[str, Kind], switched: Iterable[str]) -> None:
+    def __init__(self, kinds: Mapping[str, Kind], switched: Iterable[str], clock: Clock) -> None:
+        self.clock = clock
         self.kinds = {**kinds, "time": Kind.CLOCK}
         self.switched = frozenset(switched)
         counted = (name for name, kind in kinds.items() if kind in _COUNTED)
@@ -119,12 +123,12 @@ class Scope:
         latest = dict(self._running)
         history: dict[str, list[tuple[Meaning, sp.Basic]]] = {}
         sizes: dict[str, int] = {}
-        for time, texts, where in changes:
+        for place, (time, texts, where) in enumerate(changes):
             with located(where):
                 new = {name: self._new_value(text, time, latest) for name, text in texts.items()}
                 latest.update(new)
                 for name, meaning in new.items():
-                    history.setdefault(name, []).append((meaning, Earliest(time) <= TIME))
+                    history.setdefault(name, []).append((meaning, Earliest(time, place) <= TIME))
                     sizes[name] = sizes.get(name, 0) + meaning.size
                     if len(history[name]) > MAX_CHANGES or sizes[name] > MAX_TOKENS:
                         raise InputError(f"{name!r} changes too often; the limit is {MAX_CHANGES}.")
@@ -159,13 +163,23 @@ class Scope:
         return tuple(formulas)
 
     def _read(self, text: str, meanings: Mapping[str, Meaning]) -> Formula:
-        formula = Formula(text, meanings, self._counts)
+        self.clock.refuse_other_dates(text)
+        formula = Formula(text, meanings, self._counts, self.clock.time_of)
         self._tokens += formula.size
         if self._tokens > MAX_TOTAL_TOKENS:
             raise InputError(
                 f"the model's formulas have more than {MAX_TOTAL_TOKENS:,} parts when written out."
             )
         return formula
+
+
+def as_seen_by(tree: sp.Expr, place: int) -> sp.Expr:
+    """The tree for the timed event in this place, which comes before the changes from there on.
+
+    Each of those holds only once its instant is past.
+    """
+    later = (each for each in tree.atoms(Earliest) if each.args[1] >= place)
+    return tree.xreplace({each: _TINY - Earliest(-each.args[0]) for each in later})
 
 
 def in_order_of_use(lines: list[Named], uses: Mapping[str, Iterable[str]]) -> tuple[Named, ...]:

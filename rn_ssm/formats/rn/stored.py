@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import re
 from typing import Any
 
 from rn_ssm.formats.rn.assembly import assemble
+from rn_ssm.formats.rn.followers import with_followers
 from rn_ssm.formats.rn.inventory import Inventory
 from rn_ssm.formats.rn.lines import read_line
 from rn_ssm.model.layout import extras_of, laid_out
@@ -23,16 +25,27 @@ def stored_form(network: Network) -> dict[str, Any]:
         "per_series": network.per_series,
         "measurement": network.measurement,
         "extras": extras_of(network),
+        "counter_groups": network.counter_groups,
+        "dates": network.dates,
     }
 
 
 @functools.lru_cache(maxsize=32)
 def restored(
-    source: str, lines: tuple, per_series: tuple, measurement: tuple | None, extras: tuple
+    source: str,
+    lines: tuple,
+    per_series: tuple,
+    measurement: tuple | None,
+    extras: tuple,
+    counter_groups: tuple,
+    dates: tuple,
 ) -> Network:
     """The network again. A worker gets its model anew with each job, and reads it only once."""
-    network = assemble(Inventory([read_line(*line) for line in lines], source))
+    read = [read_line(*line) for line in lines]
+    # Up to 0.2, an event did not say which values follow it. In SBML none do.
+    from_sbml = [line for line in read if re.search(r"\.(xml|sbml), ", line.where)]
+    network = assemble(Inventory(with_followers(read, from_sbml, is_strict=False), source, dates))
     network = dataclasses.replace(network, per_series=per_series)
     if measurement:
         network = with_linear_gaussian(network, *measurement)
-    return laid_out(network, extras)[0]
+    return laid_out(network, extras, counter_groups)[0]

@@ -3,14 +3,20 @@
 import ast
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from rn_ssm.errors import InputError
 
 NAME = r"[^\W\d]\w*"
 MAX_TOKENS = 20_000
 
+# A date. With a month or a day of one digit, as in 1000-5-1, the year must be a likely one.
+_DAY = r"\d{4}-[01]\d-[0-3]\d|(?:1[5-9]|2[01])\d\d-\d\d?-\d\d?"
+CLOCK_TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?"
+MOMENT = re.compile(rf"(?:(?:{_DAY})(?:[T ](?:{CLOCK_TIME}|\d\d))?|{CLOCK_TIME})(?![\w.])")
+
 _TOKEN = re.compile(
+    rf"(?P<moment>{MOMENT.pattern})|"
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=(),\[\]])|(?P<other>\S)"
 )
@@ -92,6 +98,19 @@ def names_written(text: str) -> list[str]:
     tokens = [(x.lastgroup, x[0]) for x in _TOKEN.finditer(text[: 100 * MAX_TOKENS])]
     pairs = itertools.pairwise([*tokens, (None, "")])
     return [word for (kind, word), (_, following) in pairs if kind == "name" and following != "("]
+
+
+def substituted(text: str, texts: Mapping[str, str]) -> str:
+    """The formula with another text, in brackets, for each of these names."""
+
+    def replaced(token: re.Match[str]) -> str:
+        is_call = text[token.end() :].lstrip().startswith("(")
+        return f"({texts[token[0]]})" if token[0] in texts and not is_call else token[0]
+
+    result = _TOKEN.sub(replaced, text)
+    if len(result) > 10 * MAX_TOKENS:
+        raise InputError(f"a value has more than {MAX_TOKENS:,} parts when written out.")
+    return result
 
 
 def called_name(text: str) -> str | None:

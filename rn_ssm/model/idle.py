@@ -1,0 +1,76 @@
+"""Lines that seem to have an effect, and have none."""
+
+import difflib
+import re
+from collections.abc import Iterator
+
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.network import Network
+
+# How people name a species' start, as in X0, X_init or initial_X.
+_START_AFFIX = re.compile(r"^(?:initial|init|start)_?|_?(?:0|init|initial|start)$")
+# One wrong letter in five.
+_LIKE_A_TYPO = 0.8
+
+
+def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
+    """For each such line: the name that it sets, its place, and why nothing comes of it."""
+    laws = [each.law for each in network.own_observations]
+    running = _words(
+        *(each.rate.text for each in network.reactions),
+        *(each.value.text for each in network.formulas),
+        *(each.trigger.text for each in network.triggers),
+        *(law.text for law in laws),
+    )
+    for event in network.events:
+        for name, value in event.changes:
+            running |= _words(value.text) - {name}
+    yield from _idle_events(network, running)
+    for name, _, _, where in network.noises:
+        if name not in running:
+            yield name, where, f"no rate is multiplied by the noise {name!r}"
+    used = running | _words(
+        *(each.value.text for each in network.assignments),
+        *(each.law.text for each in network.draws),
+        *(each.trigger.text for each in network.events),
+        *(each.text or "" for each in (*network.noises, *network.reals)),
+        *(each.name for each in network.reals),
+        network.step.text if network.step else "",
+    )
+    yield from _misnamed(network, used)
+    values = {name: value.tree for name, value, _ in network.assignments}
+    for name, law, where in network.priors:
+        if law.family == "Exactly" and values.get(name, law.arguments[0]) != law.arguments[0]:
+            yield name, where, f"{name!r} has another value on a line of its own"
+
+
+def _words(*texts: str) -> set[str]:
+    return {word for text in texts for word in re.findall(r"\w+", text)}
+
+
+def _idle_events(network: Network, running: set[str]) -> Iterator[tuple[str, str, str]]:
+    # An event on a parameter also sets those that are worked out from it.
+    felt = network.inputs(running.difference(network.reported)).union(network.reported)
+    for timed, trigger, changes, where in network.events:
+        for name, _ in changes:
+            if not timed and names_in(trigger.tree).isdisjoint(network.reported):
+                yield name, where, f"{trigger.text!r} uses no count, so it never turns true"
+            elif name not in felt:
+                yield name, where, f"no rate, observation or event uses {name!r} after the start"
+
+
+def _misnamed(network: Network, used: set[str]) -> Iterator[tuple[str, str, str]]:
+    """Values and priors of names that nothing uses, and that are nearly another's."""
+    names = [*network.reported, *(name for name in network.parameters if name in used)]
+    for lines in (network.assignments, network.draws):
+        files = {each.name: each.where.rpartition(", ")[0] for each in lines}
+        for name, _, where in lines:
+            if name in used or name in network.reported:
+                continue
+            lacking = [other for other in names if files.get(other) != files[name]]
+            spellings = {name.casefold(), _START_AFFIX.sub("", name.casefold())}
+            meant = [other for other in network.reported if other.casefold() == name.casefold()]
+            meant += [other for other in lacking if other.casefold() in spellings]
+            meant += difflib.get_close_matches(name, lacking, 1, _LIKE_A_TYPO)
+            if meant:
+                yield name, where, f"nothing uses {name!r}, which is not {meant[0]!r}"
