@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import joblib
@@ -17,11 +17,19 @@ from rn_ssm.errors import FilterError, whole_number
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
-# Workers take seconds to import the libraries, so they are started only for more work than this.
-_WORTH_WORKERS_SECONDS = 15.0
-_COMPILING_SECONDS = 3.0
-_RESTARTS = 3
-_JOBS_PER_WORKER = 4
+
+class _Tuning(NamedTuple):
+    # Workers take seconds to import the libraries, so they start only for more work than this.
+    worth_workers_seconds: float = 15
+    # A first job that is shorter may have been all compilation.
+    compiling_seconds: float = 3
+    # Workers that are killed more often in a row would be killed for ever.
+    restarts: int = 3
+    # In a batch: enough to even out their times.
+    jobs_per_worker: int = 4
+
+
+_TUNING = _Tuning()
 
 
 class Workers:
@@ -60,17 +68,17 @@ class Workers:
                     yield key, result
             except BrokenExecutor:
                 crashes += 1
-                if crashes > _RESTARTS:
+                if crashes > _TUNING.restarts:
                     raise FilterError(
                         f"Workers were killed {crashes} times in a row, most likely for lack of "
                         "memory. Use fewer workers or fewer particles."
                     ) from None
 
     def _weigh_workers(self, seconds: float, jobs_left: float) -> None:
-        """Turn to workers if the rest is worth it. A first job's time may be all compilation."""
-        is_telling = self._is_warm or seconds > _COMPILING_SECONDS
+        """Turn to workers if the rest is worth it."""
+        is_telling = self._is_warm or seconds > _TUNING.compiling_seconds
         self._is_warm = True
-        if is_telling and seconds * jobs_left > _WORTH_WORKERS_SECONDS:
+        if is_telling and seconds * jobs_left > _TUNING.worth_workers_seconds:
             self._count = self._count or joblib.cpu_count()
 
     def _on_workers(
@@ -84,7 +92,7 @@ class Workers:
         # This is `multiprocessing`. Batches keep checkpoints and progress bars up to date, and
         # cloudpickle carries the classes that its own pickle cannot.
         parcels = [cloudpickle.dumps((function, *job)) for job in jobs.items()]
-        size = _JOBS_PER_WORKER * joblib.effective_n_jobs(self._count)
+        size = _TUNING.jobs_per_worker * joblib.effective_n_jobs(self._count)
         with joblib.Parallel(self._count) as parallel:
             for first in range(0, len(parcels), size):
                 calls = [joblib.delayed(_run_parcel)(x) for x in parcels[first : first + size]]

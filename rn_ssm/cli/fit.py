@@ -12,17 +12,10 @@ def run(options: Namespace) -> None:
     model = inputs.model_from(options)
     data = inputs.data_from(options)
     profiled = inputs.names_from(options.profile) or []
+    settings = {name: vars(options)[name] for name in ("starts", "workers", "max_events")}
     with outputs.timed("fit"):
-        result = fit(
-            model,
-            data,
-            options.method,
-            inputs.names_from(options.free),
-            starts=options.starts,
-            seed=options.seed or 0,
-            workers=options.workers,
-            max_events=options.max_events,
-        )
+        free = inputs.names_from(options.free)
+        result = fit(model, data, options.method, free, seed=options.seed or 0, **settings)
     # The estimates come first, so that a failure in what follows does not lose them.
     if not options.json:
         print(result)

@@ -8,9 +8,8 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from rn_ssm.cli.cluster import cluster
 from rn_ssm.cli.parser import build_parser
 from rn_ssm.errors import FilterError, FilterWarning, InputError
 
@@ -36,12 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             outputs.check_targets(options)
             methods.import_methods(options)
-            with cluster(getattr(options, "scheduler", None)):
+            with _cluster(getattr(options, "scheduler", None)):
                 importlib.import_module(f"rn_ssm.cli.{options.module}").run(options)
         sys.stdout.flush()
-    except (InputError, FilterError) as error:
+    except (InputError, ImportError, FilterError) as error:
         _say(f"error: {error}")
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError | ImportError) else 1
     except MemoryError:
         _say("error: out of memory. Ask for fewer particles, paths or times.")
         return 1
@@ -54,10 +53,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         _discard_output()
         _say(f"error: {error.filename or 'the output'}: {error.strerror or error}.")
         return 2
-    except ImportError as error:
-        _say(f"error: {error}")
-        return 2
     return 0
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    """Send joblib's jobs to the Dask scheduler at this address, if there is one."""
+    if address is None:
+        yield
+        return
+    import joblib
+
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout="10s")
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'rn-ssm[cluster]'.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect. {error}") from None
+    with client, joblib.parallel_config(backend="dask"):
+        yield
 
 
 def _discard_output() -> None:

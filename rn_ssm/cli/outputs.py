@@ -1,7 +1,5 @@
 """Output files, which are written whole or not at all."""
 
-from __future__ import annotations
-
 import io
 import json
 import os
@@ -12,15 +10,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from rn_ssm.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The endings that each flag's file may have. A device or a pipe has none.
 TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".txt")
@@ -87,13 +82,14 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def write_table(path: str, table: pd.DataFrame) -> None:
-    write(path, table_bytes(path, table))
+    """Write it in the format that the path's ending names."""
+    if ending(path) == ".xlsx":
+        write(path, _workbook(path, table))
+    else:
+        write(path, csv_text(table, "\t" if ending(path) == ".tsv" else ",").encode())
 
 
-def table_bytes(path: str, table: pd.DataFrame) -> bytes:
-    """The table in the format that the path's ending names."""
-    if ending(path) != ".xlsx":
-        return csv_text(table, "\t" if ending(path) == ".tsv" else ",").encode()
+def _workbook(path: str, table: pd.DataFrame) -> bytes:
     from openpyxl.utils.exceptions import IllegalCharacterError
 
     # A workbook has no time zones, so such dates go in as text.
@@ -112,7 +108,8 @@ def table_bytes(path: str, table: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def write_figure(path: str, figure: Figure) -> None:
+def write_figure(path: str, figure: Any) -> None:
+    """Write a matplotlib Figure."""
     image = io.BytesIO()
     figure.savefig(image, format=ending(path)[1:], dpi=130)
     write(path, image.getvalue())

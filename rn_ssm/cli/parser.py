@@ -41,9 +41,7 @@ def build_parser() -> Parser:
         _option(each, "--at", "TIMES", f"other times to estimate at: {_TIMES}")
         _option(each, "--posterior", "F.nc", "average over the draws that sample saved")
         _option(each, "--repeats", "N", "runs of a random method to pool", 1, int)
-        each.add_argument(
-            "--derived", action="store_true", help="report the := formulas and observed firings"
-        )
+        _switch(each, "--derived", "report the := formulas and observed firings")
         _add_workers(each)
         _add_outputs(each, plot="the estimates")
 
@@ -101,6 +99,10 @@ def _option(
     parser.add_argument(flag, metavar=value, help=words, default=default, type=kind)
 
 
+def _switch(parser: Parser, flag: str, words: str) -> None:
+    parser.add_argument(flag, action="store_true", help=words)
+
+
 def _list(parser: Parser, flag: str, value: str, words: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=value, help=words)
 
@@ -115,19 +117,13 @@ def _add_model(parser: Parser) -> None:
 
 def _add_data(parser: Parser) -> None:
     parser.add_argument("data", metavar="DATA", help="a data file, or a name in the catalog")
-    parser.add_argument(
-        "--time",
-        action="append",
-        metavar="COL",
-        help="the time column, or several such as year,week (default: the one named like a time)",
-    )
+    words = "the time column, or several such as year,week (default: the one named like a time)"
+    parser.add_argument("--time", action="append", metavar="COL", help=words)
     _option(parser, "--encoding", "NAME", "of the data file, if not as detected: cp1250, say")
     _option(parser, "--time-format", "FORMAT", "how the times are written, where that is unclear")
     _option(parser, "--names-from", "COL", "in a long table, the column of what was measured")
     _option(parser, "--values-from", "COL", "in a long table, the column of the measurements")
-    parser.add_argument(
-        "--replicates", action="store_true", help="rows at one time are readings of the same state"
-    )
+    _switch(parser, "--replicates", "rows at one time are readings of the same state")
     _option(parser, "--by", "COL", "the column that tells series apart")
     _option(parser, "--sheet", "NAME", "the sheet of a workbook that has several tables")
     _list(parser, "--series", "LABEL", "use only these of the series that --by tells apart")
@@ -154,4 +150,4 @@ def _add_outputs(parser: Parser, plot: str | None, out: str = "F.csv") -> None:
     _option(parser, "--out", out, "write the result to a file; a table may be .csv, .tsv or .xlsx")
     if plot:
         _option(parser, "--plot", "F.png", f"plot {plot}: .png, .pdf or .svg")
-    parser.add_argument("--json", action="store_true", help="print JSON, and nothing else")
+    _switch(parser, "--json", "print JSON, and nothing else")

@@ -27,7 +27,10 @@ def run(options: Namespace) -> None:
 
     failure, unsaved = _save(result, options.out) if options.out else (None, None)
     if options.json:
-        outputs.print_json(_record(result, unsaved))
+        record = {key: result.attrs[key] for key in _ATTRS if key in result.attrs}
+        record["summary"] = _summary(result).to_dict("index")
+        record["warnings"] = result.attrs["warnings"].splitlines()
+        outputs.print_json(record | ({} if unsaved is None else {"draws": unsaved.to_dict("list")}))
     else:
         _print(result, unsaved)
     if failure:
@@ -35,16 +38,17 @@ def run(options: Namespace) -> None:
     if options.plot:
         from rn_ssm.reports.traces import plot_traces  # matplotlib is slow to import
 
-        outputs.write_figure(options.plot, plot_traces(draws_of(result)))
+        outputs.write_figure(
+            options.plot, plot_traces(_draws_table(result).set_index(["chain", "draw"]))
+        )
     if result.attrs["interrupted"]:
         raise KeyboardInterrupt
 
 
 def _save(result: Any, path: str) -> tuple[str | None, pd.DataFrame | None]:
     """Why the file could not be written, and the draws if no other file could take them."""
-    is_table = outputs.ending(path) in outputs.TABLE_ENDINGS
     try:
-        if is_table:
+        if outputs.ending(path) in outputs.TABLE_ENDINGS:
             outputs.write_table(path, _draws_table(result))
         else:
             outputs.write(path, netcdf_bytes(result))
@@ -69,24 +73,10 @@ def _summary(result: Any) -> pd.DataFrame:
     table = posterior_table(result)
     if "correction" in result.attrs:
         shifts = result["importance"]["shift_in_sds"].to_series()
-        shifts.index = [_stored(name) for name in shifts.index]
+        titles = (title.partition("[") for title in shifts.index)  # as in k[London]
+        shifts.index = [stored_names([name])[0] + "".join(label) for name, *label in titles]
         table["shift_in_sds"] = shifts
     return table
-
-
-def _stored(title: str) -> str:
-    """A name such as "k[London]", as the posterior has it."""
-    name, bracket, label = title.partition("[")
-    return stored_names([name])[0] + bracket + label
-
-
-def _record(result: Any, unsaved: pd.DataFrame | None) -> dict[str, Any]:
-    record = {key: result.attrs[key] for key in _ATTRS if key in result.attrs}
-    record["summary"] = _summary(result).to_dict("index")
-    record["warnings"] = result.attrs["warnings"].splitlines()
-    if unsaved is not None:
-        record["draws"] = unsaved.to_dict("list")
-    return record
 
 
 def _print(result: Any, unsaved: pd.DataFrame | None) -> None:

@@ -26,7 +26,8 @@ class Checkpoint:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
         if not content:
-            self._append({"kind": _KIND, "format_version": FORMAT_VERSION, "seed": seed} | settings)
+            first = {"kind": _KIND, "format_version": FORMAT_VERSION, "seed": seed}
+            self._append(json.dumps(first | settings))
             return
         header, *lines = content.split(b"\n")
         self._check_header(header, settings if any_seed else settings | {"seed": seed})
@@ -34,21 +35,19 @@ class Checkpoint:
         for number, line in enumerate(lines[:-1], 2):
             self._restore(line, number)
         if not lines:
-            self._write(b"\n")
+            self._append("")
         elif lines[-1]:
             os.truncate(self._path, len(content) - len(lines[-1]))
 
     def add(self, replicate: int, trial: Trial) -> None:
-        self._append({"replicate": replicate, **trial})
+        self._append(json.dumps({"replicate": replicate, **trial}))
 
     def _check_header(self, line: bytes, settings: dict[str, Any]) -> None:
         header = _parsed(line)
         version = header.get("format_version")
         self.seed = header.get("seed", 0)
         if header.get("kind") != _KIND or not isinstance(version, int):
-            raise InputError(
-                f"{self._path}, line 1: is not a study's checkpoint. Choose a new file."
-            )
+            raise InputError(f"{self._path}, line 1: is not a study's checkpoint. Choose another.")
         if version > FORMAT_VERSION:
             raise InputError(f"{self._path}: has format {version}, which needs a newer rn_ssm.")
         if changed := [name for name, value in settings.items() if header.get(name) != value]:
@@ -70,13 +69,10 @@ class Checkpoint:
                 "will be run again."
             )
 
-    def _append(self, record: dict[str, Any]) -> None:
-        self._write(json.dumps(record).encode() + b"\n")
-
-    def _write(self, content: bytes) -> None:
+    def _append(self, line: str) -> None:
         try:
             with self._path.open("ab") as file:
-                file.write(content)
+                file.write(f"{line}\n".encode())
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:

@@ -37,14 +37,17 @@ def compare(
     Args:
         model: From `load` or `parse`.
         data: A DataFrame or a path.
-        methods: Names, classes or results of `method`. 'all' stands for every built-in method that
-            takes the model.
+        methods: Names, classes or results of `method`, 'auto' among them. 'all' stands for every
+            other built-in method that takes the model.
         repeats: The runs of each random method.
         seed: Makes the result repeatable, but for the times.
         workers: The number of processes. By default they start only for long work.
         reference: 'auto' is 'exact' where that is not much slower than particles, and otherwise as
             many particles as take seconds. Or pass any unbiased method, or None.
         max_events: The most events on one simulated path between two times.
+
+    Returns:
+        A Comparison, with a run for each repeat and method.
     """
     count = whole_number(repeats, "repeats")
     check_reference(reference)

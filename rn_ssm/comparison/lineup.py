@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from rn_ssm.errors import InputError
 from rn_ssm.filters.methods import Method, MethodLike, as_method
@@ -17,6 +17,7 @@ Methods: TypeAlias = MethodLike | Iterable[MethodLike]
 ALL = "all"
 # There, the exact filter gives up on a series that needs more multiplications: some seconds.
 _EXACT_WORK = 1e10
+_LIBRARIES = ("rn_ssm", "particles", "builtins", "typing")
 
 
 def lineup(methods: Methods, model: Model) -> list[Method]:
@@ -65,25 +66,16 @@ def fingerprint(method: Method) -> str | None:
     """What a label may hide: a method's options, and the source of a user's class."""
     if method.name is not None:
         return None if method.label == method.definition else method.definition
-    classes = [each for each in method.filter_class.__mro__ if _is_users(each)]
-    source = "".join(map(_source, classes))
+    classes = method.filter_class.__mro__
+    source = "".join(
+        _source(x) for x in classes if x.__module__.partition(".")[0] not in _LIBRARIES
+    )
     return f"{method.definition} {hashlib.sha256(source.encode()).hexdigest()[:16]}"
 
 
-def _is_users(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] not in ("rn_ssm", "particles", "builtins", "typing")
-
-
-def _source(cls: type) -> str:
+def _source(thing: Any) -> str:
     """In a notebook, Python can find the source of functions but not that of classes."""
-    if source := _source_if_known(cls):
-        return source
-    functions = filter(inspect.isfunction, vars(cls).values())
-    return "".join(map(_source_if_known, functions))
-
-
-def _source_if_known(thing: object) -> str:
     try:
-        return inspect.getsource(thing)  # type: ignore[arg-type]
+        return inspect.getsource(thing)
     except (OSError, TypeError):
-        return ""
+        return "".join(map(_source, filter(inspect.isfunction, vars(thing).values())))

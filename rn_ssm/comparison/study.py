@@ -36,7 +36,6 @@ class _Design(NamedTuple):
     at: Floats | None
     methods: list[Method]
     reference: MethodLike | None
-    max_events: int
 
 
 def study(
@@ -67,6 +66,9 @@ def study(
         reference: As in `compare`. None skips it, and with it most of the cost and the verdict.
         checkpoint: A file that saves each replicate as it ends. A later call resumes from it.
         max_events: The most events on one simulated path between two times.
+
+    Returns:
+        A Comparison, with a run for each replicate and method.
     """
     network = bind(model).network
     truth = truth or model
@@ -82,14 +84,14 @@ def study(
         None if at is None else model_times(network, at, "at", sort=True),
         lineup(methods, model),
         reference,
-        whole_number(max_events, "max_events"),
     )
     count = whole_number(replicates, "replicates")
     pool = Workers(workers)
     number = seed_number(seed)
     trials: dict[int, Trial] = {}
     if checkpoint is not None:
-        saved = Checkpoint(checkpoint, _settings(design), number, any_seed=seed is None)
+        settings = _settings(design) | {"max_events": whole_number(max_events, "max_events")}
+        saved = Checkpoint(checkpoint, settings, number, any_seed=seed is None)
         number = saved.seed
         trials = saved.trials
 
@@ -119,7 +121,6 @@ def _settings(design: _Design) -> dict[str, object]:
         "methods": list(map(str, design.methods)),
         "methods' options or code": fingerprints or None,
         "reference": reference,
-        "max_events": design.max_events,
     }
 
 

@@ -54,23 +54,20 @@ def _scores(
 ) -> dict[str, Any]:
     try:
         run = timed_run(task, method, key)
-        warning = run.warning
     except (InputError, FilterError) as error:
         return {"failure": str(error)}
     mean = run.read("mean")
     scores: dict[str, Any] = {"loglik": run.loglik, "seconds": run.seconds}
-    if warning:
-        scores["warning"] = warning
+    if run.warning:
+        scores["warning"] = run.warning
     if reference is not None:
         scores["error"] = distance(mean, reference.mean, reference.sd)
         scores["loglik_error"] = run.loglik - reference.loglik
     if truth is not None:
         # A band is read in whole counts, so that one with no width can hold the truth.
-        low = run.read("quantile", 0.05)
-        high = run.read("quantile", 0.95)
-        for edge in (low, high):
-            counts = edge[:, : len(task.model.species)]
-            np.rint(counts, out=counts)
+        edges = np.array([run.read("quantile", level) for level in (0.05, 0.95)])
+        is_count = np.arange(truth.shape[1]) < len(task.model.species)
+        low, high = np.where(is_count, np.rint(edges), edges)
         scores["mse_mode"] = float(((run.read("mode") - truth) ** 2).sum(axis=1).mean())
         scores["mse_mean"] = float(((mean - truth) ** 2).sum(axis=1).mean())
         scores["coverage"] = float(((low <= truth) & (truth <= high)).mean())

@@ -106,13 +106,12 @@ def _psis(log_weights: Floats) -> tuple[Floats, float]:
 def posterior_table(posterior: Any) -> pd.DataFrame:
     """ArviZ's summary, with the same columns under either version."""
     with quiet_arviz() as az:
-        table = az.summary(draws_of(posterior), round_to="none", **_interval_options(az))
+        hdi = (
+            {"ci_prob": INTERVAL, "ci_kind": "hdi"} if _is_version_1(az) else {"hdi_prob": INTERVAL}
+        )
+        table = az.summary(draws_of(posterior), round_to="none", **hdi)
     table = pd.DataFrame(table).rename(columns={"hdi95_lb": "hdi_2.5%", "hdi95_ub": "hdi_97.5%"})
     return table[["mean", "sd", *_HDI_COLUMNS, "mcse_mean", "ess_bulk", "r_hat"]]
-
-
-def _interval_options(az: Any) -> dict[str, Any]:
-    return {"ci_prob": INTERVAL, "ci_kind": "hdi"} if _is_version_1(az) else {"hdi_prob": INTERVAL}
 
 
 def intervals(draws: xr.Dataset) -> pd.DataFrame:

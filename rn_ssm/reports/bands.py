@@ -99,11 +99,7 @@ def _draw_bands(panel: Axes, table: pd.DataFrame, backdrop: Backdrop) -> None:
     style = method_line(backdrop.method)
     has_band = "q05" in table
     label = literal(backdrop.method) + (": mean, 90% band" if has_band else ": mean")
-    if table.index.nlevels == 1:
-        parts = [table]
-    else:
-        parts = [part for _, part in table.groupby(level=0, sort=False)]
-    for part in parts:
+    for _, part in table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [(0, table)]:
         places = backdrop.places(part.index.get_level_values(-1))
         marker = "." if len(part) == 1 else None
         panel.plot(places, part["mean"].values, lw=1.6, marker=marker, label=label, **style)

@@ -22,9 +22,9 @@ LABELS = {
 }
 # An error below this is the reference's own method, which has no place on a log scale.
 _NO_ERROR = 1e-6
-# Distances from a point to its name, in points, and the directions in which to look for room.
-_LABEL_DISTANCES = (6, 16, 28, 42)
-_LABEL_SIDES = ((1, 0), (1, 1), (1, -1), (-1, 0), (-1, 1), (-1, -1), (0, 1), (0, -1))
+# Where to look for room for a point's name: at each distance, in points, in each direction.
+_SIDES = ((1, 0), (1, 1), (1, -1), (-1, 0), (-1, 1), (-1, -1), (0, 1), (0, -1))
+_LABEL_PLACES = list(itertools.product((9, 18, 30, 44), _SIDES))
 
 
 def plot_cost(
@@ -45,11 +45,7 @@ def plot_cost(
 
 
 def draw_costs(
-    panel: Axes,
-    summary: pd.DataFrame,
-    intervals: pd.DataFrame,
-    figure: str,
-    limit: float | None,
+    panel: Axes, summary: pd.DataFrame, intervals: pd.DataFrame, figure: str, limit: float | None
 ) -> dict[str, tuple[float, float]]:
     """Log scales. A method whose error is 0 stands at the foot, as a triangle.
 
@@ -89,49 +85,35 @@ def draw_costs(
 
 
 def label_points(panel: Axes, points: dict[str, tuple[float, float]]) -> None:
-    """Put each name at the nearest place that is clear of the points and of the other names.
+    """Lead a line from each point to its name, at the nearest place that is clear.
 
     The figure must be laid out already.
     """
     frame = panel.get_window_extent()
-    radius = 4 * panel.figure.dpi / 72
     centres = [panel.transData.transform(point) for point in points.values()]
-    taken = [Bbox([centre, centre]).padded(radius) for centre in centres]
-
-    def annotated(name: str, distance: int, side: tuple[int, int], is_led: bool = False) -> Any:
-        leader = {"arrowstyle": "-", "lw": 0.5, "color": GUIDE["color"], "shrinkA": 0}
-        return panel.annotate(
-            literal(name),
-            points[name],
-            distance * np.array(side) / np.hypot(*side),
+    taken = [Bbox([centre, centre]).padded(4 * panel.figure.dpi / 72) for centre in centres]
+    leader = {"arrowstyle": "-", "lw": 0.5, "color": GUIDE["color"], "shrinkA": 0, "shrinkB": 3}
+    for name, point in points.items():
+        label = panel.annotate(literal(name), point, (0, 0), textcoords="offset points")
+        label.set(fontsize="small", in_layout=False)
+        # If no place is clear, the nearest comes round again.
+        for distance, (x, y) in [*_LABEL_PLACES, _LABEL_PLACES[0]]:
+            label.set_position((distance * x / np.hypot(x, y), distance * y / np.hypot(x, y)))
+            label.set(ha=("right", "center", "left")[x + 1], va=("top", "center", "bottom")[y + 1])
+            box = label.get_window_extent()
+            if all(frame.contains(*corner) for corner in box.corners()) and not box.count_overlaps(
+                taken
+            ):
+                break
+        taken.append(box)
+        panel.annotate(
+            "",
+            point,
+            label.get_position(),
             textcoords="offset points",
-            ha=("right", "center", "left")[side[0] + 1],
-            va=("top", "center", "bottom")[side[1] + 1],
-            fontsize="small",
-            arrowprops=leader if is_led else None,
+            arrowprops=leader,
             in_layout=False,
         )
-
-    def is_ambiguous(box: Bbox, own: int) -> bool:
-        """Whether another point is nearer to the middle of a name than its own is."""
-        gaps = np.hypot(*(np.array(centres) - box.get_points().mean(axis=0)).T)
-        return bool(gaps.min() < gaps[own] - radius)
-
-    for own, name in enumerate(points):
-        for distance, side in itertools.product(_LABEL_DISTANCES, _LABEL_SIDES):
-            # A name is measured without its leader, which would reach the point.
-            trial = annotated(name, distance, side)
-            box = trial.get_window_extent()
-            trial.remove()
-            is_led = distance > _LABEL_DISTANCES[0]
-            is_inside = frame.contains(*box.min) and frame.contains(*box.max)
-            is_clear = not box.count_overlaps(taken) and (is_led or not is_ambiguous(box, own))
-            if is_inside and is_clear:
-                annotated(name, distance, side, is_led)
-                taken.append(box)
-                break
-        else:
-            annotated(name, _LABEL_DISTANCES[0], _LABEL_SIDES[0])
 
 
 def plot_forest(intervals: pd.DataFrame, figure: str, ax: Any) -> Figure:

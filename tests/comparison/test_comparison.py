@@ -68,7 +68,7 @@ def test_a_particle_reference_knows_its_own_error():
         rn.compare(MODEL, DATA, ["exact"], 1, seed=i, workers=1, reference="bootstrap:2000")
         for i in range(40)
     ]
-    claimed = np.array([each._own_errors[0] for each in found])
+    claimed = np.array([float(each.reference.split("error is ")[1].split()[0]) for each in found])
     actual = np.array([each.summary()["error"].item() for each in found])
     assert_mean_is(actual**2 / np.mean(claimed**2), 1, within=0.6)
 
@@ -257,7 +257,7 @@ def test_waiting_does_not_count_as_run_time(monkeypatch):
 def test_the_cost_plots_names_do_not_collide(compared, close_figures):
     panel = compared.plot().axes[0]
     panel.figure.draw_without_rendering()
-    boxes = [Text.get_window_extent(each) for each in panel.texts]
+    boxes = [Text.get_window_extent(each) for each in panel.texts if each.get_text()]
     assert len(boxes) == 4
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
 
@@ -267,7 +267,7 @@ def test_crowded_names_stand_apart_with_lines_to_their_points():
     points = {f"bootstrap:{i}00": (0.5 + 0.005 * i, 0.5) for i in range(1, 7)}
     label_points(panel, points)
     panel.figure.draw_without_rendering()
-    boxes = [Text.get_window_extent(each) for each in panel.texts]
+    boxes = [Text.get_window_extent(each) for each in panel.texts if each.get_text()]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 6
     assert any(each.arrow_patch for each in panel.texts)
 
