@@ -16,7 +16,7 @@ _BLOCK_BYTES = 2**18
 # What editors and spreadsheets save. Each rare encoding added here makes short files go wrong.
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
-    *("cp1252", "cp1250", "cp932", "gb18030"),
+    *("cp1252", "cp1250", "cp1251", "cp932", "gb18030"),
 )
 
 
@@ -44,13 +44,14 @@ def decode(content: bytes, source: PathLike, encoding: str | None = None) -> str
     if encoding is None:
         body = content.removesuffix(b"\x1a")  # DOS's mark for the end of a file
         found = chardet.detect(body, max_bytes=len(body) + 1, include_encodings=_ENCODINGS)
-        encoding = found["encoding"]
-    if encoding is None:
-        raise InputError(f"{source}: is not text. If it is, name its encoding with encoding=.")
+        encoding = found["encoding"] or "utf-8"
     try:
         return content.decode(encoding)
     except (LookupError, TypeError, UnicodeError) as error:
-        raise InputError(f"{source}: cannot be read as {encoding!r} ({error}).") from None
+        raise InputError(
+            f"{source}: cannot be read as {encoding!r} ({error}). It is not text, or is in another "
+            "encoding."
+        ) from None
 
 
 def split_lines(text: str) -> list[str]:

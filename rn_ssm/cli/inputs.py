@@ -8,9 +8,9 @@ from decimal import Decimal
 import numpy as np
 
 from rn_ssm import catalog
-from rn_ssm.data.frames import groups_of
-from rn_ssm.data.read import read_table
-from rn_ssm.data.table import Table
+from rn_ssm.data.frames import Table
+from rn_ssm.data.layout import Request
+from rn_ssm.data.read import name_list, read_table
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn.reader import load
 from rn_ssm.model.model import Model
@@ -47,21 +47,14 @@ def _molecules(options: Namespace) -> float | str | None:
 def data_from(options: Namespace) -> Table:
     name = options.data
     is_bundled = name in catalog.datasets() and not os.path.isfile(name)
-    table = read_table(
-        catalog.data_path(name) if is_bundled else name,
-        options.time,
-        options.by,
-        options.sheet,
-        names_from=options.names_from,
-        values_from=options.values_from,
-        replicates=options.replicates,
-        time_format=options.time_format,
-    )
+    given = {flag: getattr(options, flag) for flag in Request._fields}
+    given |= {flag: name_list(given[flag], flag) for flag in ("time", "by")}
+    table = read_table(catalog.data_path(name) if is_bundled else name, Request(**given))
     return _only_series(table, options.series) if options.series else table
 
 
 def _only_series(table: Table, labels: list[str]) -> Table:
-    groups = groups_of(table)
+    groups = table.groups()
     if groups is None:
         raise InputError(f"{table.source}: --series needs --by, the column that labels them.")
     known = list(map(label_key, groups.labels))
@@ -70,7 +63,7 @@ def _only_series(table: Table, labels: list[str]) -> Table:
             hint = suggest(label, known)
             raise InputError(f"{table.source}: has no {groups.by} {label!r}.{hint}")
     is_kept = np.isin(groups.codes, list(map(known.index, labels)))
-    lines = None if table.lines is None else np.asarray(table.lines)[is_kept].tolist()
+    lines = None if table.lines is None else table.lines[is_kept]
     return Table(table.frame[is_kept], table.source, lines)
 
 

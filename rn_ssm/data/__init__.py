@@ -1,11 +1,9 @@
-"""Data, which travel one way: bytes, cells, a table with its times, then a model's series.
+"""Data, which travel one way: bytes, columns of cells, a table with its times, then series.
 
-1. Bytes to cells. `rows` and `workbook` split a file into rows of text. `layout` and `across` find
-   the table among them, and `grid` gives it as `Columns`, which a DataFrame can stand for too.
-2. Cells to a table. `time_column` finds the time, and `time_index` reads it with `times`, `dates`,
-   `weeks` and `durations`. `roles` says what the other columns are for, `footers` drops totals,
-   and `reshape`, `wide` and `petab` rearrange the rows. `tabulate` runs these steps for `reader`,
-   and `frames` finds the times of a DataFrame as it stands. The result is a `Table`.
-3. A table to series. `clock` puts times on a model's clock, `readings` checks the observed
-   columns, `series` splits the rows, and `binding` fits the model to them.
+1. A file to columns: `rows` splits it, and `layout` finds the table. A DataFrame's columns are
+   `cells.Column`s too, so from here on nothing knows where they came from.
+2. Columns to a table, in `read`: `time_columns` finds the time by `names`, `times` reads it with
+   `dates`, `reshape` rearranges long and wide tables, and `advice` says what to do about repeats.
+3. A table to series, in `panel`: `frames` reads its index, `clock` puts its times on the model's
+   clock, and `readings` checks the observed columns. `bind` then fits the model to them.
 """

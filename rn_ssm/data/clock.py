@@ -1,7 +1,7 @@
 """Numbers, dates and durations to a model's clock, and back to dates."""
 
+import contextlib
 import datetime
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,20 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
-from rn_ssm.data import names
-from rn_ssm.data.cells import CellError
-from rn_ssm.data.columns import as_text, typed_times
-from rn_ssm.data.durations import SECONDS_IN
-from rn_ssm.data.times import EPOCHS, read_times
-from rn_ssm.errors import FilterWarning, InputError
-from rn_ssm.model.curves import Curve
-from rn_ssm.model.model import Model, tables_of, with_tables
+from rn_ssm.data.cells import CellError, Column
+from rn_ssm.data.dates import SECONDS_IN
+from rn_ssm.data.frames import Table, with_notes
+from rn_ssm.data.times import EPOCHS, LENGTH_OF, NUMBER, Times, read_column, since_epoch
+from rn_ssm.errors import InputError
 from rn_ssm.model.network import Network
-from rn_ssm.model.series import Curves
 
-_MICROSECOND = np.timedelta64(1, "us")
-# A number is suspected of being a date if, as one, it falls this soon after the model's start.
+# Numbers are suspected of being dates if, as those, they begin this near to the model's start.
 _SUSPECT_YEARS = 5
+_SUSPECT_WEEKS = 4
 
 
 class Calendar(NamedTuple):
@@ -40,11 +36,10 @@ class Calendar(NamedTuple):
     def dates(self, times: ArrayLike) -> pd.DatetimeIndex:
         """The date of each time, to the millisecond."""
         milliseconds = np.round(np.array(times, dtype=float, ndmin=1) * self.seconds * 1e3)
-        moments = self._instant() + milliseconds.astype(np.int64) * 1000 * _MICROSECOND
+        moments = self._instant() + milliseconds.astype(np.int64).astype("timedelta64[ms]")
         dates = pd.DatetimeIndex(moments, name="date")
-        if self.origin.tz is None:
-            return dates
-        return dates.tz_localize("UTC").tz_convert(self.origin.tz)
+        zone = self.origin.tz
+        return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
 
     def text(self, time: float) -> str:
         """The day on which a time falls, or the minute if the model counts less than days."""
@@ -59,16 +54,41 @@ class Calendar(NamedTuple):
             dates = dates.tz_localize(None) if self.origin.tz is None else dates.tz_convert(None)
         return _in_units(dates.to_numpy() - self._instant(), self.seconds)
 
+    def moved(self, times: ArrayLike, period: str, count: int = 1) -> Floats:
+        """The times so many weeks, months, quarters or years later."""
+        return self.times(self.dates(times).tz_localize(None) + count * LENGTH_OF[period])
+
     def _instant(self) -> np.datetime64:
         return self.origin.to_datetime64().astype("datetime64[us]")
+
+
+class Clocked(NamedTuple):
+    """Times on a model's clock.
+
+    Attributes:
+        times: In the order given.
+        calendar: Theirs, if they were dates.
+        period: 'week', 'month', 'quarter' or 'year', if the times are the starts of those, and
+            the model counts firings.
+    """
+
+    times: Floats
+    calendar: Calendar | None = None
+    period: str | None = None
+
+    def row_times(self) -> Floats:
+        """A count covers a period that ends at its row, so a labelled row stands at its end."""
+        if self.calendar is None or self.period is None:
+            return self.times
+        return self.calendar.moved(self.times, self.period)
 
 
 def calendar_of(network: Network, times: Any) -> Calendar | None:
     """The calendar of these times if they are dates, and None if they are numbers or durations."""
     if not isinstance(network.start, datetime.datetime):
         return None
-    values = _typed(times, "times")
-    return _calendar(network, values, "times") if values.dtype.kind == "M" else None
+    written = _written(times, "times")
+    return _calendar(network, written, "times") if written.values.dtype.kind == "M" else None
 
 
 def model_times(
@@ -78,60 +98,147 @@ def model_times(
     sort: bool = False,
     calendar: Calendar | None = None,
 ) -> Floats:
-    """Like `on_clock`, for times that must increase, from the model's start on."""
-    values = on_clock(network, times, what, calendar)
-    if sort:
-        values = np.unique(values)
-    check_times(network, values, lambda row: what)
-    return values
-
-
-def on_clock(
-    network: Network,
-    times: Any,
-    what: str,
-    calendar: Calendar | None = None,
-    *,
-    needs_unit: bool = False,
-) -> Floats:
-    """Numbers, dates or durations as the model's times, in the same order.
+    """A user's times on the model's clock, over (time,). They must increase from its start on.
 
     Args:
         network: Its start and its unit of time count. Without a unit, that is the day.
-        times: One or more, typed or as text.
+        times: One or more numbers, dates or durations, typed or as text.
         what: Their name in messages.
+        sort: Whether to sort them, and drop repeats.
         calendar: That of the data which these times go with, so that all share one time zone.
-        needs_unit: Whether durations were clock times, which never count in days by default.
     """
-    values = _typed(times, what)
-    kind = values.dtype.kind
-    if values.ndim != 1 or not len(values) or kind not in "fiumM":
-        raise InputError(f"{what}: expected a list of one or more times.")
-    if kind == "M":
-        return (calendar or _calendar(network, values, what)).times(values)
-    if kind != "m":
-        return values.astype(float, copy=False)
-    if network.time_unit is None and (needs_unit or _array(times).dtype.kind != "m"):
+    values = on_clock(network, _written(times, what), what, calendar).row_times()
+    values = np.unique(values) if sort else values
+    if not is_in_order(network, values):
+        check_bounds(network, values, lambda _: what)
+        row = 1 + int(np.argmax(values[1:] <= values[:-1]))
+        problem = (
+            "is repeated" if values[row] == values[row - 1] else f"follows {values[row - 1]:g}"
+        )
+        raise InputError(f"{what}: the time {values[row]:g} {problem}; times must increase.")
+    return values
+
+
+def row_time(
+    network: Network, time: Any, row: Any, calendar: Calendar | None = None
+) -> tuple[float, Calendar | None, str | None]:
+    """One row's time as its table would give it, its calendar, and any period that labels it."""
+    written = _written([time], "time")
+    if isinstance(row, pd.Series) and row.attrs:
+        frame = pd.DataFrame([row.to_numpy()])
+        frame.attrs = row.attrs
+        written = with_notes(written, "time", Table(frame))
+    clocked = on_clock(network, written, "time", calendar)
+    times = clocked.row_times()
+    check_bounds(network, times, lambda _: "time")
+    return float(times[0]), clocked.calendar or calendar, clocked.period
+
+
+def on_clock(
+    network: Network, written: Times, what: str, calendar: Calendar | None = None
+) -> Clocked:
+    """A table's times as the model's. The arguments are as for `model_times`."""
+    is_dated = isinstance(network.start, datetime.datetime)
+    if written.values.dtype.kind in "fiu" and written.unit != NUMBER and is_dated:
+        written = _numbers_as_dates(network.start, written, what)
+    values = written.values
+    if values.dtype.kind == "M":
+        calendar = calendar or _calendar(network, written, what)
+        return Clocked(
+            calendar.times(values), calendar, written.period if network.counters else None
+        )
+    if values.dtype.kind != "m":
+        numbers = np.array(values, dtype=float)
+        is_converted = written.unit not in (None, NUMBER) and (is_dated or network.time_unit)
+        return Clocked(_converted(network, numbers, written, what) if is_converted else numbers)
+    if written.is_clock and network.time_unit is None:
         raise InputError(
             f"{what}: the times are clock times or durations, so {network.source} needs the unit "
             "that its rates are in. Add a line such as 'time in minutes' or 'time in hours'."
         )
-    return _in_units(values, network.unit_length.total_seconds())
+    return Clocked(_in_units(np.asarray(values), network.unit_length.total_seconds()))
+
+
+def _converted(network: Network, numbers: Floats, written: Times, what: str) -> Floats:
+    """Numbers in the unit of their header, in that of the model."""
+    own = network.time_unit or "days"
+    if written.unit == "month" and own != "years":
+        raise InputError(
+            f"{what}: the times count months, which have no one length in the model's {own}. Give "
+            "dates such as 2024-03, or give the model the line 'time in years'."
+        )
+    if written.unit not in (*SECONDS_IN, "month"):
+        if own == "minutes":
+            return numbers
+        raise InputError(
+            f"{what}: the times' unit could be the {written.unit}. Spell it out in their header, "
+            "or pass time_format='minutes' to read_data."
+        )
+    seconds = SECONDS_IN.get(str(written.unit), SECONDS_IN["year"] / 12)
+    own_seconds = network.unit_length.total_seconds()
+    if seconds == own_seconds or not len(written.original) or _are_like(numbers, written.original):
+        return numbers * seconds / own_seconds if seconds != own_seconds else numbers
+    if _are_like(numbers * own_seconds / seconds, written.original):
+        return numbers  # the user has converted them
+    raise InputError(
+        f"{what}: the times were read as {written.unit}s, and have been changed since. Give their "
+        f"unit as their name, as with data.rename_axis(index={{'time': {own!r}}})."
+    )
+
+
+def _are_like(numbers: Floats, original: Any) -> bool:
+    """Whether these are mostly the original times, or have their spacing from another start."""
+    distinct = np.unique(numbers)
+    nearest = np.take(original, np.searchsorted(original, distinct * (1 - 1e-9)), mode="clip")
+    if np.isclose(distinct, nearest, rtol=1e-9, atol=0).all():
+        return True
+    if min(len(distinct), len(original)) < 2:
+        return False
+    own, theirs = (np.quantile(np.diff(each), [0, 0.5]) for each in (distinct, original))
+    return bool(np.isclose(own, theirs).any())
+
+
+def _numbers_as_dates(start: Any, written: Times, what: str) -> Times:
+    """Calendar years and Unix times are unmistakable. What else looks like dates is refused."""
+    values = np.asarray(written.values, dtype=float)
+    first, last = values.min(), values.max()
+    if written.unit == "year" and 1000 <= first <= last < 3000:
+        years = np.floor(values).astype(int) - 1970
+        begins, ends = (
+            x.astype("datetime64[Y]").astype("datetime64[s]") for x in (years, years + 1)
+        )
+        dates = pd.DatetimeIndex(begins + (ends - begins) * (values % 1))
+        return Times(dates, period=None if (values % 1).any() else "year")
+    remedy = None
+    week = start.isocalendar().week
+    if (
+        written.unit == "week"
+        and week > _SUSPECT_WEEKS
+        and abs(first - week) <= _SUSPECT_WEEKS // 2
+    ):
+        remedy = f"If they are weeks of the year, write them as {start.year}-W{first:02.0f}"
+    if written.unit is None and abs(first - start.year) <= _SUSPECT_YEARS and last >= start.year:
+        remedy = "If they are years, call their column 'year'"
+    horizon = _SUSPECT_YEARS * SECONDS_IN["year"]
+    for layout, (epoch, seconds) in reversed(EPOCHS.items()):
+        age = (np.datetime64(start, "us") - epoch) / np.timedelta64(1, "s")
+        if age > 2 * horizon and abs(first * seconds - age) <= horizon and last * seconds >= age:
+            if layout in ("unix", "unix ms"):
+                return since_epoch(values, layout)
+            if written.unit not in ("millisecond", "second", "minute", "hour"):
+                remedy = f"If they are dates, pass time_format={layout!r} to read_data"
+    if remedy is None:
+        return written
+    plain = f"{written.unit}s" if written.unit in SECONDS_IN else NUMBER
+    raise InputError(
+        f"{what}: the times begin at {first:g}, which looks like a date near the model's start. "
+        f"{remedy}. If they count from that start, pass time_format={plain!r}."
+    )
 
 
 def is_in_order(network: Network, times: Floats) -> bool:
     is_bounded = network.start_time <= times[0] and times[-1] < np.inf
     return bool(is_bounded and (times[1:] > times[:-1]).all())
-
-
-def check_times(network: Network, times: Floats, where: Callable[[int], str]) -> None:
-    """Refuse times that do not increase from the model's start on."""
-    if is_in_order(network, times):
-        return
-    check_bounds(network, times, where)
-    row = 1 + int(np.argmax(times[1:] <= times[:-1]))
-    problem = "is repeated" if times[row] == times[row - 1] else f"follows {times[row - 1]:g}"
-    raise InputError(f"{where(row)}: the time {times[row]:g} {problem}; times must increase.")
 
 
 def check_bounds(network: Network, times: Floats, where: Callable[[int], str]) -> None:
@@ -151,42 +258,13 @@ def check_bounds(network: Network, times: Floats, where: Callable[[int], str]) -
     )
 
 
-def warn_of_other_units(network: Network, numbers: Floats, name: str, source: str) -> None:
-    """Numbers are taken as they stand. Say so if the model's unit is known, and is not theirs."""
-    is_dated = isinstance(network.start, datetime.datetime)
-    if not (is_dated or network.time_unit):
-        return
-    own = network.time_unit or "days"
-    layout = _layout_as_dates(network.start, numbers.min()) if is_dated else None
-    unit = names.unit_in(name)
-    if layout is not None:
-        problem = f"the times look like dates, but are taken as {own} since the model's start"
-        remedy = f"pass time_format={layout!r} to read_data"
-    elif unit is not None and f"{unit}s" != own:
-        problem = f"the column {name!r} seems to count {unit}s, but is taken as the model's {own}"
-        remedy = f"pass time_format='{unit}s' to read_data" if unit in SECONDS_IN else "give dates"
-    else:
-        return
-    warnings.warn(f"{source}: {problem}. To convert, {remedy}.", FilterWarning, stacklevel=2)
-
-
-def _layout_as_dates(start: Any, first: float) -> str | None:
-    if start.year <= first <= start.year + _SUSPECT_YEARS:
-        return "%Y"
-    horizon = _SUSPECT_YEARS * SECONDS_IN["year"]
-    for layout, (epoch, seconds) in EPOCHS.items():
-        since_epoch = (np.datetime64(start, "us") - epoch) / np.timedelta64(1, "s")
-        if since_epoch > 2 * horizon and 0 <= first * seconds - since_epoch <= horizon:
-            return layout
-    return None
-
-
-def _calendar(network: Network, dates: pd.DatetimeIndex, what: str) -> Calendar:
+def _calendar(network: Network, written: Times, what: str) -> Calendar:
+    dates = written.values
     if not isinstance(network.start, datetime.datetime):
         days = np.unique(dates.tz_localize(None).to_numpy("datetime64[D]"))
         # The first row's incidence should cover as long as the next one's.
         lead = days[1] - days[0] if network.counters and len(days) > 1 else np.timedelta64(1, "D")
-        example = "1978-01-21" if dates.hasnans else days[0] - lead
+        example = "1978-01-21" if dates.hasnans else days[0] - (0 if written.period else lead)
         raise InputError(
             f"{what}: the times are dates, so {network.source} needs a start date. "
             f"Add a line such as 'time = {example}'."
@@ -207,67 +285,24 @@ def _in_units(durations: Any, seconds: float) -> Floats:
     return np.asarray(durations / np.timedelta64(int(seconds), "s"))
 
 
-def _array(times: Any) -> Any:
-    return np.array(getattr(times, "values", times), ndmin=1)
-
-
-def _typed(times: Any, what: str) -> Any:
-    """An array of numbers or durations, or an index of dates."""
-    if isinstance(times, np.ndarray) and times.ndim and times.dtype.kind in "fiu":
-        return times.copy()
-    if isinstance(times, (pd.Index, pd.Series)) and times.dtype.kind in "MO":
-        typed = typed_times(times)
-        if typed is not None:
-            return typed
+def _written(times: Any, what: str) -> Times:
+    """Times as a user gives them in an argument. Numbers are on the model's clock."""
     problem = f"{what}: times must be numbers, or dates such as 1978-01-22."
     try:
-        values = _array(times)
-        if values.dtype.kind in "OUT" and values.ndim == 1 and len(values):
-            return _from_objects(values.tolist())
-    except CellError as error:
-        raise InputError(f"{problem} {values[error.index]!s:.40} {error.problem}.") from None
+        values = times if isinstance(times, pd.Index | pd.Series) else np.array(times, ndmin=1)
     except (TypeError, ValueError):
         raise InputError(problem) from None
-    return pd.DatetimeIndex(values) if values.dtype.kind == "M" and values.ndim == 1 else values
-
-
-def _from_objects(values: list[Any]) -> Any:
-    if all(isinstance(value, pd.Period) for value in values):
-        return pd.PeriodIndex(values).start_time
-    if not isinstance(values[0], datetime.date | datetime.timedelta | np.datetime64):
-        try:
-            return pd.to_numeric(np.array(values, dtype=object))
-        except (TypeError, ValueError):
-            pass
-    texts = list(map(as_text, values))
+    if values.ndim != 1 or not len(values) or values.dtype.kind not in "fiumMOUT":
+        raise InputError(f"{what}: expected a list of one or more times.")
+    if values.dtype.kind in "OUT":
+        values = pd.Index(values.tolist())
+        if values.dtype.kind == "O" and not isinstance(values, pd.PeriodIndex):
+            with contextlib.suppress(TypeError, ValueError):
+                values = pd.to_numeric(values)
+    if values.dtype.kind in "fiu":
+        return Times(np.asarray(values, dtype=float), NUMBER)
+    column = Column("time", pd.Index(values).array)
     try:
-        moments = [
-            value if isinstance(value, datetime.datetime) else datetime.datetime.fromisoformat(text)
-            for value, text in zip(values, texts, strict=True)
-        ]
-    except ValueError:
-        times = read_times(texts, "time", lambda: np.array(texts, dtype=float))
-        return times if times.dtype.kind == "M" else times.to_numpy()
-    zone = min(moments).tzinfo
-    if zone is None:
-        return pd.DatetimeIndex(np.array(moments, dtype="datetime64[us]"))
-    return pd.to_datetime(moments, utc=True).tz_convert(zone)
-
-
-def on_calendar(model: Model, calendar: Calendar | None) -> Model:
-    """The model with its covariates' times counted from its start in the data's time zone."""
-    if calendar is None or calendar.origin.tz is None:
-        return model
-    moved = {}
-    for name, table in tables_of(model).items():
-        if table.origin is not None and table.origin.tzinfo and table.origin != calendar.origin:
-            lag = (table.origin - calendar.origin).total_seconds() / calendar.seconds
-            groupings = {by: _delayed(curves, lag) for by, curves in table.groupings.items()}
-            moved[name] = table._replace(
-                curves=_delayed(table.curves, lag), groupings=groupings, origin=calendar.origin
-            )
-    return with_tables(model, {**tables_of(model), **moved}) if moved else model
-
-
-def _delayed(curves: Curves, lag: float) -> Curves:
-    return {label: Curve(x.times + lag, x.values, x.as_steps) for label, x in curves.items()}
+        return read_column(column)
+    except CellError as error:
+        raise InputError(f"{problem} {column.text[error.index]:.40} {error.problem}.") from None

@@ -1,42 +1,64 @@
-"""Where a DataFrame keeps its times and its series: in the index, or in columns."""
+"""What a DataFrame says: its times and series, in its index or columns, and its file's notes."""
 
-import os
-import warnings
-from collections.abc import Collection
-from typing import Any, NamedTuple, TypeAlias
+import re
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rn_ssm.arrays import Ints
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import names
-from rn_ssm.data.columns import FrameColumns, as_text
-from rn_ssm.data.read import read_table
-from rn_ssm.data.repeats import advice
-from rn_ssm.data.table import CLOCK_TIMES, REPLICATE, TIME_COLUMN, Table
-from rn_ssm.data.time_column import find_time_columns, is_row_count, rising_first_column
-from rn_ssm.data.time_index import time_index
-from rn_ssm.data.times import SMALLEST_CODED_DATE, is_time
-from rn_ssm.errors import FilterWarning, InputError
-from rn_ssm.files import PathLike
+from rn_ssm.data.cells import Column, Origin, as_text, frame_columns
+from rn_ssm.data.time_columns import (
+    could_be_time,
+    direction,
+    find_time_columns,
+    is_row_count,
+    unclear_time,
+    with_units,
+)
+from rn_ssm.data.times import (
+    LENGTH_OF,
+    SMALLEST_CODED_DATE,
+    Times,
+    are_first_days,
+    is_time,
+    read_times,
+)
+from rn_ssm.errors import InputError, listing
+from rn_ssm.findings import Finding, Kind
 
-Data: TypeAlias = pd.DataFrame | PathLike | Table
+# The last level of the index, after the time, if rows at one time are readings of one state.
+REPLICATE = "replicate"
+# The key of `Notes` in `DataFrame.attrs`.
+NOTES = "rn_ssm"
+
+# An index so called is the axis along which the rows were taken.
+_AXES = re.compile(r"x|age|step|gen|frame|cycle|passage|tau")
 
 
-class Times(NamedTuple):
-    """A table's own times, in the order of its rows.
+class Notes(dict[str, Any]):
+    """What a file said, and its DataFrame cannot. Its values are those of JSON.
 
-    Attributes:
-        values: Numbers, dates or durations.
-        name: What they were called, which may give the unit of numbers.
-        needs_unit: Whether they are durations that were written as clock times.
-        columns: The positions of the columns that they came from. None came from the index.
+    Keys:
+        unit, period, is_clock, original: As in `Times`.
+        weekday, fingerprints: By which to tell whether labelled periods were moved since.
+        unreadable: The messages for columns of text, which are no mistake until observed.
+        unnamed: The column that gathers wells or cells, if nothing said what was measured in them.
+        findings: The name of each one's kind, and its subject.
     """
 
-    values: Any
-    name: str = "time"
-    needs_unit: bool = False
-    columns: tuple[int, ...] = ()
+    # pandas copies its attrs in every operation, and `concat` keeps them only if they are equal.
+    def __deepcopy__(self, _: Any) -> "Notes":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        keys = ("unit", "period", "is_clock")
+        return isinstance(other, dict) and all(self.get(key) == other.get(key) for key in keys)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 class Groups(NamedTuple):
@@ -47,78 +69,112 @@ class Groups(NamedTuple):
     codes: Ints
 
 
-def as_table(data: Data) -> Table:
-    if isinstance(data, pd.DataFrame):
-        return Table(data)
-    if isinstance(data, pd.Series):
-        return Table(data.to_frame())
-    if isinstance(data, str | os.PathLike):
-        return read_table(data)
-    if isinstance(data, Table):
-        return data
-    raise InputError(f"The data must be a DataFrame or a path, not a {type(data).__name__}.")
+class Table(NamedTuple):
+    """A DataFrame, and where its rows came from."""
+
+    frame: pd.DataFrame
+    source: str = "The data"
+    lines: Ints | None = None
+
+    def where(self, row: int) -> str:
+        return self.source if self.lines is None else f"{self.source}, line {self.lines[row]}"
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return self.frame.attrs.get(NOTES, {})
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What was left out when it was read."""
+        return [Finding(Kind[kind], subject=text) for kind, text in self.notes.get("findings", ())]
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether a level 'replicate' follows the time. Before the time, it labels series."""
+        levels = self.frame.index.names
+        is_last = len(levels) > 1 and names.folded(levels[-1]) == REPLICATE
+        return is_last and names.names_time(str(levels[-2]))
+
+    def groups(self) -> Groups | None:
+        """The series that the first level of the index labels, or None if there is only one."""
+        index = self.frame.index
+        if index.nlevels == 1 or (depth := index.nlevels - self.has_replicates) == 1:
+            return None
+        codes, labels = pd.factorize(index.get_level_values(0), sort=True)
+        outer, inner = map(str, index.names[:2])
+        kinds = {names.part_named(outer), names.part_named(inner)}
+        if depth > 2 or (codes < 0).any():
+            advice = (
+                f"Index series by (label, time), and readings of one state by (time, {REPLICATE})"
+            )
+        elif kinds.isdisjoint([None, "time"]) and outer == inner:
+            advice = "Name the levels apart, as with data.rename_axis(['year', 'month'])"
+        elif kinds.isdisjoint([None, "time"]):
+            advice = f"For one series, use rn.read_data(data, time={[outer, inner]!r}). For one in "
+            advice += f"each {outer}, use rn.read_data(data, time={inner!r}, by={outer!r})"
+        elif names.folded(outer) == "time" or (
+            names.names_time(outer)
+            and index.names[1] is not None
+            and not names.hints_at_time(inner)
+        ):
+            advice = f"If {inner!r} labels the series, use data.swaplevel()"
+        else:
+            return Groups(index.names[0] or "series", labels, codes)
+        raise InputError(f"{self.source}: its index must be (label, time). {advice}.")
 
 
-def has_replicates(index: pd.Index) -> bool:
-    """Whether a level 'replicate' follows the time. Before the time, it labels series."""
-    if index.nlevels == 1 or names.folded(index.names[-1]) != REPLICATE:
-        return False
-    return names.names_time(str(index.names[-2]))
-
-
-def groups_of(table: Table) -> Groups | None:
-    """The series that the first level of the index labels, or None if there is only one."""
-    index = table.frame.index
-    if index.nlevels == 1:
-        return None
-    levels = index.nlevels - has_replicates(index)
-    if levels == 1:
-        return None
-    codes, labels = pd.factorize(index.get_level_values(0), sort=True)
-    if levels > 2 or names.folded(index.names[0]) == "time" or (codes < 0).any():
-        raise InputError(
-            f"{table.source}: index independent series by (label, time), and readings of one "
-            f"state by (time, {REPLICATE})."
-        )
-    return Groups(index.names[0] or "series", labels, codes)
-
-
-def times_of(table: Table, header: list[Any], observed: Collection[str] = ()) -> Times | None:
-    """The times in the index or the columns. None if there are only row numbers.
+def times_of(
+    table: Table, used: Collection[str] = (), found: list[Finding] | None = None
+) -> tuple[Times, list[Column]] | None:
+    """A table's times, and any columns that gave them. None if it has only row numbers.
 
     Args:
         table: The data.
-        header: The names of its columns.
-        observed: Those that the model observes, which are no times whatever they are called.
+        used: The columns that the model uses, which are no times whatever they are called.
+        found: Any doubt about the choice is added to it.
     """
     index = table.frame.index
-    if isinstance(index, pd.MultiIndex):
-        index = index.get_level_values(index.nlevels - 1 - has_replicates(index))
-        _warn_if_first_level_is_a_time(table)
-    if index.name == "time":
-        return _from_index(table, index)
-    if "time" in map(names.folded, header):
-        position = names.find_column("time", header, table.source)
-        column = table.frame.iloc[:, position]
-        if column.dtype.kind in "fiu" and _are_small_numbers(column.values):
-            return Times(column.values, columns=(position,))
-    elif _is_time_index(index):
-        return _from_index(table, index)
+    if index.nlevels > 1:
+        index = index.get_level_values(index.nlevels - 1 - table.has_replicates)
+    if not len(index):
+        raise InputError(f"{table.source}: expected a list of one or more times.")
+    # The usual case needs no search, and `read_data` has already judged the floats that it gives.
+    values = index.values
+    kind = values.dtype.kind if index.name == "time" and isinstance(values, np.ndarray) else ""
+    if kind == "f" or (kind == "i" and values[0] < SMALLEST_CODED_DATE):
+        return with_notes(Times(values), "time", table), []
+    groups = table.groups()
+    series = None if groups is None else groups.codes
+    own = Column("" if index.name is None else str(index.name), index.array, Origin(table.source))
+    columns = frame_columns(table.frame, table.source)
+    taken = {i for name in used for i in names.matching_columns(name, table.frame.columns.tolist())}
+    free = [column for i, column in enumerate(columns) if i not in taken]
+    has_time_column = any(names.folded(column.name) == "time" for column in free)
+    chosen = []
+    if free and own.name != "time" and (has_time_column or not _is_time_index(own)):
+        chosen = find_time_columns(free, series, guess=False)
+    if not chosen and not _is_time_index(own):
+        is_default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+        is_shuffled = index.dtype.kind == "i" and not index.is_monotonic_increasing
+        if not own.name and (
+            is_default or (is_shuffled and index.min() == 0 and is_row_count(index))
+        ):
+            return None
+        if names.names_labels(own.name):
+            raise unclear_time([own, *columns], "The index and the columns are")
+    if not own.name and index.dtype.kind in "iu" and not has_time_column:
+        first = [
+            x for x in columns[:1] if x in free and could_be_time(x) and direction(x, series) == 1
+        ]
+        _compare_with_index(index, chosen, first, [] if found is None else found)
+    times = read_times(with_units(chosen or [own], free), series=series)
+    return with_notes(times, (chosen or [own])[0].name, table), chosen
 
-    found = _from_columns(table, observed)
-    if found is not None:
-        _warn_if_index_is_sparse(table, index, found)
-        return found
-    is_default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    is_shuffled = index.dtype.kind == "i" and not index.is_monotonic_increasing
-    if index.name is None and (is_default or (is_shuffled and _counts_from_zero(index))):
-        return None
-    _warn_if_index_numbers_rows(table, index, observed)
-    return _from_index(table, index)
 
-
-def required_times(table: Table, header: list[Any], observed: Collection[str] = ()) -> Times:
-    times = times_of(table, header, observed)
+def required_times(
+    table: Table, used: Collection[str] = (), found: list[Finding] | None = None
+) -> tuple[Times, list[Column]]:
+    times = times_of(table, used, found)
     if times is None:
         raise InputError(
             f"{table.source}: has only pandas' row numbers as its index, and no 'time' column. "
@@ -127,129 +183,135 @@ def required_times(table: Table, header: list[Any], observed: Collection[str] = 
     return times
 
 
-def advice_on_repeats(table: Table, times: Times, keys: Ints, observed: Collection[str]) -> str:
-    columns = FrameColumns(table.frame, table.source)
-    taken = _positions(observed, columns)
-    return f"{advice(columns, keys, times.columns, taken)} read_data takes a DataFrame too."
-
-
-def _positions(observed: Collection[str], columns: FrameColumns) -> list[int]:
-    return [i for name in observed for i in names.matching_columns(name, columns.names)]
-
-
-def _is_time_index(index: pd.Index) -> bool:
+def _is_time_index(index: Column) -> bool:
     """Whether the index is the time, whatever the columns hold. Row numbers and labels are not."""
-    if index.name is not None and names.hints_at_time(str(index.name)):
+    if names.hints_at_time(index.name) or _AXES.fullmatch(index.name):
         return True
-    if index.dtype.kind in "iu":
-        is_named = index.name is not None and not names.names_row_numbers(str(index.name))
-        return is_named and index.is_unique
-    if index.dtype.kind == "O" and not isinstance(index.dtype, pd.PeriodDtype) and len(index):
-        first = as_text(index[0])
-        return is_time(first) and not first.isdecimal()
-    return True
+    if index.is_typed:
+        kind = index.cells.dtype.kind
+        return kind in "mMO" or (kind == "f" and not index.name)
+    first = as_text(index.cells[0])
+    return is_time(first) and not first.isdecimal() and not names.names_labels(index.name)
 
 
-def _counts_from_zero(index: pd.Index) -> bool:
-    return bool(index.min() == 0 and is_row_count(index.to_numpy()))
-
-
-def _are_small_numbers(values: Any) -> bool:
-    """Whether these are numbers too small to spell dates, and so need no second look."""
-    is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
-    return is_numeric and not (len(values) and values[0] >= SMALLEST_CODED_DATE)
-
-
-def _from_index(table: Table, index: pd.Index) -> Times:
-    name = "time" if index.name is None else str(index.name)
-    kind = index.dtype.kind
-    if kind in "mM":
-        return Times(index, name, kind == "m" and CLOCK_TIMES in table.frame.attrs)
-    values: Any = index.values if kind in "fiu" else None
-    # read_data has already judged the floats that it gives.
-    if name == "time" and (kind == "f" or _are_small_numbers(values)):
-        original = table.frame.attrs.get(TIME_COLUMN)
-        # The name no longer gives the unit if the times have been changed since.
-        if original is not None and len(values) and values.max() == original[1]:
-            name = original[0]
-        return Times(values, name)
-    if _are_small_numbers(values) and index.is_monotonic_increasing:
-        return Times(values, name)
-    level = FrameColumns(pd.DataFrame({name: index.array}), table.source)
-    return _read(table, level, [0])._replace(columns=())
-
-
-def _from_columns(table: Table, observed: Collection[str]) -> Times | None:
-    columns = FrameColumns(table.frame, table.source)
-    taken = _positions(observed, columns)
-    if len(taken) == len(columns.names):
-        return None
-    chosen = find_time_columns(columns, taken, _series_codes(table), guess=False)
-    return _read(table, columns, chosen) if chosen else None
-
-
-def _read(table: Table, columns: FrameColumns, chosen: list[int]) -> Times:
-    if not len(columns):
-        raise InputError(f"{table.source}: expected a list of one or more times.")
-    values = time_index(columns, chosen, series=_series_codes(table))
-    was_typed = isinstance(columns.typed(chosen[0]), pd.TimedeltaIndex)
-    needs_unit = values.dtype.kind == "m" and (not was_typed or CLOCK_TIMES in table.frame.attrs)
-    return Times(values, columns.names[chosen[0]], needs_unit, tuple(chosen))
-
-
-def _series_codes(table: Table) -> Ints | None:
-    groups = groups_of(table)
-    return None if groups is None else groups.codes
-
-
-def _warn_if_index_is_sparse(table: Table, index: pd.Index, found: Times) -> None:
-    """An index such as 0, 7, 14 may be what is left of row numbers, or times that were given."""
-    if index.name is not None or index.dtype.kind not in "iu" or names.folded(found.name) == "time":
+def _compare_with_index(
+    index: pd.Index, chosen: list[Column], rising: list[Column], found: list[Finding]
+) -> None:
+    """An unnamed index of whole numbers may be what is left of row numbers, or times."""
+    rivals = chosen or rising
+    if not rivals or len(index) < 2 or np.array_equal(index, rivals[0].cells):
         return
     numbers = np.unique(index.to_numpy())
     is_sparse = len(numbers) > 1 and numbers[-1] >= 2 * len(numbers) and np.diff(numbers).min() > 1
-    if is_sparse and not np.array_equal(index, found.values):
-        warnings.warn(
-            f"{table.source}: the times are taken from the column {found.name!r}, and not from "
-            f"the unnamed index. Say which with data.set_index({found.name!r}) or "
-            "data.rename_axis('time').",
-            FilterWarning,
-            stacklevel=2,
+    name = rivals[0].name
+    text = (
+        f"{rivals[0].origin.source}: the times could be in the column {name!r}, or in the unnamed "
+        f"index. Say which with data.set_index({name!r}) or data.rename_axis('time')."
+    )
+    if is_sparse:
+        taken = f"the column {name!r}" if chosen else "the index"
+        found.append(Finding(Kind.DATA, subject=f"{text} They were taken from {taken}."))
+    elif not chosen:
+        raise InputError(text)
+
+
+def notes_on(times: Times, frame: pd.DataFrame) -> Notes:
+    """What `with_notes` needs to give the frame's times, as `times` has them, their meaning."""
+    notes = Notes(unit=times.unit, period=times.period, is_clock=times.is_clock)
+    if times.unit:
+        notes["original"] = list(times.original) or np.unique(times.values).tolist()
+    if times.period:
+        notes["weekday"] = times.values[0].weekday()
+        prints = _fingerprints(times.values, frame)
+        notes["fingerprints"] = np.unique(np.concatenate([[], *prints])).tolist()
+    return notes
+
+
+def with_notes(times: Times, name: str, table: Table) -> Times:
+    """The times, with what their file said of them, as far as that still holds."""
+    notes = table.notes
+    kind = times.values.dtype.kind
+    if kind == "m":
+        return times._replace(is_clock=times.is_clock or bool(notes.get("is_clock")))
+    if (
+        kind == "M"
+        and not times.period
+        and notes.get("period")
+        and _are_labels(times.values, table)
+    ):
+        return times._replace(period=notes["period"])
+    if kind != "M" and name in ("time", "") and notes.get("unit"):
+        return times._replace(unit=notes["unit"], original=notes["original"])
+    return times
+
+
+def _are_labels(days: pd.DatetimeIndex, table: Table) -> bool:
+    """Whether the dates still label periods. Users also move them to the periods' ends."""
+    notes = table.notes
+    period = notes["period"]
+    if not are_first_days(days, period) or (
+        period == "week" and days[0].weekday() != notes["weekday"]
+    ):
+        return False
+
+    def were_read_at(dates: pd.DatetimeIndex) -> bool:
+        prints = _fingerprints(dates, table.frame)
+        return any(len(each) and np.isin(each, notes["fingerprints"]).all() for each in prints)
+
+    return were_read_at(days) or not were_read_at(days - LENGTH_OF[period])
+
+
+def _fingerprints(days: pd.DatetimeIndex, frame: pd.DataFrame) -> list[Floats]:
+    """For each column, a number for each pair of a date and a reading other than 0."""
+    ordinals = days.tz_localize(None).to_numpy("datetime64[D]").astype(float)
+    columns = (pd.to_numeric(cells, errors="coerce") for _, cells in frame.items())
+    readings = (column.to_numpy(float, na_value=np.nan) for column in columns)
+    return [(ordinals + np.pi * each)[abs(each) > 0] for each in readings]
+
+
+def compare_labels(groups: Groups, keys: Any, where: Callable[[int], str]) -> list[Finding]:
+    """Refuse labels such as North and north, if their rows could be those of one series.
+
+    `keys` is over the rows, and has no value twice in one series.
+    """
+    first_like: dict[str, int] = {}
+    found = []
+    for code, label in enumerate(groups.labels.tolist() if groups.labels.dtype.kind == "O" else ()):
+        plain = names.unaccented(as_text(label)).casefold().replace("_", " ").rstrip(".")
+        plain = re.sub(r"(?<![\d.,])0+(?=\d)", "", " ".join(plain.split()))  # A01 is A1
+        other = first_like.setdefault(plain, code)
+        if other == code:
+            continue
+        rarer, usual = sorted([code, other], key=lambda each: np.sum(groups.codes == each))
+        text = (
+            f"{where(int(np.argmax(groups.codes == rarer)))}: the {groups.by} "
+            f"{groups.labels[rarer]!r} differs from {groups.labels[usual]!r} only in case, "
+            "spacing, an accent, a full stop or a leading 0. Spell them alike if they are one"
         )
-
-
-def _warn_if_index_numbers_rows(table: Table, index: pd.Index, observed: Collection[str]) -> None:
-    """What `dropna` leaves of row numbers looks like times, if the time column has an odd name."""
-    if index.name is not None or index.dtype.kind not in "iu" or len(index) < 2:
-        return
-    columns = FrameColumns(table.frame, table.source)
-    if not columns.names:
-        return
-    first = rising_first_column(columns, _positions(observed, columns), _series_codes(table))
-    if first is not None and not np.array_equal(index, table.frame.iloc[:, first]):
-        name = columns.names[first]
-        warnings.warn(
-            f"{table.source}: the times are taken from the unnamed index, and not from the column "
-            f"{name!r}. Say which with data.set_index({name!r}) or data.rename_axis('time').",
-            FilterWarning,
-            stacklevel=2,
+        if not np.isin(keys[groups.codes == code], keys[groups.codes == other]).any():
+            raise InputError(f"{text}, and else rename one.")
+        found.append(
+            Finding(Kind.DATA, subject=f"{text}. They share times, so they were kept apart.")
         )
+    return found[:1]
 
 
-def _warn_if_first_level_is_a_time(table: Table) -> None:
-    """As `groupby(['year', 'month'])` or `groupby(['day', 'well'])` leaves it."""
-    levels = table.frame.index.names
-    outer, inner = map(str, levels[:2])
-    kinds = [names.part_named(outer), names.part_named(inner)]
-    if None not in kinds and "time" not in kinds:
-        advice = f"For one series, use rn.read_data(data, time={[outer, inner]!r})."
-        if outer == inner:
-            advice = "For one series, name the levels, as with rename_axis(['year', 'month'])."
-    elif names.names_time(outer) and levels[1] is not None and not names.hints_at_time(inner):
-        if has_replicates(table.frame.index):
-            return
-        advice = f"If {inner!r} labels the series, use data.swaplevel()."
-    else:
-        return
-    message = f"{table.source}: each {outer!r} is taken as an independent series. {advice}"
-    warnings.warn(message, FilterWarning, stacklevel=2)
+def totals_among(groups: Groups, table: Table) -> list[Finding]:
+    """A finding if a series is called the total, since it then counts the others again."""
+    labels = groups.labels.tolist() if groups.labels.dtype.kind == "O" else []
+    totals = [label for label in labels if any(map(names.is_total, str(label).split("/")))]
+    if len(totals) in (0, len(labels)):
+        return []
+    is_total = np.isin(groups.codes, [labels.index(label) for label in totals])
+    is_read = table.frame.notna().to_numpy()
+    in_total, in_others = is_read[is_total].any(axis=0), is_read[~is_total].any(axis=0)
+    twice = table.frame.columns[in_total & in_others].tolist()
+    alone = table.frame.columns[in_total & ~in_others].tolist()
+    remedy = f"leave it out with data.drop({totals!r}, level=0)"
+    if alone:
+        remedy = f"keep only its {listing(alone)}, with data.loc[{totals!r}, {twice!r}] = None"
+    text = (
+        f"{table.where(int(is_total.argmax()))}: the series {totals[0]!r} seems to be the sum of "
+        f"the others. If so, {remedy}."
+    )
+    return [Finding(Kind.DATA, subject=text)] if twice else []

@@ -1,43 +1,50 @@
 """Data as a model sees it: increasing times on its clock, and a checked column per observation."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import datetime
+import os
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from rn_ssm.arrays import Floats, Ints
-from rn_ssm.data import clock
+from rn_ssm.arrays import Floats
+from rn_ssm.data import advice, clock
+from rn_ssm.data.cells import frame_columns, row_codes
 from rn_ssm.data.clock import Calendar
-from rn_ssm.data.extras import one_row_each, one_value_each
-from rn_ssm.data.frames import (
-    Data,
-    Times,
-    advice_on_repeats,
-    as_table,
-    groups_of,
-    has_replicates,
-    required_times,
-    times_of,
-)
+from rn_ssm.data.frames import Table, compare_labels, required_times, times_of, totals_among
+from rn_ssm.data.names import part_named
+from rn_ssm.data.read import read_table
 from rn_ssm.data.readings import (
     check_readings,
     covariate_column,
     observed_readings,
+    one_row_each,
+    one_value_each,
     own_columns,
 )
-from rn_ssm.data.repeats import row_codes
-from rn_ssm.data.table import Table
+from rn_ssm.data.times import Times
 from rn_ssm.errors import InputError
-from rn_ssm.model.columns import Extra
+from rn_ssm.files import PathLike
+from rn_ssm.findings import Finding
+from rn_ssm.model.layout import Extra
 from rn_ssm.model.network import Network
+
+Data: TypeAlias = pd.DataFrame | PathLike | Table
 
 
 class Series(NamedTuple):
-    """`rows` has a column for each observation, with NaN where nothing was measured."""
+    """One series of data.
+
+    Attributes:
+        times: Over (row,).
+        rows: Over (row, column), with NaN where nothing was measured.
+        periods: What its counts of firings cover, from data/periods.py.
+    """
 
     times: Floats
     rows: Floats
+    periods: Any = None
 
 
 class Panel(NamedTuple):
@@ -49,6 +56,9 @@ class Panel(NamedTuple):
         calendar: Turns times back into dates, if they came as dates.
         extras: What the columns after the observed ones hold: replicates, or bounds.
         covariates: For each label, any columns that are covariates, over that series' times.
+        findings: The doubts about the data.
+        period: 'week', 'month', 'quarter' or 'year', if the rows were labelled by those and the
+            model counts firings. Each row's time is then the end of its period.
     """
 
     by: str | None
@@ -56,30 +66,48 @@ class Panel(NamedTuple):
     calendar: Calendar | None = None
     extras: tuple[Extra, ...] = ()
     covariates: Mapping[Any, Mapping[str, Floats]] = {}
+    findings: tuple[Finding, ...] = ()
+    period: str | None = None
 
     def about(self, label: Any, text: str) -> str:
         """A message, with the name of its series if there are several."""
         return text if self.by is None else f"In {self.by} {label}: {text}"
 
+    def period_starts(self, times: Floats) -> Floats:
+        """When the labelled periods that end at these times began."""
+        assert self.calendar is not None and self.period is not None  # noqa: PT018
+        return self.calendar.moved(times, self.period, -1)
 
-def read_panel(network: Network, data: Data, covariates: Sequence[str] = ()) -> Panel:
-    """The series of a path or a DataFrame. `bind_data` also gives the model that goes with them.
 
-    `covariates` are the further columns to read.
-    """
-    table = as_table(data)
-    header = np.asarray(table.frame.columns).tolist()  # far faster than pandas' own
-    observed = own_columns(network)
-    used = [*observed, *covariates]
-    written = required_times(table, header, used)
-    times, calendar = _on_clock(network, written, table.source)
-    readings = observed_readings(network, table, header)
+def as_table(network: Network, data: Data) -> Table:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return Table(data if data.ndim == 2 else data.to_frame())
+    if isinstance(data, str | os.PathLike):
+        return read_table(data, used=_used(network))
+    if isinstance(data, Table):
+        return data
+    raise InputError(f"The data must be a DataFrame or a path, not a {type(data).__name__}.")
+
+
+def _used(network: Network) -> Collection[str]:
+    return [*own_columns(network), *(each.name for each in network.covariates)]
+
+
+def read_panel(network: Network, table: Table, covariates: Sequence[str] = ()) -> Panel:
+    """A table's series, with these further columns. `bind_data` also gives their model."""
+    found = table.findings
+    groups = table.groups()
+    written, time = required_times(table, _used(network), found)
+    _refuse_weeks_of_years(network, written, table)
+    clocked = clock.on_clock(network, written, table.source)
+    times = clocked.row_times()
+    readings = observed_readings(network, table)
     given = {name: covariate_column(table, name) for name in covariates}
-    groups = groups_of(table)
+    panel = Panel(None, {}, clocked.calendar, findings=tuple(found), period=clocked.period)
     if groups is None and readings.signs is None and clock.is_in_order(network, times):
         check_readings(network, times, readings, table.where)
-        return Panel(
-            None, {None: Series(times, readings.values)}, calendar, covariates={None: given}
+        return panel._replace(
+            series={None: Series(times, readings.values)}, covariates={None: given}
         )
 
     def where(row: int) -> str:
@@ -92,54 +120,56 @@ def read_panel(network: Network, data: Data, covariates: Sequence[str] = ()) -> 
     codes = np.zeros(len(times), dtype=np.int64) if groups is None else groups.codes
     order = np.lexsort([times, codes])
     is_new = np.append(True, (np.diff(times[order]) != 0) | (np.diff(codes[order]) != 0))
-    if not (is_new.all() or has_replicates(table.frame.index)):
+    if not (is_new.all() or table.has_replicates):
         row = order[is_new.argmin()]
-        advice = advice_on_repeats(table, written, row_codes(codes, times), used)
-        raise InputError(f"{where(row)}: the time {times[row]:g} is repeated. {advice}")
+        taken = {column.name for column in time}
+        free = [x for x in frame_columns(table.frame, table.source) if x.name not in taken]
+        by = [] if groups is None else [groups.by]
+        what_to_do = advice.on_repeats(
+            row_codes(codes, times), written, time, by, free, _used(network)
+        )
+        raise InputError(
+            f"{where(row)}: the time {times[row]:g} is repeated. {what_to_do} read_data takes a "
+            "DataFrame too."
+        )
 
-    targets = np.cumsum(is_new) - 1
+    # Each of the table's rows goes to one of the panel's, which are sorted by series and time.
+    targets = np.empty(len(times), dtype=np.int64)
+    targets[order] = np.cumsum(is_new) - 1
     rows = readings.values[order]
-    extras: tuple[Extra, ...] = ()
     if readings.signs is not None or not is_new.all():
-        rows, extras = one_row_each(observed, readings.take(order), targets)
-    for name, values in given.items():
-        given[name] = one_value_each(name, values[order], targets, lambda i: where(order[i]))
-    times = times[order[is_new]]
-
+        rows, extras = one_row_each(own_columns(network), readings, targets)
+        panel = panel._replace(extras=extras)
+    given = {name: one_value_each(name, values, targets, where) for name, values in given.items()}
+    if groups is not None:
+        found += compare_labels(groups, times, table.where) + totals_among(groups, table)
+        panel = panel._replace(by=groups.by, findings=tuple(found))
+    firsts = order[is_new]
+    edges = [0, *(np.flatnonzero(np.diff(codes[firsts])) + 1).tolist(), len(firsts)]
     labels = [None] if groups is None else groups.labels
-    parts = _runs(codes[order[is_new]])
-    series = [Series(times[part], rows[part]) for part in parts]
-    columns = {}
-    if given:
-        for label, part in zip(labels, parts, strict=True):
-            columns[label] = {name: values[part] for name, values in given.items()}
-    return Panel(
-        by=None if groups is None else groups.by,
-        series=dict(zip(labels, series, strict=True)),
-        calendar=calendar,
-        extras=extras,
-        covariates=columns,
+    parts = dict(zip(labels, map(slice, edges, edges[1:]), strict=True))
+    times = times[firsts]
+    return panel._replace(
+        series={label: Series(times[part], rows[part]) for label, part in parts.items()},
+        covariates={x: {name: given[name][part] for name in given} for x, part in parts.items()},
     )
+
+
+def _refuse_weeks_of_years(network: Network, written: Times, table: Table) -> None:
+    """Beside a column of years, week 3 need not be three weeks after the model's start."""
+    if written.unit == "week" and isinstance(network.start, datetime.datetime):
+        for name in filter(lambda x: part_named(str(x)) == "year", table.frame.columns):
+            raise InputError(
+                f"{table.source}: the weeks could count from the model's start, or within each "
+                f"{name!r}. Pass time_format='weeks' to read_data for the first, or name both "
+                f"columns for the second, as in time=[{name!r}, 'week']."
+            )
 
 
 def own_times(network: Network, frame: pd.DataFrame) -> Floats | None:
     """A DataFrame's times on the model's clock, row by row. None if it has only row numbers."""
     table = Table(frame)
-    used = [*own_columns(network), *(each.name for each in network.covariates)]
-    written = times_of(table, frame.columns.tolist(), used)
-    return None if written is None else _on_clock(network, written, table.source)[0]
-
-
-def _on_clock(network: Network, written: Times, source: str) -> tuple[Floats, Calendar | None]:
-    kind = written.values.dtype.kind
-    calendar = clock.calendar_of(network, written.values) if kind == "M" else None
-    times = clock.on_clock(network, written.values, source, calendar, needs_unit=written.needs_unit)
-    if kind not in "mM":
-        clock.warn_of_other_units(network, times, written.name, source)
-    return times, calendar
-
-
-def _runs(codes: Ints) -> list[slice]:
-    """The rows of each series, once they are sorted."""
-    edges = [0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), len(codes)]
-    return list(map(slice, edges, edges[1:]))
+    written = times_of(table, _used(network))
+    return (
+        None if written is None else clock.on_clock(network, written[0], table.source).row_times()
+    )

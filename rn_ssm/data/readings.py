@@ -1,4 +1,4 @@
-"""The columns that a model observes, as numbers that their laws can produce."""
+"""The columns that a model observes, as one row for each time, of numbers that fit their laws."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import names
-from rn_ssm.data.cells import is_missing, split_bound, tidy
+from rn_ssm.data.cells import CellError, Origin, as_text, numbers, ranks, split_bound
+from rn_ssm.data.frames import Table
 from rn_ssm.data.reshape import numbered_families, wells
-from rn_ssm.data.table import UNNAMED_READINGS, UNREADABLE, Table
 from rn_ssm.errors import InputError
 from rn_ssm.model.domains import REAL
+from rn_ssm.model.layout import Extra
 from rn_ssm.model.network import Network
 
 # A smaller frame is converted whole, since picking columns in pandas costs more than filtering it.
@@ -30,9 +31,6 @@ class Readings(NamedTuple):
     values: Floats
     signs: Any = None
 
-    def take(self, rows: Any) -> "Readings":
-        return Readings(self.values[rows], None if self.signs is None else self.signs[rows])
-
 
 def own_columns(network: Network) -> tuple[str, ...]:
     """The columns that the user's model observes, without those for replicates and bounds."""
@@ -47,9 +45,30 @@ def require_observations(network: Network) -> None:
         )
 
 
-def observed_readings(network: Network, table: Table, header: list[Any]) -> Readings:
-    """The cells of the model's own columns. `header` has the names of the table's."""
+def parse_cells(cells: Any, describe: Callable[[int, int], str]) -> Readings:
+    """Objects over (row, column): numbers, empty cells and text such as '<5'.
+
+    `describe` says which cell is in a row and a column, for a message.
+    """
+    values = np.empty(cells.shape)
+    signs = np.full(cells.shape, "", dtype="U2")
+    for column, objects in enumerate(cells.T):
+        plain = pd.to_numeric(pd.Series(objects, dtype=object), errors="coerce")
+        values[:, column] = plain.to_numpy(float, na_value=np.nan)
+        rows = np.flatnonzero(np.isnan(values[:, column]) & pd.notna(objects))
+        split = [split_bound(as_text(cell)) for cell in objects[rows]]
+        signs[rows, column] = [sign for sign, _ in split]
+        try:
+            values[rows, column] = numbers([number for _, number in split], Origin())
+        except CellError as error:
+            raise InputError(f"{describe(rows[error.index], column)} {error.problem}.") from None
+    return Readings(values, signs if (signs != "").any() else None)
+
+
+def observed_readings(network: Network, table: Table) -> Readings:
+    """The cells of the model's own columns."""
     require_observations(network)
+    header = np.asarray(table.frame.columns).tolist()  # far faster than pandas' own
     wanted = own_columns(network)
     positions = [_position(name, len(wanted), table, header) for name in wanted]
     if len(set(positions)) < len(positions):
@@ -58,60 +77,74 @@ def observed_readings(network: Network, table: Table, header: list[Any]) -> Read
         picked = table.frame.values.take(positions, axis=1)
         if picked.dtype.kind in "fiu" or all(type(cell) in (float, int) for cell in picked.flat):
             return Readings(np.ascontiguousarray(picked, dtype=float))
-    columns = [_column(table, header[i], table.frame.iloc[:, i]) for i in positions]
-    values = np.column_stack([column.values for column in columns])
-    if all(column.signs is None for column in columns):
-        return Readings(values)
-    plain = np.full(len(values), "")
-    return Readings(
-        values, np.column_stack([plain if x.signs is None else x.signs for x in columns])
-    )
-
-
-def numbers_of(table: Table, name: str) -> Floats:
-    """One column that must hold plain numbers, as a covariate does. Empty cells are NaN."""
-    position = names.find_column(name, table.frame.columns.tolist(), table.source)
-    column = _column(table, table.frame.columns[position], table.frame.iloc[:, position])
-    if column.signs is not None:
-        row = int(np.argmax(column.signs != ""))
-        cell = table.frame.iloc[row, position]
-        raise InputError(f"{table.where(row)}: {cell!r} in column {name!r} is not a number.")
-    return column.values
+    return _readings_at(table, positions)
 
 
 def covariate_column(table: Table, name: str) -> Floats:
-    """A column of the data that the model declares as a covariate."""
+    """A column that must hold finite numbers. Empty cells are NaN."""
     header = table.frame.columns.tolist()
     if not names.matching_columns(name, header):
         raise InputError(
             f"{names.no_such_column(name, header, table.source)} The model's line 'covariate "
             f"{name}' asks for it. For another table, name its file, or use with_covariates."
         )
-    values = numbers_of(table, name)
+    position = names.find_column(name, header, table.source)
+    values, signs = _readings_at(table, [position])
+    if signs is not None:
+        row = int(np.argmax(signs != ""))
+        cell = table.frame.iloc[row, position]
+        raise InputError(f"{table.where(row)}: {cell!r} in column {name!r} is not a number.")
     if np.isinf(values).any():
         where = table.where(int(np.isinf(values).argmax()))
         raise InputError(f"{where}: the covariate {name!r} must be finite, or empty.")
-    return values
+    return values[:, 0]
 
 
-def parse_cells(cells: Sequence[Any], describe: Callable[[int], str]) -> Readings:
-    """Numbers, empty cells and text such as '<5', as one column.
+def _readings_at(table: Table, positions: Sequence[int]) -> Readings:
+    frame = table.frame.iloc[:, positions]
+    worded = {name: dtype for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"}
+    if not worded:
+        return Readings(np.ascontiguousarray(frame.to_numpy(dtype=float, na_value=np.nan)))
+    for name, dtype in worded.items():
+        if name in table.notes.get("unreadable", {}):
+            raise InputError(table.notes["unreadable"][name])
+        if dtype.kind in "mMc":
+            raise InputError(f"{table.source}: column {name!r} holds {dtype}, not numbers.")
 
-    `describe` says which cell is at a position, for a message.
-    """
-    objects = pd.Series(cells, dtype=object)
-    values = np.array(pd.to_numeric(objects, errors="coerce").to_numpy(float, na_value=np.nan))
-    signs = np.full(len(values), "", dtype="U2")
-    for row in np.flatnonzero(np.isnan(values) & objects.notna().to_numpy()):
-        text = tidy(str(objects.iloc[row]))
-        if is_missing(text):
-            continue
-        signs[row], number = split_bound(text)
-        try:
-            values[row] = float(number)
-        except ValueError:
-            raise InputError(f"{describe(row)} is not a number.") from None
-    return Readings(values, signs if (signs != "").any() else None)
+    def describe(row: int, column: int) -> str:
+        cell = f"{frame.iloc[row, column]!r} in column {frame.columns[column]!r}"
+        return f"{table.where(row)}: {cell}, in the row {frame.index[row]},"
+
+    return parse_cells(frame.to_numpy(dtype=object), describe)
+
+
+def _position(name: str, count: int, table: Table, header: list[Any]) -> int:
+    """Where an observed column is. `count` is the number that the model observes."""
+    found = names.matching_columns(name, header)
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source}: {len(found)} columns are called {name!r}. Rename the others, or pass "
+            "replicates=True if they are readings of the same state."
+        )
+    if found:
+        return found[0]
+    if count == 1 and table.notes.get("unnamed") in header:
+        return header.index(table.notes["unnamed"])
+
+    # The name may be among a long table's labels, or be what a wide one's columns all measure.
+    message = names.no_such_column(name, header, table.source)
+    worded = [(x, cells) for x, cells in table.frame.items() if cells.dtype.kind not in "fiu"]
+    for heading, cells in worded:
+        if names.folded(name) in map(names.folded, cells.unique()):
+            advice = f"read the data with names_from={heading!r}"
+            raise InputError(f"{message} It is in the column {heading!r}: {advice}.")
+    is_family = wells(header) or numbered_families(header)
+    could_be_wide = is_family or (len(header) - len(worded) > 1 and not message.endswith("?"))
+    if count == 1 and could_be_wide and table.groups() is None:
+        message += f" If each column is a series of {name!r}, read the data with by='columns'."
+    if count == 1 and is_family:
+        message += " If they are readings of the same state, pass replicates=True."
+    raise InputError(message)
 
 
 def checked_rows(
@@ -155,49 +188,48 @@ def check_readings(
             )
 
 
-def _column(table: Table, name: Any, column: pd.Series) -> Readings:
-    if column.dtype.kind in "fiub":
-        return Readings(column.to_numpy(dtype=float, na_value=np.nan))
-    if name in table.frame.attrs.get(UNREADABLE, {}):
-        raise InputError(table.frame.attrs[UNREADABLE][name])
-    if column.dtype.kind in "mMc":
-        raise InputError(f"{table.source}: column {name!r} holds {column.dtype}, not numbers.")
+def one_row_each(
+    columns: tuple[str, ...], readings: Readings, targets: Ints
+) -> tuple[Floats, tuple[Extra, ...]]:
+    """Spread the replicates and the censored cells of each time along one row.
 
-    def describe(row: int) -> str:
-        cell = column.iloc[row]
-        return f"{table.where(row)}: {cell!r} in column {name!r}, in the row {column.index[row]},"
+    Args:
+        columns: The names of the observed columns.
+        readings: Over (reading, column).
+        targets: The row that each reading goes to, over (reading,).
 
-    return parse_cells(column.to_numpy(dtype=object), describe)
+    Returns:
+        The rows, with the observed columns first, and what each further column is.
+    """
+    own, further = [], []
+    extras: list[Extra] = []
+    for i, name in enumerate(columns):
+        values = readings.values[:, i]
+        signs = np.full(len(values), "") if readings.signs is None else readings.signs[:, i]
+        for sign in sorted({"", *signs.tolist()}):
+            chosen = (signs == sign) & ~np.isnan(values)
+            # Plain readings keep their replicate's place, as a joint law reads several columns.
+            places = ranks(targets[chosen]) if sign else ranks(targets)[chosen]
+            block = np.full((targets.max() + 1, places.max(initial=0) + 1), np.nan)
+            block[targets[chosen], places] = values[chosen]
+            if not sign:
+                own.append(block[:, :1])
+            further.append(block if sign else block[:, 1:])
+            extras += [(name, sign or None)] * further[-1].shape[1]
+    return np.hstack(own + further), tuple(extras)
 
 
-def _position(name: str, count: int, table: Table, header: list[Any]) -> int:
-    """Where an observed column is. `count` is the number that the model observes."""
-    found = names.matching_columns(name, header)
-    if len(found) == 1:
-        return found[0]
-    if found:
+def one_value_each(name: str, values: Floats, targets: Ints, where: Callable[[int], str]) -> Floats:
+    """A covariate's value at each time. The replicates that give one must agree on it."""
+    shared = np.full(int(targets.max()) + 1, np.nan)
+    is_given = ~np.isnan(values)
+    shared[targets[is_given]] = values[is_given]
+    differs = is_given & (values != shared[targets])
+    if differs.any():
+        row = int(differs.argmax())
         raise InputError(
-            f"{table.source}: {len(found)} columns are called {name!r}. Rename the others, or pass "
-            "replicates=True if they are readings of the same state."
+            f"{where(row)}: the covariate {name!r} is {values[row]:g} here, but "
+            f"{shared[targets[row]]:g} in another replicate. It has one value at each time: give "
+            "readings under other conditions a column and an 'observe' line of their own."
         )
-    unnamed = table.frame.attrs.get(UNNAMED_READINGS)
-    if count == 1 and unnamed in header:
-        return header.index(unnamed)
-    message = names.no_such_column(name, header, table.source)
-    raise InputError(message + _advice_on_missing(name, count, table.frame, message))
-
-
-def _advice_on_missing(name: str, count: int, frame: pd.DataFrame, message: str) -> str:
-    """The name may be among a long table's labels, or be what a wide one's columns all measure."""
-    is_numeric = [dtype.kind in "fiu" for dtype in frame.dtypes]
-    for i, heading in enumerate(frame.columns):
-        if not is_numeric[i] and names.folded(name) in map(names.folded, frame.iloc[:, i].unique()):
-            return f" It is in the column {heading!r}: read the data with names_from={heading!r}."
-    header = frame.columns.tolist()
-    is_family = wells(header) or numbered_families(header)
-    if count > 1 or not (is_family or (sum(is_numeric) > 1 and not message.endswith("?"))):
-        return ""
-    advice = f" If each column is a series of {name!r}, read the data with by='columns'"
-    if is_family:
-        return f"{advice}; if they are readings of the same state, with replicates=True."
-    return f"{advice}."
+    return shared

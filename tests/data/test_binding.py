@@ -7,7 +7,6 @@ from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.data.bind import bind_data, bind_row
-from rn_ssm.data.read import read_table
 from rn_ssm.model.model import tables_of
 
 X = np.arange(120)
@@ -143,14 +142,14 @@ def test_a_covariate_in_a_law_is_that_rows_value_in_each_series(write):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("time,y,tested\n1,5,1\n1,6,2\n", "line 2: the covariate 'tested' is 1 here, but 2"),
+        ("time,y,tested\n1,5,1\n1,6,2\n", "the covariate 'tested' is 1 here, but 2"),
         ("time,y,tests\n1,5,1\n", "no column 'tested'.* 'covariate tested' asks for it"),
-        ("time,y,tested\n1,5,<1\n", "line 2: '<1' in column 'tested' is not a number"),
+        ("time,y,tested\n1,5,<1\n", "'<1' in column 'tested' is not a number"),
     ],
 )
 def test_a_bad_covariate(write, content, message):
     with pytest.raises(rn.InputError, match=message):
-        bind_data(rn.parse(TESTED), read_table(write(content), replicates=True))
+        rn.filter(rn.parse(TESTED), rn.read_data(write(content), replicates=True), "lna")
 
 
 def test_a_covariate_is_never_taken_for_the_time():

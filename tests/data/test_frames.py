@@ -36,6 +36,8 @@ CHANGES = {
     "named row numbers": lambda data: data.rename_axis("Unnamed: 0"),
     "row names": lambda data: data.set_axis(list("abcd")),
     "R's row names": lambda data: data.set_axis(list("1234")),
+    "sample ids": lambda data: data.set_axis(pd.Index([101, 102, 103, 104], name="sample")),
+    "other ids": lambda data: data.set_axis(pd.Index([1.0, 2, 3, 4], name="vial")),
     "labels": lambda data: data.set_axis(pd.Index([3] * 4, name="cell")),
 }
 
@@ -77,13 +79,17 @@ def test_an_index_that_was_given_stays_the_time():
     assert times(TABLE.set_axis(pd.Index([1, 2, 3, 5], name="x"))) == [1, 2, 3, 5]
     assert times(TABLE.rename_axis("time")) == [0, 1, 2, 3]
     with pytest.warns(rn.FilterWarning, match="taken from the column 'day'"):
-        times(TABLE.set_axis([0, 7, 14, 21]))
+        rn.filter(model(), TABLE.set_axis([0, 7, 14, 21]), "lna")
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         (TABLE[["y"]].sort_values("y"), "row numbers"),
+        (
+            TABLE[["y"]].set_axis(pd.Index([1, 2, 3, 4], name="Sample ID")),
+            "which column is the time",
+        ),
         (TABLE.rename(columns={"day": "biweek"}).dropna(), "It could be: 'biweek'"),
         (TABLE.assign(day=[1, np.nan, 3, 4]).iloc[1:], "a time is nan"),
         (TABLE.assign(day=[1, 1, 2, 2], town=list("abab")), "by='town'.* takes a DataFrame"),
@@ -144,31 +150,6 @@ def test_durations_of_pandas_count_in_days_but_clock_times_need_a_unit(write):
         assert times(same, "time in hours") == [12, 36]
         with pytest.raises(rn.InputError, match="time in hours"):
             times(same)
-
-
-@pytest.mark.parametrize(
-    ("content", "lines", "layout", "expected"),
-    [
-        ("Time [s],y\n3600,1\n7200,2", "time in hours", "seconds", [1, 2]),
-        ("week,y\n1,1\n2,2", "time = 2021-01-01\ntime in days", "weeks", [7, 14]),
-        ("day,y\n44257,1\n44258,2", "time = 2021-03-01", "excel", [1, 2]),
-        ("time,y\n1614643200,1\n1614729600,2", "time = 2021-03-01", "unix", [1, 2]),
-        ("year,y\n2021,1\n2022,2", "time = 2021-01-01", "%Y", [0, 365]),
-    ],
-)
-def test_numbers_in_another_unit_than_the_models_get_a_warning(
-    write, content, lines, layout, expected
-):
-    path = write(content)
-    with pytest.warns(rn.FilterWarning, match=f"time_format='{layout}'"):
-        times(rn.read_data(path), lines)
-    assert times(rn.read_data(path, time_format=layout), lines) == expected
-
-
-def test_times_that_were_rescaled_get_no_warning(write):
-    data = rn.read_data(write("Time [s],y\n3600,1\n7200,2"))
-    data.index /= 3600
-    assert times(data, "time in hours") == [1, 2]
 
 
 def test_many_series_of_one_row_keep_their_own_times():

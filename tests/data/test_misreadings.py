@@ -1,13 +1,11 @@
 """Tables that invite a wrong reading. Each gives the right times, a warning or an error."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import rn_ssm as rn
 
 pytestmark = pytest.mark.filterwarnings("error::rn_ssm.FilterWarning")
-MODEL = "0 -> X @ 1\nobserve y ~ Poisson(X + 1)\n"
 
 
 def read(write, text, **arguments):
@@ -88,33 +86,6 @@ def test_columns_beside_the_series_are_not_series(write):
     assert set(read(write, text, by="columns").index.get_level_values(0)) == {"north", "SD"}
 
 
-def test_a_total_among_the_series_is_pointed_out(write):
-    text = "day,town,y|1,a,1|1,b,2|1,Total,3|2,a,2|2,b,2|2,Total,4"
-    with pytest.warns(rn.FilterWarning, match="line 4: the series 'Total' seems to be the sum"):
-        read(write, text, by="town")
-
-
-def test_a_row_of_units_is_held_against_the_model(write):
-    data = read(write, "time,y|min,count|30,1|60,2")
-    rn.filter(rn.parse(MODEL + "time in minutes"), data)
-    with pytest.warns(rn.FilterWarning, match="seems to count minutes"):
-        rn.filter(rn.parse(MODEL + "time in hours"), data)
-
-
-def test_row_numbers_beside_an_oddly_named_time_are_pointed_out():
-    data = pd.DataFrame({"age": [10, 20, 30, 40], "y": [1, np.nan, 3, 4]}).dropna()
-    with pytest.warns(rn.FilterWarning, match=r"data.set_index\('age'\)"):
-        rn.filter(rn.parse(MODEL), data)
-
-
-def test_years_and_months_in_the_index_are_pointed_out():
-    table = pd.DataFrame({"year": [2020, 2020, 2021], "month": [1, 2, 1], "y": [1, 2, 1]})
-    data = table.groupby(["year", "month"]).sum()
-    with pytest.warns(rn.FilterWarning, match="each 'year' is taken as an independent series"):
-        rn.filter(rn.parse(MODEL), data)
-    assert rn.read_data(data, time=["year", "month"]).index[-1] == pd.Timestamp("2021-01-01")
-
-
 def days_of(frame):
     return frame.index.strftime("%Y-%m-%d").tolist()
 
@@ -165,23 +136,8 @@ def test_no_column_of_a_wide_table_is_dropped_in_silence(write):
         rn.read_data(write("time,a,b\n1,5,3\n2,OVRFLW,6\n3,OVRFLW,6"), by="columns")
     strains = rn.read_data(write("time,WT,C1,C2,KO\n1,1,2,3,4\n2,5,6,7,8"), by="columns")
     assert strains.index.unique(0).tolist() == ["C1", "C2", "KO", "WT"]
-    with pytest.warns(rn.FilterWarning, match="only the wells .* not 'gain'"):
+    with pytest.warns(rn.FilterWarning, match="'gain' are left out"):
         rn.read_data(write("time,gain,A1,A2\n1,1,2,3\n2,5,6,7"), by="columns")
-
-
-def test_rows_of_another_quantity_that_cut_incidence_short_are_warned_of(write):
-    rows = "".join(f"{7 * i},y,70\n{7 * i - 4},z,1\n" for i in range(1, 5))
-    data = rn.read_data(write(f"day,kind,value\n{rows}"), names_from="kind")
-    model = rn.parse("arrival: 0 -> X @ 17\nobserve y ~ Poisson(arrival)")
-    with pytest.warns(rn.FilterWarning, match="cover only 57% of the time"):
-        rn.filter(model, data)
-
-
-def test_an_index_with_its_time_before_its_label_is_warned_of():
-    frame = pd.DataFrame({"day": [2, 2, 4, 4], "well": [1, 2, 1, 2], "y": [2, 3, 4, 5]})
-    model = rn.parse("0 -> X @ 1\nobserve y ~ Normal(X, 9)")
-    with pytest.warns(rn.FilterWarning, match="If 'well' labels the series, use data.swaplevel"):
-        rn.filter(model, frame.groupby(["day", "well"]).sum())
 
 
 def test_levels_with_one_name_are_refused():

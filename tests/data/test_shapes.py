@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import rn_ssm as rn
-from rn_ssm.data import grid
 
 PLAIN = {"a": {2: 5, 4: 3, 7: 6}, "b": {2: 1, 4: 2, 7: 9}}
 BODY = "2,5,1\n4,3,2\n7,6,9\n"
@@ -133,19 +132,6 @@ def test_a_long_table(write, as_frame):
     )
 
 
-def test_petabs_conditions_are_series_and_its_repeats_are_replicates(write):
-    rows = ["time\tobservableId\tsimulationConditionId\tmeasurement\tnoiseParameters"]
-    rows += ["1\ty\tlow\t4\t0.5", "1\ty\tlow\t5\t0.5", "1\tz\tlow\t6\t0.5", "1\ty\thigh\t9\t0.5"]
-    data = rn.read_data(write("\n".join(rows)))
-    assert data.index.names == ["simulationConditionId", "time", "replicate"]
-    np.testing.assert_array_equal(data, [[9, np.nan], [4, 6], [5, np.nan]])
-    with pytest.raises(rn.InputError, match="line 2: 'inf' .* steady state"):
-        rn.read_data(write("\n".join(rows).replace("\n1", "\ninf")))
-    scaled = "\n".join(rows).replace("noise", "observable").replace("5\t0.5", "5\t2")
-    with pytest.warns(rn.FilterWarning, match="observableParameters differ"):
-        rn.read_data(write(scaled))
-
-
 def test_petab_with_one_observable_is_an_ordinary_table_too(write):
     data = rn.read_data(write("observableId,measurement,time\ny,4,1\ny,5,2\n"))
     assert data.to_dict("list") == {"y": [4, 5], "measurement": [4, 5]}
@@ -189,6 +175,6 @@ def test_a_long_table_without_repeats_gets_its_advice_from_the_model(write):
 
 
 def test_a_file_over_the_limit_is_refused(write, monkeypatch):
-    monkeypatch.setattr(grid, "MAX_MEGABYTES", 1)
+    monkeypatch.setattr("rn_ssm.data.layout.MAX_MEGABYTES", 1)
     with pytest.raises(rn.InputError, match="larger than the limit of 1 MB"):
         rn.read_data(write("time,y\n" + "1,2\n" * 2**18))

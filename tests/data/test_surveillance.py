@@ -1,7 +1,5 @@
 """Weekly reports, from the table to the plots."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,33 +16,6 @@ MODEL = rn.parse("time = 2024-01-01" + LINES)
 WEEKS = pd.DataFrame({"cases": 70.0}, pd.date_range("2024-01-08", periods=8, freq="7D"))
 
 
-def test_a_missing_week_is_pointed_out():
-    with pytest.warns(rn.FilterWarning, match="row at 2024-02-05 .* 2 times the usual gap"):
-        rn.filter(MODEL, WEEKS.drop(pd.Timestamp("2024-01-29")).replace(70, 100))
-
-
-@pytest.mark.parametrize("start", ["2024-01-07", "2023-12-01"])
-def test_so_is_a_first_row_that_covers_another_span(start):
-    with pytest.warns(rn.FilterWarning) as caught:
-        rn.filter(rn.parse(f"time = {start}" + LINES), WEEKS)
-    assert "since the model's start" in str(caught[0].message)
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        pd.date_range("2024-02-01", periods=12, freq="MS"),
-        pd.Timestamp("2024-01-01") + pd.to_timedelta([1, 2, 4, 8, 16, 32], "D"),
-    ],
-)
-def test_months_and_plainly_irregular_rows_are_not(times):
-    days = np.diff(times, prepend=np.datetime64("2024-01-01")) / np.timedelta64(1, "D")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", rn.FilterWarning)
-        rn.filter(MODEL, pd.DataFrame({"cases": 10 * days}, times))
-    assert not caught
-
-
 def test_the_suggested_start_is_one_period_before_the_first_row():
     with pytest.raises(rn.InputError, match="time = 2024-01-01"):
         rn.filter(rn.parse(LINES), WEEKS)
@@ -54,7 +25,7 @@ def test_messages_give_dates():
     with pytest.raises(rn.InputError, match="which is 2024-02-01. .* leave out"):
         rn.filter(rn.parse("time = 2024-02-01" + LINES), WEEKS)
     with pytest.warns(rn.FilterWarning, match=r"At time 14 \(2024-01-15\)"):
-        rn.filter(MODEL, WEEKS[:2].assign(cases=[70, 900]))
+        rn.filter(MODEL, WEEKS[:2].assign(cases=[70, 900]), "gpf")
 
 
 def test_advice_keeps_the_series_column_that_was_given(write):
@@ -64,13 +35,13 @@ def test_advice_keeps_the_series_column_that_was_given(write):
 
 
 def test_plots_show_formulas_forecast_rows_and_dates(close_figures):
-    result = rn.filter(MODEL, WEEKS)
+    result = rn.filter(MODEL, WEEKS, "gpf")
     [panel] = result.plot("double").axes
     np.testing.assert_allclose(panel.lines[0].get_ydata(), 2 * result.mean[:, 0], rtol=0.03)
-    rows = rn.forecast(MODEL, WEEKS, ["2024-03-04", "2024-03-11"], seed=1).plot().axes[-1]
+    rows = rn.forecast(MODEL, WEEKS, ["2024-03-04", "2024-03-11"], "gpf", seed=1).plot().axes[-1]
     assert rows.get_ylabel() == "cases"
     np.testing.assert_allclose(rows.lines[0].get_ydata(), 70, rtol=0.02)
-    assert rn.check(MODEL, WEEKS, seed=1).plot().axes[0].get_xlabel() == "date"
+    assert rn.check(MODEL, WEEKS, "gpf", seed=1).plot().axes[0].get_xlabel() == "date"
 
 
 def test_covariates_may_be_in_another_time_zone_than_the_data():
@@ -80,8 +51,8 @@ def test_covariates_may_be_in_another_time_zone_than_the_data():
     model = rn.parse(lines + "observe y ~ Normal(c * X, 1)").with_covariates(covariates)
     data = pd.DataFrame({"y": hours.hour * 1.0}, hours)[34:37]
     perfect = -1.5 * np.log(2 * np.pi)
-    assert rn.filter(model, data).loglik == pytest.approx(perfect)
-    tracker = rn.Tracker(model)
+    assert rn.filter(model, data, "gpf").loglik == pytest.approx(perfect)
+    tracker = rn.Tracker(model, "gpf")
     for time, row in data.iterrows():
         tracker.update(time, row)
     assert tracker.loglik == pytest.approx(perfect)

@@ -59,6 +59,8 @@ def test_dates(write, dates):
         ("time,y,z\n1,2,3\n2,3\n", "line 3: has 2 cells"),
         ("time,y\n1,2\nlater,2\n", "line 3: 'later' in column 'time' is not a time"),
         ("time,y\nl,2\n2,2\n3,2\n", "line 2: 'l' in column 'time' is not a time"),
+        ("time,y,note\nNaN,2,ok\n2,2,ok\n", "line 2: 'NaN' in column 'time' is not a time"),
+        ("time,y\n1,2\n2,below limit\n", "line 3: 'below limit' in column 'y' is not a number"),
         ("time,y\n1,2\n,3\n3,4", "line 3: '' in column 'time'"),
         ("time,y\n01/02/2024,2\n01/03/2024,3\n", "line 2: .* the day or the month first"),
         ("time,y\n1,2\n2,<LOD\n", "line 3: '<LOD' in column 'y' is not a number"),

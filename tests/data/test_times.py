@@ -10,7 +10,6 @@ import pytest
 from hypothesis import strategies as st
 
 import rn_ssm as rn
-from rn_ssm.data import weeks
 
 
 def read(write, header, cells, **arguments):
@@ -22,6 +21,7 @@ DAYS = ["2021-03-30", "2021-04-01"]
 WEEKS = ["2020-12-21", "2020-12-28", "2021-01-04"]
 MONTHS = ["2021-12-01", "2022-01-01"]
 HOURS = ["2021-03-30 23:30", "2021-03-31 00:30"]
+HOURS_IN_UTC = [f"{hour}Z" for hour in HOURS]
 
 
 @pytest.mark.parametrize(
@@ -41,8 +41,8 @@ HOURS = ["2021-03-30 23:30", "2021-03-31 00:30"]
         ("date", "44285,979166667|44286,020833333", HOURS),
         ("stamp", "3/30/21 11:30 PM|3/31/21 12:30 AM", HOURS),
         ("time", "202103302330|202103310030", HOURS),
-        ("time", "20210330T233000Z|20210331T003000Z", HOURS),
-        ("time", "2021-03-30 23:30:00 UTC|2021-03-31 00:30:00 UTC", HOURS),
+        ("time", "20210330T233000Z|20210331T003000Z", HOURS_IN_UTC),
+        ("time", "2021-03-30 23:30:00 UTC|2021-03-31 00:30:00 UTC", HOURS_IN_UTC),
         ("date;time", "30/03/2021;23:30|31/03/2021;00:30", HOURS),
         ("time;date", "23:30:00;44285|00:30:00;44286", HOURS),
         ("year;month;day;hour;minute", "2021;3;30;23;30|2021;3;31;0;30", HOURS),
@@ -72,6 +72,13 @@ HOURS = ["2021-03-30 23:30", "2021-03-31 00:30"]
         ("YEAR;WEEK", "2014;52|2014;53|2015;1", ["2014-12-21", "2014-12-28", "2015-01-04"]),
         ("MMWR Year;MMWR Week", "2015;52|2016;1", ["2015-12-27", "2016-01-03"]),
         ("epiweek", "201453|201501", ["2014-12-28", "2015-01-04"]),
+        ("x", "2026-EW01|2026-EW02", ["2026-01-04", "2026-01-11"]),
+        ("x", "SE 01 2026|SE 02 2026", ["2026-01-04", "2026-01-11"]),
+        ("x", "Epi week 1, 2026|Epi week 2, 2026", ["2026-01-04", "2026-01-11"]),
+        ("x", "Semana epidemiológica 1 de 2026", ["2026-01-04"]),
+        ("x", "MMWR 2026-01|MMWR 2026-02", ["2026-01-04", "2026-01-11"]),
+        ("year;week", "2026;EW01|2026;EW02", ["2026-01-04", "2026-01-11"]),
+        ("año;SE", "2026;1|2026;2", ["2026-01-04", "2026-01-11"]),
         ("month", "Dec-21|Jan-22", MONTHS),
         ("month", "December 2021|January 2022", MONTHS),
         ("month", "202112|202201", MONTHS),
@@ -128,6 +135,7 @@ def test_a_workbooks_clock_goes_on_past_a_day(tmp_path, style):
         ("period", "202003|202004", "%Y%m", "2020-03-01"),
         ("date", "03/04/2020|04/04/2020", "%d/%m/%Y", "2020-04-03"),
         ("date", "03.04.20|04.04.20", "%d/%m/%y", "2020-04-03"),
+        ("date", "03/04/2020 10:30|04/04/2020 10:30", "%d/%m/%Y", "2020-04-03 10:30"),
         ("date", "21-03-25|21-03-26", "%y-%m-%d", "2021-03-25"),
         ("date", "03042020|04042020", "%d%m%Y", "2020-04-03"),
         ("date", "200403|200404", "%y%m%d", "2020-04-03"),
@@ -149,7 +157,7 @@ def test_what_is_ambiguous_asks_for_a_format(write, header, cells, layout, first
         ("05:30|06:00", "%M:%S", pd.Timedelta(seconds=330)),
         ("25:30|26:00", "%H:%M", pd.Timedelta(minutes=1530)),
         ("600|900", "seconds", pd.Timedelta(minutes=10)),
-        ("1585872000|1585872060", "unix", pd.Timestamp("2020-04-03")),
+        ("1585872000|1585872060", "unix", pd.Timestamp("2020-04-03", tz="UTC")),
         ("43924|43925", "excel", pd.Timestamp("2020-04-03")),
     ],
 )
@@ -186,6 +194,7 @@ def test_plain_numbers_stay_numbers(write, header, cells, expected):
         ("week", "52|1", "line 3: .* starts a new round"),
         ("week", "2|1|52|51", "line 4: .* starts a new round"),
         ("week", "2019-W52|2019-W53", "line 3: .* which 2019 does not have"),
+        ("week", "2026-EW52|2026-EW53", "line 3: .* which 2026 does not have"),
         ("year;week", "2019;0|2019;1", "line 2: .* not a week from 1 to 53"),
         ("date", "20210228|20210230|20210301", "line 3: .* not a date like the others"),
         ("date", "2021-02-28|2021-02-30", "line 3: .* not a date like the others"),
@@ -210,6 +219,12 @@ def test_a_format_is_checked(write):
         read(write, "time", "1|1e30", time_format="excel")
 
 
+@pytest.mark.parametrize("layout", [None, "iso week", "mmwr week", "%G-%V", "%Y-%W", "%Y-%U"])
+def test_there_is_no_week_53_of_2021(write, layout):
+    with pytest.raises(rn.InputError, match="line 3: '2021-53'"):
+        read(write, "week", "2021-52|2021-53", time_format=layout)
+
+
 def test_a_list_of_columns(write):
     index = read(write, "a;b", "2021;89|2021;91", time=["a", "b"], time_format="%Y %j")
     assert index.tolist() == [pd.Timestamp(each) for each in DAYS]
@@ -217,14 +232,18 @@ def test_a_list_of_columns(write):
     assert np.diff(index).tolist() == [np.timedelta64(7, "D")]
 
 
+def first_day(week, calendar):
+    table = pd.DataFrame({"week": [week], "y": [1]})
+    return rn.read_data(table, time_format=calendar).index[0].date()
+
+
 @hypothesis.settings(derandomize=True, deadline=None, max_examples=100)
 @hypothesis.given(st.dates(datetime.date(1800, 1, 1), datetime.date(2200, 1, 1)))
 def test_a_day_lies_in_its_week(day):
     year, number, weekday = day.isocalendar()
-    (monday,) = weeks.read_weeks([f"{year}-W{number}"], weeks.ISO)
-    assert (day - monday.date()).days == weekday - 1
+    assert (day - first_day(f"{year}-W{number}", "iso week")).days == weekday - 1
     # An MMWR week belongs to the year of its Wednesday.
     sunday = day - datetime.timedelta(weekday % 7)
     wednesday = sunday + datetime.timedelta(3)
     cell = f"{wednesday.year}-{(wednesday.timetuple().tm_yday + 6) // 7}"
-    assert weeks.read_weeks([cell], weeks.MMWR)[0].date() == sunday
+    assert first_day(cell, "mmwr week") == sunday

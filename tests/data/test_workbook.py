@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import rn_ssm as rn
-from rn_ssm.data import workbook
 
 
 @pytest.fixture
@@ -31,7 +30,7 @@ def test_an_untidy_workbook_equals_the_clean_file(book, sir, school):
     untidy = [["Influenza, 1978"], [], ["# by the matron"], ["Date", " In Bed ", "note"]]
     path = book(about=[["version", "pages"], [2, 3]], cases=[*untidy, *rows[::-1], []])
     dated = rn.parse(f"{sir}\ntime = 1978-01-21")
-    assert rn.filter(dated, path).loglik == rn.filter(sir, school).loglik
+    assert rn.filter(dated, path, "lna").loglik == rn.filter(sir, school, "lna").loglik
 
 
 def test_numbers_keep_every_digit_and_empty_cells_are_nan(book):
@@ -50,6 +49,12 @@ def test_a_doubtful_cell_is_never_a_number_or_empty(book, cell):
     model = rn.parse("0 -> X @ 1\nobserve y ~ Normal(X, 1)")
     with pytest.raises(rn.InputError, match="book.xlsx, line 3: .* in column 'y'"):
         rn.filter(model, book(a=[["time", "y"], [1, 1.234], [2, cell], [3, 2]]))
+
+
+def test_text_that_could_have_a_thousands_point_is_refused(book):
+    model = rn.parse("0 -> X @ 1\nobserve y ~ Normal(X, 1)")
+    with pytest.raises(rn.InputError, match="line 2: '1.500' .* thousands separator"):
+        rn.filter(model, book(a=[["time", "y"], [1, "1.500"], [2, 900]]), "lna")
 
 
 def test_two_tables_need_a_choice(book):
@@ -74,6 +79,33 @@ def test_damaged_and_swollen_files(book, write, monkeypatch):
         archive.writestr("xl/extra.xml", '<!DOCTYPE a [<!ENTITY e "x">]><a/>')
     with pytest.raises(rn.InputError, match="entities"):
         rn.read_data(path)
-    monkeypatch.setattr(workbook, "MAX_UNPACKED_MEGABYTES", 0.001)
+    monkeypatch.setattr("rn_ssm.data.rows.MAX_UNPACKED_MEGABYTES", 0.001)
     with pytest.raises(rn.InputError, match="unpacks to over the limit"):
         rn.read_data(path)
+
+
+@pytest.mark.parametrize("layout", [None, "excel"])
+def test_bare_serials_count_from_the_workbooks_own_epoch(tmp_path, layout):
+    book = openpyxl.Workbook()
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    for row in [["date", "y"], [(datetime.date(2021, 3, 2) - datetime.date(1904, 1, 1)).days, 1]]:
+        book.active.append(row)
+    book.save(tmp_path / "mac.xlsx")
+    data = rn.read_data(tmp_path / "mac.xlsx", time_format=layout)
+    assert data.index.tolist() == [pd.Timestamp("2021-03-02")]
+
+
+def test_strict_open_xml_is_named(book, tmp_path):
+    ordinary = b"http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    strict = b"http://purl.oclc.org/ooxml/spreadsheetml/main"
+    path = book(a=[["time", "y"], [1, 2]])
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(ordinary, strict))
+    with pytest.raises(rn.InputError, match="Strict Open XML"):
+        rn.read_data(tmp_path / "strict.xlsx")
+
+
+def test_a_label_that_begins_with_a_hash_is_no_comment(book):
+    path = book(a=[["mouse", "day", "y"], ["#12", 1, 5], ["# lost", None, None], ["#13", 1, 6]])
+    assert rn.read_data(path, by="mouse")["y"].to_dict() == {("#12", 1): 5, ("#13", 1): 6}

@@ -1,5 +1,6 @@
 """Covariates' tables, from files, from DataFrames, and from knots written in a model file."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -8,12 +9,11 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import names
-from rn_ssm.data.clock import calendar_of, on_clock
-from rn_ssm.data.frames import Groups, groups_of, required_times
+from rn_ssm.data.clock import on_clock
+from rn_ssm.data.frames import Groups, Table, required_times
 from rn_ssm.data.read import read_table
-from rn_ssm.data.readings import numbers_of
-from rn_ssm.data.table import Table
-from rn_ssm.errors import InputError, listing
+from rn_ssm.data.readings import covariate_column
+from rn_ssm.errors import FilterWarning, InputError, listing
 from rn_ssm.formats.rn.lines import CovariateLine, located
 from rn_ssm.model.curves import Curve
 from rn_ssm.model.network import Network
@@ -38,7 +38,10 @@ def tables_from_lines(
             tables[covariate.name] = _written_table(covariate, own)
     for path, covariates in by_file.items():
         with located(covariates[0].where):
-            tables |= _tables(network, read_table(path, keep_repeats=True), covariates)
+            table = read_table(path, used=[each.name for each in covariates], keep_repeats=True)
+            for finding in table.findings:  # no result will list them
+                warnings.warn(str(finding), FilterWarning, stacklevel=2)
+            tables |= _tables(network, table, covariates)
     return tables
 
 
@@ -62,21 +65,20 @@ def tables_from_frame(network: Network, frame: pd.DataFrame) -> dict[str, Covari
 def _tables(
     network: Network, table: Table, covariates: Sequence[Covariate]
 ) -> dict[str, CovariateTable]:
-    header = table.frame.columns.tolist()
-    columns = {each.name: _finite_numbers(table, each.name) for each in covariates}
-    written = required_times(table, header, list(columns))
-    times = on_clock(network, written.values, table.source, needs_unit=written.needs_unit)
+    columns = {each.name: covariate_column(table, each.name) for each in covariates}
+    written, time = required_times(table, list(columns))
+    times, calendar, period = on_clock(network, written, table.source)
     if not np.isfinite(times).all():
         raise InputError(f"{table.where(int(np.isfinite(times).argmin()))}: has no valid time.")
+    taken = set(map(names.folded, [*columns, *(column.name for column in time)]))
 
-    taken = {*written.columns, *(names.find_column(x, header, table.source) for x in columns)}
     groupings = {}
     for groups in sorted(_possible_groups(table, taken), key=lambda each: len(each.labels)):
         members = _members(times, groups)
         if members:
             groupings[column_key(groups.by)] = members
     shared = _members(times, Groups("", [None], np.zeros(len(times), dtype=np.int64)))
-    indexed = groups_of(table)
+    indexed = table.groups()
     if indexed:
         chosen = groupings.get(column_key(indexed.by))
     else:
@@ -92,33 +94,24 @@ def _tables(
         values = columns[covariate.name]
         return {x: Curve(times[i], values[i], covariate.as_steps) for x, i in members.items()}
 
-    calendar = calendar_of(network, written.values)
-    origin = calendar.origin if calendar else None
     return {
         each.name: CovariateTable(
             curves(each, chosen),
             {by: curves(each, members) for by, members in groupings.items()},
-            origin=origin,
+            origin=calendar.origin if calendar else None,
+            period=period,
         )
         for each in covariates
     }
 
 
-def _finite_numbers(table: Table, name: str) -> Floats:
-    values = np.asarray(numbers_of(table, name), dtype=float)
-    if np.isinf(values).any():
-        row = int(np.isinf(values).argmax())
-        raise InputError(f"{table.where(row)}: the covariate {name!r} must be finite, or empty.")
-    return values
-
-
-def _possible_groups(table: Table, taken: set[int]) -> Iterator[Groups]:
+def _possible_groups(table: Table, taken: set[str]) -> Iterator[Groups]:
     """The index's own series; or else every other column whose cells repeat, as labels do."""
-    indexed = groups_of(table)
+    indexed = table.groups()
     if indexed:
         yield indexed
         return
-    candidates = [x for i, x in enumerate(table.frame.items()) if i not in taken]
+    candidates = [x for x in table.frame.items() if names.folded(x[0]) not in taken]
     if table.frame.index.name is not None:
         candidates.append((table.frame.index.name, table.frame.index))
     for name, column in candidates:
