@@ -35,6 +35,7 @@ nav:
       - lattice-filters.md
       - paper.md
   - Reference:
+      - data-reference.md
       - api.md
       - compatibility.md
       - architecture.md
