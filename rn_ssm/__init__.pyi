@@ -14,8 +14,8 @@ from .estimation.run import smooth as smooth
 from .estimation.tracker import Tracker as Tracker
 from .filters.base import Filter as Filter
 from .filters.methods import method as method
-from .formats.rn.reader import load as load
-from .formats.rn.reader import parse as parse
+from .formats.reader import load as load
+from .formats.reader import parse as parse
 from .inference.check import check as check
 from .inference.fit import fit as fit
 from .inference.forecast import forecast as forecast

@@ -6,7 +6,7 @@ import pandas as pd
 
 from rn_ssm.data.read import read_data
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.reader import parse_named
+from rn_ssm.formats.reader import parse_named
 from rn_ssm.model.model import Model
 
 __all__ = ["credit", "data", "data_path", "datasets", "model", "models"]

@@ -113,7 +113,7 @@ class Simulation:
         if index >= self._replicates:
             raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
         rng = np.random.default_rng([self._noise_key, index])
-        is_read = _periods(self._network, self._times)[1]
+        is_read = simulated_periods(self._network, self._times)[1]
         frames = {}
         for label, runs in self._runs.items():
             run, place = divmod(index, len(runs[0].paths))
@@ -180,7 +180,7 @@ def simulate(
 
 def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
     network = network_of(model)
-    since = _periods(network, times)[0] if network.counters else None
+    since = simulated_periods(network, times)[0] if network.counters else None
     unset = [name for name in network.per_series if name not in values_of(model)]
     if not any(prior.name in unset for prior in network.priors):
         return [_Run(model, whole_paths(bind(model), times, size, rng, since))]
@@ -189,7 +189,7 @@ def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
     return [_Run(each, whole_paths(bind(each), times, 1, rng, since)) for each in models]
 
 
-def _periods(network: Network, times: Floats) -> tuple[Floats, Flags]:
+def simulated_periods(network: Network, times: Floats) -> tuple[Floats, Flags]:
     """When each count begins, over (time, counter), and which cells over (time, column) are read.
 
     A column with a stated period is read only where a whole one has passed since its last reading.
