@@ -82,7 +82,7 @@ class _Reader:
         self.encoding = encoding
         self.is_strict = is_strict
         # The lines that another format was turned into. They mean what that format says.
-        self.translated: list[Line] = []
+        self.translated: set[Line] = set()
         self.imports = 0
         self.warnings: list[str] = []
         self.counts: list[Count] = []
@@ -90,6 +90,9 @@ class _Reader:
     def model(self, lines: list[Line], source: str) -> Model:
         """The model of these lines. Only one that is valid gives its warnings."""
         inventory = Inventory(with_followers(lines, self.translated, self.is_strict), source)
+        for line in lines if self.is_strict else ():
+            if line not in self.translated:
+                inventory.clock.refuse_unclear_times(line)
         network = assemble(inventory)
         valuation = Valuation(network, (), tables_from_lines(network, inventory.covariates))
         series_values: dict[str, dict[str, float]] = {}
@@ -165,7 +168,7 @@ class _Reader:
 
     def _taken(self, lines: list[Line], messages: list[str], counts: list[Count]) -> list[Line]:
         """The lines of another format's translation. The rest of it waits for the whole model."""
-        self.translated += lines
+        self.translated.update(lines)
         self.warnings += messages
         self.counts += counts
         return lines

@@ -4,13 +4,20 @@ import difflib
 import re
 from collections.abc import Iterator
 
-from rn_ssm.model.expressions import names_in
+import sympy as sp
+
+from rn_ssm.model.expressions import TIME, names_in
+from rn_ssm.model.functions import Branches, Lookup, Staircase
 from rn_ssm.model.network import Network
 
 # How people name a species' start, as in X0, X_init or initial_X.
-_START_AFFIX = re.compile(r"^(?:initial|init|start)_?|_?(?:0|init|initial|start)$")
+_START_AFFIX = re.compile(r"^(?:initial|init|start)_?|_?(?:0|init|initial|start)$", re.I)
 # One wrong letter in five.
 _LIKE_A_TYPO = 0.8
+# Cyrillic and Greek letters that are printed as Latin ones.
+_LOOKALIKES = str.maketrans("АВСЕНКМОРТХасеорхуΑΒΕΗΙΚΜΝΟΡΤΧΥΖ", "ABCEHKMOPTXaceopxyABEHIKMNOPTXYZ")
+# Functions that can keep one value over a stretch of time.
+_MAY_BE_FLAT = (Staircase, Lookup, Branches, sp.Piecewise, sp.Min, sp.Max)
 
 
 def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
@@ -26,6 +33,10 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
         for name, value in event.changes:
             running |= _words(value.text) - {name}
     yield from _idle_events(network, running)
+    for reaction in network.reactions:
+        if any(x.has(TIME) and not x.has(*_MAY_BE_FLAT) for x in reaction.rate.tree.atoms(sp.Eq)):
+            cause = "its '==' holds only for an instant (a dose is an event, as in 'at 3: X = 9')"
+            yield "time", reaction.where, cause
     for name, _, _, where in network.noises:
         if name not in running:
             yield name, where, f"no rate is multiplied by the noise {name!r}"
@@ -34,7 +45,6 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
         *(each.law.text for each in network.draws),
         *(each.trigger.text for each in network.events),
         *(each.text or "" for each in (*network.noises, *network.reals)),
-        *(each.name for each in network.reals),
         network.step.text if network.step else "",
     )
     yield from _misnamed(network, used)
@@ -60,17 +70,25 @@ def _idle_events(network: Network, running: set[str]) -> Iterator[tuple[str, str
 
 
 def _misnamed(network: Network, used: set[str]) -> Iterator[tuple[str, str, str]]:
-    """Values and priors of names that nothing uses, and that are nearly another's."""
+    """Lines for names that nothing uses, and that are nearly another's."""
     names = [*network.reported, *(name for name in network.parameters if name in used)]
-    for lines in (network.assignments, network.draws):
+    for lines in (network.assignments, network.draws, network.covariates, network.drifts):
         files = {each.name: each.where.rpartition(", ")[0] for each in lines}
-        for name, _, where in lines:
-            if name in used or name in network.reported:
+        for name, where in ((each.name, each.where) for each in lines):
+            is_start = name in network.reported and lines is not network.drifts
+            if name in used or is_start:
                 continue
+            # Those that have no such line in this file.
             lacking = [other for other in names if files.get(other) != files[name]]
-            spellings = {name.casefold(), _START_AFFIX.sub("", name.casefold())}
-            meant = [other for other in network.reported if other.casefold() == name.casefold()]
-            meant += [other for other in lacking if other.casefold() in spellings]
+            spellings = {_letters(name), _letters(_START_AFFIX.sub("", name))}
+            meant = [other for other in network.species if other.casefold() == name.casefold()]
+            meant += [other for other in lacking if _letters(other) in spellings]
             meant += difflib.get_close_matches(name, lacking, 1, _LIKE_A_TYPO)
             if meant:
                 yield name, where, f"nothing uses {name!r}, which is not {meant[0]!r}"
+
+
+def _letters(name: str) -> str:
+    """What is left of a name without its case, l for I and, in a word, the letters' order."""
+    letters = name.translate(_LOOKALIKES).casefold().replace("l", "i")
+    return "".join(sorted(letters)) if len(name) > 3 and name.isalpha() else letters

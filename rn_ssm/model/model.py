@@ -107,7 +107,7 @@ class Model:
     def advance(self, states: ArrayLike, t0: float, t1: float, seed: Seed = None) -> Floats:
         """The states at t1, each by one simulated path, through any events after t0.
 
-        Counters of firings go on adding up. A filter sets them to 0 after each row.
+        Counters of firings go on adding up. A filter sets each to 0 when its period ends.
 
         Args:
             states: As from `initial`. Negative counts are raised to 0, and fractional ones are

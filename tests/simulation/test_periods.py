@@ -18,7 +18,7 @@ observe weekly ~ Exactly(arrival) over {}
 
 
 @pytest.mark.parametrize("step", [None, 0.5])
-@pytest.mark.parametrize("period", ["7", "14 / 2", "1 week", "168 hours"])
+@pytest.mark.parametrize("period", ["7", "14 / 2", "1 week", "168hours"])
 def test_one_reaction_is_read_daily_and_weekly(period, step):
     model = rn.parse(TEXT.format(period)).with_step(step)
     assert rn.parse(str(model)) == model != rn.parse(TEXT.format(6)).with_step(step)
@@ -51,6 +51,7 @@ def test_counters_are_split_and_joined_with_extra_columns_and_pickles():
         ("Poisson(X) over 7", "only firings are counted"),
         ("Poisson(arrival) over 0", "a number above 0"),
         ("Poisson(arrival) over X", "a number above 0"),
+        ("Poisson(arrival) over 1 month", "months differ in length"),
         ("Poisson(arrival) over 2 weeks", "needs the model's unit"),
     ],
 )

@@ -31,7 +31,7 @@ from rn_ssm.model.parts import DRIFTS, Assignment, Draw, Event, Observation, Rea
 MAX_ORDER = 20
 
 _INITIAL = re.compile(rf"\binitial\(\s*({NAME})\s*\)")
-_WITH_UNIT = re.compile(r"(.*?)\s*\b(second|minute|hour|day|week|year)s?")
+_WITH_UNIT = re.compile(r"(.*?)\s*(?<![a-z_])(second|minute|hour|day|week|month|year)s?")
 
 
 def assemble(lines: Inventory) -> Network:
@@ -195,6 +195,8 @@ class _Assembly:
             return line.period
         with located(line.where):
             match = _WITH_UNIT.fullmatch(line.over.strip())
+            if match and match[2] == "month":
+                raise InputError("months differ in length. Label the rows as 2024-01 instead.")
             length = self.scope.at_start((match[1] or "1") if match else line.over).tree()
             if not (length.is_Number and 0 < length < sp.oo):
                 raise InputError("a period must be a number above 0, as in 'over 7'.")

@@ -171,7 +171,7 @@ class Formula:
     def _whole(self, node: ast.expr, position: Position) -> sp.Expr:
         """A whole value or argument. Only that may be `inf`, as a NegativeBinomial's size may."""
         word = self._syntax.words[node.id] if isinstance(node, ast.Name) else ""
-        if word in ("inf", "Inf") and word not in self._known:
+        if word.lower() in ("inf", "infinity") and word not in self._known:
             return sp.oo
         return self._number(node, 0, position)
 

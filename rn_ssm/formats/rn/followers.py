@@ -4,7 +4,7 @@ With `beta = R0 * gamma`, the line `at 1: R0 = 0` becomes `at 1: R0 = 0, beta = 
 change such as `beta = beta` says that a value stays as it is.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.inventory import species_in
@@ -21,7 +21,7 @@ from rn_ssm.formats.rn.syntax import called_name, names_written, substituted
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
 
-def with_followers(lines: list[Line], keeping: Iterable[Line], is_strict: bool) -> list[Line]:
+def with_followers(lines: list[Line], keeping: Set[Line], is_strict: bool) -> list[Line]:
     """The lines, with each event saying what becomes of the values that use what it sets.
 
     Args:
@@ -32,9 +32,8 @@ def with_followers(lines: list[Line], keeping: Iterable[Line], is_strict: bool) 
     if not any(isinstance(line, EventLine) for line in lines):
         return lines
     values = _Values(lines)
-    kept = set(keeping)
     return [
-        values.completed(line, line in kept, is_strict) if isinstance(line, EventLine) else line
+        values.completed(line, line in keeping, is_strict) if isinstance(line, EventLine) else line
         for line in lines
     ]
 

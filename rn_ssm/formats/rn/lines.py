@@ -155,6 +155,13 @@ Line = (
 )
 
 
+def formulas_on(line: Line) -> list[str]:
+    """The text of each formula or law."""
+    if isinstance(line, EventLine):
+        return [line.trigger, *(text for _, text in line.changes)]
+    return [line.formula] if isinstance(line, ReactionLine | DefinitionLine | ObserveLine) else []
+
+
 @contextmanager
 def located(where: str) -> Iterator[None]:
     """Put the file and line before the message of any InputError."""

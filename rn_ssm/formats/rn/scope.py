@@ -163,7 +163,6 @@ class Scope:
         return tuple(formulas)
 
     def _read(self, text: str, meanings: Mapping[str, Meaning]) -> Formula:
-        self.clock.refuse_other_dates(text)
         formula = Formula(text, meanings, self._counts, self.clock.time_of)
         self._tokens += formula.size
         if self._tokens > MAX_TOTAL_TOKENS:

@@ -43,7 +43,7 @@ def restored(
     """The network again. A worker gets its model anew with each job, and reads it only once."""
     read = [read_line(*line) for line in lines]
     # Up to 0.2, an event did not say which values follow it. In SBML none do.
-    from_sbml = [line for line in read if re.search(r"\.(xml|sbml), ", line.where)]
+    from_sbml = {line for line in read if re.search(r"\.(xml|sbml), ", line.where)}
     network = assemble(Inventory(with_followers(read, from_sbml, is_strict=False), source, dates))
     network = dataclasses.replace(network, per_series=per_series)
     if measurement:

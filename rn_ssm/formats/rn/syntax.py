@@ -13,7 +13,9 @@ MAX_TOKENS = 20_000
 # A date. With a month or a day of one digit, as in 1000-5-1, the year must be a likely one.
 _DAY = r"\d{4}-[01]\d-[0-3]\d|(?:1[5-9]|2[01])\d\d-\d\d?-\d\d?"
 CLOCK_TIME = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?"
-MOMENT = re.compile(rf"(?:(?:{_DAY})(?:[T ](?:{CLOCK_TIME}|\d\d))?|{CLOCK_TIME})(?![\w.])")
+# A time zone is taken with its date, and then refused. Otherwise it would be added as a number.
+_HOUR = rf"[T ](?:{CLOCK_TIME}(?:Z|[-+][01]\d(?::?\d\d)?)?|\d\d)"
+MOMENT = re.compile(rf"(?:(?:{_DAY})(?:{_HOUR})?|{CLOCK_TIME})(?![\w.])")
 
 _TOKEN = re.compile(
     rf"(?P<moment>{MOMENT.pattern})|"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, located
+from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, Line, formulas_on, located
 from rn_ssm.formats.rn.syntax import CLOCK_TIME, comma_separated
 from rn_ssm.model.dates import TIME_UNITS, elapsed, looks_like_date, read_date
 
@@ -18,8 +18,11 @@ _SURELY_A_CLOCK_TIME = re.compile(r"(?<![\d.:])(?:0\d:\d\d|\d\d?:0\d|\d\d?:\d\d:
 _MAYBE_A_CLOCK_TIME = re.compile(r"(?:[2-9]|1\d|2[0-3])(?::[0-5]\d){1,2}|[01]:(?:15|30|45)")
 _MIDNIGHT = datetime.time()
 _YEAR = r"(?:19|20)\d\d"
-_OTHER_DATE = re.compile(
-    rf"(?<![\w.-])(?:\d\d?([-/.])\d\d?\1{_YEAR}|{_YEAR}([/.])\d\d?\2\d\d?|{_YEAR}-[01]\d)(?![\w.-])"
+# Dates in other forms, which would pass for arithmetic: in any model, and in one with a start date.
+_SURE_DATE = rf"[0-3]\d[-/][0-3]\d[-/]{_YEAR}|{_YEAR}/[01]\d/[0-3]\d"
+_LIKELY_DATE = (
+    rf"\d\d?([-/.])\d\d?\1{_YEAR}|{_YEAR}([/.])\d\d?\2\d\d?|\d\d([-/.])[0-3]\d\3\d\d"
+    rf"|{_YEAR}(?:-[01]\d|(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))"
 )
 
 
@@ -81,14 +84,21 @@ class Clock:
             raise InputError(f"{what} needs the model's unit, from a line such as 'time in hours'.")
         return span / TIME_UNITS[self.unit or "days"]
 
-    def refuse_other_dates(self, text: str) -> None:
-        """In a model with a start date, 15/11/2024 is hardly a division."""
-        match = isinstance(self.start, datetime.datetime) and _OTHER_DATE.search(text)
-        if match:
-            raise InputError(
-                f"{match[0]} may be a date. Write a date as 2024-11-15, and arithmetic with spaces "
-                "around its signs."
-            )
+    def refuse_unclear_times(self, line: Line) -> None:
+        """15/11/2024 is hardly a division, and `+ 00:30` is hardly a time of day."""
+        is_dated = isinstance(self.start, datetime.datetime)
+        date = rf"(?<![\w.-])(?:{_LIKELY_DATE if is_dated else _SURE_DATE})(?![\w.-])"
+        for text in formulas_on(line):
+            if match := re.search(date, text):
+                raise InputError(
+                    f"{line.where}: {match[0]} may be a date. Write a date as 2024-11-15, and "
+                    "arithmetic with spaces around its signs."
+                )
+            if is_dated and (match := re.search(rf"\+\s+({CLOCK_TIME})", text)):
+                raise InputError(
+                    f"{line.where}: {match[1]} is a time of day. Write a length of time as a "
+                    f"number of {self.unit or 'days'}."
+                )
 
 
 def separate_events(lines: Iterable[EventLine], most: int, clock: Clock) -> list[EventLine]:

@@ -106,6 +106,12 @@ IDLE = [
     ("x ~ Poisson(100)", "x", "which is not 'X'"),
     ("X0 = 100", "X0", "which is not 'X'"),
     ("initial_X = 100", "initial_X", "which is not 'X'"),
+    ("\N{CYRILLIC CAPITAL LETTER HA} = 100", "\N{CYRILLIC CAPITAL LETTER HA}", "which is not 'X'"),
+    ("Pery = 100 | species Prey", "Pery", "which is not 'Prey'"),
+    ("Decay ~ RandomWalk(1)", "Decay", "which is not 'decay'"),
+    ("covariate Decay = 0: 1, 9: 2", "Decay", "which is not 'decay'"),
+    ("0 -> X ; 100 * (time == 3)", "time", "only for an instant"),
+    ("0 -> X ; 100 if time % 7 == 0 else 1", "time", "only for an instant"),
     ("decai ~ Gamma(2, 1)", "decai", "which is not 'decay'"),
     ("at 1: n = 5 | n = 9 | X = n", "n", "uses 'n' after the start"),
     ("at 1: T = 5 | T = 3 | at T: X = 1", "T", "uses 'T' after the start"),
@@ -130,6 +136,11 @@ def test_a_misspelt_override_of_an_import_is_refused(write):
         rn.load(write('import "base.rn"\ngama = 2', "own.rn"))
 
 
+def test_a_rate_may_pick_out_whole_days():
+    model = parse("0 -> X ; 5 * (floor(time) % 7 == 3)")
+    assert [model.propensities([0], t).item() for t in (2.5, 10.5)] == [0, 5]
+
+
 def test_a_constant_that_is_merely_left_over_is_no_mistake():
     assert parse("X -> 0 @ k1 | k1 = 1 | k2 = 2 | N = 763").params == {"k1": 1, "k2": 2, "N": 763}
 
@@ -149,7 +160,7 @@ def test_a_line_that_may_be_meant_otherwise_is_refused(lines, words):
 
 
 @pytest.mark.parametrize("method", ["gpf", "exact", "bootstrap:100"])
-@pytest.mark.parametrize("size", ["inf", "s", "1 / phi"])
+@pytest.mark.parametrize("size", ["Infinity", "s", "1 / phi"])
 def test_a_negative_binomial_of_infinite_size_is_a_poisson(size, method):
     text = "0 -> X @ 9 | X -> 0 @ 1 | s = 1 | phi = 0 | observe y ~ "
     model = parse(f"{text}NegativeBinomial(X, {size})")
