@@ -20,6 +20,7 @@ nav:
       - own-filter.md
       - particles.md
   - Inference:
+      - filtering.md
       - inference.md
       - many-series.md
   - Running it:

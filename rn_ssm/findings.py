@@ -31,10 +31,6 @@ class Kind(enum.Enum):
         "{subject} are left out, and only the wells are taken as series. To take those too, name "
         "them like wells."
     )
-    TOTAL_SERIES = (
-        "{subject} seems to be the sum of the others. If so, leave it out with "
-        "data.drop(index=label, level=0), or --series."
-    )
 
     # About a row and its prediction.
     SURPRISING_ROW = "At {time}, {subject} was over {0:g} sds from its prediction. " + _POOR_THERE
@@ -108,10 +104,18 @@ class Kind(enum.Enum):
     )
     DEAD_RUNS = "{0} of {1} runs count as a likelihood of 0. {subject}"
 
-    # About a forecast.
-    EMPTY_PERIOD = (
-        "The {time} is that of the last row, so its forecast counts no firings. To predict that "
-        "row, leave it out of the data, and give covariates by with_covariates."
+    # About the periods of counts.
+    SHORT_PERIOD = (
+        "The first {subject!r}, at {time}, counts only from the model's start, which is inside its "
+        "period. If the process ran before that, start the model at time {0:g}."
+    )
+    UNCLEAR_PERIOD = (
+        "{subject!r} has no clear spacing, so each count covers the time since the one before. "
+        "End its line with 'since previous' to confirm that, or with 'over' and its period."
+    )
+    OVERLAPPING_PERIOD = (
+        "{subject!r} is not forecast at {time}, since that period overlaps another. For counts "
+        "from each time to the next, end its line with 'since previous'."
     )
 
 

@@ -7,9 +7,9 @@ from scipy import special
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.base import BuiltInFilter, Filter
+from rn_ssm.filters.base import Filter
 from rn_ssm.filters.distributions import Distribution, Ensemble
-from rn_ssm.filters.driver import Step, distribution_at, predicted
+from rn_ssm.filters.driver import Step, distribution_at, predicted, resets_in_update
 from rn_ssm.filters.marginals import Samples
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import evaluator
@@ -76,10 +76,10 @@ def joint_at(engine: Filter[Any], step: Step, rng: Random) -> Distribution:
     """The distribution at a step's stop, given its row, before the counters are reset."""
     bound = bind(engine.model)
     time, row = step.t1, step.row
-    if row is None or not bound.network.counters or isinstance(engine, BuiltInFilter):
+    if row is None or not bound.network.counters or not resets_in_update(engine):
         return distribution_at(engine, step.belief, time)
 
-    # A user's update resets the counters, so the prediction is weighted by the row instead.
+    # Its update resets the counters, so the prediction is weighted by the row instead.
     prediction = distribution_at(engine, predicted(engine, step.before, step.t0, time, rng), time)
     if np.isnan(row).all():
         return prediction

@@ -48,7 +48,7 @@ class Filter(Generic[Belief]):
 
     @property
     def counters(self) -> slice:
-        """The columns of a state that count firings, which `update` must set to 0."""
+        """The columns of a state that count firings."""
         return slice(len(network_of(self.model).reported), None)
 
     def start(self, rng: Random) -> Belief:
@@ -62,13 +62,21 @@ class Filter(Generic[Belief]):
     def update(self, belief: Belief, time: float, row: Floats, rng: Random) -> tuple[Belief, float]:
         """The belief given one more row, and that row's log-likelihood.
 
-        `row` has a value for each of `model.observed`, with NaN for an empty cell. Any counters
-        of firings start again from 0, even if all cells are empty.
+        `row` has a value for each of `model.observed`, with NaN for an empty cell. In a filter with
+        no `reset`, this also sets all the `counters` to 0, even if all cells are empty.
         """
         raise NotImplementedError
 
     def distribution(self, belief: Belief) -> Distribution:
         """The belief as `self.normal(...)` or `self.ensemble(...)`."""
+        raise NotImplementedError
+
+    def reset(self, belief: Belief, columns: Ints) -> Belief:
+        """The belief with these columns of the state, which are counters, at exactly 0.
+
+        It is called where their periods begin. A filter without it takes only data in which all
+        the counts of firings have the same periods.
+        """
         raise NotImplementedError
 
     def warnings(self, belief: Belief) -> Sequence[str | Finding]:
@@ -155,7 +163,7 @@ class WholeSeries(Protocol):
 class BuiltInFilter(Filter[Belief]):
     """One of the package's own methods, which work on the bound model and its kernels.
 
-    In place of `update` it has `condition` and, if it honours incidence, `reset`.
+    In place of `update` it has `condition`. If it honours incidence, it has `reset`.
 
     Attributes:
         size_option: The option that the number in a name such as 'ppf:6' sets.
@@ -179,10 +187,6 @@ class BuiltInFilter(Filter[Belief]):
         """The belief given one more row, with its counters standing, and the log-likelihood."""
         raise NotImplementedError
 
-    def reset(self, belief: Belief, columns: Ints) -> Belief:
-        """The belief with these columns of the state, which are counters, at exactly 0."""
-        raise NotImplementedError
-
     def assimilate(
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:
@@ -190,12 +194,12 @@ class BuiltInFilter(Filter[Belief]):
         return self.condition(self.predict(belief, t0, t1, rng), t1, row)
 
     def update(self, belief: Belief, time: float, row: Floats, rng: Random) -> tuple[Belief, float]:
-        return self._all_reset(*self.condition(belief, time, row))
+        return self.condition(belief, time, row)
 
     def step(
         self, belief: Belief, t0: float, t1: float, row: Floats, rng: Random
     ) -> tuple[Belief, float]:
-        return self._all_reset(*self.assimilate(belief, t0, t1, row, rng))
+        return self.assimilate(belief, t0, t1, row, rng)
 
     def start_series(self, schedule: Schedule, rng: Random) -> Belief:
         """`start`, when the whole series is known beforehand."""
@@ -225,9 +229,3 @@ class BuiltInFilter(Filter[Belief]):
             belief, from the last to the first.
         """
         raise NotImplementedError
-
-    def _all_reset(self, belief: Belief, loglik: float) -> tuple[Belief, float]:
-        network = self.bound.network
-        if network.counters:
-            belief = self.reset(belief, np.arange(len(network.reported), len(network.variables)))
-        return belief, loglik

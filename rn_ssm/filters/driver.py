@@ -16,7 +16,7 @@ from rn_ssm.filters.marginals import Marginals, OverTime
 from rn_ssm.filters.schedule import Schedule, is_within_step
 from rn_ssm.findings import Finding, as_findings
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import bind
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.numerics.pace import pace
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.numerics.threads import thread_pool
@@ -27,6 +27,10 @@ Start = tuple[Any, float]
 Reader = Callable[[Distribution, float], Marginals]
 
 
+class UnequalPeriods(InputError):
+    """The refusal of a filter that cannot reset one counter without the others."""
+
+
 class Step(NamedTuple):
     """What happened on the way to one stop.
 
@@ -35,7 +39,7 @@ class Step(NamedTuple):
         t1: The stop's time.
         row: The stop's row, or None at an output time.
         before: The belief at t0.
-        belief: That at t1, given the row. In a built-in filter the counters are not yet reset.
+        belief: That at t1, given the row. In a filter with `reset`, the counters still stand.
         after: The same once they are, to go on from.
         loglik: The row's log-likelihood, which is finite.
     """
@@ -189,16 +193,20 @@ def take(
     rng: Random,
 ) -> Step:
     """Move to one stop, take its row if it has one, and set the columns `reset` to 0."""
+    if row is not None and resets_in_update(engine):
+        title = getattr(engine, "title", type(engine).__name__)
+        row = None if is_only_passed(title, engine.model, t1, row, reset) else row
     try:
         if row is None:
             belief = predicted(engine, before, t0, t1, rng)
-            return Step(t0, t1, row, before, belief, belief, 0.0)
+            return Step(t0, t1, None, before, belief, belief, 0.0)
         if isinstance(engine, BuiltInFilter):
             belief, loglik = engine.assimilate(before, t0, t1, row, rng)
-            after = engine.reset(belief, reset) if len(reset) else belief
         else:
             belief, loglik = _own_step(engine, before, t0, t1, row, rng)
-            after = belief
+        after = belief
+        if len(reset) and not resets_in_update(engine):
+            after = engine.reset(_protected(engine, belief), reset)
         if not math.isfinite(loglik):
             raise FilterError(
                 f"At time {t1:g}, the log-likelihood is {'NaN' if math.isnan(loglik) else loglik}. "
@@ -212,9 +220,24 @@ def take(
 
 def predicted(engine: Filter[Any], belief: Any, t0: float, t1: float, rng: Random) -> Any:
     """`predict`, which leaves the belief as it was even if a user's filter would change it."""
-    if isinstance(engine, BuiltInFilter):
-        return engine.predict(belief, t0, t1, rng)
-    return engine._predicted(copy.deepcopy(belief), t0, t1, rng)
+    return engine._predicted(_protected(engine, belief), t0, t1, rng)
+
+
+def resets_in_update(engine: Filter[Any]) -> bool:
+    """Whether it has no `reset`, so that each row sets all its counters to 0."""
+    return type(engine).reset is Filter.reset
+
+
+def is_only_passed(title: str, model: Model, time: float, row: Floats, reset: Ints) -> bool:
+    """Whether a row is empty, and must be kept from an `update` that resets all the counters."""
+    if len(reset) == len(network_of(model).counters):
+        return False
+    if len(reset) or not np.isnan(row).all():
+        raise UnequalPeriods(
+            f"{title} cannot honour a count whose period goes on past a row, as at time {time:g}. "
+            "Use a built-in method, or an rn_ssm.Filter that has a method reset(belief, columns)."
+        )
+    return True
 
 
 def distribution_at(engine: Filter[Any], belief: Any, time: float) -> Distribution:
@@ -234,6 +257,10 @@ def distribution_at(engine: Filter[Any], belief: Any, time: float) -> Distributi
 def marginals_at(engine: Filter[Any], step: Step) -> Marginals:
     """Those of the reported variables at a step's stop, over (1, variable)."""
     return distribution_at(engine, step.after, step.t1).marginals()
+
+
+def _protected(engine: Filter[Any], belief: Any) -> Any:
+    return belief if isinstance(engine, BuiltInFilter) else copy.deepcopy(belief)
 
 
 def _own_step(

@@ -15,10 +15,12 @@ from rn_ssm.process.steps import step_count
 # A time within this share of a step of a boundary between steps is on it.
 _ON_GRID = 1e-6
 _NO_COLUMNS = np.empty(0, dtype=np.int64)
+# The time before a stop, its own, its row if any, and the columns of the state to reset after it.
+Interval = tuple[float, float, Floats | None, Ints]
 
 
 class Schedule(NamedTuple):
-    """A series as a filter goes through it. Each of its times is a stop.
+    """A series as a filter goes through it. Each of its times, of a row or an output, is a stop.
 
     Attributes:
         times: Over the stops, rising.
@@ -38,21 +40,21 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, series: Series, grid: Floats | None = None) -> "Schedule":
         """The rows of a series, reported at its own times or at those of a rising grid."""
-        count = len(series.times)
-        if grid is None:
-            return cls(series.times, series.rows, np.ones(count, dtype=bool), range(count))
-        # 3 × 0.1 is not 0.3, but whoever asks for it means the estimate that has seen that row.
-        after = np.minimum(np.searchsorted(series.times, grid), count - 1)
-        slack = 1e-9 * np.diff(grid).min(initial=1.0) + 1e-13 * np.abs(grid)
-        near = np.abs(series.times[after] - grid) <= slack
-        near[:-1] &= grid[1:] > series.times[after][:-1]
-        grid = np.where(near, series.times[after], grid)
-
-        times = np.union1d(series.times, grid)
-        is_row = np.isin(times, series.times)
-        rows = np.full((len(times), series.rows.shape[1]), np.nan)
-        rows[is_row] = series.rows
-        return cls(times, rows, is_row, np.searchsorted(times, grid).tolist())
+        times, rows = series.times, series.rows
+        edges = [each.edges for each in series.periods or ()]
+        if all(np.array_equal(each, times) for each in edges):
+            if grid is None:
+                return cls(times, rows, np.ones(len(times), dtype=bool), range(len(times)))
+            edges = []
+        # Where a period begins between two rows, an empty one is put in.
+        row_times = np.unique(np.concatenate([times, *edges]))
+        shown = times if grid is None else _onto(row_times, grid)
+        stops = np.union1d(row_times, shown)
+        cells = np.full((len(stops), rows.shape[1]), np.nan)
+        cells[np.searchsorted(stops, times)] = rows
+        resets = np.column_stack([np.isin(stops, each) for each in edges]) if edges else None
+        wanted = np.searchsorted(stops, shown).tolist()
+        return cls(stops, cells, np.isin(stops, row_times), wanted, resets)
 
     def part(self, stops: slice) -> "Schedule":
         """A stretch of successive stops, with those of `wanted` that are among them."""
@@ -67,13 +69,8 @@ class Schedule(NamedTuple):
             return self.resets
         return np.repeat(self.is_row[:, None], len(network.counters), axis=1)
 
-    def intervals(
-        self, network: Network, start: float | None = None
-    ) -> Iterator[tuple[float, float, Floats | None, Ints]]:
-        """For each stop: the time before, its own, its row if any, and the columns to reset.
-
-        Those are columns of a state. The first interval is from `start`, or the model's start.
-        """
+    def intervals(self, network: Network, start: float | None = None) -> Iterator[Interval]:
+        """One for each stop. The first is from `start`, or else from the model's start."""
         before = network.start_time if start is None else start
         table = self.reset_table(network) if network.counters else None
         for stop, time in enumerate(self.times.tolist()):
@@ -106,6 +103,15 @@ class Schedule(NamedTuple):
         times = self.times.copy()
         times[~self.is_row] = begin + done * step
         return self._replace(times=times)
+
+
+def _onto(rows: Floats, grid: Floats) -> Floats:
+    """3 × 0.1 is not 0.3, but whoever asks for it means the estimate that has seen that row."""
+    after = rows[np.minimum(np.searchsorted(rows, grid), len(rows) - 1)]
+    slack = 1e-9 * np.diff(grid).min(initial=1.0) + 1e-13 * np.abs(grid)
+    near = np.abs(after - grid) <= slack
+    near[:-1] &= grid[1:] > after[:-1]
+    return np.where(near, after, grid)
 
 
 def is_within_step(bound: BoundModel, on_grid: float, time: float) -> bool:

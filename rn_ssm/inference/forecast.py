@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Flags, Floats
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.clock import model_times
 from rn_ssm.data.panel import Data, Panel, Series
@@ -28,6 +28,7 @@ from rn_ssm.findings import Finding, Kind
 from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
+from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
 from rn_ssm.reports.overlays import Overlay
 from rn_ssm.verify.choose import Job, Verifier, hardest
@@ -63,7 +64,7 @@ class Forecast(Estimate):
     observations: Observations
 
     def _column_bands(self, columns: Sequence[Overlay]) -> pd.DataFrame:
-        return self.observations._bands()
+        return self.observations._bands().dropna()
 
 
 def forecast(
@@ -86,7 +87,7 @@ def forecast(
     Args:
         model: From `load` or `parse`.
         data: As for `filter`.
-        times: Numbers or dates. Each counts as a row, so an incidence is that since the one before.
+        times: Numbers or dates. A count of firings covers its column's period, up to each.
         method: As for `filter`.
         posterior: The result of `sample`, its file, or a DataFrame of draws. The forecast is then
             a mixture over its draws, and `loglik` is their mean.
@@ -112,8 +113,15 @@ def forecast(
     job = _Job(model, panel, chosen, grid, averaging)
     states = job.tracks(derives=False)
     findings = findings_of(states)
-    if grid[0] == last and network_of(model).counters:
-        findings.append(Finding(Kind.EMPTY_PERIOD, last))
+    network = network_of(model)
+    counts = [i for i, x in enumerate(network.column_counters[: len(own_columns(network))]) if x]
+    for label, series in panel.series.items() if counts else ():
+        # A weekly column is expected to be empty on most days, as it is in the data.
+        is_lacking = ~_is_forecast(network, series, grid)[:, counts]
+        gaps = np.argwhere(is_lacking & (is_lacking.all(axis=0) | is_lacking.all(axis=1)[:, None]))
+        if len(gaps):
+            time, column = grid[gaps[0, 0]], network.columns[counts[gaps[0, 1]]]
+            findings.append(Finding(Kind.OVERLAPPING_PERIOD, time, label, column, cases=len(gaps)))
     warnings = reported(panel, findings, chosen)
 
     shown = table.typical(model, list(panel.series))
@@ -161,9 +169,27 @@ class _Job(NamedTuple):
 
 def _schedules(series: Series, grid: Floats) -> tuple[Schedule, Schedule]:
     """That of the rows, and that of the times to forecast."""
+    end = series.times[-1]
+    earlier, later = [], []
+    for each in series.periods or ():
+        edges, _ = each.until(grid)
+        is_past = (edges <= each.last) | ((edges <= end) & (edges < grid[0]))
+        earlier.append(each._replace(edges=edges[is_past]))
+        later.append(each._replace(edges=edges[~is_past]))
+    empty = np.full((len(grid), series.rows.shape[1]), np.nan)
     # Some filters check their own error only if they are asked for an estimate.
-    past = Schedule.of(series, series.times[-1:])
-    return past, Schedule.of(Series(grid, np.full((len(grid), series.rows.shape[1]), np.nan)))
+    past = Schedule.of(series._replace(periods=earlier), series.times[-1:])
+    return past, Schedule.of(Series(grid, empty, later))
+
+
+def _is_forecast(network: Network, series: Series, grid: Floats) -> Flags:
+    """Over (time, the user's column). A count is not, where its period would overlap another."""
+    is_whole = [each.until(grid)[1] for each in series.periods or ()]
+    found = np.ones((len(grid), len(own_columns(network))), dtype=bool)
+    for column, counters in zip(found.T, network.column_counters, strict=False):
+        for counter in counters:
+            column &= is_whole[counter]
+    return found
 
 
 def _outlook(
@@ -185,14 +211,15 @@ def _outlook(
     if len(methods) > 1:
         engine = methods[1].build(model)
         belief = handed_over(past.engine, belief, own_rng, engine)
-    columns = len(own_columns(bound.network))
+    is_forecast = _is_forecast(bound.network, series, grid)
     rows = []
 
     def read(step: driver.Step) -> Marginals:
         joint = joint_at(engine, step, draws_rng)
         shown = read_derived(bound, joint, step.t1, draws_rng) if derives else joint.marginals()
         row = predicted_row(bound, joint, step.t1, math.ceil(MIXTURE_DRAWS / parts), draws_rng)
-        rows.append(Samples(*(each[..., :columns] for each in row)))
+        kept = is_forecast[len(rows)]
+        rows.append(Samples(*(np.where(kept, x[..., : len(kept)], np.nan) for x in row)))
         return shown
 
     start = belief, float(series.times[-1])

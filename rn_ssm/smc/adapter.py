@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data.bind import bind_data
 from rn_ssm.data.panel import own_times
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.driver import UnequalPeriods, is_only_passed
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.smc.as_filter import DeterministicAsFilter
 from rn_ssm.smc.library import FeynmanKac
-from rn_ssm.smc.state_space import StateSpace, rows_for
-from rn_ssm.smc.transitions import LOG_FLOOR
+from rn_ssm.smc.state_space import StateSpace, observed
+from rn_ssm.smc.transitions import LOG_FLOOR, Observed
 from rn_ssm.smc.unsupported import NO_DENSITY, calling_algorithm, unsupported
 
 _ROUNDING = 1e-14
@@ -33,7 +34,7 @@ class Particle(NamedTuple):
     failure: str | None = None
 
 
-def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Floats]:
+def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Observed]:
     """The StateSpace as it applies to a DataFrame, and its rows. Its own times must agree."""
     if own_times(network_of(ssm.model), frame) is None:
         ssm.interval(len(frame) - 1)
@@ -53,7 +54,7 @@ def _with_frame(ssm: StateSpace, frame: pd.DataFrame) -> tuple[StateSpace, Float
         )
     bound = copy.copy(ssm)
     bound.model = model.for_series(label)
-    return bound, series.rows
+    return bound, Observed.of(network_of(bound.model), series)
 
 
 class OnStateSpace(FeynmanKac):
@@ -65,14 +66,13 @@ class OnStateSpace(FeynmanKac):
     def __init__(self, ssm: StateSpace, data: Any) -> None:
         if not isinstance(ssm, StateSpace):
             raise InputError(f"ssm must be an rn_ssm.StateSpace, not a {type(ssm).__name__}.")
-        if isinstance(data, pd.DataFrame):
-            ssm, data = _with_frame(ssm, data)
-        network = network_of(ssm.model)
-        ssm.interval(len(data) - 1)
-        self.ssm = ssm
-        self.du = len(network.reported)
-        self.T = len(data)
-        self.data = rows_for(ssm, data)
+        is_frame = isinstance(data, pd.DataFrame)
+        self.ssm, self._observed = (
+            _with_frame(ssm, data) if is_frame else (ssm, observed(ssm, data))
+        )
+        self.du = len(network_of(ssm.model).reported)
+        self.data = self._observed.rows
+        self.T = len(self.data)
 
     def done(self, smc: Any) -> bool:
         # This is the one method of ours that is shown the algorithm.
@@ -174,20 +174,27 @@ class Deterministic(OnStateSpace):
         if any(type(each).__name__ == "Fixed_lag_smooth" for each in collectors):
             raise unsupported("cannot average whole beliefs", "Fixed_lag_smooth")
 
-    def _advance(self, belief: Any, t0: float, t1: float, row: Floats) -> tuple[Any, float]:
-        return self.update(self.predict(belief, t0, t1), t1, row)
+    def _advance(
+        self, belief: Any, t0: float, t1: float, row: Any, reset: Ints
+    ) -> tuple[Any, float]:
+        belief = self.predict(belief, t0, t1)
+        if is_only_passed(type(self).__name__, self.ssm.model, t1, row, reset):
+            return belief, 0.0
+        return self.update(belief, t1, row)
 
     def _step(self, t: int, previous: Particle | None, count: int) -> NDArray[np.object_]:
         cloud = np.empty(count, dtype=object)
         if previous and previous.failure:
             cloud.fill(previous._replace(loglik=LOG_FLOOR))
             return cloud
-        t0, t1 = self.ssm.interval(t)
         try:
-            before = previous.belief if previous else self.start()
-            belief, loglik = self._advance(before, t0, t1, self.data[t])
+            belief = previous.belief if previous else self.start()
+            for leg in self._observed.legs[t]:  # only the last has readings
+                belief, loglik = self._advance(belief, *leg)
             if math.isnan(loglik):
-                raise FilterError(f"At time {t1:g}, the log-likelihood is NaN.")
+                raise FilterError(f"At time {leg[1]:g}, the log-likelihood is NaN.")
+        except UnequalPeriods:  # no other parameters can mend it
+            raise
         except (InputError, FilterError) as error:
             self.ssm.report(str(error))
             cloud.fill(Particle(None, LOG_FLOOR, str(error)))

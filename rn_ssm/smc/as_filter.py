@@ -57,6 +57,7 @@ class DeterministicAsFilter(Filter[Held]):
 
     def __init__(self, model: Model, subclass: type, options: Mapping[str, Any]) -> None:
         super().__init__(model)
+        self.title = subclass.__name__
         self._subclass = subclass
         self._options = options
 
@@ -78,7 +79,7 @@ class DeterministicAsFilter(Filter[Held]):
 
     def distribution(self, belief: Held) -> IndependentNormals:
         network = network_of(self.model)
-        title = self._subclass.__name__
+        title = self.title
         reported = len(network.reported)
         moments = np.zeros((2, len(network.variables)))
         for padded, given in zip(moments, belief.owner.moments(belief.belief), strict=True):

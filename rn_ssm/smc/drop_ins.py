@@ -9,7 +9,6 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters import methods
-from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.particle.steering import Steering
 from rn_ssm.filters.schedule import Schedule
@@ -17,7 +16,7 @@ from rn_ssm.model.model import bind, network_of
 from rn_ssm.smc.adapter import OnStateSpace
 from rn_ssm.smc.on_method import OnMethod
 from rn_ssm.smc.state_space import StateSpace
-from rn_ssm.smc.transitions import Measurement, moved
+from rn_ssm.smc.transitions import Measurement, Transition, moved
 
 
 class _Named(OnMethod):
@@ -27,9 +26,6 @@ class _Named(OnMethod):
     def _as_method(cls) -> MethodLike | None:
         """The method that this class is."""
         return cls.method if cls._is_ours() else None
-
-    def _built(self) -> Filter[Any]:
-        return as_method(self.method).build(self.ssm.model)
 
 
 class LNA(_Named):
@@ -126,10 +122,9 @@ class Bridge(OnStateSpace):
         return super().default_moments(W, X[:, : self.du])
 
     def _move(self, t: int, previous: Floats | None, size: int) -> Floats:
-        ssm = self.ssm
+        def steered(states: Floats, t0: float, t1: float, rng: np.random.Generator) -> Floats:
+            even = np.full(size, 1 / size)
+            return np.column_stack(self._engine.move(states, even, (t0, t1), self.data[t], rng))
 
-        def steered(starts: Floats, rng: np.random.Generator) -> Floats:
-            even, interval = np.full(size, 1 / size), ssm.interval(t)
-            return np.column_stack(self._engine.move(starts, even, interval, self.data[t], rng))
-
-        return moved(ssm, steered, previous, size, len(network_of(ssm.model).variables) + 1)
+        transition = Transition(self.ssm, t, previous, self._observed)
+        return moved(transition, steered, size, transition.dim + 1)

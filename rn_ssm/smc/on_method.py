@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rn_ssm.arrays import Floats
-from rn_ssm.data.panel import Series
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import BuiltInFilter, Filter
+from rn_ssm.filters.methods import as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import as_findings
 from rn_ssm.model.model import network_of
@@ -35,7 +35,7 @@ class OnMethod(Deterministic):
 
     @functools.cached_property
     def _engine(self) -> Filter[Any]:
-        return self._built()
+        return as_method(self.method).build(self.ssm.model)
 
     @functools.cached_property
     def _ahead(self) -> NDArray[np.object_] | None:
@@ -48,8 +48,11 @@ class OnMethod(Deterministic):
             steps = compiled.history() if compiled else []
         except (InputError, FilterError):
             return None
-        every = (Particle(belief, max(loglik, LOG_FLOOR)) for belief, loglik in steps)
-        return np.fromiter(every, object)[:, None] if steps else None
+        if not steps:
+            return None
+        at_rows = (steps[stop] for stop in self._observed.schedule.wanted)
+        every = (Particle(belief, max(loglik, LOG_FLOOR)) for belief, loglik in at_rows)
+        return np.fromiter(every, object)[:, None]
 
     def start(self) -> Any:
         return driver.opening_belief(self._engine, self._schedule(), self._rng())
@@ -58,25 +61,28 @@ class OnMethod(Deterministic):
         return self._engine.predict(belief, t0, t1, self._rng())
 
     def update(self, belief: Any, time: float, row: Floats) -> tuple[Any, float]:
-        return self._engine.update(belief, time, row, self._rng())
+        engine = self._engine
+        belief, loglik = engine.update(belief, time, row, self._rng())
+        counters = np.arange(self.du, len(network_of(self.ssm.model).variables))
+        if len(counters) and not driver.resets_in_update(engine):
+            belief = engine.reset(belief, counters)
+        return belief, loglik
 
     def moments(self, belief: Any) -> tuple[Floats, Floats]:
         marginals = self._engine.distribution(belief).marginals()
         return marginals.mean()[0], marginals.variance()[0]
 
-    def _built(self) -> Filter[Any]:
-        return self.method.build(self.ssm.model)
-
     def _schedule(self) -> Schedule:
-        return Schedule.of(Series(self.ssm.times[: self.T], self.data))
+        return self._observed.schedule
 
     def _rng(self) -> Random:
         return fresh_generator() if self._engine.is_random else NO_RANDOMNESS
 
-    def _advance(self, belief: Any, t0: float, t1: float, row: Floats) -> tuple[Any, float]:
+    def _advance(
+        self, belief: Any, t0: float, t1: float, row: Any, reset: Ints
+    ) -> tuple[Any, float]:
         if not self._is_ours():
-            return super()._advance(belief, t0, t1, row)
-        reset = np.arange(self.du, len(network_of(self.ssm.model).variables))
+            return super()._advance(belief, t0, t1, row, reset)
         step = driver.take(self._engine, belief, t0, t1, row, reset, self._rng())
         return step.after, step.loglik
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import copy
 import functools
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -13,14 +14,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
-from rn_ssm.data.clock import model_times
+from rn_ssm.data.clock import calendar_of, model_times
+from rn_ssm.data.panel import Panel, Series
+from rn_ssm.data.periods import with_periods_kept
 from rn_ssm.data.readings import checked_rows
 from rn_ssm.errors import FilterWarning, InputError, whole_number
+from rn_ssm.model.columns import with_own_counters
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
+from rn_ssm.simulation.simulate import _periods as simulated_periods
 from rn_ssm.smc.library import StateSpaceModel
-from rn_ssm.smc.transitions import Measurement, Transition, fresh_generator
+from rn_ssm.smc.transitions import Measurement, Observed, Transition, fresh_generator
 from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
 
 _WARNINGS_SHOWN = 3
@@ -56,7 +61,7 @@ class StateSpace(StateSpaceModel):
     """The counts of `model` at `times`, which may be irregular: X_t is the state at times[t].
 
     Particles are float arrays over (particle, species), with further columns for each hidden real
-    and each reaction whose firings are observed. Step t of the data has one value for each of
+    and each observed count of firings. Step t of the data has one value for each of
     `model.observed`, with NaN where nothing was measured. Randomness comes from `np.random`, as
     everywhere in `particles`.
 
@@ -72,11 +77,15 @@ class StateSpace(StateSpaceModel):
     """
 
     def __init__(self, model: Model, times: ArrayLike, *, max_events: int = MAX_EVENTS) -> None:
-        self.model = limited(model, max_events)
+        # Which columns have the same periods is not yet known, so they share no counter.
+        self.model = with_own_counters(limited(model, max_events), {x: x for x in model.observed})
         self.times = model_times(network_of(model), times, "times")
         self.max_events = whole_number(max_events, "max_events")
         self.problems: collections.deque[str] = collections.deque(maxlen=_PROBLEMS_KEPT)
-        self._last_checked: dict[bytes, Floats] = {}
+        self._calendar = calendar_of(network_of(model), times)
+        # The last data that were seen, by their bytes. Copies share it.
+        self._known: dict[bytes, Observed] = {}
+        self._caller: tuple[Any, Observed] | None = None
 
     @_ModelFamily
     def with_params(self, /, **values: float) -> StateSpace:
@@ -89,10 +98,11 @@ class StateSpace(StateSpaceModel):
 
     def PX0(self) -> Transition:
         """The state at times[0], which is reached by simulation from the model's start time."""
-        return Transition(self, 0, None)
+        self._caller = None
+        return Transition(self, 0, None, self._callers_data())
 
     def PX(self, t: int, xp: Floats) -> Transition:
-        return Transition(self, t, xp)
+        return Transition(self, t, xp, self._callers_data())
 
     def PY(self, t: int, xp: Floats | None, x: Floats) -> Measurement:
         return Measurement(self, t, xp, x)
@@ -103,8 +113,9 @@ class StateSpace(StateSpaceModel):
         self.interval(steps - 1)
         bound = bind(self.model)
         rng = fresh_generator()
-        states = whole_paths(bound, self.times[:steps], 1, rng)[0]
-        rows = draw_rows(bound, states, self.times[:steps], rng)
+        since, is_read = simulated_periods(bound.network, self.times[:steps])
+        states = whole_paths(bound, self.times[:steps], 1, rng, since)[0]
+        rows = np.where(is_read, draw_rows(bound, states, self.times[:steps], rng), np.nan)
         return list(states[:, None]), list(rows[:, None])
 
     def interval(self, t: int) -> tuple[float, float]:
@@ -136,20 +147,36 @@ class StateSpace(StateSpaceModel):
     def logeta(self, t: int, x: Floats, data: Any) -> NoReturn:
         raise unsupported("needs the next row's likelihood given a state, which has no closed form")
 
+    def _callers_data(self) -> Observed | None:
+        """The periods of counts are in the data, which `Bootstrap` does not pass to PX."""
+        network = network_of(self.model)
+        if not network.counters:
+            return None
+        data = getattr(sys._getframe(2).f_locals.get("self"), "data", None)
+        if self._caller is None or self._caller[0] is not data:
+            rows = data
+            if data is None:
+                rows = np.where(simulated_periods(network, self.times)[1], 0.0, np.nan)
+            self._caller = data, observed(self, rows)
+        return self._caller[1]
+
     def __deepcopy__(self, memo: object) -> StateSpace:
         return self
 
 
-def rows_for(ssm: StateSpace, data: Any) -> Floats:
-    """The data over (step, column). A sampler passes the same array at every iteration."""
+def observed(ssm: StateSpace, data: Any) -> Observed:
+    """Data over (step, column), checked. A sampler passes the same array at every iteration."""
     network = network_of(ssm.model)
+    ssm.interval(len(data) - 1)
     times = ssm.times[: len(data)]
     if not (isinstance(data, np.ndarray) and data.dtype == float):
-        return checked_rows(network, times, data)
+        data = checked_rows(network, times, data)
     key = data.tobytes()
-    rows = ssm._last_checked.get(key)
-    if rows is None or len(rows) != len(data):
-        rows = checked_rows(network, times, data)
-        ssm._last_checked.clear()
-        ssm._last_checked[key] = rows
-    return rows
+    if key not in ssm._known or len(ssm._known[key].rows) != len(data):
+        panel = Panel(
+            None, {None: Series(times, checked_rows(network, times, data))}, ssm._calendar
+        )
+        found = Observed.of(network, with_periods_kept(network, panel).series[None])
+        ssm._known.clear()
+        ssm._known[key] = found
+    return ssm._known[key]

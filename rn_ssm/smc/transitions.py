@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import weakref
 from collections.abc import Callable
-from typing import NoReturn, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Flags, Floats
+from rn_ssm.data.panel import Series
 from rn_ssm.data.readings import checked_rows
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.schedule import Interval, Schedule
 from rn_ssm.model.model import Model, bind, network_of
+from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor
 from rn_ssm.simulation.paths import advance, start_states
@@ -37,56 +41,85 @@ class StateSpace(Protocol):
     def report(self, problem: str) -> None: ...
 
 
+class Observed(NamedTuple):
+    """A series as `particles` goes through it.
+
+    Attributes:
+        rows: Over (step, column).
+        schedule: The same with an empty row wherever else a count's period begins.
+        legs: For each step, the schedule's intervals. The last of them ends at its row.
+    """
+
+    rows: Floats
+    schedule: Schedule
+    legs: list[list[Interval]]
+
+    @classmethod
+    def of(cls, network: Network, series: Series) -> Observed:
+        schedule = Schedule.of(series)
+        every = list(schedule.intervals(network))
+        ends = itertools.pairwise([-1, *schedule.wanted])
+        return cls(series.rows, schedule, [every[a + 1 : b + 1] for a, b in ends])
+
+
 def fresh_generator() -> Random:
     """Seeded from `np.random` at each call: a kept one would make multiSMC's runs identical."""
     return np.random.default_rng(np.random.randint(2**63, dtype=np.int64))
 
 
 def moved(
-    ssm: StateSpace,
-    move: Callable[[Floats, Random], Floats],
-    previous: Floats | None,
+    transition: Transition,
+    move: Callable[[Floats, float, float, Random], Floats],
     size: int,
     width: int,
 ) -> Floats:
-    """`move` on the previous particles, or else on starting ones, with their counters at 0.
+    """`move` between two times, once the particles are past the last reset before the step's row.
 
     After a failure all `width` columns are NaN, which `Measurement` turns into the floor.
     """
+    ssm, t, previous, data = transition.ssm, transition.t, transition.previous, transition.data
+    now, end = ssm.interval(t)
     rng = fresh_generator()
     if previous is None or not np.isnan(previous).any():
         try:
             bound = bind(ssm.model)
             if previous is None:
-                starts = start_states(bound, size, rng)
+                states = start_states(bound, size, rng)
             else:
-                starts = np.full((size, previous.shape[1]), previous, dtype=float)
-            starts[:, len(bound.network.reported) :] = 0
-            return move(starts, rng)
+                states = np.full((size, previous.shape[1]), previous, dtype=float)
+            legs = [*(data.legs[t - 1][-1:] if t else ()), *data.legs[t][:-1]] if data else []
+            for _, time, _, reset in legs:
+                if time > now:
+                    states = advance(bound, states, np.array([now, time]), rng)[:, 0]
+                states[:, reset] = 0
+                now = time
+            return move(states, now, end, rng)
         except (InputError, FilterError) as error:
             ssm.report(str(error))
     return np.full((size, width), np.nan)
 
 
 class Transition(ProbDist):
-    """The state at step t, given the particles of the step before, if there was one."""
+    """The state at step t, given the particles of the step before, if there was one.
 
-    def __init__(self, ssm: StateSpace, t: int, previous: Floats | None) -> None:
+    The data say when counters start again, so a model without any needs none.
+    """
+
+    def __init__(
+        self, ssm: StateSpace, t: int, previous: Floats | None, data: Observed | None
+    ) -> None:
         self.ssm = ssm
         self.t = t
-        self.previous = previous
         self.dim = len(network_of(ssm.model).variables)
+        self.previous = None if previous is None else np.reshape(previous, (-1, self.dim))
+        self.data = data
 
     def rvs(self, size: int | None = None) -> Floats:
-        times = np.array(self.ssm.interval(self.t))
+        def simulated(states: Floats, t0: float, t1: float, rng: Random) -> Floats:
+            return advance(bind(self.ssm.model), states, np.array([t0, t1]), rng)[:, 0]
 
-        def simulated(starts: Floats, rng: Random) -> Floats:
-            return advance(bind(self.ssm.model), starts, times, rng)[:, 0]
-
-        if self.previous is None:
-            return moved(self.ssm, simulated, None, size or 1, self.dim)
-        previous = np.reshape(self.previous, (-1, self.dim))
-        return moved(self.ssm, simulated, previous, size or len(previous), self.dim)
+        count = size or (1 if self.previous is None else len(self.previous))
+        return moved(self, simulated, count, self.dim)
 
     def logpdf(self, x: Floats) -> NoReturn:
         raise unsupported(NO_DENSITY)
