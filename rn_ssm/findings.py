@@ -67,11 +67,6 @@ class Kind(enum.Enum):
         "At {time}, an event takes part of the belief about {subject} below 0, where a simulation "
         "would stop. Write max(0, ...) around its new value if it can be negative."
     )
-    UNROUNDED_EVENT = (
-        "At {time}, events have rounded {subject} to whole counts often enough to move its mean, "
-        "and this filter does not round. Make the events' amounts whole, or use 'exact' or "
-        "'bootstrap'."
-    )
     RANDOM_SWITCH = (
         "A rate switches at a time that depends on {subject}, whose spread this method ignores. "
         "Compare with 'mixture' or 'bootstrap'."

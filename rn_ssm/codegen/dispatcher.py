@@ -12,6 +12,8 @@ import inspect
 import multiprocessing
 import os
 import sys
+import threading
+import time
 from typing import Any
 
 import numba
@@ -20,7 +22,10 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
-_NOTICE = "rn_ssm is compiling. This happens only once for each method, and takes a few seconds."
+_NOTICE = "rn_ssm is compiling. This happens only once for each method, and takes 5 to 30 seconds."
+# The notice comes once a process has compiled for this many seconds in all.
+_PATIENCE = 1.0
+_SIGNATURES: dict[tuple[Any, ...], Any] = {}
 
 
 class _Subroutine(JITCodeLibrary):
@@ -78,22 +83,51 @@ class _Compilation(event.Listener):
     A function that is loaded from disk starts no event, and numba's lock lets one start at a time.
     """
 
-    _is_first = True
-    _was_collecting = False
+    _patience = _PATIENCE
+    _is_announced = False
 
     def on_start(self, started: event.Event) -> None:
-        if not isinstance(started.data["dispatcher"], Dispatcher):
+        dispatcher = started.data["dispatcher"]
+        if not isinstance(dispatcher, Dispatcher):
             return
-        is_quiet = os.environ.get("TQDM_DISABLE") or multiprocessing.parent_process()
-        if self._is_first and not is_quiet:
-            print(_NOTICE, file=sys.stderr, flush=True)
-        self._is_first = False
+        self._since = time.monotonic()
+        self._timer = threading.Timer(self._patience, self._announce)
+        self._timer.start()
         self._was_collecting = gc.isenabled()
         gc.disable()
+        context = dispatcher.typingctx
+        context.resolve_function_type = _remembering(context.resolve_function_type)
 
     def on_end(self, ended: event.Event) -> None:
-        if self._was_collecting and isinstance(ended.data["dispatcher"], Dispatcher):
+        dispatcher = ended.data["dispatcher"]
+        if not isinstance(dispatcher, Dispatcher):
+            return
+        del dispatcher.typingctx.resolve_function_type
+        if self._was_collecting:
             gc.enable()
+        self._timer.cancel()
+        self._timer.join()
+        self._patience -= time.monotonic() - self._since
+
+    def _announce(self) -> None:
+        is_quiet = os.environ.get("TQDM_DISABLE") or multiprocessing.parent_process()
+        if not (self._is_announced or is_quiet):
+            print(_NOTICE, file=sys.stderr, flush=True)
+        self._is_announced = True
+
+
+def _remembering(resolve: Any) -> Any:
+    """numba tries every overload of `+` or `[]` at each use, in each pass of its type inference."""
+
+    def resolved(function: Any, types: Any, named: Any) -> Any:
+        if named or isinstance(function, str):  # a constant index is no type
+            return resolve(function, types, named)
+        key = (function, *types)
+        if key not in _SIGNATURES:
+            _SIGNATURES[key] = resolve(function, types, named)
+        return _SIGNATURES[key]
+
+    return resolved
 
 
 event.register("numba:compile", _Compilation())

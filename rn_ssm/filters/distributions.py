@@ -9,7 +9,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.filters.marginals import Histograms, Marginals, Normals, Summary
 from rn_ssm.filters.summaries import summarise
 from rn_ssm.model.network import Network
-from rn_ssm.numerics.linear import covariance_root
+from rn_ssm.numerics.normals import covariance_root
 from rn_ssm.numerics.resampling import systematic
 from rn_ssm.numerics.threads import in_slices
 

@@ -61,5 +61,5 @@ def rows_at(table: Floats, indices: Ints) -> Floats:
 
 
 def effective_size(weights: Floats) -> float:
-    """How many equal weights these are worth. They must sum to 1."""
+    """The effective sample size of weights that sum to 1 (Kish 1965)."""
     return float(1 / (weights @ weights))

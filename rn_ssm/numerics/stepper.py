@@ -21,29 +21,13 @@ from rn_ssm.numerics.dormand_prince import (
     call_equations,
     call_step,
 )
+from rn_ssm.numerics.tuning import CONTROL
 
 ARRIVED, PAUSED, STIFF, STUCK = range(4)
 
-_FIRST_STEPS = 100
-_SAFETY = 0.9
-_LEAST_FACTOR = 0.2
-_MOST_FACTOR = 5.0
 _SMALLEST_STEP = 1e-30
-# The absolute tolerance of the unknowns that must keep their relative accuracy when tiny.
-_FLOOR = 1e-100
 # A step of this share of the segment may straddle a switch, and gives up that relative accuracy.
 SHORT_STEP = 1e-12
-# A step that would leave less than a hundredth of itself is stretched to the end.
-_STRETCH = 1.01
-# While the squared error is in this range, the next step need not wait for a power of it.
-_COMFORTABLE = (0.1, 0.5)
-# Beyond this, h·λ is outside the method's region of stability.
-_STABILITY_LIMIT = 3.25
-_STIFF_STEPS = 15
-_CALM_STEPS = 6
-# An implicit solver, which is called through Python, costs about this many of our steps.
-_IMPLICIT_COST = 2000
-_IMPLICIT_COST_PER_UNKNOWN = 10
 
 
 class OdeSystem(NamedTuple):
@@ -95,41 +79,28 @@ def unstarted(step: float) -> tuple[int, float, float, int, int, int, int, int]:
 
 
 @compiled
-def solve(
-    system: OdeSystem, y: Floats, start: float, end: float, step: float, most_steps: int
-) -> Progress:
-    """Move y in place from `start` towards `end`.
-
-    Args:
-        system: The equations.
-        y: The unknowns, of shape (size,).
-        start: The time of y.
-        end: The time to reach.
-        step: The step size to try first, or 0 if none is known.
-        most_steps: It pauses after trying this many.
-    """
-    return resume(system, y, start, end, Progress(*unstarted(step)), most_steps)
-
-
-@compiled
 def resume(
     system: OdeSystem, y: Floats, start: float, end: float, progress: Progress, most_steps: int
 ) -> Progress:
-    """`solve`, from where it paused. A pause changes no bit, if the work arrays are left alone."""
+    """Move the unknowns y in place from `start` towards `end`, and pause after `most_steps` tries.
+
+    `progress` is `unstarted`, or what the last call returned. A pause changes no bit, if the work
+    arrays are left alone.
+    """
     stepper, equations, theta, scratch, stages = system
     _, elapsed, step, steps, stiff_steps, calm_steps, regime, former_regime = progress
     length = end - start
-    worth_switching = _IMPLICIT_COST + _IMPLICIT_COST_PER_UNKNOWN * len(y)
+    worth_switching = CONTROL.implicit_cost + CONTROL.implicit_cost_per_unknown * len(y)
     if steps == 0:
         regime = _slope(system, start, y, stages[FIRST_SLOPE])
-        step = step or length / _FIRST_STEPS
+        step = step or length / CONTROL.first_steps
 
     status = PAUSED
     for _ in range(most_steps):
         if elapsed >= length:
             break
         steps += 1
-        is_last = elapsed + _STRETCH * step >= length
+        is_last = elapsed + CONTROL.stretch * step >= length
         h = length - elapsed if is_last else step
         is_short = h < SHORT_STEP * length
         call_step(
@@ -138,7 +109,7 @@ def resume(
             time=start + elapsed,
             step=h,
             end=end,
-            floor=ABSOLUTE_TOLERANCE if is_short else _FLOOR,
+            floor=ABSOLUTE_TOLERANCE if is_short else CONTROL.floor,
             y=y,
             theta=theta,
             scratch=scratch,
@@ -164,7 +135,7 @@ def resume(
                 regime = reached
 
         elapsed = length if is_last else elapsed + h
-        if not _COMFORTABLE[0] < error < _COMFORTABLE[1]:
+        if not CONTROL.comfortable[0] < error < CONTROL.comfortable[1]:
             proposal = h * _step_factor(error)
             step = max(step, proposal) if is_last else proposal
         if length - elapsed > worth_switching * h and _is_at_stability_limit(stages, h):
@@ -172,12 +143,12 @@ def resume(
             calm_steps = 0
         else:
             calm_steps += 1
-            if calm_steps > _CALM_STEPS:
+            if calm_steps > CONTROL.calm_steps:
                 stiff_steps = 0
         for i in range(len(y)):
             y[i] = stages[NEW_POINT, i]
             stages[FIRST_SLOPE, i] = stages[LAST_SLOPE, i]
-        if stiff_steps == _STIFF_STEPS:
+        if stiff_steps == CONTROL.stiff_steps:
             status = STIFF
             break
     if elapsed >= length:
@@ -197,8 +168,8 @@ def _slope(system: OdeSystem, time: float, y: Floats, slopes: Floats) -> int:
 def _step_factor(squared_error: float) -> float:
     """By how much to scale a step, whose error grows as its fifth power."""
     if not squared_error < math.inf:
-        return _LEAST_FACTOR
-    return min(_MOST_FACTOR, max(_LEAST_FACTOR, _SAFETY * squared_error**-0.1))
+        return CONTROL.least_factor
+    return min(CONTROL.most_factor, max(CONTROL.least_factor, CONTROL.safety * squared_error**-0.1))
 
 
 @compiled
@@ -212,4 +183,4 @@ def _is_at_stability_limit(stages: Floats, h: float) -> bool:
         weight = 1 / (RELATIVE_TOLERANCE * abs(stages[NEW_POINT, i]) + ABSOLUTE_TOLERANCE)
         slopes += (weight * (stages[LAST_SLOPE, i] - stages[SIXTH_SLOPE, i])) ** 2
         points += (weight * (stages[NEW_POINT, i] - stages[SIXTH_POINT, i])) ** 2
-    return h * h * slopes > _STABILITY_LIMIT**2 * points
+    return h * h * slopes > CONTROL.stability_limit**2 * points

@@ -9,15 +9,10 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.numerics.dormand_prince import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 from rn_ssm.numerics.stepper import ARRIVED, SHORT_STEP, STUCK, OdeSystem
+from rn_ssm.numerics.tuning import CONTROL
 
-# The budget, which is counted in calls of the right-hand side.
-_MAX_STEPS = 100_000
-_CALLS_PER_STEP = 2
-_STEPS_PER_JACOBIAN = 20
 _CALLS_PER_CHECK = 256
 _NO_LIMIT = 2**30
-# The absolute tolerance of the unknowns that must keep their relative accuracy when tiny.
-_FLOOR = 1e-40
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 4)
 # Some releases of scipy keep LSODA's state in globals.
 _LSODA_LOCK = threading.Lock()
@@ -50,7 +45,9 @@ class _Equations:
         y_pointer, theta, slopes_pointer, scratch = map(ctypes.c_void_p, self._pointers)
         end = self._end
         calls = 0
-        most_calls = _MAX_STEPS * (_CALLS_PER_STEP + len(point) // _STEPS_PER_JACOBIAN)
+        most_calls = CONTROL.implicit_steps * (
+            CONTROL.calls_per_step + len(point) // CONTROL.steps_per_jacobian
+        )
 
         def right_hand_side(y: Floats, elapsed: float) -> Floats:
             nonlocal calls
@@ -112,7 +109,7 @@ def _lsoda(
     from scipy.integrate import odeint  # slow to import, and most models never need it
 
     tolerances = np.full(len(y), ABSOLUTE_TOLERANCE)
-    tolerances[[i for i in relative if y[i] > 0]] = _FLOOR
+    tolerances[[i for i in relative if y[i] > 0]] = CONTROL.implicit_floor
     try:
         with _LSODA_LOCK:
             path, report = odeint(

@@ -48,7 +48,7 @@ def is_fine_enough(bins: Floats, samples: float) -> bool:
 
     Args:
         bins: Masses that sum to 1.
-        samples: The number of independent draws that they are worth. A few may share any bin.
+        samples: Their effective sample size. A few may share any bin.
     """
     allowance = _DRAWS_IN_ANY_BIN / samples
     below = 0.0

@@ -10,8 +10,19 @@ from numba.core.errors import TypingError
 from rn_ssm.codegen.jit import compiled
 
 SCRIPT = """
+import time
 import numpy as np
+from numba.core import event
 from rn_ssm.numerics import resampling, tallies
+
+class Slow(event.Listener):
+    def on_start(self, started):
+        time.sleep(started.data["dispatcher"].__module__.startswith("rn_ssm") * 1.5)
+
+    def on_end(self, ended):
+        pass
+
+event.register("numba:compile", Slow())
 resampling.systematic(np.ones(3), 3, np.random.default_rng(0))
 tallies.is_fine_enough(np.ones(1), 1.0)
 """

@@ -8,30 +8,17 @@ import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
+from rn_ssm.filters.gamma.tuning import TUNING
 
 # The log-likelihood of a row, at each of some counts.
 LogLikelihood = Callable[[Floats], Floats]
 
-_POINTS = 600
-_MOST_GRIDS = 40
-# In nats, below the posterior's peak.
-_NEGLIGIBLE = 30.0
-# The first grid reaches this many sds below and above the mean.
-_SDS_BELOW = 9
-_SDS_ABOVE = 40
-# The limits of log(x/μ).
-_LOWEST = -600
-_HIGHEST = 50
 _MOST_COUNTS = 10_000_000
 # A belief with a larger shape is a point.
 _POINT_SHAPE = 1e14
 # From here on Stirling's series is better than a difference of large terms.
 _LARGE_SHAPE = 1e4
 _NEWTON_STEPS = 6
-# A posterior this narrow is checked against whole counts, which replace it if their log-likelihood
-# differs by this much.
-_NARROW_VARIANCE = 0.1
-_MOST_DISAGREEMENT = 3.0
 
 
 class Nodes(NamedTuple):
@@ -55,7 +42,7 @@ def posterior_nodes(
         return Nodes(counts, log_likelihood(counts))
     shape = mean**2 / variance
     if spacing:
-        reach = _SDS_ABOVE * (math.sqrt(variance) + variance / mean)
+        reach = TUNING.sds_above * (math.sqrt(variance) + variance / mean)
         return _whole_counts(mean, shape, log_likelihood, mean - reach, mean + reach, spacing)
     smooth = _trapezoid(mean, shape, log_likelihood)
     top = smooth.log_weights.max()
@@ -64,12 +51,12 @@ def posterior_nodes(
     weights = np.exp(smooth.log_weights - top)
     total = weights.sum()
     centre = weights @ smooth.counts / total
-    if weights @ (smooth.counts - centre) ** 2 / total > _NARROW_VARIANCE:
+    if weights @ (smooth.counts - centre) ** 2 / total > TUNING.narrow_variance:
         return smooth
     # A fraction of a molecule must not explain a row much better, or worse, than whole ones do.
     whole = _whole_counts(mean, shape, log_likelihood, centre - 1, centre + 1)
     gap = np.logaddexp.reduce(whole.log_weights) - top - math.log(total)
-    return whole if _MOST_DISAGREEMENT < abs(gap) < math.inf else smooth
+    return whole if TUNING.most_disagreement < abs(gap) < math.inf else smooth
 
 
 def matching_shape(gap: float) -> float:
@@ -110,18 +97,18 @@ def _trapezoid(mean: float, shape: float, log_likelihood: LogLikelihood) -> Node
         constant = math.log(shape / (2 * math.pi)) / 2 - 1 / (12 * shape)
     else:
         constant = -special.gammaln(shape) + shape * (math.log(shape) - 1)
-    low = max(-_SDS_BELOW / shape**0.5 - _NEGLIGIBLE / shape, _LOWEST)
-    high = math.log1p(_SDS_ABOVE / shape**0.5)
-    for _ in range(_MOST_GRIDS):
-        u, step = np.linspace(low, high, _POINTS, retstep=True)
+    low = max(-TUNING.sds_below / shape**0.5 - TUNING.negligible / shape, TUNING.lowest)
+    high = math.log1p(TUNING.sds_above / shape**0.5)
+    for _ in range(TUNING.most_grids):
+        u, step = np.linspace(low, high, TUNING.points, retstep=True)
         counts = mean * np.exp(u)
         log_weights = constant + shape * (u - np.expm1(u)) + log_likelihood(counts)
-        first, last = np.flatnonzero(log_weights >= log_weights.max() - _NEGLIGIBLE)[[0, -1]]
-        if last == _POINTS - 1 and high < _HIGHEST:
-            high = min(2 * high - low, _HIGHEST)
-        elif first == 0 and low > _LOWEST:
-            low = max(2 * low - high, _LOWEST)
-        elif last - first < _POINTS // 3:
+        first, last = np.flatnonzero(log_weights >= log_weights.max() - TUNING.negligible)[[0, -1]]
+        if last == TUNING.points - 1 and high < TUNING.highest:
+            high = min(2 * high - low, TUNING.highest)
+        elif first == 0 and low > TUNING.lowest:
+            low = max(2 * low - high, TUNING.lowest)
+        elif last - first < TUNING.points // 3:
             low = u[first] - 2 * step
             high = u[last] + 2 * step
         else:

@@ -15,6 +15,8 @@ import numpy as np
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.quadrature import Cell, known_loglik, posterior, read_out
+from rn_ssm.filters.gaussian.tuning import TUNING
+from rn_ssm.numerics.normals import sobol_points
 
 _HERMITE_ORDERS = (3, 5, 9, 17, 33)
 # Where a law has a kink or a fold, even grids on ±_REACH follow.
@@ -25,16 +27,6 @@ _MOST_PRODUCT_AXES = 4
 _SOBOL_POWERS = (8, 10, 12)
 _MOST_NODES = 7000
 _LEAST_LOG_WEIGHT = -30.0
-# A line that the prior gives less weight than this is left out if its integral fails.
-_SLIGHT_LOG_WEIGHT = -14.0
-_TOLERANCE = 1e-4
-# If the last two rules differ by more than this, the integral has failed.
-_WORST_ERROR = 0.05
-_TURNS = 3
-# In prior sds: the half-width of the differences that give the slope of the law's mean.
-_PROBE = 0.5
-# A coarse rule can miss a posterior's width, so the next is narrowed or widened by at most this.
-_MOST_RESCALING = 2.0
 
 
 class Frame(NamedTuple):
@@ -100,17 +92,11 @@ def _product_rules(axes: int) -> list[Floats]:
 
 
 def _sobol_rules(axes: int) -> list[Floats]:
-    """Points in opposite pairs, with exactly the normal's mean and covariance."""
-    from scipy import special, stats  # slow to import, and few laws have so many combinations
-
-    rules = []
-    for power in _SOBOL_POWERS:
-        exponent = max(power, axes.bit_length() + power - _SOBOL_POWERS[0] + 1)
-        half = special.ndtri(stats.qmc.Sobol(axes, seed=0).random_base2(exponent))
-        half = np.linalg.qr(half)[0] * math.sqrt(len(half))
-        log_weights = np.full(2 * len(half), -math.log(2 * len(half)))
-        rules.append(np.column_stack([log_weights, np.vstack([half, -half])]))
-    return rules
+    powers = (
+        max(power, axes.bit_length() + power - _SOBOL_POWERS[0] + 1) for power in _SOBOL_POWERS
+    )
+    rules = (sobol_points(axes, power) for power in powers)
+    return [np.insert(points, 0, -math.log(len(points)), axis=1) for points in rules]
 
 
 @compiled
@@ -125,33 +111,36 @@ def place_line(cell: Cell, frame: Frame, size: int, axes: int, z: Floats, along:
 
 
 @compiled
-def joint_posterior(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int) -> float:
+def joint_posterior(cell: Cell, frame: Frame, rules: Rules | None, size: int, axes: int) -> float:
     """Fill in the frame's posterior, after turning its axes, and return log p(y).
 
     Args:
         cell: The measurement.
         frame: The prior.
-        rules: From `outer_rules`.
+        rules: From `outer_rules`. With None there is one axis at most, and less to compile.
         size: The number of variables.
         axes: How many of the frame's axes are in use.
     """
     for k in range(axes):
         frame.mean[k] = 0.0
         frame.covariance[k, k] = 1.0
-    if axes <= 1:
-        place_line(cell, frame, size, axes, frame.mean, 0)
-        if axes == 0:
-            frame.covariance[0, 0] = 1.0
-            return known_loglik(cell)
-        loglik, frame.mean[0], frame.covariance[0, 0] = posterior(cell)
-        return loglik
+    if rules is not None and axes > 1:
+        return _over_several_axes(cell, frame, rules, size, axes)
+    place_line(cell, frame, size, axes, frame.mean, 0)
+    if axes == 0:
+        frame.covariance[0, 0] = 1.0
+        return known_loglik(cell)
+    loglik, frame.mean[0], frame.covariance[0, 0] = posterior(cell)
+    return loglik
 
+
+@compiled
+def _over_several_axes(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int) -> float:
     _turn_axes(cell, frame, size, axes)
     centre = frame.work[0]
     scale = frame.work[1]
-    for k in range(axes):
-        centre[k] = 0.0
-        scale[k] = 1.0
+    centre[:] = 0.0
+    scale[:] = 1.0
     loglik = error = math.nan
     inner_variance = 1.0
     for level in range(rules.spans.shape[1]):
@@ -175,10 +164,12 @@ def joint_posterior(cell: Cell, frame: Frame, rules: Rules, size: int, axes: int
             sd = math.sqrt(frame.covariance[k, k])
             error = max(error, abs(frame.mean[k] - centre[k]), abs(sd - scale[k]))
             centre[k] = frame.mean[k]
-            scale[k] = min(max(sd, scale[k] / _MOST_RESCALING), scale[k] * _MOST_RESCALING)
-        if error < _TOLERANCE:
+            scale[k] = min(
+                max(sd, scale[k] / TUNING.most_rescaling), scale[k] * TUNING.most_rescaling
+            )
+        if error < TUNING.outer_tolerance:
             break
-    return loglik if error < _WORST_ERROR else math.nan
+    return loglik if error < TUNING.worst_error else math.nan
 
 
 @compiled
@@ -186,21 +177,21 @@ def _turn_axes(cell: Cell, frame: Frame, size: int, axes: int) -> None:
     """Point the first axis up the slope of the law's mean, near the posterior's peak."""
     point = frame.mean
     slope = frame.work[0]
-    for turn in range(_TURNS):
+    for turn in range(TUNING.turns):
         if turn:
             distance = point[0]
             point[0] = 0.0
             place_line(cell, frame, size, axes, point, 0)
             found = posterior(cell)
             point[0] = found.mean
-            if abs(found.mean - distance) < _PROBE:
+            if abs(found.mean - distance) < TUNING.probe:
                 return
         length = 0.0
         for k in range(axes):
             place_line(cell, frame, size, axes, point, k)
-            read_out(cell, len(cell.row) + cell.column, _PROBE)
+            read_out(cell, len(cell.row) + cell.column, TUNING.probe)
             slope[k] = cell.out[0]
-            read_out(cell, len(cell.row) + cell.column, -_PROBE)
+            read_out(cell, len(cell.row) + cell.column, -TUNING.probe)
             slope[k] -= cell.out[0]
             length = math.hypot(length, slope[k])
         if not 0 < length < math.inf:
@@ -226,10 +217,8 @@ def _apply_rule(cell: Cell, frame: Frame, nodes: Floats, size: int, axes: int) -
     offset = frame.work[3]
     mean = frame.mean
     covariance = frame.covariance
-    for a in range(axes):
-        mean[a] = 0.0
-        for b in range(axes):
-            covariance[a, b] = 0.0
+    mean[:] = 0.0
+    covariance[:] = 0.0
 
     log_total = -math.inf
     for node in range(len(nodes)):
@@ -240,7 +229,7 @@ def _apply_rule(cell: Cell, frame: Frame, nodes: Floats, size: int, axes: int) -
             log_weight += (nodes[node, k] ** 2 - point[k] ** 2) / 2 + math.log(scale[k])
         place_line(cell, frame, size, axes, point, 0)
         loglik, point[0], variance = posterior(cell)
-        if math.isnan(loglik) and log_weight > _SLIGHT_LOG_WEIGHT:
+        if math.isnan(loglik) and log_weight > TUNING.slight_log_weight:
             return loglik
         if not loglik > -math.inf:
             continue

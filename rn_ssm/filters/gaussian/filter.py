@@ -61,17 +61,17 @@ class GaussianFilter(BuiltInFilter[Moments]):
                 "Use 'bootstrap'."
             )
         update = tuple(row_update(network))
-        self._flow = self._flow_with(still=0)
+        self._flow = self._flow_with(frozen=0)
         self._system = tuple(
             series.System(
                 self._flow.dynamics, update, conserved_species(network), len(network.reported)
             )
         )
 
-    def _flow_with(self, still: int) -> MomentFlow:
+    def _flow_with(self, frozen: int) -> MomentFlow:
         generate = chain_step if self.bound.step else moment_equations
-        equations = generate(self.bound.network, type(self).closure, still)
-        return MomentFlow(self.bound, equations, self._size + still, _REMEDY, is_normal=True)
+        equations = generate(self.bound.network, type(self).closure, frozen)
+        return MomentFlow(self.bound, equations, self._size + frozen, _REMEDY, is_normal=True)
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
         return self._flow.start()

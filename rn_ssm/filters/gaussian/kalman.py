@@ -10,7 +10,7 @@ from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
 # A variance this small, relative to its terms, is what rounding leaves of an exact 0.
 _ROUNDING = 1e-11
-# A reading this close to a known value, relative to its terms, agrees with it.
+# A reading this close to a known value, relative to its terms, equals it.
 _AGREEMENT = 1e-9
 
 
@@ -20,8 +20,7 @@ def project(
 ) -> tuple[float, float, float, float]:
     """Fill in Qg. Returns gᵀμ, gᵀQg, the size of gᵀμ's terms, and the variance that counts as 0."""
     size = len(Q)
-    for a in range(size):
-        Qg[a] = 0.0
+    Qg[:size] = 0.0
     for a in range(size):
         if g[a] != 0:
             for b in range(size):

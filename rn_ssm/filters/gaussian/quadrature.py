@@ -8,13 +8,12 @@ searched for, and adaptive Clenshaw–Curtis panels march away from it.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.codegen.indirect import indirect_caller
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.filters.gaussian.tuning import TUNING
 from rn_ssm.process import densities
 from rn_ssm.process.special import LOG_ROOT_TWO_PI
 
@@ -34,9 +33,6 @@ READOUT = Signature(
     out=Kind.REALS,
 )
 call_readout = caller(READOUT)
-# That of `densities.log_kernel` and of `densities.log_ceiling`.
-DENSITY = numba.float64(numba.int64, *[numba.float64] * 4)
-_call_density = indirect_caller(DENSITY)
 
 
 def _clenshaw_curtis(points: int) -> tuple[Floats, Floats]:
@@ -51,23 +47,6 @@ _NODES, _WEIGHTS = _clenshaw_curtis(33)
 # The rule on every other node, whose difference from the full one bounds the error.
 _COARSE_WEIGHTS = np.zeros(33)
 _COARSE_WEIGHTS[::2] = _clenshaw_curtis(17)[1]
-_TOLERANCE = 1e-6
-# For the rule on every other point. Where the law is smooth, the full rule has twice its digits.
-_CURVED_TOLERANCE = 1e-4
-_NEGLIGIBLE = 1e-10
-_PRIOR_REACH = 7.0
-_MAX_PANELS = 400
-# In posterior sds. At twice this spacing, the rule's error for a normal is 5e-11.
-_SPACING = 0.45
-_MAX_POINTS = 150
-_REFINEMENTS = 3
-_LAPLACE_STEPS = 2
-# A log-density this far below another is no longer part of the same peak.
-_POOR_FIT = 8.0
-# The search for a peak tries z = sinh(i / _SCAN_DENSITY) for |i| up to _SCAN_POINTS.
-_SCAN_POINTS = 200
-_SCAN_DENSITY = 20
-_MAX_STRIDES = 1000
 
 
 class Cell(NamedTuple):
@@ -75,8 +54,7 @@ class Cell(NamedTuple):
 
     Attributes:
         kernel: The address of the readout.
-        density: The address of `densities.log_kernel`.
-        ceiling: That of `densities.log_ceiling`.
+        density: Its `densities.kernel_address`.
         column: The cell's place in `row`.
         family: Its density's code.
         shape: AFFINE, MONOTONE, CURVED or PERIODIC.
@@ -89,7 +67,6 @@ class Cell(NamedTuple):
 
     kernel: int
     density: int
-    ceiling: int
     column: int
     family: int
     shape: int
@@ -147,7 +124,7 @@ def _by_trapezoids(cell: Cell, constant: float) -> Posterior:
         return found
     centre = 0.0
     scale = 1.0
-    for _ in range(_LAPLACE_STEPS + (cell.shape != AFFINE)):
+    for _ in range(TUNING.laplace_steps + (cell.shape != AFFINE)):
         left = _log_density(cell, centre - scale)
         right = _log_density(cell, centre + scale)
         bend = 2 * _log_density(cell, centre) - left - right
@@ -155,7 +132,7 @@ def _by_trapezoids(cell: Cell, constant: float) -> Posterior:
             return found
         centre += scale * (right - left) / (2 * bend)
         scale /= math.sqrt(bend)
-    for _ in range(_REFINEMENTS):
+    for _ in range(TUNING.refinements):
         found = _on_even_grid(cell, constant, centre, scale)
         if not math.isnan(found.loglik):
             break
@@ -169,18 +146,18 @@ def _on_even_grid(cell: Cell, constant: float, centre: float, scale: float) -> P
     failed = Posterior(math.nan, 0.0, 1.0)
     peak = _log_density(cell, centre)
     # A curved law that fits poorly here may fit well in a spike between two points.
-    if cell.shape != AFFINE and not peak > _good_fit(cell, constant) - _POOR_FIT:
+    if cell.shape != AFFINE and not peak > _good_fit(cell, constant) - TUNING.poor_fit:
         return failed
-    step = _SPACING * scale
+    step = TUNING.spacing * scale
     # The sums of 1, t and t², and the same with alternating signs, which measure their error.
     mass = error0 = 1.0
     first = second = error1 = error2 = trend = 0.0
     central = cell.out[LEADING]
     for direction in (-1, 1):
         before = central
-        for i in range(1, _MAX_POINTS + 1):
+        for i in range(1, TUNING.max_points + 1):
             z = centre + direction * i * step
-            t = direction * i * _SPACING
+            t = direction * i * TUNING.spacing
             log_density = _log_density(cell, z)
             height = math.exp(log_density - peak)
             mass += height
@@ -197,13 +174,13 @@ def _on_even_grid(cell: Cell, constant: float, centre: float, scale: float) -> P
                 return failed
             if abs(rise) > 0:
                 trend = rise
-            if height < _NEGLIGIBLE and _is_last_peak(
+            if height < TUNING.negligible and _is_last_peak(
                 cell, constant, peak, direction * z, log_density
             ):
                 break
         else:
             return failed
-    tolerance = _TOLERANCE if cell.shape == AFFINE else _CURVED_TOLERANCE
+    tolerance = TUNING.tolerance if cell.shape == AFFINE else TUNING.curved_tolerance
     if not abs(error0) + abs(error1) + abs(error2) < tolerance * mass:
         return failed
     shift = first / mass
@@ -220,15 +197,14 @@ def _is_last_peak(cell: Cell, constant: float, peak: float, onward: float, here:
     fit = here + onward**2 / 2
     if cell.shape == MONOTONE and fit < peak:  # the likelihood is past its one peak
         best_fit = fit
-    return math.exp(best_fit - max(onward, 0.0) ** 2 / 2 - peak) < _NEGLIGIBLE
+    return math.exp(best_fit - max(onward, 0.0) ** 2 / 2 - peak) < TUNING.negligible
 
 
 @compiled
 def _perfect_fit(cell: Cell, constant: float) -> float:
     """The most that the law can add to the log-density, at the spread last worked out."""
     a, b, c = arguments(cell)
-    y = cell.row[cell.column]
-    return _call_density(cell.ceiling, (cell.family, y, a, b, c)) - constant
+    return densities.log_ceiling(cell.family, cell.row[cell.column], a, b, c) - constant
 
 
 @compiled
@@ -252,7 +228,7 @@ def _by_panels(cell: Cell) -> Posterior:
     for direction in (-1.0, 1.0):
         edge = 0.0
         width = 2 * scale
-        for _ in range(_MAX_PANELS):
+        for _ in range(TUNING.max_panels):
             fine = coarse = moment1 = moment2 = height = 0.0
             highest = peak
             for i in range(len(_NODES)):
@@ -265,7 +241,9 @@ def _by_panels(cell: Cell) -> Posterior:
                 fine += term
                 moment1 += term * offset
                 moment2 += term * offset**2
-            if highest > peak + _POOR_FIT:  # a spike that the search missed, and that may overflow
+            if (
+                highest > peak + TUNING.poor_fit
+            ):  # a spike that the search missed, and that may overflow
                 shrinkage = math.exp(peak - highest)
                 mass *= shrinkage
                 first *= shrinkage
@@ -273,7 +251,7 @@ def _by_panels(cell: Cell) -> Posterior:
                 least_mass *= shrinkage
                 peak = highest
                 continue
-            if abs(fine - coarse) > _TOLERANCE * max(mass + fine, least_mass):
+            if abs(fine - coarse) > TUNING.tolerance * max(mass + fine, least_mass):
                 width /= 2
                 continue
             mass += fine
@@ -281,8 +259,8 @@ def _by_panels(cell: Cell) -> Posterior:
             second += moment2
             edge += width
             width *= 2
-            is_past_prior = direction * centre + edge > _PRIOR_REACH
-            if height < _NEGLIGIBLE and (cell.shape == AFFINE or is_past_prior):
+            is_past_prior = direction * centre + edge > TUNING.prior_reach
+            if height < TUNING.negligible and (cell.shape == AFFINE or is_past_prior):
                 break
         else:
             return Posterior(math.nan, 0.0, 1.0)
@@ -302,7 +280,8 @@ def _log_density(cell: Cell, z: float) -> float:
     """Of the prior times the likelihood, up to a constant."""
     read_out(cell, cell.column, z)
     a, b, c = arguments(cell)
-    value = _call_density(cell.density, (cell.family, cell.row[cell.column], a, b, c)) - z * z / 2
+    y = cell.row[cell.column]
+    value = densities.call_kernel(cell.density, (cell.family, y, a, b, c)) - z * z / 2
     return value if value < math.inf else -math.inf
 
 
@@ -312,8 +291,8 @@ def _find_peak(cell: Cell) -> tuple[float, float, float]:
     best = 0.0
     top = _log_density(cell, best)
     if cell.shape != AFFINE or top == -math.inf:
-        for i in range(-_SCAN_POINTS, _SCAN_POINTS + 1):
-            z = math.sinh(i / _SCAN_DENSITY)
+        for i in range(-TUNING.scan_points, TUNING.scan_points + 1):
+            z = math.sinh(i / TUNING.scan_density)
             value = _log_density(cell, z)
             if value > top:
                 best = z
@@ -323,14 +302,16 @@ def _find_peak(cell: Cell) -> tuple[float, float, float]:
 
     # A pattern search: stride uphill, and shorten the stride until the top looks flat.
     stride = 1.0
-    for _ in range(_MAX_STRIDES):
+    for _ in range(TUNING.max_strides):
         left = _log_density(cell, best - stride)
         right = _log_density(cell, best + stride)
         if max(left, right) > top:
             best += -stride if left > right else stride
             top = max(left, right)
             stride *= 2
-        elif top - min(left, right) < _POOR_FIT or stride < _NEGLIGIBLE * (1 + abs(best)):
+        elif top - min(left, right) < TUNING.poor_fit or stride < TUNING.negligible * (
+            1 + abs(best)
+        ):
             break
         else:
             stride /= 3

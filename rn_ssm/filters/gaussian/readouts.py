@@ -22,26 +22,19 @@ from rn_ssm.filters.gaussian.combinations import (
     is_monotone_on_lines,
     reduced,
 )
-from rn_ssm.filters.gaussian.quadrature import (
-    AFFINE,
-    CURVED,
-    LEADING,
-    MONOTONE,
-    PERIODIC,
-    READOUT,
-)
+from rn_ssm.filters.gaussian.quadrature import AFFINE, CURVED, LEADING, MONOTONE, PERIODIC, READOUT
 from rn_ssm.filters.moments.support import count_spacing, count_unit
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.functions import Ceil, Floor, Group, Remainder
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
-from rn_ssm.process.densities import FAMILY_CODES
+from rn_ssm.process.densities import FAMILY_CODES, kernel_address
 
 # In place of a family's code, and of a column's number.
 KALMAN = COEFFICIENTS = -1
 # The fields of a column in `Readouts.laws`.
-FAMILY, SHAPE, FIRST_COMBINATION, COMBINATIONS, _FIELDS = range(5)
+FAMILY, DENSITY, SHAPE, FIRST_COMBINATION, COMBINATIONS, _FIELDS = range(6)
 # With tails this heavy, even affine arguments can leave a posterior with two peaks.
 _HEAVY_TAILED = ("StudentT", "ZeroInflated")
 _ROUNDING = 1e-9
@@ -51,8 +44,8 @@ class Readouts(NamedTuple):
     """A network's observation laws, compiled.
 
     Attributes:
-        laws: Over (column, field): a density's code or KALMAN, the shape of its arguments, and
-            which rows of the coefficients are its combinations.
+        laws: Over (column, field): a density's code or KALMAN, its address, the shape of its
+            arguments, and which rows of the coefficients are its combinations.
         units: For each column, the spacing of its values if it is an exact count, else 0.
         rows: The number of rows of coefficients: one for each column, then each combination.
         kernel: With the signature READOUT. For a column c it writes the law's arguments at the
@@ -117,7 +110,8 @@ def readouts(network: Network) -> Readouts:
     laws[:, FAMILY] = KALMAN
     rows = count
     for column, (family, form) in nonlinear.items():
-        laws[column] = FAMILY_CODES[family], _shape(family, form), rows, len(form.us)
+        code = FAMILY_CODES[family]
+        laws[column] = code, kernel_address(code), _shape(family, form), rows, len(form.us)
         for weights in form.weights:
             entries |= {(rows, i): each for i, each in enumerate(weights)}
             rows += 1

@@ -69,7 +69,7 @@ def observe(
     system = System(*parts)
     dynamics = Dynamics(*system.dynamics)
     theta = OdeSystem(*dynamics.ode).theta
-    before, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
+    before, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.nonlinear)
     update = RowUpdate(*system.update)
     loglik, column, surprise = condition(update, moments, time, row, theta)
     sharp = sharply_read(update, moments, row, system.conserved)
@@ -80,8 +80,8 @@ def observe(
     check_support(solver_state, time, row)
     checks.note_negative_mean(moments, dynamics.species, solver_state, time)
     clip_mean(moments, system.conserved)
-    checks.note_divergence(moments, dynamics.size, dynamics.tailed, solver_state, time)
-    after, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.tailed)
+    checks.note_divergence(moments, dynamics.size, dynamics.nonlinear, solver_state, time)
+    after, _ = checks.spread_below_zero(moments, dynamics.size, dynamics.nonlinear)
     checks.settle_divergence(solver_state, before, after)
     return loglik, column
 

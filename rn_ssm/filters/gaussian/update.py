@@ -19,17 +19,11 @@ from rn_ssm.codegen.indirect import INPUT, MATRIX, VECTOR, address_of, indirect_
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.gaussian.cubature import Frame, Rules, joint_posterior, outer_rules, place_line
 from rn_ssm.filters.gaussian.kalman import decorrelate, kalman_step, project
-from rn_ssm.filters.gaussian.quadrature import (
-    DENSITY,
-    LEADING,
-    Cell,
-    arguments,
-    call_readout,
-    read_out,
-)
+from rn_ssm.filters.gaussian.quadrature import LEADING, Cell, arguments, call_readout, read_out
 from rn_ssm.filters.gaussian.readouts import (
     COEFFICIENTS,
     COMBINATIONS,
+    DENSITY,
     FAMILY,
     FIRST_COMBINATION,
     KALMAN,
@@ -62,9 +56,7 @@ class RowUpdate(NamedTuple):
 
     Attributes:
         kernel: The address of the readout.
-        density: That of `densities.log_kernel`, or 0 if every column takes the Kalman step.
-        ceiling: That of `densities.log_ceiling`, or 0 likewise.
-        quadrature: That of `_match_moments`, or 0 likewise.
+        quadrature: That of the update by quadrature, or 0 if every column takes the Kalman step.
         laws: See `Readouts`.
         units: See `Readouts`.
         nodes: See `Rules`.
@@ -74,8 +66,6 @@ class RowUpdate(NamedTuple):
     """
 
     kernel: int
-    density: int
-    ceiling: int
     quadrature: int
     laws: Ints
     units: Floats
@@ -85,20 +75,17 @@ class RowUpdate(NamedTuple):
     vectors: Floats
 
 
-_ROW_UPDATE = numba.types.NamedTuple(
-    [
-        *[numba.int64] * 4,
-        numba.int64[:, ::1],
-        VECTOR,
-        MATRIX,
-        numba.int64[:, :, ::1],
-        MATRIX,
-        MATRIX,
-    ],
-    RowUpdate,
-)
+_FIELDS = [
+    *[numba.int64] * 2,
+    numba.int64[:, ::1],
+    VECTOR,
+    MATRIX,
+    numba.int64[:, :, ::1],
+    MATRIX,
+    MATRIX,
+]
 _MATCH_MOMENTS = numba.types.UniTuple(numba.float64, 2)(
-    _ROW_UPDATE, VECTOR, numba.int64, numba.float64, INPUT, INPUT
+    numba.types.NamedTuple(_FIELDS, RowUpdate), VECTOR, numba.int64, numba.float64, INPUT, INPUT
 )
 _call_match_moments = indirect_caller(_MATCH_MOMENTS)
 
@@ -117,21 +104,11 @@ def _template(network: Network) -> RowUpdate:
     axes = int(laws[:, COMBINATIONS].max(initial=1))
     matrices = np.empty((size + rows, size + 1 + len(laws)))
     vectors = np.empty((_FRAME + _FRAME_WORK_ROWS + 2 * axes, size + 2 * axes + LEADING))
-    density = ceiling = quadrature = 0
+    quadrature = 0
     if (laws[:, FAMILY] != KALMAN).any():
-        density = address_of(densities.log_kernel, DENSITY)
-        ceiling = address_of(densities.log_ceiling, DENSITY)
-        quadrature = address_of(_match_moments, _MATCH_MOMENTS)
+        quadrature = address_of(_by_quadrature if axes == 1 else _by_cubature, _MATCH_MOMENTS)
     return RowUpdate(
-        kernel.address,
-        density,
-        ceiling,
-        quadrature,
-        laws,
-        units,
-        *outer_rules(axes - 1),
-        matrices,
-        vectors,
+        kernel.address, quadrature, laws, units, *outer_rules(axes - 1), matrices, vectors
     )
 
 
@@ -159,9 +136,7 @@ def condition(
     unpack(moments, Q, size)
     for a in range(size):
         update.vectors[_SDS, a] = math.sqrt(max(Q[a, a], 0.0))
-    for c in range(len(cells)):
-        for i in range(cells.shape[1]):
-            cells[c, i] = 0.0
+    cells[:] = 0.0
     line = update.vectors[_LINE]
     call_readout(
         update.kernel,
@@ -219,8 +194,28 @@ def sharply_read(update: RowUpdate, moments: Floats, row: Floats, conserved: Int
 
 
 @compiled
-def _match_moments(
+def _by_quadrature(
     update: RowUpdate, mean: Floats, column: int, time: float, row: Floats, theta: Floats
+) -> tuple[float, float]:
+    return _match_moments(update, None, mean, column, time, row, theta)
+
+
+@compiled
+def _by_cubature(
+    update: RowUpdate, mean: Floats, column: int, time: float, row: Floats, theta: Floats
+) -> tuple[float, float]:
+    return _match_moments(update, Rules(update.nodes, update.spans), mean, column, time, row, theta)
+
+
+@compiled
+def _match_moments(
+    update: RowUpdate,
+    rules: Rules | None,
+    mean: Floats,
+    column: int,
+    time: float,
+    row: Floats,
+    theta: Floats,
 ) -> tuple[float, float]:
     """The update by quadrature, of μ and the unpacked Q. Returns log p(y) and the surprise."""
     size = update.matrices.shape[1] - 1 - len(row)
@@ -229,8 +224,7 @@ def _match_moments(
     law = update.laws[column]
     cell = Cell(
         kernel=update.kernel,
-        density=update.density,
-        ceiling=update.ceiling,
+        density=law[DENSITY],
         column=column,
         family=law[FAMILY],
         shape=law[SHAPE],
@@ -251,7 +245,7 @@ def _match_moments(
         work=vectors[_FRAME:],
     )
     axes = _whiten(mean, Q, G, vectors[_SDS], frame)
-    loglik = joint_posterior(cell, frame, Rules(update.nodes, update.spans), size, axes)
+    loglik = joint_posterior(cell, frame, rules, size, axes)
 
     C = frame.loadings
     moved = vectors[_QG]

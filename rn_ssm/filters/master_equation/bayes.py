@@ -7,10 +7,8 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.master_equation.uniformisation import COARSE, FINE
-
-# The coarse masses are scaled up by at most this much after a row.
-_MOST_COARSE_SCALING = 1000.0
 
 
 class Update(NamedTuple):
@@ -67,7 +65,7 @@ def update_masses(
             underflowed = max(underflowed, log_joint)
         fine += mass
         coarse += posterior[i, COARSE]
-    coarse_scale = max(coarse, fine / _MOST_COARSE_SCALING)
+    coarse_scale = max(coarse, fine / TUNING.most_coarse_scaling)
     for i in range(size):
         posterior[i, FINE] /= fine
         posterior[i, COARSE] /= coarse_scale

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
-import numbers
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, ImpossibleData, InputError
+from rn_ssm.filters.budget import allowance, checked_budget
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Block, ExactBelief, Lattice, Stage
 from rn_ssm.filters.master_equation.recursion import Recursion
 from rn_ssm.filters.master_equation.smoothing import LatticeFilter
@@ -22,8 +22,6 @@ from rn_ssm.process.observations import unexplained_cells
 # Multiplications between two rows: a minute or two.
 MAX_WORK = 5e10
 _WORTH_A_WARNING = 1e-3
-# A series may spend this share of its budget ahead of an even pace.
-_HEAD_START = 0.2
 # Starting again on a suspicion alone may take a multiple of the work so far, and some more.
 _SUSPICION_FACTOR = 30
 _SUSPICION_WORK = 2e9
@@ -53,8 +51,8 @@ class ExactFilter(LatticeFilter[ExactBelief]):
         self, model: Model, max_work: float = MAX_WORK, max_series_work: float = math.inf
     ) -> None:
         super().__init__(model)
-        self.max_work = _budget("max_work", max_work)
-        self.max_series_work = _budget("max_series_work", max_series_work)
+        self.max_work = checked_budget("exact", "max_work", max_work)
+        self.max_series_work = checked_budget("exact", "max_series_work", max_series_work)
         self._recursion = Recursion(self.bound)
         # Series whose first rows are at the same time share that prediction.
         self._first_prediction: tuple[tuple[float, ...], Lattice] | None = None
@@ -104,10 +102,8 @@ class ExactFilter(LatticeFilter[ExactBelief]):
 
     def _work_left(self, belief: ExactBelief, lattice: Lattice) -> float:
         """The multiplications that the next prediction may take."""
-        share = 1.0
-        if belief.series_rows:
-            share = min(_HEAD_START + (belief.rows + 1) / belief.series_rows, 1.0)
-        return min(self.max_work, max(share * self.max_series_work - lattice.effort.spent, 0))
+        allowed = allowance(self.max_series_work, belief.rows, belief.series_rows)
+        return min(self.max_work, max(allowed - lattice.effort.spent, 0))
 
     def _refined_update(self, belief: ExactBelief, time: float, row: Floats) -> ExactBelief:
         """The belief after a row, from a prediction at a cut-off that is fine enough for it."""
@@ -177,9 +173,3 @@ class ExactFilter(LatticeFilter[ExactBelief]):
             again = again.after_row(lattice, stage, recursion.forgets)
         lattice = predicted(lattice, belief)
         return again._replace(lattice=lattice, times=belief.times, reset=belief.reset)
-
-
-def _budget(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
-        raise InputError(f"The {name} of 'exact' must be a number above 0, not {value!r}.")
-    return float(value)

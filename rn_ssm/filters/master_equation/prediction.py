@@ -10,27 +10,15 @@ from rn_ssm.filters.master_equation.rates import Clock, rates_on
 from rn_ssm.filters.master_equation.smoothing import Move, recorded
 from rn_ssm.filters.master_equation.solver import Projection, Solver
 from rn_ssm.filters.master_equation.state_sets import merged
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.master_equation.uniformisation import FINE
 from rn_ssm.numerics.pace import pace
 from rn_ssm.process.events import after_events, event_segments, smooth_segments
 
-# The error that one step may make in the masses, summed over the states.
-_TOLERANCE = 1e-6
 # Two half steps of order 4 differ from a whole one by 2⁴ − 1 times their own error.
 _RICHARDSON = 15
-_SAFETY = 0.8
-_MOST_SHRINKING = 0.2
-_MOST_GROWTH = 3.0
 _GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 _LEAN = 0.5 - 3**0.5 / 3
-# The relative error in each reaction's integrated rate, and the most steps to take for its sake.
-_RATE_TOLERANCE = 1e-5
-_MOST_PANELS = 64
-_SAMPLED_STATES = 32
-# A segment in which a state would jump this often is stiff.
-_STIFF_JUMPS = 1e6
-# Once this share of the budget is spent, the pace so far predicts the whole cost.
-_SHARE_TO_JUDGE_PACE = 0.05
 _REMEDY = "Fast rates that vary in time need very short steps. Try 'bootstrap', 'mixture' or 'gpf'."
 
 
@@ -76,7 +64,7 @@ def _integrate(solver: Solver, current: Projection, start: float, stop: float) -
     middle = Clock.at(start + length / 2)
     max_rate = rates_on(solver.bound, current.states, middle).sum(axis=1).max()
     longest = length / _panels(solver, current.states, start, length)
-    if max_rate * length > _STIFF_JUMPS:
+    if max_rate * length > TUNING.stiff_jumps:
         return _on_graded_mesh(solver, current, start, _graded_mesh(length, longest, 1 / max_rate))
     elapsed = 0.0
     step = longest
@@ -84,29 +72,31 @@ def _integrate(solver: Solver, current: Projection, start: float, stop: float) -
     watch = pace(f"Solving the master equation up to time {stop:g}", _REMEDY)
     while elapsed < length:
         step = min(step, longest)
-        is_last = step >= (length - elapsed) * (1 - _TOLERANCE)
+        is_last = step >= (length - elapsed) * (1 - TUNING.step_tolerance)
         if is_last:
             step = length - elapsed
         now = start + elapsed
         whole = _magnus_step(solver, current, now, step)
         halves = _magnus_step(solver, current, now, step / 2)
         halves = _magnus_step(solver, halves, now + step / 2, step / 2)
-        error = _distance(whole, halves) / _TOLERANCE / _RICHARDSON
+        error = _distance(whole, halves) / TUNING.step_tolerance / _RICHARDSON
         if error <= 1 or now + step / 4 == now:
             current = halves
             elapsed = length if is_last else elapsed + step
             watch(elapsed / length)
             work = solver.work - work_before
-            is_judged = work > _SHARE_TO_JUDGE_PACE * solver.max_work
+            is_judged = work > TUNING.share_to_judge_pace * solver.max_work
             if is_judged and work * math.sqrt(length / elapsed) > solver.max_work:
                 raise solver.too_slow(len(current.states), max_rate)
-        step *= min(max(_SAFETY * (error + 1e-9) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH)
+        step *= min(
+            max(TUNING.safety * (error + 1e-9) ** -0.25, TUNING.most_shrinking), TUNING.most_growth
+        )
     return current
 
 
 def _panels(solver: Solver, states: Floats, start: float, length: float) -> int:
     """The steps that integrate each rate well. The masses hide a rare reaction's error."""
-    sample = np.ascontiguousarray(states[:: math.ceil(len(states) / _SAMPLED_STATES)])
+    sample = np.ascontiguousarray(states[:: math.ceil(len(states) / TUNING.sampled_states)])
 
     def mean_rates(panels: int) -> Floats:
         times = start + length / panels * np.add.outer(np.arange(panels), _GAUSS_NODES).ravel()
@@ -115,9 +105,9 @@ def _panels(solver: Solver, states: Floats, start: float, length: float) -> int:
 
     panels = 1
     rough = mean_rates(1)
-    while panels < _MOST_PANELS:
+    while panels < TUNING.most_panels:
         fine = mean_rates(2 * panels)
-        if (np.abs(fine - rough) <= _RICHARDSON * _RATE_TOLERANCE * fine).all():
+        if (np.abs(fine - rough) <= _RICHARDSON * TUNING.rate_tolerance * fine).all():
             break
         rough = fine
         panels *= 2
@@ -142,7 +132,7 @@ def _on_graded_mesh(solver: Solver, current: Projection, start: float, mesh: Flo
         fine = current
         for t0, t1 in itertools.pairwise(mesh.tolist()):
             fine = _magnus_step(solver, fine, start + t0, t1 - t0)
-        if rough and _distance(rough, fine) <= _RICHARDSON * _TOLERANCE:
+        if rough and _distance(rough, fine) <= _RICHARDSON * TUNING.step_tolerance:
             return fine
         rough = fine
         mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:]) / 2)

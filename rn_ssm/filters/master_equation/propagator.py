@@ -9,17 +9,14 @@ from scipy import sparse
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import summing
-from rn_ssm.filters.master_equation.rates import Clock, changes_of, jumps_from
+from rn_ssm.filters.master_equation.rates import Clock, Generator, jumps_from
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, poisson_weights
 from rn_ssm.model.bound import BoundModel
 
 MAX_DENSE = 1600
-# Spans below 2⁶ base steps are cheaper by the sparse series.
-_LOWEST_POWER = 6
 # A span that is this close to a whole number of base steps counts as one.
 _SPAN_ROUNDING = 1e-10
-# The cost of one call to scipy, in multiplications.
-_CALL_COST = 10_000
 # Factors are scaled up by this before a product, since subnormal numbers are slow.
 _HEADROOM = 2.0**498
 _LEAST_RATE = 1e-100
@@ -49,7 +46,7 @@ class Propagator:
         self.states = states
         self.cutoff = cutoff
         size = len(states) + 1
-        jumps = jumps_from(bound, states, clock, changes_of(bound.network))
+        jumps = jumps_from(bound, states, Generator.of(bound, clock))
         exits = np.bincount(jumps.sources, jumps.rates, size)
         self._max_rate = max(exits.max(), _LEAST_RATE)
         # MISSING wraps round to the last entry.
@@ -63,7 +60,7 @@ class Propagator:
 
     def series_cost(self, span: float) -> float:
         """The cost of a span without dense matrices, in multiplications."""
-        return span * self._max_rate * (self._jump_chain.nnz + _CALL_COST)
+        return span * self._max_rate * (self._jump_chain.nnz + TUNING.call_cost)
 
     def forward(self, pairs: Floats, span: float) -> tuple[Floats, float]:
         """Masses over (state, FINE or COARSE) a span later, and a bound on the mass neglected."""
@@ -90,7 +87,7 @@ class Propagator:
     def _split(self, span: float) -> tuple[int, float]:
         """The base steps that dense matrices take, and the time that is left."""
         steps = math.floor(span / self._base_step * (1 + _SPAN_ROUNDING))
-        steps -= steps % 2**_LOWEST_POWER
+        steps -= steps % 2**TUNING.lowest_power
         rest = span - steps * self._base_step
         return steps, rest if rest > _SPAN_ROUNDING * span else 0.0
 
@@ -110,7 +107,7 @@ class Propagator:
                 powers.append(powers[-1])
                 continue
             scaled = powers[-1] * _HEADROOM
-            if len(powers) <= _LOWEST_POWER:
+            if len(powers) <= TUNING.lowest_power:
                 powers[-1] = None
             powers.append(self._stochastic(scaled @ scaled))
         self._powers = powers

@@ -11,16 +11,11 @@ from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.state_sets import (
-    MISSING,
-    empty_table,
-    enter_all,
-    locate,
-    slot_of,
-)
+from rn_ssm.filters.master_equation.state_sets import enter_all, locate, neighbour
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
+from rn_ssm.numerics.hashing import MISSING, empty_table
 from rn_ssm.process.propensities import propensities
 
 _RATES = Signature(
@@ -59,15 +54,30 @@ class Jumps(NamedTuple):
     rates: Floats
 
 
-class _Search(NamedTuple):
-    """A breadth-first search. `queue` has the indices to visit, and `rates` is room for one's."""
+class Generator(NamedTuple):
+    """The master equation's L under a Clock, for compiled code.
+
+    Attributes:
+        kernel: The address of the network's `rate_kernel`.
+        changes: What one firing adds, over (reaction, variable).
+    """
 
     kernel: int
-    clock: Clock
     theta: Floats
     changes: Floats
-    queue: Ints
-    rates: Floats
+    early: float
+    late: float
+    lean: float
+
+    @classmethod
+    def of(cls, bound: BoundModel, clock: Clock) -> "Generator":
+        network = bound.network
+        return cls(rate_kernel(network).address, bound.theta, _changes_of(network), *clock)
+
+
+@functools.lru_cache(maxsize=128)
+def _changes_of(network: Network) -> Floats:
+    return network.stoichiometry.T.astype(float, order="C")
 
 
 @functools.lru_cache(maxsize=128)
@@ -97,46 +107,27 @@ def rate_kernel(network: Network) -> Kernel:
 def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
     """h over (state, reaction). An invalid one is an error."""
     rates = np.empty((len(states), len(bound.network.reactions)))
-    culprit = fill_rates(rate_kernel(bound.network).address, clock, states, bound.theta, rates)
+    culprit = fill_rates(Generator.of(bound, clock), states, rates)
     if culprit != MISSING:
         refuse_rates(bound, states[culprit], clock)
     return rates
 
 
-def changes_of(network: Network) -> Floats:
-    """What one firing adds, over (reaction, variable)."""
-    return network.stoichiometry.T.astype(float, order="C")
-
-
-def jumps_from(bound: BoundModel, states: Floats, clock: Clock, changes: Floats) -> Jumps:
+def jumps_from(bound: BoundModel, states: Floats, generator: Generator) -> Jumps:
     """Every transition out of these states that has a rate above 0."""
-    rates = rates_on(bound, states, clock)
-    sources, reactions = np.nonzero(rates * changes.any(axis=1))
-    targets = locate(states[sources] + changes[reactions], states)
+    rates = rates_on(bound, states, Clock(*generator[-3:]))
+    sources, reactions = np.nonzero(rates * generator.changes.any(axis=1))
+    targets = locate(states[sources] + generator.changes[reactions], states)
     return Jumps(sources, targets, reactions, rates[sources, reactions])
 
 
-def with_neighbours(
-    bound: BoundModel, states: Floats, rim: Ints, clock: Clock, changes: Floats, size: int
-) -> Floats:
-    """The states, and then the nearest that can be reached from some of them, up to `size` in all.
-
-    Args:
-        rim: The indices of the states to search from, breadth first.
-    """
+def with_neighbours(generator: Generator, states: Floats, rim: Ints, size: int) -> Floats:
+    """The states, and the nearest that can be reached from states[rim], up to `size` in all."""
     room = np.empty((size, states.shape[1]))
     room[: len(states)] = states
-    table = empty_table(size)
-    enter_all(table, room, len(states))
-    search = _Search(
-        kernel=rate_kernel(bound.network).address,
-        clock=clock,
-        theta=bound.theta,
-        changes=changes,
-        queue=np.concatenate([rim, np.arange(len(states), size)]),
-        rates=np.empty(len(changes)),
-    )
-    return room[: _search(search, table, room, len(states))]
+    queue = np.concatenate([rim, np.arange(len(states), size)])
+    rates = np.empty(len(generator.changes))
+    return room[: _search(generator, queue, rates, empty_table(size), room, len(states))]
 
 
 def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
@@ -147,44 +138,35 @@ def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
 
 
 @compiled
-def write_rates(kernel: int, clock: Clock, state: Floats, theta: Floats, out: Floats) -> bool:
+def write_rates(generator: Generator, state: Floats, out: Floats) -> bool:
     """Write one state's rates, and say whether they are all valid."""
-    status = _call_rates(
-        kernel,
-        early=clock.early,
-        late=clock.late,
-        lean=clock.lean,
-        state=state,
-        theta=theta,
-        out=out,
+    kernel, theta, _, early, late, lean = generator
+    return (
+        _call_rates(kernel, early=early, late=late, lean=lean, state=state, theta=theta, out=out)
+        != 0
     )
-    return status != 0
 
 
 @compiled
-def fill_rates(kernel: int, clock: Clock, states: Floats, theta: Floats, rates: Floats) -> int:
+def fill_rates(generator: Generator, states: Floats, rates: Floats) -> int:
     """Write the rates over (state, reaction). Returns a state with an invalid one, or MISSING."""
     for i in range(len(states)):
-        if not write_rates(kernel, clock, states[i], theta, rates[i]):
+        if not write_rates(generator, states[i], rates[i]):
             return i
     return MISSING
 
 
 @compiled
-def _search(search: _Search, table: Ints, states: Floats, count: int) -> int:
-    """Add states after the first `count` while there is room, and return their new number."""
-    for i in search.queue:
+def _search(
+    generator: Generator, queue: Ints, rates: Floats, table: Ints, states: Floats, count: int
+) -> int:
+    """Add states after the first `count`, breadth first, and return their new number."""
+    enter_all(table, states, count)
+    for i in queue:
         if i >= count:
             break
-        if not write_rates(search.kernel, search.clock, states[i], search.theta, search.rates):
-            continue
-        for j in range(len(search.changes)):
-            if search.rates[j] == 0 or count == len(states):
-                continue
-            for a in range(states.shape[1]):
-                states[count, a] = states[i, a] + search.changes[j, a]
-            slot = slot_of(table, states, states[count])
-            if table[slot] == MISSING:
-                table[slot] = count
-                count += 1
+        if write_rates(generator, states[i], rates):
+            for j in range(len(rates)):
+                if rates[j] > 0 and count < len(states):
+                    count += neighbour(table, states, i, generator.changes[j], count) == count
     return count

@@ -7,13 +7,13 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.network import Network
 from rn_ssm.process.events import after_events, timetable
 from rn_ssm.process.starts import start_lattice
 
-_MOST_STATES = 256
 _BOUNDED_LAWS = frozenset({"Binomial", "BetaBinomial", "Exactly", "Uniform", "Beta"})
 _WHOLE_SUPPORT = 1e-300
 
@@ -48,7 +48,7 @@ def reachable_states(bound: BoundModel) -> Floats | None:
         return None
     network = bound.network
     try:
-        found = start_lattice(bound, _WHOLE_SUPPORT, _MOST_STATES)
+        found = start_lattice(bound, _WHOLE_SUPPORT, TUNING.most_reachable_states)
         states = None if found is None else _closed(network, found[0])
         for time, events in timetable(bound).items():
             if states is None:
@@ -62,7 +62,7 @@ def reachable_states(bound: BoundModel) -> Floats | None:
 
 def _closed(network: Network, states: Floats) -> Floats | None:
     distinct = np.unique(states, axis=0)
-    if len(distinct) > _MOST_STATES:
+    if len(distinct) > TUNING.most_reachable_states:
         return None
     return _closure(network, frozenset(map(tuple, distinct.tolist())))
 
@@ -76,7 +76,7 @@ def _closure(network: Network, seeds: frozenset[tuple[float, ...]]) -> Floats | 
     found = set(seeds)
     pending = list(seeds)
     while pending:
-        if len(found) > _MOST_STATES:
+        if len(found) > TUNING.most_reachable_states:
             return None
         state = np.array(pending.pop())
         reset = state * (np.arange(len(state)) < len(network.species))

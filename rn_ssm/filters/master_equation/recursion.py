@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.master_equation.bands import bands, log_of
 from rn_ssm.filters.master_equation.bayes import Update, update_masses
 from rn_ssm.filters.master_equation.belief import CUTOFFS, Lattice
 from rn_ssm.filters.master_equation.prediction import predict
@@ -14,7 +13,7 @@ from rn_ssm.filters.master_equation.reachability import forgets, reachable_state
 from rn_ssm.filters.master_equation.smoothing import Move, Prediction, Tape, recorded
 from rn_ssm.filters.master_equation.solver import MasterEquation, Projection, Solver
 from rn_ssm.filters.master_equation.starts import start_distribution
-from rn_ssm.filters.master_equation.state_sets import locate, merged, merged_logs
+from rn_ssm.filters.master_equation.state_sets import bands, locate, log_of, merged, merged_logs
 from rn_ssm.filters.master_equation.truncation import (
     LOG_ABSORBED_SHARE,
     RowEvidence,
@@ -27,7 +26,7 @@ from rn_ssm.filters.row_ceilings import row_ceiling
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.observations import log_likelihoods
 
-# At the first cut-off, stray mass below this is not worth a closer look.
+# At the first cut-off, stray mass below this is not looked at closely.
 _LOG_HARMLESS = math.log(1e-12)
 
 
@@ -107,7 +106,7 @@ class Recursion:
         else:
             logs = log_prior + log_weights - loglik
             is_possible = logs > -np.inf
-            after = lattice.with_logs(*merged_logs(states[is_possible], logs[is_possible]))
+            after = lattice.with_logs(states[is_possible], logs[is_possible])
         return after._replace(
             loglik=lattice.loglik + (loglik if cells else 0.0),
             truncation=truncation,

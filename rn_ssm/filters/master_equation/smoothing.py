@@ -12,10 +12,9 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.marginals import Histogram, Histograms
-from rn_ssm.filters.master_equation.bands import bands, log_of
 from rn_ssm.filters.master_equation.propagator import Propagator, dense_cost
 from rn_ssm.filters.master_equation.rates import Clock
-from rn_ssm.filters.master_equation.state_sets import locate, merged
+from rn_ssm.filters.master_equation.state_sets import bands, locate, log_of, merged
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network

@@ -16,39 +16,23 @@ from rn_ssm.filters.master_equation import state_sets, uniformisation
 from rn_ssm.filters.master_equation.propagator import MAX_DENSE, Propagator, dense_cost
 from rn_ssm.filters.master_equation.rates import (
     Clock,
-    changes_of,
-    rate_kernel,
+    Generator,
     rates_on,
     refuse_rates,
     with_neighbours,
 )
 from rn_ssm.filters.master_equation.smoothing import PropagationStep, Tape, recorded
 from rn_ssm.filters.master_equation.state_count import estimate_state_count
-from rn_ssm.filters.master_equation.state_sets import MISSING, locate, too_many_states
+from rn_ssm.filters.master_equation.state_sets import locate, too_many_states
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE, Workspace
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.numerics.hashing import MISSING
 from rn_ssm.process.watchers import switching_variables
 
-# Λ starts this far above the fastest state, and goes this far above one that is faster still.
-_RATE_MARGIN = 1.25
-_RAISED_RATE_MARGIN = 1.4
-# A substep takes this many jumps, or all that are left if they are not many more.
-_JUMPS_PER_SUBSTEP = 400
-_JUMPS_IN_LAST_SUBSTEP = 520
 # Dense matrices take a squaring for each doubling of the jumps.
 _MOST_JUMPS = 1e40
-# The cost of setting up a substep, and of setting up dense matrices, in multiplications.
-_SUBSTEP_COST = 100_000
-_DENSE_SETUP_COST = 20_000_000
-# The room for a set is a multiple of its size, with some to spare, and grows by a factor.
-_ROOM_PER_STATE = 4
-_SPARE_ROOM = 1000
-_ROOM_GROWTH = 6
 _MOST_NUMBERS = 100_000_000
-_ROOM_WORTH_JUDGING = 100_000
-# A dense set grows by a factor, and by some states more.
-_DENSE_GROWTH = 1.33
-_DENSE_SPARE = 20
 
 
 class Projection(NamedTuple):
@@ -86,9 +70,7 @@ class MasterEquation:
 
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
-        self.changes = changes_of(bound.network)
         self.switching_variables = switching_variables(bound.network)
-        self.kernel = rate_kernel(bound.network)
         self._propagator = functools.lru_cache(maxsize=2)(functools.partial(_propagator, bound))
 
     def propagator(self, dense: DenseSet, clock: Clock, cutoff: float) -> Propagator:
@@ -117,6 +99,7 @@ class Solver:
         self.cutoff = cutoff
         self.effort = effort
         self.max_work = max_work
+        self._reactions = len(self.bound.network.reactions)
         self._spent_before = effort.spent
         self._interval: tuple[Projection, float, float] | None = None
         self._end = math.nan
@@ -150,19 +133,19 @@ class Solver:
                 if result:
                     return result
             exits = rates_on(self.bound, current.states, clock).sum(axis=1)
-            max_rate = _RATE_MARGIN * float(exits.max())
+            max_rate = TUNING.rate_margin * float(exits.max())
             if max_rate == 0:
                 return self._trimmed(current, clock, span)
             size = len(current.states)
             if max_rate * span > _MOST_JUMPS:
                 raise self.too_slow(size, max_rate)
-            ahead = max_rate * span * size * (len(self.equation.changes) + 1)
-            ahead += _SUBSTEP_COST * max_rate * span / _JUMPS_PER_SUBSTEP
+            ahead = max_rate * span * size * (self._reactions + 1)
+            ahead += TUNING.substep_cost * max_rate * span / TUNING.jumps_per_substep
             sparse_cost = self.effort.spent - sunk + ahead
-            is_worth_dense = sparse_cost > 2 * dense_cost(size) + _DENSE_SETUP_COST
+            is_worth_dense = sparse_cost > 2 * dense_cost(size) + TUNING.dense_setup_cost
             if is_worth_dense and not self.effort.dense_has_failed:
                 # A few states say little about the size that the set will have.
-                if size > _DENSE_SPARE or has_stepped:
+                if size > TUNING.dense_extra or has_stepped:
                     self._widen(current.states, clock, whole_span)
                     continue
             elif self.work + ahead > self.max_work:
@@ -199,7 +182,7 @@ class Solver:
         size, rate = estimate_state_count(self.bound, start.states, masses, (t0, t1), self.cutoff)
         if size > state_sets.MAX_STATES:
             raise too_many_states(t1)
-        if size * rate * (t1 - t0) * (len(self.equation.changes) + 1) > self.max_work:
+        if size * rate * (t1 - t0) * (self._reactions + 1) > self.max_work:
             raise self.too_slow(size, rate)
 
     def _substep(
@@ -210,34 +193,26 @@ class Solver:
         It starts again if the set outgrows its room, or meets too fast a state.
         """
         size, width = current.states.shape
-        reactions = len(self.equation.changes)
+        reactions = self._reactions
+        generator = Generator.of(self.bound, clock)
         numbers_per_state = width + 2 * reactions + 10
         most_room = min(state_sets.MAX_STATES, _MOST_NUMBERS // numbers_per_state)
-        room = min(_ROOM_PER_STATE * size + _SPARE_ROOM, most_room)
+        room = min(TUNING.room_per_state * size + TUNING.extra_room, most_room)
         while size < room:
-            if room > _ROOM_WORTH_JUDGING:
+            if room > TUNING.large_room:
                 self._refuse_if_hopeless()
             taken = span
-            if max_rate * span >= _JUMPS_IN_LAST_SUBSTEP:
-                taken = _JUMPS_PER_SUBSTEP / max_rate
+            if max_rate * span >= TUNING.jumps_in_last_substep:
+                taken = TUNING.jumps_per_substep / max_rate
             weights, tail = uniformisation.poisson_weights(max_rate * taken, self.cutoff)
-            series = uniformisation.Series(
-                kernel=self.equation.kernel.address,
-                clock=clock,
-                theta=self.bound.theta,
-                changes=self.equation.changes,
-                max_rate=float(max_rate),
-                weights=weights,
-                cutoff=self.cutoff,
-            )
             space = Workspace.holding(current.states, current.pairs, reactions, room)
             status = uniformisation.PAUSED
             while status == uniformisation.PAUSED:
-                status = uniformisation.sum_series(series, space)
+                status = uniformisation.sum_series(generator, max_rate, weights, self.cutoff, space)
             count = space.progress[uniformisation.COUNT]
             culprit = space.progress[uniformisation.CULPRIT]
             if status == uniformisation.DONE:
-                self._spend(len(weights) * count * (reactions + 1) + _SUBSTEP_COST)
+                self._spend(len(weights) * count * (reactions + 1) + TUNING.substep_cost)
                 opened = np.flatnonzero(space.chances[:count, -1])
                 dropped = current.dropped + space.dropped[0] + tail
                 after = Projection(space.states[opened], space.total[opened], dropped, current.tape)
@@ -245,9 +220,9 @@ class Solver:
             if status == uniformisation.INVALID:
                 refuse_rates(self.bound, space.states[culprit], clock)
             if status == uniformisation.TOO_FAST:
-                max_rate = _RAISED_RATE_MARGIN * space.chances[culprit, -1]
+                max_rate = TUNING.raised_rate_margin * space.chances[culprit, -1]
             elif room < most_room:
-                room = min(_ROOM_GROWTH * room, most_room)
+                room = min(TUNING.room_growth * room, most_room)
             else:
                 break
         raise too_many_states(self._end)
@@ -265,7 +240,7 @@ class Solver:
                 pairs = np.zeros((len(states) + 1, 2))
                 pairs[places] = current.pairs
                 pairs, neglected = propagator.forward(pairs, span)
-                self._spend(len(states) ** 2 + _SUBSTEP_COST)
+                self._spend(len(states) ** 2 + TUNING.substep_cost)
                 escaped = pairs[-1, FINE]
                 if escaped <= COARSER * self.cutoff:
                     dropped = current.dropped + escaped + neglected
@@ -277,12 +252,12 @@ class Solver:
     def _widen(self, states: Floats, clock: Clock, unit: float) -> None:
         """Take more states for dense matrices, the nearest first; or give such matrices up."""
         self.effort = Effort(self.effort.spent, dense=None, dense_has_failed=True)
-        size = math.ceil(_DENSE_GROWTH * len(states)) + _DENSE_SPARE
+        size = math.ceil(TUNING.dense_growth * len(states)) + TUNING.dense_extra
         # An invalid rate is an error only where mass reaches it.
         with contextlib.suppress(InputError):
             rim = np.arange(len(states))
-            states = with_neighbours(self.bound, states, rim, clock, self.equation.changes, size)
-            cost = dense_cost(len(states)) + _DENSE_SETUP_COST / 10
+            states = with_neighbours(Generator.of(self.bound, clock), states, rim, size)
+            cost = dense_cost(len(states)) + TUNING.dense_setup_cost / 10
             if len(states) <= MAX_DENSE and self.work + cost <= self.max_work:
                 dense = DenseSet(states[np.lexsort(states.T)].tobytes(), unit)
                 self.equation.propagator(dense, clock, self.cutoff)

@@ -8,7 +8,6 @@ from scipy import linalg, special
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import bind, limited
 from rn_ssm.numerics.resampling import systematic
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.segments import segments_of
@@ -40,7 +39,7 @@ def estimate_state_count(
     segments = segments_of(bound.network, bound.theta, np.array(span))
     try:
         starts = states[systematic(masses / masses.sum(), _PATHS, rng)]
-        ends = follow(bind(limited(bound.model, _MAX_EVENTS)), starts, segments, rng)[:, 0]
+        ends = follow(bound.limited(_MAX_EVENTS), starts, segments, rng)[:, 0]
     except FilterError:
         return 0.0, 0.0
     rate = propensities(bound, ends, span[1], "on a simulated path").sum(axis=0).mean()

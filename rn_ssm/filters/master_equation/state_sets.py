@@ -1,15 +1,16 @@
-"""Sets of states, as rows of an array with an open-addressing hash table beside it."""
+"""Sets of states, as rows of an array, with masses that may span more than a double's range."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
 from rn_ssm.errors import FilterError
+from rn_ssm.filters.master_equation.tuning import TUNING
+from rn_ssm.numerics.hashing import empty_table, look_up, slot_of
 
 MAX_STATES = 2_000_000
-MISSING = -1
-# Knuth's multiplicative hash: 2⁶⁴ over the golden ratio.
-_MULTIPLIER = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 
 def too_many_states(time: float) -> FilterError:
@@ -19,18 +20,11 @@ def too_many_states(time: float) -> FilterError:
     )
 
 
-def empty_table(capacity: int) -> Ints:
-    """A hash table with room for this many states."""
-    return np.full(2 << capacity.bit_length(), MISSING)
-
-
 def locate(wanted: Floats, states: Floats) -> Ints:
     """Where each wanted state first stands among `states`, or MISSING."""
     states = np.ascontiguousarray(states)
-    table = empty_table(len(states))
     found = np.empty(len(wanted), dtype=np.int64)
-    enter_all(table, states, len(states))
-    _find_all(table, states, np.ascontiguousarray(wanted), found)
+    _find_all(empty_table(len(states)), states, np.ascontiguousarray(wanted), found)
     return found
 
 
@@ -51,32 +45,46 @@ def merged_logs(states: Floats, log_masses: Floats) -> tuple[Floats, Floats]:
     return states[kept], totals[kept]
 
 
-@compiled
-def slot_of(table: Ints, states: Floats, state: Floats) -> int:
-    """The slot that holds this state's index, or the empty one where it belongs."""
-    code = np.uint64(0)
-    for count in state:
-        code = (code + np.uint64(count)) * _MULTIPLIER
-        code ^= code >> np.uint64(32)
-    slot = int(code >> np.uint64(8)) & (len(table) - 1)
-    while table[slot] != MISSING:
-        same = True
-        for i in range(len(state)):
-            same &= states[table[slot], i] == state[i]
-        if same:
-            break
-        slot = (slot + 1) & (len(table) - 1)
-    return slot
+def log_of(values: Floats) -> Floats:
+    """The logarithm, which is −∞ at 0."""
+    return np.log(values, out=np.full(values.shape, -np.inf), where=values > 0)
+
+
+def bands(log_values: Floats) -> Iterator[tuple[float, Floats]]:
+    """Pairs (s, v), the largest first, such that the vector is Σ eˢ v but for its least entries.
+
+    Each v has the vector's shape, and its largest entry is 1.
+    """
+    rest = log_values.copy()
+    for _ in range(TUNING.most_bands):
+        top = rest.max()
+        if top == -np.inf:
+            return
+        if len(rest) > TUNING.most_banded_states:
+            yield top, np.exp(rest - top)
+            return
+        inside = rest > top - TUNING.band_width
+        yield top, np.where(inside, np.exp(rest - top), 0.0)
+        rest[inside] = -np.inf
 
 
 @compiled
 def enter_all(table: Ints, states: Floats, count: int) -> None:
     """Enter the first `count` states. Of two that are equal, the earlier one stays."""
-    for i in range(count - 1, -1, -1):
-        table[slot_of(table, states, states[i])] = i
+    for i in range(count):
+        look_up(table, states, i)
+
+
+@compiled
+def neighbour(table: Ints, states: Floats, i: int, change: Floats, count: int) -> int:
+    """The index of states[i] + change. If it is not among the first `count`, it is the next."""
+    for a in range(len(change)):
+        states[count, a] = states[i, a] + change[a]
+    return look_up(table, states, count)
 
 
 @compiled
 def _find_all(table: Ints, states: Floats, wanted: Floats, found: Ints) -> None:
+    enter_all(table, states, len(states))
     for i in range(len(wanted)):
         found[i] = table[slot_of(table, states, wanted[i])]

@@ -16,16 +16,13 @@ import math
 from typing import NamedTuple
 
 from rn_ssm.filters.master_equation.bayes import Update
+from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.row_ceilings import Ceiling
 
 # The error in the log-likelihood, from one row or from all dropped mass, that calls for action.
 TOLERANCE = 1e-5
 # Stray mass that is at most this share of a state's own is a relative error there, for good.
 LOG_ABSORBED_SHARE = math.log(1e-7)
-# A cell's log-likelihood is about ½ below its peak at the true state. Twice that is allowed.
-_ALLOWANCE_PER_CELL = 1.0
-# The share of the surprise that a network that forgets carries to the next row.
-_MEMORY = 0.95
 
 
 class RowEvidence(NamedTuple):
@@ -98,7 +95,7 @@ class Truncation(NamedTuple):
         if forgets and self.dropped > -math.inf:
             floor = self.dropped
         if floor > -math.inf:
-            memory = _MEMORY if forgets else 1.0
+            memory = TUNING.memory if forgets else 1.0
             suspect = floor + memory * max(suspect - row.allowance - floor, 0)
         absorbed = self.absorbed + row.absorbed * (1 + self.absorbed)
         return Truncation(
@@ -119,7 +116,7 @@ def expected_surprise(update: Update, cells: int) -> float:
 
     What such a row gains in information is, on average, at most the prior's entropy.
     """
-    return min(update.gain, update.entropy) + _ALLOWANCE_PER_CELL * cells
+    return min(update.gain, update.entropy) + TUNING.allowance_per_cell * cells
 
 
 def log_add(a: float, b: float) -> float:

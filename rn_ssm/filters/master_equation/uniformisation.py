@@ -16,8 +16,9 @@ from scipy import special
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.master_equation.rates import Clock, write_rates
-from rn_ssm.filters.master_equation.state_sets import MISSING, empty_table, enter_all, slot_of
+from rn_ssm.filters.master_equation.rates import Generator, write_rates
+from rn_ssm.filters.master_equation.state_sets import enter_all, neighbour
+from rn_ssm.numerics.hashing import empty_table
 
 COARSER = 1000.0
 FINE, COARSE = range(2)
@@ -28,25 +29,6 @@ COUNT, TERM, CULPRIT = range(3)
 _WORK_PER_CALL = 20_000_000
 # It marks a state that nothing leaves as opened.
 _LEAST_RATE = 1e-300
-
-
-class Series(NamedTuple):
-    """What is fixed while one series is summed.
-
-    Attributes:
-        kernel: The address of the network's `rate_kernel`.
-        changes: What a firing adds, over (reaction, variable).
-        max_rate: Λ.
-        weights: Poisson(k; Λτ), over k.
-    """
-
-    kernel: int
-    clock: Clock
-    theta: Floats
-    changes: Floats
-    max_rate: float
-    weights: Floats
-    cutoff: float
 
 
 class Workspace(NamedTuple):
@@ -84,7 +66,6 @@ class Workspace(NamedTuple):
         )
         space.states[:size] = states
         space.terms[0, :size] = pairs
-        enter_all(space.table, space.states, size)
         return space
 
 
@@ -99,24 +80,30 @@ def poisson_weights(mean: float, cutoff: float) -> tuple[Floats, float]:
 
 
 @compiled
-def sum_series(series: Series, space: Workspace) -> int:
-    """Add terms to `space.total`, and return a status. After PAUSED it can be called again."""
+def sum_series(
+    generator: Generator, max_rate: float, weights: Floats, cutoff: float, space: Workspace
+) -> int:
+    """Add terms to `space.total`, and return a status. After PAUSED it can be called again.
+
+    `max_rate` is Λ, and `weights` has Poisson(k; Λτ), over k.
+    """
     targets = space.targets
     chances = space.chances
     total = space.total
     progress = space.progress
-    reactions = len(series.changes)
-    cutoff = series.cutoff
+    reactions = len(generator.changes)
     coarse_cutoff = cutoff * COARSER
-    per_jump = 1 / series.max_rate
+    per_jump = 1 / max_rate
     work = 0
-    for term in range(progress[TERM], len(series.weights)):
+    if progress[TERM] == 0:
+        enter_all(space.table, space.states, progress[COUNT])
+    for term in range(progress[TERM], len(weights)):
         if work > _WORK_PER_CALL:
             progress[TERM] = term
             return PAUSED
         old = space.terms[term % 2]
         new = space.terms[1 - term % 2]
-        weight = series.weights[term]
+        weight = weights[term]
         coarse_weight = weight if weight > coarse_cutoff else 0.0
         work += progress[COUNT] * reactions
         dropped = 0.0
@@ -129,7 +116,7 @@ def sum_series(series: Series, space: Workspace) -> int:
                 dropped += fine
                 continue
             if chances[i, reactions] == 0:
-                status = _open(series, space, i)
+                status = _open(generator, max_rate, space, i)
                 if status != DONE:
                     progress[CULPRIT] = i
                     return status
@@ -150,32 +137,28 @@ def sum_series(series: Series, space: Workspace) -> int:
 
 
 @compiled
-def _open(series: Series, space: Workspace, i: int) -> int:
+def _open(generator: Generator, max_rate: float, space: Workspace, i: int) -> int:
     """Work out the rates of state i, and add its neighbours to the set."""
     states = space.states
     chances = space.chances[i]
-    if not write_rates(series.kernel, series.clock, states[i], series.theta, chances):
+    if not write_rates(generator, states[i], chances):
         return INVALID
-    reactions = len(series.changes)
+    reactions = len(generator.changes)
     total = _LEAST_RATE
     for j in range(reactions):
         total += chances[j]
     chances[reactions] = total
-    if total > series.max_rate:
+    if total > max_rate:
         return TOO_FAST
     for j in range(reactions):
         space.targets[i, j] = i
         if chances[j] == 0:
             continue
-        chances[j] /= series.max_rate
+        chances[j] /= max_rate
         count = space.progress[COUNT]
         if count == len(states):
             return FULL
-        for a in range(states.shape[1]):
-            states[count, a] = states[i, a] + series.changes[j, a]
-        slot = slot_of(space.table, states, states[count])
-        if space.table[slot] == MISSING:
-            space.table[slot] = count
-            space.progress[COUNT] = count + 1
-        space.targets[i, j] = space.table[slot]
+        target = neighbour(space.table, states, i, generator.changes[j], count)
+        space.targets[i, j] = target
+        space.progress[COUNT] += target == count
     return DONE

@@ -7,8 +7,9 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import Components
-from rn_ssm.filters.mixture.grain import observed_variables
+from rn_ssm.filters.mixture.species import observed_variables
 from rn_ssm.filters.mixture.system import Resolution
+from rn_ssm.filters.moments.checks import nearest_states
 from rn_ssm.filters.row_ceilings import Shortfall
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
@@ -81,14 +82,12 @@ def shortfall_after(
     """Only a belief that has shrunk to one state is known to fit a row alike all over."""
     size = len(bound.network.variables)
     heaviest = after.weights.argmax()
-    state = after.means(size)[heaviest].copy()
+    state = after.means(size)[heaviest]
     observed = observed_variables(bound.network)
     squares = after.variances(size) + (after.means(size) - state) ** 2
     if (after.weights @ squares)[observed].min(initial=math.inf) > _LEAST_SD**2:
         return before.ended()
-    species = len(bound.network.species)
-    state[:species] = np.rint(state[:species].clip(0))
-    return before.after(bound, state, time, row, loglik)
+    return before.after(bound, nearest_states(bound.network, state), time, row, loglik)
 
 
 def checking_resolution(resolution: Resolution) -> Resolution:

@@ -9,29 +9,23 @@ Here d = μ − origin, with the origin at the mixture's mean so that large coun
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.filters.moments.belief import positions
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.moments.belief import place_of, positions
+from rn_ssm.numerics.hashing import MISSING, look_up
 
 CONTINUOUS = -1
 # The failures that a compiled function may return in place of a count. FULL asks for more room.
 FULL = -1
 UNDEFINED = -2
 TOO_FAST = -3
+OVER_BUDGET = -4
 # Lighter components are dropped, and lighter cells are not made. The weights sum to 1.
 NEGLIGIBLE = 1e-12
 LIGHTEST_CELL = 1e-9
 LAST = -1
-_EMPTY = -1
-_HASH_FACTOR = 0x2545_F491_4F6C_DD1D
-
-# For a function that only compiled code calls. With no entry for Python, it compiles much faster.
-inner = register_jitable(_nrt=False, error_model="numpy")
-# numba optimises a function again in each caller, so a long chain of calls is slow to compile.
-inlined = numba.njit(_nrt=False, error_model="numpy", inline="always")
 
 
 class Components(NamedTuple):
@@ -68,14 +62,13 @@ class Components(NamedTuple):
         return Components(rows, self.labels)
 
 
-@inner
+@compiled
 def entry(size: int, a: int, b: int) -> int:
     """Where Q_ab stands in a row."""
-    first = min(a, b)
-    return 1 + size + ((first * (2 * size - 1 - first)) >> 1) + max(a, b)
+    return 1 + place_of(a, b, size)
 
 
-@inner
+@compiled
 def find_origin(rows: Floats, count: int, origin: Floats) -> None:
     """Write the mixture's mean."""
     for a in range(len(origin)):
@@ -85,7 +78,7 @@ def find_origin(rows: Floats, count: int, origin: Floats) -> None:
         origin[a] = total
 
 
-@inner
+@compiled
 def to_sums(row: Floats, origin: Floats) -> None:
     """Turn a row into its sums, in place."""
     size = len(origin)
@@ -101,7 +94,7 @@ def to_sums(row: Floats, origin: Floats) -> None:
         row[1 + a] *= weight
 
 
-@inner
+@compiled
 def from_sums(sums: Floats, origin: Floats, row: Floats) -> None:
     """The reverse of `to_sums`. The two arrays may be the same."""
     size = len(origin)
@@ -120,7 +113,7 @@ def from_sums(sums: Floats, origin: Floats, row: Floats) -> None:
         row[1 + a] += origin[a]
 
 
-@inner
+@compiled
 def pin_counts(row: Floats, label: Ints, discrete: Ints, size: int) -> None:
     """Remove what rounding has added to the exact counts."""
     for d in range(len(discrete)):
@@ -130,7 +123,7 @@ def pin_counts(row: Floats, label: Ints, discrete: Ints, size: int) -> None:
                 row[entry(size, discrete[d], b)] = 0.0
 
 
-@inner
+@compiled
 def collect(sums: Components, count: int, origin: Floats, discrete: Ints, out: Components) -> int:
     """Turn sums into components, without the negligible. Returns how many there are."""
     kept = 0
@@ -143,55 +136,26 @@ def collect(sums: Components, count: int, origin: Floats, discrete: Ints, out: C
     return kept
 
 
-@inner
+@compiled
 def copy_label(source: Ints, k: int, target: Ints, place: int) -> None:
     for i in range(source.shape[1]):
         target[place, i] = source[k, i]
 
 
-@inner
-def copy_row(source: Floats, k: int, target: Floats, place: int) -> None:
-    for i in range(source.shape[1]):
-        target[place, i] = source[k, i]
+@compiled
+def copy_component(source: Components, k: int, target: Components, place: int) -> None:
+    copy_label(source.labels, k, target.labels, place)
+    for i in range(source.rows.shape[1]):
+        target.rows[place, i] = source.rows[k, i]
 
 
-@inner
+@compiled
 def copy_components(source: Components, count: int, target: Components) -> None:
     for k in range(count):
-        copy_row(source.rows, k, target.rows, k)
-        copy_label(source.labels, k, target.labels, k)
+        copy_component(source, k, target, k)
 
 
-@inner
-def clear_table(table: Ints) -> None:
-    for i in range(len(table)):
-        table[i] = _EMPTY
-
-
-@inner
-def look_up(table: Ints, labels: Ints, new: int) -> int:
-    """The first entered label that equals labels[new]. If there is none, `new` is entered.
-
-    `table` is a hash table with linear probing, whose length is a power of 2.
-    """
-    code = 0
-    for i in range(labels.shape[1]):
-        code = (code + labels[new, i] + 2) * _HASH_FACTOR
-    mask = len(table) - 1
-    place = (code >> 32) & mask
-    while table[place] != _EMPTY:
-        other = table[place]
-        is_same = True
-        for i in range(labels.shape[1]):
-            is_same &= labels[other, i] == labels[new, i]
-        if is_same:
-            return other
-        place = (place + 1) & mask
-    table[place] = new
-    return new
-
-
-@inner
+@compiled
 def merge_last(sums: Components, count: int, table: Ints) -> int:
     """Add the sums at place `count` to those with the same label. Returns the new count."""
     place = look_up(table, sums.labels, count)
@@ -202,13 +166,13 @@ def merge_last(sums: Components, count: int, table: Ints) -> int:
     return count
 
 
-@inner
+@compiled
 def link_equal_counts(labels: Ints, count: int, scratch: Ints, table: Ints, links: Ints) -> None:
     """Chain the components that have the same exact counts. `scratch` is shaped like `labels`.
 
     links[k, 0] is the next in k's chain, or LAST. links[k, 1] is LAST unless k heads its chain.
     """
-    clear_table(table)
+    table[:] = MISSING
     for k in range(count):
         copy_label(labels, k, scratch, k)
         scratch[k, 0] = 0
@@ -220,15 +184,15 @@ def link_equal_counts(labels: Ints, count: int, scratch: Ints, table: Ints, link
         links[head, 1] = k
 
 
-@inner
+@compiled
 def ramp(value: float, start: float, end: float) -> float:
     """0 up to `start` and 1 from `end` on. Choices fade in, so that results have no jumps."""
     return min(max((value - start) / (end - start), 0.0), 1.0)
 
 
-@inner
+@compiled
 def load_lanes(rows: Floats, labels: Ints, first: int, count: int, lanes: Floats) -> None:
-    """Put a component in each lane: its row, then its counts. Spare lanes repeat the last."""
+    """Put a component in each lane: its row, then its counts. Any more repeat the last."""
     width = rows.shape[1]
     for lane in range(lanes.shape[1]):
         k = min(first + lane, count - 1)

@@ -8,93 +8,89 @@ mean. The other variables follow by regression, which keeps conserved totals.
 import math
 
 from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import compiled
 from rn_ssm.filters.mixture.components import (
     CONTINUOUS,
     FULL,
     NEGLIGIBLE,
-    clear_table,
     collect,
-    copy_label,
-    copy_row,
+    copy_component,
     entry,
     find_origin,
-    inlined,
-    inner,
     merge_last,
     ramp,
     to_sums,
 )
-from rn_ssm.filters.mixture.system import Roles, Workspace
+from rn_ssm.filters.mixture.system import Roles, Workspace, spend
+from rn_ssm.filters.mixture.tuning import TUNING
+from rn_ssm.numerics.hashing import MISSING
 
-# A partly discrete species turns exact again as its mean falls between these shares of its ceiling.
-_TURNING_BEGINS = 0.55
-_TURNING_ENDS = 0.35
-# It does so only if it is that low with a chance between these, or more.
-_RARELY_LOW = 2e-3
-_OFTEN_LOW = 2e-2
 _ROUNDING = 1e-9
-_REACH_IN_SDS = 8.0
-_REACH_IN_TAILS = 16.0
 _TILTS = 20
 
 
-@inner
-def make_exact(roles: Roles, work: Workspace, count: int, least_keenness: float) -> int:
+@compiled
+def make_exact(work: Workspace, count: int, least_readiness: float) -> int:
     """Give exact counts to the components that should have them. Returns the count, or FULL.
 
-    A `least_keenness` of 1 does so however unlikely the low counts are.
+    A `least_readiness` of 1 does so however unlikely the low counts are.
     """
     rows, labels = work.main
-    for d in range(len(roles.discrete)):
+    for d in range(len(work.roles.discrete)):
         turning = 0.0
         exact = 0.0
         for k in range(count):
-            turning += rows[k, 0] * _turning_share(roles, rows[k], labels[k], d)
+            turning += rows[k, 0] * _turning_share(work.roles, rows[k], labels[k], d)
             exact += rows[k, 0] * (labels[k, 1 + d] != CONTINUOUS)
-        keenness = 1.0
-        if roles.is_partial[d]:
-            keenness = max(ramp(turning + exact, _RARELY_LOW, _OFTEN_LOW), least_keenness)
-        if turning * keenness > 0:
-            count = _divide_all(roles, work, count, d, keenness)
+        readiness = 1.0
+        if work.roles.is_partial[d]:
+            readiness = max(
+                ramp(turning + exact, TUNING.rarely_low, TUNING.often_low), least_readiness
+            )
+        if turning * readiness > 0:
+            count = _divide_all(work, count, d, readiness)
         if count == FULL:
             break
     return count
 
 
-@inner
+@compiled
 def _turning_share(roles: Roles, row: Floats, label: Ints, d: int) -> float:
     if label[1 + d] != CONTINUOUS:
         return 0.0
     if not roles.is_partial[d]:
         return 1.0
-    return ramp(row[1 + roles.discrete[d]] / roles.ceilings[d], _TURNING_BEGINS, _TURNING_ENDS)
+    return ramp(
+        row[1 + roles.discrete[d]] / roles.ceilings[d], TUNING.turning_begins, TUNING.turning_ends
+    )
 
 
-@inlined
-def _divide_all(roles: Roles, work: Workspace, count: int, d: int, keenness: float) -> int:
+@compiled
+def _divide_all(work: Workspace, count: int, d: int, readiness: float) -> int:
+    roles = work.roles
     rows, labels = work.main
-    sums = work.spare
+    sums = work.new
     size = len(work.origin)
     a = roles.discrete[d]
     chances = work.shares
     find_origin(rows, count, work.origin)
-    clear_table(work.table)
+    work.table[:] = MISSING
     merged = 0
     for k in range(count):
-        share = keenness * _turning_share(roles, rows[k], labels[k], d)
+        share = readiness * _turning_share(roles, rows[k], labels[k], d)
         lowest = 0
         pieces = 0
         if share > 0:
             most = math.inf if roles.is_partial[d] else roles.ceilings[d] - 1.0
             variance = rows[k, entry(size, a, a)]
             lowest, pieces = whole_counts(rows[k, 1 + a], variance, most, chances)
+        spend(work, TUNING.piece_cost * (pieces + 1) * rows.shape[1])
         # The last piece is the part that stays as it is.
         for piece in range(pieces + 1):
             weight = rows[k, 0] * (share * chances[piece] if piece < pieces else 1 - share)
             if weight <= NEGLIGIBLE:
                 continue
-            copy_row(rows, k, sums.rows, merged)
-            copy_label(labels, k, sums.labels, merged)
+            copy_component(work.main, k, sums, merged)
             sums.rows[merged, 0] = weight
             if piece < pieces:
                 set_moments(sums.rows[merged], a, 1.0 * (lowest + piece), 0.0, work.vectors[0])
@@ -107,7 +103,7 @@ def _divide_all(roles: Roles, work: Workspace, count: int, d: int, keenness: flo
     return collect(sums, merged, work.origin, roles.discrete, work.main)
 
 
-@inner
+@compiled
 def set_moments(row: Floats, a: int, mean: float, variance: float, column: Floats) -> None:
     """Give x_a this mean and variance, in place, keeping the others' distribution given x_a.
 
@@ -129,7 +125,7 @@ def set_moments(row: Floats, a: int, mean: float, variance: float, column: Float
     row[entry(size, a, a)] = variance
 
 
-@inner
+@compiled
 def whole_counts(mean: float, variance: float, most: float, chances: Floats) -> tuple[int, int]:
     """Write a distribution on 0…most with this mean, and as nearly as may be this variance.
 
@@ -144,9 +140,9 @@ def whole_counts(mean: float, variance: float, most: float, chances: Floats) -> 
         chances[1] = fraction
         return int(below), 2
 
-    reach = _REACH_IN_SDS * math.sqrt(variance) + 2
+    reach = TUNING.reach_in_sds * math.sqrt(variance) + 2
     lowest = int(max(mean - min(reach, len(chances) / 2), 0.0))
-    highest = min(mean + reach + _REACH_IN_TAILS * variance / mean, most)
+    highest = min(mean + reach + TUNING.reach_in_tails * variance / mean, most)
     pieces = int(min(highest - lowest + 1, len(chances)))
     alpha = mean * mean / variance
     beta = 1 - mean / variance
@@ -158,7 +154,7 @@ def whole_counts(mean: float, variance: float, most: float, chances: Floats) -> 
     return lowest, pieces
 
 
-@inner
+@compiled
 def _tilt_to_mean(chances: Floats, wanted: float) -> None:
     """Normalise, and restore by Newton's method the mean that cutting the ends has moved."""
     for tilt in range(_TILTS + 1):

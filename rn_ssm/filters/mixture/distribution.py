@@ -11,6 +11,7 @@ from rn_ssm.filters.distributions import matched_noise
 from rn_ssm.filters.marginals import Histograms
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.model.network import Network
+from rn_ssm.numerics.normals import covariance_root
 from rn_ssm.numerics.resampling import systematic
 
 _REACH_IN_SDS = 9.0
@@ -129,8 +130,7 @@ class GaussianMixture(NamedTuple):
         noise = np.concatenate([half, -half])[order, :, None]
         used, places = np.unique(chosen[order], return_inverse=True)
         drawn = Components(self.components.rows[used], self.components.labels[used])
-        values, vectors = np.linalg.eigh(drawn.covariances(variables))
-        roots = vectors * np.sqrt(values.clip(0))[:, None]
+        roots = covariance_root(drawn.covariances(variables)).swapaxes(1, 2)
         roots[drawn.variances(variables) == 0] = 0
         states = drawn.means(variables)[places] + (roots[places] @ noise)[..., 0]
         floors = np.zeros(variables)

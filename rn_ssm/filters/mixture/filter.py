@@ -10,21 +10,22 @@ import numpy as np
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import BuiltInFilter
+from rn_ssm.filters.budget import allowance, checked_budget
 from rn_ssm.filters.gaussian.filter import explain_failed_row
 from rn_ssm.filters.gaussian.update import clip_mean, conserved_species, row_update
 from rn_ssm.filters.mixture import accuracy, options, system
 from rn_ssm.filters.mixture.accuracy import Discrepancy
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.distribution import GaussianMixture
-from rn_ssm.filters.mixture.propagator import Mixture, Propagator
+from rn_ssm.filters.mixture.propagator import Mixture, OverBudget, Propagator, over_budget
 from rn_ssm.filters.mixture.smoother import Smoother
 from rn_ssm.filters.mixture.species import choose_roles
-from rn_ssm.filters.mixture.update import counted_variables, observe, update_scratch
-from rn_ssm.filters.moments.checks import RECORD_SIZE, finding, findings_in
-from rn_ssm.filters.moments.support import check_support, starting_support
+from rn_ssm.filters.mixture.update import counted_variables, observe, row_work, update_scratch
+from rn_ssm.filters.moments.checks import findings_in
+from rn_ssm.filters.moments.support import check_support, opening_record
 from rn_ssm.filters.row_ceilings import Shortfall, surprise
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.findings import Finding, Kind, noted
+from rn_ssm.findings import Finding, noted
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.starts import start_normal
@@ -34,6 +35,7 @@ class MixtureBelief(NamedTuple):
     """The mixture, the one that checks it if there is one, and the reasons for doubt so far.
 
     `support` has the layout of a Gaussian filter's solver state, and records impossible values.
+    `rows` counts those so far, and `series_rows` those of the whole series if that is known.
     """
 
     mixture: Mixture
@@ -42,6 +44,12 @@ class MixtureBelief(NamedTuple):
     discrepancy: Discrepancy = Discrepancy()
     surprises: tuple[Finding, ...] = ()
     shortfall: Shortfall = Shortfall()
+    rows: int = 0
+    series_rows: int | None = None
+
+    @property
+    def work(self) -> float:
+        return float(sum(each.tally[system.WORK] for each in (self.mixture, self.check) if each))
 
 
 class MixtureFilter(BuiltInFilter[MixtureBelief]):
@@ -58,6 +66,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             and, while they are rare, those that can die out or of which one molecule matters.
         axes: 1 or 2. By default a second is used while the belief is not thin across the first.
         step: The time between regroupings. By default it follows the belief's rates.
+        max_series_work: The most operations for a whole series, as for `exact`.
     """
 
     honours = frozenset(
@@ -75,8 +84,10 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         discrete: Sequence[str] | None = None,
         axes: int | None = None,
         step: float | None = None,
+        max_series_work: float = math.inf,
     ) -> None:
         super().__init__(model)
+        self.max_series_work = checked_budget("mixture", "max_series_work", max_series_work)
         network = self.bound.network
         options.check_size(network)
         self._named = options.checked_species(network, discrete)
@@ -93,28 +104,30 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         return Propagator(self.bound, roles, accuracy.checking_resolution(self._main.resolution))
 
     def start(self, rng: Random = NO_RANDOMNESS) -> MixtureBelief:
-        return MixtureBelief(self._main.start(), self._checker.start(), self._support())
+        return self._start(is_checked=True)
 
     def start_series(self, schedule: Schedule, rng: Random) -> MixtureBelief:
         """A run for the likelihood alone, as in a fit, is not checked."""
-        if len(schedule.wanted):
-            return self.start()
-        return MixtureBelief(self._main.start(), None, self._support())
+        belief = self._start(is_checked=len(schedule.wanted) > 0)
+        return belief._replace(series_rows=int(schedule.is_row.sum()))
 
     def predict(
         self, belief: MixtureBelief, t0: float, t1: float, rng: Random = NO_RANDOMNESS
     ) -> MixtureBelief:
-        after = belief._replace(mixture=self._main.predict(belief.mixture, t0, t1))
+        most_work = belief.mixture.tally[system.WORK] + self._work_left(belief, t0)
+        after = belief._replace(mixture=self._main.predict(belief.mixture, t0, t1, most_work))
         if belief.check is None:
             return after
+        most_work = belief.check.tally[system.WORK] + self._work_left(after, t1)
         try:
-            return after._replace(check=self._checker.predict(belief.check, t0, t1))
+            return after._replace(check=self._checker.predict(belief.check, t0, t1, most_work))
         except FilterError as error:
             return _unchecked(after, error)
 
     def condition(
         self, belief: MixtureBelief, time: float, row: Floats
     ) -> tuple[MixtureBelief, float]:
+        belief = belief._replace(rows=belief.rows + 1)
         if np.isnan(row).all():
             return belief, 0.0
         time = float(time)
@@ -167,6 +180,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
 
     def diagnostics(self, belief: MixtureBelief) -> dict[str, float]:
         figures = {"most_components": max(float(belief.mixture.tally[system.COMPONENTS]), 1.0)}
+        figures["work"] = belief.work
         if belief.check is None and not belief.discrepancy.failure:
             return figures
         return belief.discrepancy.figures() | figures
@@ -190,16 +204,18 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         found = belief.discrepancy.findings(max(2 * round(self._main.resolution.cells), 32))
         found += findings_in(belief.support, network)
         found += belief.surprises or belief.shortfall.findings()
-        tally = belief.mixture.tally
-        found += findings_in(tally[system.EVENT_RECORD :], network)
-        if tally[system.NEGATIVE_RATE]:
-            time, reaction = tally[system.NEGATIVE_TIME], int(tally[system.NEGATIVE_RATE]) - 1
-            found.append(finding(Kind.NEGATIVE_RATE, network, float(time), reaction))
-        return found
+        return found + findings_in(belief.mixture.tally[system.RECORD :], network)
 
-    def _support(self) -> Floats:
-        bounds = starting_support(self.bound, *start_normal(self.bound))
-        return np.append(np.zeros(RECORD_SIZE), bounds)
+    def _start(self, is_checked: bool) -> MixtureBelief:
+        mixture = self._main.start(self.max_series_work)
+        check = self._checker.start(self.max_series_work) if is_checked else None
+        return MixtureBelief(mixture, check, opening_record(self.bound, *start_normal(self.bound)))
+
+    def _work_left(self, belief: MixtureBelief, time: float) -> float:
+        left = allowance(self.max_series_work, belief.rows, belief.series_rows) - belief.work
+        if left < 0:
+            raise over_budget(time)
+        return left
 
     def _backwards(
         self, history: Sequence[MixtureBelief], schedule: Schedule
@@ -226,7 +242,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         discrete = propagator.roles.discrete
         counted = counted_variables(self.bound.network, propagator.resolution.cells > 1)
         scratch = update_scratch(propagator.layout.size, len(row))
-        count, loglik, column, _ = observe(
+        count, loglik, column = observe(
             self._laws, counted, rows, labels, discrete, float(time), row, self.bound.theta, scratch
         )
         if not math.isfinite(loglik):
@@ -234,8 +250,14 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             raise FilterError(explain_failed_row(self.bound, mean, time, row, column, loglik))
         if len(rows) == 1:
             clip_mean(rows[0, 1:], conserved_species(self.bound.network))
-        return mixture._replace(components=Components(rows[:count], labels[:count])), loglik
+        after = Mixture(Components(rows[:count], labels[:count]), mixture.tally)
+        return after.spending(row_work(self._laws, before, row)), loglik
 
 
 def _unchecked(belief: MixtureBelief, error: FilterError) -> MixtureBelief:
-    return belief._replace(check=None, discrepancy=belief.discrepancy._replace(failure=str(error)))
+    """The belief once the second run has failed, with that run's work still counted."""
+    if isinstance(error, OverBudget):
+        raise error
+    mixture = belief.mixture.spending(belief.work - belief.mixture.tally[system.WORK])
+    discrepancy = belief.discrepancy._replace(failure=str(error))
+    return belief._replace(mixture=mixture, check=None, discrepancy=discrepancy)

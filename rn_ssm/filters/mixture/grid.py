@@ -12,16 +12,10 @@ each *pattern* of such species.
 import math
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.filters.mixture.components import (
-    CONTINUOUS,
-    LAST,
-    entry,
-    inlined,
-    inner,
-    link_equal_counts,
-    ramp,
-)
+from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.mixture.components import CONTINUOUS, LAST, entry, link_equal_counts, ramp
 from rn_ssm.filters.mixture.system import MAX_AXES, Resolution, Roles, Workspace
+from rn_ssm.filters.mixture.tuning import TUNING
 
 # The cells that exist, the offset, and the cells that the belief spans.
 NODES = 0
@@ -29,32 +23,16 @@ OFFSET = 1
 SPANNED = 2
 DIRECTION = 3
 
-# The grid reaches as far as components put this much mass. Lighter ones fade out of the decision.
-_EDGE_MASS = 1e-5
-_NO_SAY = 1e-8
-# Added to the variance of z, so that a count that is all but known does not make an axis.
-_COUNT_FLOOR = 0.05
-_REAL_FLOOR = 1e-20
-# A second axis fades in between these ratios of its variance to the first's.
-_THIN = 0.15
-_ROUND = 0.45
-# With fewer cells than this across the belief, a fading axis tells nothing.
-_FEWEST_CELLS = 3.0
 _SWEEPS = 12
-# The weight from which a part of the belief counts in full when cells are shared out.
-_FULL_MASS = 1e-3
-# This many combinations of exact counts can each have all the cells of one axis, and of two.
-_SINGLE_CROWD = 8.0
-_PAIRED_CROWD = 3.0
 
 
-@inner
+@compiled
 def tempered(weight: float) -> float:
     """w^¼, less a little so that it reaches 0 before the component is dropped."""
-    return max(math.sqrt(math.sqrt(weight)) - _NO_SAY**0.25, 0.0)
+    return max(math.sqrt(math.sqrt(weight)) - TUNING.ignored_mass**0.25, 0.0)
 
 
-@inner
+@compiled
 def pattern_of(roles: Roles, label: Ints) -> int:
     """A bit for each partly discrete species, which is set where its count is exact."""
     pattern = 0
@@ -64,18 +42,19 @@ def pattern_of(roles: Roles, label: Ints) -> int:
     return pattern
 
 
-@inner
-def survey(roles: Roles, work: Workspace, count: int) -> None:
+@compiled
+def survey(work: Workspace, count: int) -> None:
     """Chain the main components by their exact counts, and write work.scores.
 
     Its columns are the tempered weight, each mean of z, and each dz/dx. The tangent is taken at
     max(μ, 0) + 1 + sd/2, which keeps it finite at 0. A real is its own z, and an exact count has 0.
     """
+    roles = work.roles
     rows, labels = work.main
     scores = work.scores
     size = len(work.origin)
     gridded = len(roles.gridded)
-    link_equal_counts(labels, count, work.spare.labels, work.table, work.links)
+    link_equal_counts(labels, count, work.new.labels, work.table, work.links)
     for k in range(count):
         scores[k, 0] = tempered(rows[k, 0])
     for i in range(gridded):
@@ -97,15 +76,18 @@ def survey(roles: Roles, work: Workspace, count: int) -> None:
             scores[k, 1 + gridded + i] = slope
 
 
-@inner
-def lay_grids(roles: Roles, resolution: Resolution, work: Workspace, count: int) -> None:
+@compiled
+def lay_grids(work: Workspace, count: int) -> None:
     """Write work.grids for the main components, once they are surveyed."""
     for pattern in range(len(work.grids)):
         found = 0
         mass = 0.0
         crowd = 0.0
         for head in range(count):
-            if work.links[head, 1] == LAST or pattern_of(roles, work.main.labels[head]) != pattern:
+            if (
+                work.links[head, 1] == LAST
+                or pattern_of(work.roles, work.main.labels[head]) != pattern
+            ):
                 continue
             weight = 0.0
             k = head
@@ -115,17 +97,17 @@ def lay_grids(roles: Roles, resolution: Resolution, work: Workspace, count: int)
                 found += work.scores[k, 0] > 0
                 k = work.links[k, 0]
             mass += weight
-            crowd += min(weight / _FULL_MASS, 1.0)
+            crowd += min(weight / TUNING.full_mass, 1.0)
 
         members = work.members[:found]
         grid = work.grids[pattern]
-        ratio = _principal_axes(roles, work, members, grid) if found else 0.0
-        _count_cells(resolution, grid, ratio, mass, crowd)
+        ratio = _principal_axes(work, members, grid) if found else 0.0
+        _count_cells(work.resolution, grid, ratio, mass, crowd)
         for axis in range(MAX_AXES):
-            _space_nodes(roles, work, members, grid[axis])
+            _space_nodes(work, members, grid[axis])
 
 
-@inner
+@compiled
 def _count_cells(
     resolution: Resolution, grid: Floats, ratio: float, mass: float, crowd: float
 ) -> None:
@@ -138,10 +120,10 @@ def _count_cells(
         mass: The weight of the components that this grid is for. The unlikely get fewer cells.
         crowd: How many combinations of exact counts share it. Many get fewer cells each.
     """
-    lightness = min(mass / _FULL_MASS, 1.0) ** 0.25
-    single = resolution.cells * lightness * min(_SINGLE_CROWD / crowd, 1.0) ** (1 / 2)
-    paired = resolution.paired_cells * lightness * min(_PAIRED_CROWD / crowd, 1.0) ** (1 / 3)
-    second = ramp(ratio, _THIN, _ROUND)
+    lightness = min(mass / TUNING.full_mass, 1.0) ** 0.25
+    single = resolution.cells * lightness * min(TUNING.single_crowd / crowd, 1.0) ** (1 / 2)
+    paired = resolution.paired_cells * lightness * min(TUNING.paired_crowd / crowd, 1.0) ** (1 / 3)
+    second = ramp(ratio, TUNING.thin, TUNING.round)
     across = second * paired * math.sqrt(ratio)
     if resolution.axes:
         second = 1.0 * (resolution.axes == MAX_AXES and ratio > 0)
@@ -152,9 +134,10 @@ def _count_cells(
     grid[1, NODES] = math.ceil(resolution.paired_cells)
 
 
-@inner
-def _principal_axes(roles: Roles, work: Workspace, members: Ints, grid: Floats) -> float:
+@compiled
+def _principal_axes(work: Workspace, members: Ints, grid: Floats) -> float:
     """Write the two leading directions, and return the ratio of their variances."""
+    roles = work.roles
     scores = work.scores
     size = len(work.origin)
     gridded = len(roles.gridded)
@@ -179,7 +162,7 @@ def _principal_axes(roles: Roles, work: Workspace, members: Ints, grid: Floats) 
                 slopes = scores[k, 1 + gridded + i] * scores[k, 1 + gridded + j]
                 moment += scores[k, 0] * (between + slopes * work.main.rows[k, place])
             matrix[i, j] = moment / total
-        floor = _COUNT_FLOOR if roles.gridded[i] < roles.counts else _REAL_FLOOR
+        floor = TUNING.axis_floor if roles.gridded[i] < roles.counts else TUNING.real_axis_floor
         scales[i] = 1 / math.sqrt(max(matrix[i, i], 0.0) + floor)
         for j in range(i + 1):
             matrix[i, j] *= scales[i] * scales[j]
@@ -203,7 +186,7 @@ def _principal_axes(roles: Roles, work: Workspace, members: Ints, grid: Floats) 
     return ratio
 
 
-@inner
+@compiled
 def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
     """Jacobi's method, for entries of at most 1. The eigenvectors are the columns of `vectors`."""
     for i in range(size):
@@ -226,7 +209,7 @@ def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
             return
 
 
-@inner
+@compiled
 def _rotate(first: Floats, second: Floats, cosine: float, sine: float) -> None:
     for i in range(len(first)):
         old = first[i]
@@ -234,18 +217,16 @@ def _rotate(first: Floats, second: Floats, cosine: float, sine: float) -> None:
         second[i] = cosine * second[i] - sine * old
 
 
-@inlined
-def _space_nodes(roles: Roles, work: Workspace, members: Ints, axis: Floats) -> None:
+@compiled
+def _space_nodes(work: Workspace, members: Ints, axis: Floats) -> None:
     """Scale an axis to its cells, which are kept at least about a molecule apart."""
     direction = axis[DIRECTION:]
     lowest = highest = molecule = 0.0
-    if len(members) and axis[SPANNED] >= _FEWEST_CELLS:
-        lowest, highest, molecule = _extent(roles, work, members, direction)
+    if len(members) and axis[SPANNED] >= TUNING.fewest_cells:
+        lowest, highest, molecule = _extent(work, members, direction)
     if not highest > lowest:
-        for i in range(len(axis)):
-            axis[i] = 0.0
-        axis[NODES] = 1.0
-        axis[SPANNED] = 1.0
+        axis[:] = 0.0
+        axis[NODES] = axis[SPANNED] = 1.0
         return
     spacing = max((highest - lowest) / (axis[SPANNED] - 1), molecule)
     for i in range(len(direction)):
@@ -254,11 +235,10 @@ def _space_nodes(roles: Roles, work: Workspace, members: Ints, axis: Floats) -> 
     axis[SPANNED] = 1 + (highest - lowest) / spacing
 
 
-@inner
-def _extent(
-    roles: Roles, work: Workspace, members: Ints, direction: Floats
-) -> tuple[float, float, float]:
+@compiled
+def _extent(work: Workspace, members: Ints, direction: Floats) -> tuple[float, float, float]:
     """The belief's lowest and highest position along a direction, and the length of a molecule."""
+    roles = work.roles
     rows = work.main.rows
     scores = work.scores
     size = len(work.origin)
@@ -283,9 +263,9 @@ def _extent(
                 other = direction[j] * scores[k, 1 + gridded + j]
                 variance += slope * other * rows[k, entry(size, roles.gridded[i], roles.gridded[j])]
         reach = 0.0
-        if rows[k, 0] > _EDGE_MASS:
-            reach = math.sqrt(2 * max(variance, 0.0) * math.log(rows[k, 0] / _EDGE_MASS))
-        say = min(scores[k, 0] / tempered(_EDGE_MASS), 1.0)
+        if rows[k, 0] > TUNING.edge_mass:
+            reach = math.sqrt(2 * max(variance, 0.0) * math.log(rows[k, 0] / TUNING.edge_mass))
+        say = min(scores[k, 0] / tempered(TUNING.edge_mass), 1.0)
         lowest = min(lowest, say * (position - reach))
         highest = max(highest, say * (position + reach))
     return centre + lowest, centre + highest, math.sqrt(squares / total)

@@ -9,18 +9,11 @@ from rn_ssm.errors import InputError, suggest
 from rn_ssm.filters.mixture.propagator import MAX_COMPONENTS
 from rn_ssm.filters.mixture.species import noisy_species
 from rn_ssm.filters.mixture.system import MAX_AXES, Resolution, Roles
+from rn_ssm.filters.mixture.tuning import TUNING
 from rn_ssm.model.network import Network
 
 # The kernels are straight-line code, whose size grows as the cube of this.
 MAX_VARIABLES = 30
-_CELLS = 32
-_PAIRED_CELLS = 24
-_STRIDE = 0.4
-# With more species than axes, each regrouping blurs the directions that are left out.
-_SPARING_STRIDE = 0.55
-_TOLERANCE = 5e-3
-# One cell is the GPF, and is solved about as finely.
-_ONE_CELL_TOLERANCE = 1e-7
 # A step holds the components from before and after a regrouping together.
 _MOST_CELLS = MAX_COMPONENTS // 2
 
@@ -32,23 +25,23 @@ def resolution_of(roles: Roles, cells: int | None, axes: Any, step: Any) -> Reso
     is_number = isinstance(step, numbers.Real) and not isinstance(step, bool)
     if step is not None and not (is_number and 0 < step < math.inf):
         raise InputError(f"The step of 'mixture' must be a length of time above 0, not {step!r}.")
-    single = cells or _CELLS
-    paired = cells or _PAIRED_CELLS
+    single = cells or TUNING.cells
+    paired = cells or TUNING.paired_cells
     needed = single**MAX_AXES if axes == MAX_AXES else single
     if needed > _MOST_CELLS:
         raise InputError(
             f"'mixture' takes at most {_MOST_CELLS:,} cells in all, not {needed:,}. Use fewer, or "
             "one axis, or else 'exact' or 'bootstrap'."
         )
-    refinement = min(_CELLS / single, 1.0)
+    refinement = min(TUNING.cells / single, 1.0)
     is_sparing = len(roles.gridded) > MAX_AXES and not len(roles.discrete)
     return Resolution(
         cells=float(single),
         paired_cells=float(min(paired, math.isqrt(_MOST_CELLS))),
         axes=int(axes or 0),
         step=float(step or 0),
-        stride=(_SPARING_STRIDE if is_sparing else _STRIDE) * refinement,
-        tolerance=_ONE_CELL_TOLERANCE if cells == 1 else _TOLERANCE * refinement**2,
+        stride=(TUNING.blurring_stride if is_sparing else TUNING.stride) * refinement,
+        tolerance=TUNING.one_cell_tolerance if cells == 1 else TUNING.tolerance * refinement**2,
     )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.builder import WORD, Code, Value
-from rn_ssm.codegen.jit import Kernel
+from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.mixture.components import (
     FULL,
@@ -24,14 +24,12 @@ from rn_ssm.filters.mixture.components import (
     entry,
     find_origin,
     from_sums,
-    inner,
     pin_counts,
 )
 from rn_ssm.filters.mixture.grid import DIRECTION, NODES, OFFSET, pattern_of
-from rn_ssm.filters.mixture.system import CHILD_COLUMNS, VECTOR, Kernels, Roles, Workspace
+from rn_ssm.filters.mixture.system import CHILD_COLUMNS, VECTOR, Workspace, spend
+from rn_ssm.filters.mixture.tuning import TUNING
 
-# ρ², in cells. With less noise, a component's shares would depend on where it lies between nodes.
-_READING_VARIANCE = 0.6**2
 # Shares are lowered by the density at this many sds, so that they reach 0 without a jump.
 _REACH = 3.7
 _CUT = math.exp(-(_REACH**2) / 2)
@@ -78,14 +76,14 @@ def deposit_kernel(width: int) -> Kernel:
     return code.finish()
 
 
-@inner
-def regroup(kernels: Kernels, roles: Roles, work: Workspace, count: int) -> int:
-    """Write the main components, regrouped on work.grids, into the spare ones.
+@compiled
+def regroup(work: Workspace, count: int) -> int:
+    """Write the main components, regrouped on work.grids, into the new ones.
 
     They must have been surveyed. Returns the new count, or a failure.
     """
     rows, labels = work.main
-    new = work.spare
+    new = work.new
     links = work.links
     children = work.children
     cells = work.cells
@@ -96,21 +94,22 @@ def regroup(kernels: Kernels, roles: Roles, work: Workspace, count: int) -> int:
     for head in range(count):
         if links[head, 1] == LAST:
             continue
-        pattern = pattern_of(roles, labels[head])
+        pattern = pattern_of(work.roles, labels[head])
         grid = work.grids[pattern]
         shape = (int(grid[0, NODES]), int(grid[1, NODES]))
         lowest = len(cells)
         highest = 0
         k = head
         while k != LAST:
-            reading = _read_position(rows[k], work.scores[k], roles.gridded, grid, vectors)
+            reading = _read_position(rows[k], work.scores[k], work.roles.gridded, grid, vectors)
             found, total, actual = _share_out(reading, shape, children)
             if not total > 0:
                 return UNDEFINED
             _write_terms(rows[k], origin, vectors, total, actual, work.terms)
             _call_deposit(
-                kernels.deposit, count=found, children=children, terms=work.terms, cells=cells
+                work.kernels.deposit, count=found, children=children, terms=work.terms, cells=cells
             )
+            spend(work, (TUNING.cell_cost * found + TUNING.pass_cost) * cells.shape[1])
             lowest = min(lowest, int(children[0, _CELL]))
             highest = max(highest, int(children[found - 1, _CELL]))
             k = links[k, 0]
@@ -122,23 +121,20 @@ def regroup(kernels: Kernels, roles: Roles, work: Workspace, count: int) -> int:
                 from_sums(cells[cell], origin, new.rows[made])
                 copy_label(labels, head, new.labels, made)
                 new.labels[made, 0] = pattern * len(cells) + cell
-                pin_counts(new.rows[made], new.labels[made], roles.discrete, len(origin))
+                pin_counts(new.rows[made], new.labels[made], work.roles.discrete, len(origin))
                 made += 1
-            for i in range(cells.shape[1]):
-                cells[cell, i] = 0.0
+            cells[cell] = 0.0
     return made if made < len(new.rows) else FULL
 
 
-@inner
+@compiled
 def _read_position(
     row: Floats, scores: Floats, gridded: Ints, grid: Floats, gains: Floats
 ) -> Reading:
     """The distribution of a component's reading. The two columns of G go in `gains`."""
     size = gains.shape[1]
     count = len(gridded)
-    for a in range(size):
-        gains[0, a] = 0.0
-        gains[1, a] = 0.0
+    gains[:2] = 0.0
     u = grid[0, OFFSET]
     v = grid[1, OFFSET]
     for i in range(count):
@@ -156,8 +152,8 @@ def _read_position(
         uu += grid[0, DIRECTION + i] * slope * gains[0, gridded[i]]
         uv += grid[0, DIRECTION + i] * slope * gains[1, gridded[i]]
         vv += grid[1, DIRECTION + i] * slope * gains[1, gridded[i]]
-    uu = max(uu, 0.0) + _READING_VARIANCE
-    vv = max(vv, uv * uv / uu) + _READING_VARIANCE
+    uu = max(uu, 0.0) + TUNING.reading_variance
+    vv = max(vv, uv * uv / uu) + TUNING.reading_variance
 
     scale = 1 / (uu * vv - uv * uv)
     for a in range(size):
@@ -167,7 +163,7 @@ def _read_position(
     return Reading(u, v, uu, uv, vv)
 
 
-@inner
+@compiled
 def _share_out(
     reading: Reading, shape: tuple[int, int], children: Floats
 ) -> tuple[int, float, Reading]:
@@ -222,7 +218,7 @@ def _share_out(
     return count, total, Reading(u, v, uu / total - u * u, uv / total - u * v, vv / total - v * v)
 
 
-@inner
+@compiled
 def _window(centre: float, reach: float, nodes: int) -> tuple[int, int]:
     """The first and last node within reach. If there is none, the last is the lower."""
     if not abs(centre) + reach < _FAR:
@@ -230,7 +226,7 @@ def _window(centre: float, reach: float, nodes: int) -> tuple[int, int]:
     return max(math.ceil(centre - reach), 0), min(math.floor(centre + reach), nodes - 1)
 
 
-@inner
+@compiled
 def _write_terms(
     row: Floats, origin: Floats, vectors: Floats, total: float, reading: Reading, terms: Floats
 ) -> None:

@@ -14,35 +14,17 @@ import sympy as sp
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.filters.mixture.equations import Layout
-from rn_ssm.filters.mixture.grain import grainy_species, observed_variables
 from rn_ssm.filters.mixture.system import Roles
+from rn_ssm.filters.mixture.tuning import RULES
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import evaluator, names_in, symbol
+from rn_ssm.model.expressions import Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.functions import Group
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.process.starts import start_normal
 
 NO_CEILING = 2**62
-# A species that can never exceed this count is always exact.
-_FEW = 4
-# The most combinations of such counts, beyond which the rest of these species stay continuous.
-_MOST_COMBINATIONS = 256
-# The ceiling of each species that can die out, by how many there are. With more, none is exact.
-_MORTAL_CEILINGS = {1: 24, 2: 12, 3: 7, 4: 5}
-# The same for catalysts and repressors of which one molecule changes a rate by _MARKED_CHANGE.
-_POTENT_CEILINGS = {1: 8, 2: 6}
-_MARKED_CHANGE = 0.05
-# The same for `grainy_species`, by how many species of all these kinds there are.
-_GRAINY_CEILINGS = {1: 160, 2: 32}
-# A catalyst that acts linearly counts only if it seldom rises above this, with the others at 1/2.
-_LOW_LEVEL = 3.0
-_BYSTANDERS = 0.5
-# The other species' counts at which a rate is tried, to see whether it stops at some count.
-_TRIAL_COUNTS = (0.0, 1.0, 7.0, 1000.0)
-_TRIAL_DELAYS = (0.0, 0.3, 3.7, 43.0, 517.0)
-_START_REACH = 10.0
 
 
 def choose_roles(bound: BoundModel, named: Sequence[str] | None, automatic: bool) -> Roles:
@@ -67,7 +49,7 @@ def choose_roles(bound: BoundModel, named: Sequence[str] | None, automatic: bool
             if not barred.isdisjoint(partial):
                 partial = {}
         for a in always:
-            ceilings[a] = int(largest[a]) + 1 if largest[a] <= _FEW else NO_CEILING
+            ceilings[a] = int(largest[a]) + 1 if largest[a] <= RULES.few else NO_CEILING
     return _roles(network, tuple(sorted((ceilings | partial).items())), tuple(partial))
 
 
@@ -97,7 +79,7 @@ def _roles(
         changes=network.stoichiometry[discrete][:, jumps].T.copy(),
         gridded=np.array(_gridded(network, always), np.int64),
         is_watched=is_watched,
-        varies_in_time=bool(network.varies_in_time),
+        varies_in_time=int(bool(network.varies_in_time)),
     )
 
 
@@ -124,12 +106,12 @@ def _promoters(network: Network, largest: Floats) -> list[int]:
     combinations = 1.0
     A = network.stoichiometry
     for a in np.argsort(largest, kind="stable").tolist():
-        if largest[a] > _FEW:
+        if largest[a] > RULES.few:
             break
         # A count that the chosen ones decide, as a promoter's last state is, costs nothing.
         is_free = _rank(network, (*chosen, a)) > _rank(network, tuple(chosen))
         more = largest[a] + 1 if is_free else 1
-        if A[a].any() and combinations * more <= _MOST_COMBINATIONS:
+        if A[a].any() and combinations * more <= RULES.most_combinations:
             chosen.append(a)
             combinations *= more
     return chosen
@@ -145,11 +127,11 @@ def _largest_counts(bound: BoundModel) -> Floats:
     network = bound.network
     species = len(network.species)
     means, covariance = start_normal(bound)
-    highest = np.ceil(means + _START_REACH * np.sqrt(covariance.diagonal()))[:species]
+    highest = np.ceil(means + RULES.start_reach * np.sqrt(covariance.diagonal()))[:species]
     for a, law, _ in bound.random_starts():
         if a < species and law.family == "Binomial":
             highest[a] = evaluator(law.arguments[0])(bound.values)
-    highest = np.minimum(highest, _FEW + 1)
+    highest = np.minimum(highest, RULES.few + 1)
     # Each event may add to a conserved total, while a limit by rates depends on the highest alone.
     added = highest.copy()
     for event in network.timed_events:
@@ -157,10 +139,10 @@ def _largest_counts(bound: BoundModel) -> Floats:
             if name in network.species:
                 a = network.species.index(name)
                 new = _highest_after(bound, name, value.tree, highest[a])
-                added[a] = min(added[a] + new, _FEW + 1)
+                added[a] = min(added[a] + new, RULES.few + 1)
                 highest[a] = max(highest[a], new)
     largest = np.array(_conserved_limits(network, tuple(added.tolist())))
-    for a in np.flatnonzero((highest <= _FEW) & (largest > _FEW)):
+    for a in np.flatnonzero((highest <= RULES.few) & (largest > RULES.few)):
         largest[a] = _limit_by_rates(bound, a, highest[a])
     return largest
 
@@ -171,11 +153,11 @@ def _highest_after(bound: BoundModel, name: str, value: sp.Expr, before: float) 
     if network.is_constant(value):
         return float(np.rint(evaluator(value)(bound.values)))
     if not network.is_constant(value.xreplace({symbol(name): 0})):
-        return _FEW + 1
+        return RULES.few + 1
     counts = np.arange(max(before, 1) + 1)
     with np.errstate(all="ignore"):
         after = np.max(evaluator(value)({**bound.values, name: counts}))
-    return counts[-1] if after <= counts[-1] else _FEW + 1
+    return counts[-1] if after <= counts[-1] else RULES.few + 1
 
 
 @functools.lru_cache(maxsize=128)
@@ -187,10 +169,10 @@ def _conserved_limits(network: Network, highest: tuple[float, ...]) -> list[floa
     limits = []
     for a, start in enumerate(highest):
         limit = np.inf
-        if start <= _FEW:
-            bounds = [(b == a, 0 if each > _FEW else None) for b, each in enumerate(highest)]
+        if start <= RULES.few:
+            bounds = [(b == a, 0 if each > RULES.few else None) for b, each in enumerate(highest)]
             best = linprog(highest, A_ub=A.T, b_ub=np.zeros(A.shape[1]), bounds=bounds)
-            if best.success and best.fun < _FEW + 1 - 1e-6:
+            if best.success and best.fun < RULES.few + 1 - 1e-6:
                 limit = np.floor(best.fun + 1e-6)
         limits.append(limit)
     return limits
@@ -203,12 +185,12 @@ def _limit_by_rates(bound: BoundModel, a: int, start: float) -> float:
     raising = [each for each in network.reactions if each.change.get(name, 0) > 0]
     if not all(each.change[name] == 1 and name in names_in(each.propensity) for each in raising):
         return np.inf
-    counts = np.arange(start, _FEW + 1)
-    states = np.empty((len(_TRIAL_COUNTS), len(counts), len(network.variables)))
-    states[...] = np.reshape(_TRIAL_COUNTS, (-1, 1, 1))
+    counts = np.arange(start, RULES.few + 1)
+    states = np.empty((len(RULES.trial_counts), len(counts), len(network.variables)))
+    states[...] = np.reshape(RULES.trial_counts, (-1, 1, 1))
     states[..., a] = counts
     # A rate may be waiting for its time. A covariate's table need not reach any later one.
-    delays = _TRIAL_DELAYS if network.varies_in_time and not network.covariates else (0.0,)
+    delays = RULES.trial_delays if network.varies_in_time and not network.covariates else (0.0,)
     is_on = np.zeros(len(counts), dtype=bool)
     for delay, reaction in itertools.product(delays, raising):
         with np.errstate(all="ignore"):
@@ -224,13 +206,13 @@ def _rare_species(bound: BoundModel, exact: frozenset[int]) -> dict[int, int]:
     """The species that are exact while they are rare, and their ceilings."""
     ceilings = {}
     if mortal := _mortal_species(bound.network, exact):
-        ceilings = dict.fromkeys(mortal, _MORTAL_CEILINGS[len(mortal)])
-    elif len(potent := set(_potent_species(bound)) - exact) in _POTENT_CEILINGS:
-        ceilings = dict.fromkeys(sorted(potent), _POTENT_CEILINGS[len(potent)])
-    grainy = grainy_species(bound) - exact
+        ceilings = dict.fromkeys(mortal, RULES.mortal_ceilings[len(mortal)])
+    elif len(potent := set(_potent_species(bound)) - exact) in RULES.potent_ceilings:
+        ceilings = dict.fromkeys(sorted(potent), RULES.potent_ceilings[len(potent)])
+    grainy = _grainy_species(bound) - exact
     count = len(grainy.union(ceilings))
-    if count in _GRAINY_CEILINGS:
-        ceilings |= dict.fromkeys(sorted(grainy), _GRAINY_CEILINGS[count])
+    if count in RULES.grainy_ceilings:
+        ceilings |= dict.fromkeys(sorted(grainy), RULES.grainy_ceilings[count])
     return ceilings
 
 
@@ -239,7 +221,7 @@ def _potent_species(bound: BoundModel) -> list[int]:
     network = bound.network
     species = len(network.species)
     # For each species in turn, the states in which it alone is at 0 and at 1.
-    states = np.full((2, species, len(network.variables)), _BYSTANDERS)
+    states = np.full((2, species, len(network.variables)), RULES.bystanders)
     states[:, range(species), range(species)] = [[0.0], [1.0]]
     values = bound.at(states, network.start_time)
     with np.errstate(all="ignore"):
@@ -247,12 +229,12 @@ def _potent_species(bound: BoundModel) -> list[int]:
         for j, reaction in enumerate(network.reactions):
             rates[j] = evaluator(reaction.propensity)(values)
         without, with_one = rates.transpose(1, 0, 2)
-        is_marked = np.abs(with_one - without) > _MARKED_CHANGE * np.abs(with_one + without)
+        is_marked = np.abs(with_one - without) > RULES.marked_change * np.abs(with_one + without)
         A = network.stoichiometry[:species].T
         # Where it would settle if it were made as at 0, and each molecule went as the first does.
         levels = (A.clip(min=0) * without).sum(axis=0) / -(A.clip(max=0) * with_one).sum(axis=0)
     is_linear = _linear_uses(network)
-    is_potent = is_marked & (A >= 0) & (~is_linear | (np.abs(levels) < _LOW_LEVEL))
+    is_potent = is_marked & (A >= 0) & (~is_linear | (np.abs(levels) < RULES.low_level))
     return np.flatnonzero(is_potent.any(axis=0)).tolist()
 
 
@@ -287,7 +269,7 @@ def _mortal_species(network: Network, exact: frozenset[int]) -> tuple[int, ...]:
     for name, product in catalysed:
         mortal.update(_shortest_path(makes, product, name))
     found = tuple(sorted(map(network.species.index, mortal)))
-    return found if len(found) in _MORTAL_CEILINGS else ()
+    return found if len(found) in RULES.mortal_ceilings else ()
 
 
 def _vanishes_without(rate: sp.Expr, name: str) -> bool:
@@ -321,3 +303,53 @@ def _shortest_path(edges: dict[str, set[str]], start: str, end: str) -> list[str
             seen.add(name)
             paths.append([*path, name])
     return []
+
+
+def _grainy_species(bound: BoundModel) -> set[int]:
+    """Those that come in bursts or pairs, that an event cuts, or that are read to a molecule."""
+    network = bound.network
+    found = set(_grainy_by_structure(network))
+    for species, gain, sd in _normal_readings(network):
+        if sd(bound.values) < RULES.sharp_sd * abs(gain(bound.values)):
+            found.add(species)
+    return found
+
+
+@functools.lru_cache(maxsize=128)
+def _normal_readings(network: Network) -> list[tuple[int, Evaluator, Evaluator]]:
+    """The species, gain and sd of each normal reading of one species with a constant gain."""
+    readings = []
+    for _, law, _ in network.observations:
+        if law.family != "Normal" or not network.is_constant(law.arguments[1]):
+            continue
+        mean, sd = law.arguments
+        used = names_in(mean).intersection(network.variables)
+        if len(used) != 1 or not used <= set(network.species):
+            continue
+        [name] = used
+        gain = mean.diff(symbol(name))
+        if degree(mean, [symbol(name)]) == 1 and network.is_constant(gain):
+            readings.append((network.species.index(name), evaluator(gain), evaluator(sd)))
+    return readings
+
+
+@functools.lru_cache(maxsize=128)
+def _grainy_by_structure(network: Network) -> frozenset[int]:
+    changes = network.stoichiometry[: len(network.species)].astype(np.int64)
+    is_lumpy = (changes.max(axis=1, initial=0) >= RULES.burst) | (
+        np.gcd.reduce(changes, axis=1) > 1
+    )
+    found = set(np.flatnonzero(is_lumpy).tolist())
+    xs = list(map(symbol, network.variables))
+    for event in network.timed_events:
+        for _, value in event.changes:
+            if degree(value.tree, xs) > 1:
+                found.update(map(network.species.index, names_in(value.tree) & {*network.species}))
+    return frozenset(found)
+
+
+@functools.lru_cache(maxsize=128)
+def observed_variables(network: Network) -> list[int]:
+    """The indices of those that the observation laws use."""
+    used = names_in(*(tree for each in network.observations for tree in each.law.arguments))
+    return [a for a, name in enumerate(network.variables) if name in used]

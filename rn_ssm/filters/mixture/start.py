@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rn_ssm.filters.mixture.components import CONTINUOUS, NEGLIGIBLE, Components
+from rn_ssm.filters.mixture.tuning import TUNING
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.discretise import law_nodes
 from rn_ssm.process.starts import start_normal
@@ -13,8 +14,6 @@ from rn_ssm.process.starts import start_normal
 _NEARLY_NORMAL = frozenset({"Normal", "Poisson", "Binomial"})
 # The slices of each other random start, by how many of those are sliced.
 _SLICES = {1: 256, 2: 48}
-# A slice's variance, in squared spacings. Neighbours then overlap into a smooth density.
-_OVERLAP = 0.4
 
 
 def starting_components(bound: BoundModel, discrete: int, may_slice: bool) -> Components:
@@ -41,7 +40,7 @@ def starting_components(bound: BoundModel, discrete: int, may_slice: bool) -> Co
         between = chances @ offsets**2
         if not between > 0:
             continue
-        within = min(_OVERLAP * np.diff(nodes).min() ** 2, Q[a, a])
+        within = min(TUNING.slice_overlap * np.diff(nodes).min() ** 2, Q[a, a])
         offsets *= math.sqrt((Q[a, a] - within) / between)
         slopes = Q[a] / Q[a, a]
         means = (means[:, None] + np.outer(offsets, slopes)).reshape(-1, len(mean))

@@ -2,12 +2,9 @@
 
 That is Strang splitting. Steps follow the belief's own rates, and none is rounded to fit an
 interval, so that the likelihood is continuous in the parameters.
-
-The functions that Python calls take plain tuples, which pass much faster than named ones.
 """
 
 import math
-from typing import Any
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import compiled
@@ -15,12 +12,8 @@ from rn_ssm.filters.mixture.components import (
     CONTINUOUS,
     FULL,
     UNDEFINED,
-    Components,
+    copy_component,
     copy_components,
-    copy_label,
-    copy_row,
-    inlined,
-    inner,
 )
 from rn_ssm.filters.mixture.counts import make_exact
 from rn_ssm.filters.mixture.flow import flow, take_model_step
@@ -33,77 +26,37 @@ from rn_ssm.filters.mixture.system import (
     FIRST_CELLS,
     SECOND_CELLS,
     STEPS,
-    Kernels,
-    Resolution,
-    Roles,
+    WORK,
     Workspace,
 )
 from rn_ssm.filters.mixture.timescales import choose_steps
 
-# A share of the belief this small may explode, and is dropped.
-_MOST_LOST = 1e-6
-# Python handles Ctrl-C between calls, so a call moves about this many numbers.
-_WORK_PER_CALL = 5_000_000
+# Python handles Ctrl-C between calls, so a call does about this much work.
+_WORK_PER_CALL = 1e8
 _LEAST_SHARE = 1e-6
-
-
-@inlined
-def _named(settings: Any, arrays: Any) -> tuple[Kernels, Roles, Resolution, Workspace]:
-    main = Components(*arrays[0])
-    work = Workspace(main, Components(*arrays[1]), Components(*arrays[2]), *arrays[3])
-    return Kernels(*settings[0]), Roles(*settings[1]), Resolution(*settings[2]), work
-
-
-@compiled
-def divide_among_counts(settings: Any, arrays: Any, count: int, least_keenness: float) -> int:
-    """`make_exact`, for Python."""
-    _, roles, _, work = _named(settings, arrays)
-    return make_exact(roles, work, count, least_keenness)
-
-
-@compiled
-def regroup_once(settings: Any, arrays: Any, count: int, has_grids: bool) -> int:
-    """Regroup the main components, on the grids that are there if it `has_grids`."""
-    kernels, roles, resolution, work = _named(settings, arrays)
-    survey(roles, work, count)
-    if not has_grids:
-        lay_grids(roles, resolution, work, count)
-    count = regroup(kernels, roles, work, count)
-    copy_components(work.spare, count, work.main)
-    return count
 
 
 @compiled
 def advance(
-    settings: Any,
-    arrays: Any,
-    theta: Floats,
-    segments: Floats,
-    tally: Floats,
-    start: tuple[int, int, float],
+    work: Workspace, segments: Floats, count: int, segment: int, elapsed: float
 ) -> tuple[int, int, float]:
     """Move the main components through some segments, or part of the way.
 
     Args:
-        settings: The Kernels, the Roles and the Resolution.
-        arrays: The Workspace: its three sets of components, then the rest.
-        theta: The model's parameters.
+        work: Its tally is added to.
         segments: Over (segment, 3): a start, an end, and a stepped model's step or else 0.
-        tally: To be added to.
-        start: The count of components, a segment, and the time that has passed in it.
+        count: The number of components.
+        segment: The one to begin in.
+        elapsed: The time that has passed in it.
 
     Returns:
-        The same three as `start`, perhaps with a failure in place of the count.
+        The last three as they now are, perhaps with a failure in place of the count.
     """
-    kernels, roles, resolution, work = _named(settings, arrays)
-    count, segment, elapsed = start
-    effort = 0.0
-    while segment < len(segments) and effort < _WORK_PER_CALL:
+    pause = work.tally[WORK] + _WORK_PER_CALL
+    while segment < len(segments) and work.tally[WORK] < pause:
         time = segments[segment, 0] + elapsed
         remaining = (segments[segment, 1] - segments[segment, 0]) - elapsed
-        step, substep = choose_steps(
-            kernels, roles, resolution, work, count, theta, (time, remaining), tally
-        )
+        step, substep = choose_steps(work, count, time, remaining)
         if not elapsed + substep > elapsed:
             return UNDEFINED, segment, elapsed
         if segments[segment, 2]:
@@ -114,18 +67,14 @@ def advance(
         taken = min(step, remaining)
         if taken > 0:
             share = taken / step if elapsed > 0 else 1.0
-            count = _regroup_share(kernels, roles, resolution, work, count, share)
-            if count > 0 and kernels.chain:
-                count = _take_model_steps(
-                    kernels, roles, work, count, theta, (time, taken), substep
-                )
+            count = _regroup_share(work, count, share)
+            if count > 0 and work.kernels.chain:
+                count = _take_model_steps(work, count, time, taken, substep)
             elif count > 0:
-                span = (time, taken)
-                count = _react(kernels, roles, resolution, work, count, theta, span, substep)
+                count = _react(work, count, time, taken, substep)
             if count <= 0:
                 return (count if count else UNDEFINED), segment, elapsed
-            _add_to_tally(tally, work.grids, count, taken)
-            effort += count * work.main.rows.shape[1] * max(taken / substep, 1.0)
+            _add_to_tally(work.tally, work.grids, count, taken)
         elapsed += taken
         if taken == remaining:
             segment += 1
@@ -133,7 +82,7 @@ def advance(
     return count, segment, elapsed
 
 
-@inner
+@compiled
 def _add_to_tally(tally: Floats, grids: Floats, count: int, duration: float) -> None:
     tally[STEPS] += 1
     tally[DURATION] += duration
@@ -143,15 +92,19 @@ def _add_to_tally(tally: Floats, grids: Floats, count: int, duration: float) -> 
         tally[SECOND_CELLS] = max(tally[SECOND_CELLS], grids[pattern, 1, SPANNED])
 
 
-@inlined
-def _regroup_share(
-    kernels: Kernels,
-    roles: Roles,
-    resolution: Resolution,
-    work: Workspace,
-    count: int,
-    share: float,
-) -> int:
+@compiled
+def regroup_main(work: Workspace, count: int, has_grids: bool) -> int:
+    """Regroup the main components, on the grids that are there if it `has_grids`."""
+    survey(work, count)
+    if not has_grids:
+        lay_grids(work, count)
+    count = regroup(work, count)
+    copy_components(work.new, count, work.main)
+    return count
+
+
+@compiled
+def _regroup_share(work: Workspace, count: int, share: float) -> int:
     """Make counts exact and regroup, for this share of each component. The rest stays as it is.
 
     A last step that is a sliver of a whole one gets a sliver of a regrouping. So nothing jumps when
@@ -161,76 +114,51 @@ def _regroup_share(
         return count
     kept = count if share < 1 - _LEAST_SHARE else 0
     copy_components(work.main, kept, work.kept)
-    made = make_exact(roles, work, count, 0.0)
-    if made < 0 or resolution.cells == 1 or len(roles.gridded) == 0:
+    made = make_exact(work, count, 0.0)
+    if made < 0 or work.resolution.cells == 1 or len(work.roles.gridded) == 0:
         return made
-    survey(roles, work, made)
-    lay_grids(roles, resolution, work, made)
-    made = regroup(kernels, roles, work, made)
+    made = regroup_main(work, made, False)
     rows, labels = work.main
     if made < 0 or kept + made >= len(rows):
         return min(made, FULL)
-    copy_components(work.spare, made, work.main)
     if kept:
         for k in range(made):
             rows[k, 0] *= share
     for k in range(kept):
-        copy_row(work.kept.rows, k, rows, made + k)
-        copy_label(work.kept.labels, k, labels, made + k)
+        copy_component(work.kept, k, work.main, made + k)
         rows[made + k, 0] *= 1 - share
         labels[made + k, 0] += len(work.cells) * len(work.grids)
     return made + kept
 
 
-@inlined
-def _react(
-    kernels: Kernels,
-    roles: Roles,
-    resolution: Resolution,
-    work: Workspace,
-    count: int,
-    theta: Floats,
-    span: tuple[float, float],
-    substep: float,
-) -> int:
-    """Jumps and flow in turn over `span`, a start and a duration, in pieces of `substep`."""
-    time, remaining = span
+@compiled
+def _react(work: Workspace, count: int, time: float, remaining: float, substep: float) -> int:
+    """Jumps and flow in turn from a time, for a duration, in pieces of `substep`."""
     end = time + remaining
     owed = 0.0
-    while True:
+    while count > 0:
         piece = min(substep, remaining)
-        if len(roles.changes):
-            count = jump(kernels, roles, work, count, theta, (time - owed, owed + piece / 2))
+        if len(work.roles.changes):
+            count = jump(work, count, time - owed, owed + piece / 2)
         if piece == 0 or count <= 0:
-            return count
-        count, lost = flow(kernels, work, count, theta, (time, piece), resolution.tolerance)
-        if lost > _MOST_LOST:
-            return UNDEFINED
+            break
+        count = flow(work, count, time, piece)
         remaining -= piece
         time = end - remaining
         owed = piece / 2
+    return count
 
 
-@inlined
+@compiled
 def _take_model_steps(
-    kernels: Kernels,
-    roles: Roles,
-    work: Workspace,
-    count: int,
-    theta: Floats,
-    span: tuple[float, float],
-    step: float,
+    work: Workspace, count: int, time: float, duration: float, step: float
 ) -> int:
     """The same for a stepped model. A step spreads exact counts, which are then made whole."""
-    labels = work.main.labels
-    for i in range(round(span[1] / step)):
-        count, lost = take_model_step(kernels, work, count, theta, span[0] + i * step, step)
-        if lost > _MOST_LOST:
-            return UNDEFINED
-        for k in range(count):
-            for d in range(1, labels.shape[1]):
-                labels[k, d] = CONTINUOUS
-        count = make_exact(roles, work, count, 0.0)
+    for i in range(round(duration / step)):
+        count = take_model_step(work, count, time + i * step, step)
+        if count > 0:
+            work.main.labels[:count, 1:] = CONTINUOUS
+            count = make_exact(work, count, 0.0)
         if count <= 0:
             break
     return count

@@ -1,13 +1,15 @@
 """A model and a filter's settings in the form that compiled code takes, and its workspace."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.codegen.jit import aligned
+from rn_ssm.codegen.jit import aligned, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.mixture.components import Components
+from rn_ssm.filters.moments.belief import unknowns
 from rn_ssm.filters.moments.checks import RECORD_SIZE
 
 # The components that a generated kernel works on at once.
@@ -22,27 +24,15 @@ STEPPER_BLOCKS = 4
 MAX_SPREAD = 4096
 
 # A run's tally: its steps and the time that they covered; the most components, and cells on each
-# axis; and 1 + the first reaction whose mean propensity was negative, with the time of that. Then
-# comes a record of warnings about events, laid out as a Gaussian filter's solver state.
-STEPS, DURATION, COMPONENTS, FIRST_CELLS, SECOND_CELLS, NEGATIVE_RATE, NEGATIVE_TIME = range(7)
-EVENT_RECORD = 7
-TALLY_SIZE = EVENT_RECORD + RECORD_SIZE
+# axis; and its work, with the limit on that. Then come its findings, laid out as a solver state.
+STEPS, DURATION, COMPONENTS, FIRST_CELLS, SECOND_CELLS, WORK, MOST_WORK, RECORD = range(8)
+TALLY_SIZE = RECORD + RECORD_SIZE
 
 SLOPES = Signature(time=Kind.REAL_ROWS, lanes=Kind.REAL_ROWS, theta=Kind.REALS, out=Kind.REAL_ROWS)
 AT_ONE_TIME = Signature(
     time=Kind.REAL, lanes=Kind.REAL_ROWS, theta=Kind.REALS, origin=Kind.REALS, out=Kind.REAL_ROWS
 )
-call_at_one_time = caller(AT_ONE_TIME)
-STEPPER = Signature(
-    slopes=Kind.WORD,
-    start=Kind.REAL,
-    duration=Kind.REAL,
-    tolerance=Kind.REAL,
-    lanes=Kind.REAL_ROWS,
-    theta=Kind.REALS,
-    work=Kind.REAL_ROWS,
-)
-call_stepper = caller(STEPPER)
+_call_at_one_time = caller(AT_ONE_TIME)
 
 
 class Kernels(NamedTuple):
@@ -68,7 +58,7 @@ class Roles(NamedTuple):
         changes: What each jump adds to each of them, over (jump, discrete species).
         gridded: The indices of the variables that the axes are made of.
         is_watched: 1 for each reaction whose rate law the user wrote, since it may be negative.
-        varies_in_time: Whether any rate depends on time.
+        varies_in_time: 1 if any rate depends on time.
     """
 
     counts: int
@@ -79,7 +69,7 @@ class Roles(NamedTuple):
     changes: Ints
     gridded: Ints
     is_watched: Ints
-    varies_in_time: bool
+    varies_in_time: int
 
 
 class Resolution(NamedTuple):
@@ -103,10 +93,18 @@ class Resolution(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """The arrays for a mixture of up to `len(main.rows) - 1` components. One thread may use it."""
+    """A model, and room for a mixture of up to `len(main.rows) - 1` components.
 
+    Compiled code takes it `Pinned`, and one thread may use it. `theta` has the model's parameters.
+    """
+
+    kernels: Kernels
+    roles: Roles
+    resolution: Resolution
+    theta: Floats
+    tally: Floats
     main: Components
-    spare: Components
+    new: Components
     kept: Components
     stages: Floats
     table: Ints
@@ -125,21 +123,36 @@ class Workspace(NamedTuple):
     shares: Floats
 
 
-def workspace(capacity: int, size: int, roles: Roles, nodes: Ints, scratch: int) -> Workspace:
-    """Allocate one.
+@compiled
+def run_on_lanes(work: Workspace, kernel: int, time: float) -> None:
+    """Run a kernel with the signature AT_ONE_TIME, from work.lanes to work.outputs."""
+    _call_at_one_time(
+        kernel, time=time, lanes=work.lanes, theta=work.theta, origin=work.origin, out=work.outputs
+    )
 
-    Args:
-        capacity: A power of 2.
-        size: The number of variables.
-        roles: The variables' roles.
-        nodes: The most cells along each axis.
-        scratch: The room that a stepped model's kernel needs.
-    """
-    width = 1 + size * (size + 3) // 2
+
+@compiled
+def spend(work: Workspace, amount: float) -> bool:
+    """Add to the work done, and say whether that is still within its limit."""
+    work.tally[WORK] += amount
+    return work.tally[WORK] <= work.tally[MOST_WORK]
+
+
+def workspace(
+    kernels: Kernels,
+    roles: Roles,
+    resolution: Resolution,
+    theta: Floats,
+    room: tuple[int, int, int],
+) -> Workspace:
+    """`room` has the components, which are a power of 2; the variables; and `chain`'s scratch."""
+    capacity, size, scratch = room
+    width = 1 + unknowns(size)
     padded = -(-width // VECTOR) * VECTOR
     jumps, discrete = roles.changes.shape
     gridded = len(roles.gridded)
-    cells = int(nodes.prod())
+    is_line = resolution.axes == 1 or gridded < 2
+    cells = math.ceil(resolution.cells) * (1 if is_line else math.ceil(resolution.paired_cells))
     reactions = len(roles.is_watched)
     outputs = max(
         STEPPER_BLOCKS * (width + discrete) + size + 1,
@@ -151,8 +164,10 @@ def workspace(capacity: int, size: int, roles: Roles, nodes: Ints, scratch: int)
         return Components(np.empty((capacity, width)), np.empty((capacity, 1 + discrete), np.int64))
 
     return Workspace(
+        *(kernels, roles, resolution, theta),
+        tally=np.zeros(TALLY_SIZE),
         main=components(),
-        spare=components(),
+        new=components(),
         kept=components(),
         stages=np.empty((2, capacity if jumps else 0, width)),
         table=np.empty(2 * capacity, np.int64),

@@ -13,26 +13,22 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
+from rn_ssm.filters.gaussian.readouts import COMBINATIONS
 from rn_ssm.filters.gaussian.update import RowUpdate, condition
 from rn_ssm.filters.mixture.components import (
     NEGLIGIBLE,
-    copy_label,
-    copy_row,
+    Components,
+    copy_component,
     entry,
-    inlined,
     pin_counts,
     ramp,
 )
 from rn_ssm.filters.mixture.counts import set_moments, whole_counts
+from rn_ssm.filters.mixture.tuning import TUNING
 from rn_ssm.filters.moments.belief import unknowns
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.network import Network
 
-# A component whose integral fails is dropped, if those that do so weigh less than this together.
-_MOST_UNDEFINED = 1e-4
-# Summing gives way to integrating as a count's mean plus its sd goes from the one to the other.
-_LOW = 10.0
-_HIGH = 20.0
 _MOST_COUNTS = 160
 _NONE = -1
 
@@ -70,6 +66,14 @@ def counted_variables(network: Network, is_wanted: bool) -> Ints:
     return np.array(counted, np.int64)
 
 
+def row_work(laws: RowUpdate, components: Components, row: Floats) -> float:
+    """The work of `observe`, in the units of `tuning`."""
+    axes = laws.laws[~np.isnan(row), COMBINATIONS]
+    lines = (TUNING.lines_per_axis ** (axes[axes > 0] - 1)).sum()
+    each = TUNING.pass_cost * components.rows.shape[1] + TUNING.quadrature_cost * lines
+    return float(TUNING.call_cost + len(components.rows) * each)
+
+
 @compiled
 def observe(
     laws: RowUpdate,
@@ -81,18 +85,16 @@ def observe(
     row: Floats,
     theta: Floats,
     scratch: Scratch,
-) -> tuple[int, float, int, float]:
+) -> tuple[int, float, int]:
     """Condition the components on a row, in place, and move those that remain to the front.
 
     Returns:
-        Their count; the row's log-likelihood; the column that is most to blame; and how far in sds
-        the row is from the belief, by way of the component that explains it best.
+        Their count, the row's log-likelihood, and the column to blame if that is not finite.
     """
     size = len(scratch.column)
+    components = Components(rows, labels)
     count = len(rows)
     total = 0.0
-    blamed = 0
-    surprise = 0.0
     # All the columns that are integrated go first, together. Each that is summed follows alone.
     for turn in range(_NONE, len(row)):
         is_empty = True
@@ -103,13 +105,9 @@ def observe(
         if is_empty:
             continue
         a = _NONE if turn == _NONE else counted[turn]
-        peak, column, distance = _weigh(laws, rows[:count], a, time, theta, scratch)
-        column = max(column, turn)
+        peak, column = _weigh(laws, rows[:count], a, time, theta, scratch)
         if not abs(peak) < math.inf:
-            return 0, peak, column, 0.0
-        if distance > surprise:
-            surprise = distance
-            blamed = column
+            return 0, peak, max(column, turn)
 
         mass = 0.0
         for k in range(count):
@@ -119,66 +117,59 @@ def observe(
         kept = 0
         for k in range(count):
             if rows[k, 0] > NEGLIGIBLE * mass:
-                copy_row(rows, k, rows, kept)
-                copy_label(labels, k, labels, kept)
+                copy_component(components, k, components, kept)
                 rows[kept, 0] /= mass
                 pin_counts(rows[kept], labels[kept], discrete, size)
                 kept += 1
         count = kept
-    return count, total, blamed, surprise
+    return count, total, 0
 
 
-@inlined
+@compiled
 def _weigh(
     laws: RowUpdate, rows: Floats, a: int, time: float, theta: Floats, scratch: Scratch
-) -> tuple[float, int, float]:
-    """Condition on scratch.row, leaving log weights. Returns their peak, a column, a surprise."""
-    for i in range(len(scratch.logliks)):
-        scratch.logliks[i] = math.nan
+) -> tuple[float, int]:
+    """Condition on scratch.row, leaving log weights. Returns their peak, and its worst column."""
+    scratch.logliks[:] = math.nan
     peak = -math.inf
     undefined = 0.0
-    blamed = 0
-    surprise = 0.0
+    blamed = column = 0
     for k in range(len(rows)):
         if a == _NONE:
-            loglik, column, distance = condition(laws, rows[k, 1:], time, scratch.row, theta)
+            loglik, column, _ = condition(laws, rows[k, 1:], time, scratch.row, theta)
         else:
-            loglik, distance = _condition_count(laws, rows[k], a, time, theta, scratch)
-            column = 0
+            loglik = _condition_count(laws, rows[k], a, time, theta, scratch)
         if not loglik < math.inf:
             undefined += rows[k, 0]
             loglik = -math.inf
-        log_weight = math.log(rows[k, 0])
-        rows[k, 0] = log_weight + loglik
+        rows[k, 0] = math.log(rows[k, 0]) + loglik
         if rows[k, 0] >= peak:
             peak = rows[k, 0]
             blamed = column
-            surprise = math.sqrt(distance * distance + 2 * abs(log_weight))
-    return (math.nan if undefined > _MOST_UNDEFINED else peak), blamed, surprise
+    return (math.nan if undefined > TUNING.most_undefined else peak), blamed
 
 
-@inlined
+@compiled
 def _condition_count(
     laws: RowUpdate, component: Floats, a: int, time: float, theta: Floats, scratch: Scratch
-) -> tuple[float, float]:
-    """Condition on a cell that depends on x_a alone. Returns the log normaliser and a surprise."""
+) -> float:
+    """Condition on a cell that depends on x_a alone. Returns the log normaliser."""
     diagonal = entry(len(scratch.column), a, a)
     mean = component[1 + a]
     variance = max(component[diagonal], 0.0)
-    share = ramp(mean + math.sqrt(variance), _HIGH, _LOW)
+    share = ramp(mean + math.sqrt(variance), TUNING.integrated_above, TUNING.summed_below)
     summed = -math.inf
     after = spread = 0.0
     if share > 0:
         summed, after, spread = _by_summing(laws, a, (mean, variance), time, theta, scratch)
-    distance = abs(after - mean) / math.sqrt(variance + 1)
     if share == 1 and summed > -math.inf:
         set_moments(component, a, after, spread, scratch.column)
-        return summed, distance
+        return summed
 
     # The integral also serves a row that lies beyond the counts that were summed over.
-    loglik, _, distance = condition(laws, component[1:], time, scratch.row, theta)
+    loglik, _, _ = condition(laws, component[1:], time, scratch.row, theta)
     if not (summed > -math.inf and abs(loglik) < math.inf):
-        return loglik, distance
+        return loglik
     peak = max(summed, loglik)
     first = share * math.exp(summed - peak)
     total = first + (1 - share) * math.exp(loglik - peak)
@@ -186,10 +177,10 @@ def _condition_count(
     gap = after - component[1 + a]
     spread = first * spread + (1 - first) * (component[diagonal] + first * gap * gap)
     set_moments(component, a, component[1 + a] + first * gap, spread, scratch.column)
-    return peak + math.log(total), distance
+    return peak + math.log(total)
 
 
-@inlined
+@compiled
 def _by_summing(
     laws: RowUpdate,
     a: int,
@@ -207,8 +198,7 @@ def _by_summing(
         # The likelihood of a count is the same in every component, so it is kept.
         if math.isnan(logliks[x]):
             point = scratch.component[1:]
-            for i in range(len(point)):
-                point[i] = 0.0
+            point[:] = 0.0
             point[a] = x
             loglik, _, _ = condition(laws, point, time, scratch.row, theta)
             logliks[x] = loglik if loglik < math.inf else -math.inf

@@ -23,14 +23,14 @@ class Dynamics(NamedTuple):
         size: The number of variables.
         species: How many of them, from the first, are species.
         watched: The reactions whose rate may turn negative.
-        tailed: The species whose spread below 0 would matter.
+        nonlinear: The species in a nonlinear rate, whose spread below 0 would matter.
     """
 
     ode: Any
     size: int
     species: int
     watched: Ints
-    tailed: Ints
+    nonlinear: Ints
 
 
 @compiled
@@ -62,7 +62,7 @@ def advance(
         else:
             progress = _take_steps(ode, moments, segment, progress.steps)
         time = start + progress.elapsed
-        note_divergence(moments, dynamics.size, dynamics.tailed, solver_state, time)
+        note_divergence(moments, dynamics.size, dynamics.nonlinear, solver_state, time)
         if progress.status != PAUSED:
             break
     return progress[:]

@@ -60,6 +60,12 @@ def packed_index(a: Any, b: Any, size: int) -> Any:
 _packed_index = compiled(packed_index)
 
 
+@compiled
+def place_of(a: int, b: int, size: int) -> int:
+    """The same in compiled code, for any a and b."""
+    return _packed_index(min(a, b), max(a, b), size)
+
+
 @functools.lru_cache(maxsize=16)
 def positions(size: int) -> Ints:
     """Where each entry of Q stands among the moments, of shape (size, size)."""
@@ -75,7 +81,7 @@ def _upper_triangle(size: int) -> Ints:
 @compiled
 def covariance(moments: Floats, size: int, a: int, b: int) -> float:
     """Q_ab."""
-    return moments[_packed_index(min(a, b), max(a, b), size)]
+    return moments[place_of(a, b, size)]
 
 
 @compiled
@@ -104,4 +110,4 @@ def reset_counters(moments: Floats, size: int, first: int, stop: int) -> None:
     for a in range(first, stop):
         moments[a] = 0.0
         for b in range(size):
-            moments[_packed_index(min(a, b), max(a, b), size)] = 0.0
+            moments[place_of(a, b, size)] = 0.0

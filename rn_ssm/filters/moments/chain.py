@@ -21,7 +21,8 @@ from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.moments.belief import packed_index
 from rn_ssm.filters.moments.equations import MomentEquations
-from rn_ssm.filters.moments.rates import Closure, Expectations
+from rn_ssm.filters.moments.expectations import Closure
+from rn_ssm.filters.moments.rates import Expectations
 from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
 from rn_ssm.model.expressions import TIME
 from rn_ssm.model.network import Network
@@ -46,19 +47,21 @@ class _Hazard(NamedTuple):
 
 
 @functools.lru_cache(maxsize=128)
-def chain_step(network: Network, closure: Closure, still: int = 0) -> MomentEquations:
+def chain_step(network: Network, closure: Closure, frozen: int = 0) -> MomentEquations:
     """A kernel that moves packed moments in place by one step. See `moment_equations`."""
     code = Code(_CHAIN)
     time, step, moments, theta, scratch = code.arguments
-    size = len(network.variables) + still
+    size = len(network.variables) + frozen
     formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
-    emitter = _Step(Expectations(formulas, network, closure, moments, size), formulas, step, size)
+    emitter = _Step(Expectations(formulas, network, closure, moments, size), step)
     for j, rate in enumerate(emitter.rates):
         scratch[j] = rate.plain
     terms = emitter.terms()
 
     for i, change in terms.drift.items():
         moments[i] += change
+    for i in range(size):
+        terms.M.add((i, i), code.real(1))
     reactions = len(network.reactions)
     _sandwich(terms.M, moments, size, scratch.shifted(reactions))
     for index, term in terms.diffusion.items():
@@ -69,14 +72,13 @@ def chain_step(network: Network, closure: Closure, still: int = 0) -> MomentEqua
 class _Step:
     """Emits the terms of one step."""
 
-    def __init__(self, expectations: Expectations, formulas: Formulas, step: Value, size: int):
-        self._expectations = expectations
-        self._network = network = expectations.network
-        self._formulas = formulas
+    def __init__(self, belief: Expectations, step: Value):
+        self._belief = belief
+        self._network = network = belief.network
         self._step = step
-        self._terms = Terms(network, size)
-        self._sigmas = {noise.name: formulas(noise.sigma) for noise in network.noises}
-        self.rates = [expectations.rate(each) for each in network.reactions]
+        self._terms = Terms(belief)
+        self._sigmas = {noise.name: belief.formulas(noise.sigma) for noise in network.noises}
+        self.rates = list(map(belief.rate, network.reactions))
         # For each noisy reaction, how far one sd of the noise moves the firings of each reaction,
         # for a unit of its own propensity.
         self._noise_gains: dict[int, dict[int, Value]] = {}
@@ -91,7 +93,7 @@ class _Step:
                 self._add_poisson(j)
         for species, members in groups.items():
             self._add_multinomial(species, members)
-        for j, k, product in self._expectations.noisy_products():
+        for j, k, product in self._belief.noisy_products():
             self._add_noise(j, k, product)
         self._add_reals()
         return self._terms
@@ -102,7 +104,7 @@ class _Step:
         span = self._step
         for name, count in reaction.change.items():
             if count < 0:
-                left = self._expectations.mean(self._network.species.index(name)).at_least(0)
+                left = self._belief.means[self._network.species.index(name)].at_least(0)
                 span = (h * span * -count > left).choose(left / (h * -count), span)
         gradient = {k: slope * span for k, slope in self.rates[j].gradient.items()}
         self._terms.add_firings(j, h * span, gradient)
@@ -112,7 +114,7 @@ class _Step:
 
     def _add_multinomial(self, species: int, members: list[int]) -> None:
         code = self._step.code
-        count = self._expectations.mean(species).at_least(0)
+        count = self._belief.means[species].at_least(0)
         plain = {}
         for j in members:
             _, h, gradient = self.rates[j]
@@ -179,12 +181,12 @@ class _Step:
     def _add_reals(self) -> None:
         """The exact transition of an Ornstein–Uhlenbeck process, or of a random walk."""
         for i, real in enumerate(self._network.reals, start=len(self._network.species)):
-            rate, mean, sd = map(self._formulas, (real.rate, real.mean, real.sd))
+            rate, mean, sd = map(self._belief.formulas, (real.rate, real.mean, real.sd))
             exposure = rate * self._step
             self._terms.add_real(
                 i,
                 pull=exposure * _decay_over(exposure),
-                offset=self._expectations.mean(i) - mean,
+                offset=self._belief.means[i] - mean,
                 variance=sd * sd * self._step * _decay_over(exposure * 2),
             )
 
@@ -241,18 +243,14 @@ def _alternating(x: Value, coefficients: list[float]) -> Value:
 
 
 def _sandwich(M: Sums, moments: Array, size: int, scratch: Array) -> None:
-    """Q ← (I + M) Q (I + M)ᵀ, as two products from the left with a transpose between them."""
+    """Q ← M Q Mᵀ, as two products from the left with a transpose between them."""
     code = scratch.code
     Q, product, entries = (scratch.shifted(i * size * size) for i in range(3))
     rows = SparseRows(M, size, entries)
     emit_unpack(moments, Q, size)
-    with code.counting(0, size * size) as i:
-        product[i] = Q[i]
-    rows.add_product(Q, product)
+    rows.multiply(Q, product)
     with code.counting(0, size) as a, code.counting(0, size) as b:
         Q[a * size + b] = product[b * size + a]
-    with code.counting(0, size * size) as i:
-        product[i] = Q[i]
-    rows.add_product(Q, product)
+    rows.multiply(Q, product)
     with code.counting(0, size) as a, code.counting(a, size) as b:
         moments[packed_index(a, b, size)] = product[a * size + b]

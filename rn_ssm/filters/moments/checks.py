@@ -3,15 +3,20 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
+from rn_ssm.errors import InputError
 from rn_ssm.filters.moments.belief import covariance
 from rn_ssm.filters.row_ceilings import SURPRISING_SDS
 from rn_ssm.findings import Finding, Kind
+from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.network import Network
+from rn_ssm.process.propensities import propensities
 
-# A solver state has the next step size, then a (count, first time, index) for each finding, then
-# the sum that `event_checks` keeps, and then whatever `support` keeps.
+# A solver state has the next step size, then a (count, first time, index) for each finding, and
+# then whatever `support` keeps.
 STEP = 0
 DIVERGENCE = 1
 IMPOSSIBLE = 4
@@ -20,9 +25,7 @@ NEGATIVE_RATE = 10
 SURPRISE = 13
 SHARP_READING = 16
 NEGATIVE_EVENT = 19
-UNROUNDED_EVENT = 22
-ROUNDING_SO_FAR = 25
-RECORD_SIZE = 26
+RECORD_SIZE = 22
 _KINDS = {
     DIVERGENCE: Kind.DIVERGENCE,
     IMPOSSIBLE: Kind.IMPOSSIBLE_READING,
@@ -31,7 +34,6 @@ _KINDS = {
     SURPRISE: Kind.SURPRISING_ROW,
     SHARP_READING: Kind.SHARP_READING,
     NEGATIVE_EVENT: Kind.NEGATIVE_EVENT,
-    UNROUNDED_EVENT: Kind.UNROUNDED_EVENT,
 }
 
 EXPLODED = 1e18
@@ -78,10 +80,10 @@ def note_negative_mean(moments: Floats, species: int, solver_state: Floats, time
 
 
 @compiled
-def spread_below_zero(moments: Floats, size: int, tailed: Ints) -> tuple[float, int]:
-    """How badly a normal belief spreads below 0 in the `tailed` species, and in which of them."""
+def spread_below_zero(moments: Floats, size: int, nonlinear: Ints) -> tuple[float, int]:
+    """How badly a normal belief spreads below 0 in the `nonlinear` species, and in which."""
     worst = (_SOUND, 0)
-    for a in tailed:
+    for a in nonlinear:
         mean = max(moments[a], 0.0)
         variance = covariance(moments, size, a, a)
         if mean * mean < _RULE.wide_sds**2 * variance:
@@ -99,12 +101,12 @@ def spread_below_zero(moments: Floats, size: int, tailed: Ints) -> tuple[float, 
 
 @compiled
 def note_divergence(
-    moments: Floats, size: int, tailed: Ints, solver_state: Floats, time: float
+    moments: Floats, size: int, nonlinear: Ints, solver_state: Floats, time: float
 ) -> None:
     """Keep the worst spread below 0 so far, and where it began."""
     if solver_state[DIVERGENCE] == _DIVERGED:
         return
-    spread, species = spread_below_zero(moments, size, tailed)
+    spread, species = spread_below_zero(moments, size, nonlinear)
     if spread > solver_state[DIVERGENCE]:
         note(solver_state, DIVERGENCE, time, species)
         solver_state[DIVERGENCE] = spread
@@ -138,6 +140,22 @@ def surprise_in_sds(loglik: float, predictive_variance: float, is_discrete: bool
         log_width = 0.0
     excess = -2 * loglik - log_width
     return math.sqrt(excess) if 0 < excess < math.inf else 0.0
+
+
+def nearest_states(network: Network, points: Floats) -> Floats:
+    """Points over (…, variable), with their species made whole and not negative."""
+    states = points.copy()
+    states[..., : len(network.species)] = np.rint(points[..., : len(network.species)].clip(0))
+    return states
+
+
+def invalid_rate(bound: BoundModel, points: Floats, time: float) -> str:
+    """For an error's message: a rate that is invalid near one of these points. Or nothing."""
+    try:
+        propensities(bound, nearest_states(bound.network, points), time, "which the belief reaches")
+    except InputError as error:
+        return f" {error}"
+    return ""
 
 
 def diverged_at(solver_state: Floats) -> float | None:

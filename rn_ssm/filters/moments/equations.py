@@ -3,7 +3,8 @@
     μ' = A h        Q' = M Q + (M Q)ᵀ + A diag(h) Aᵀ,  with M = A J.
 
 The linear noise approximation (van Kampen 1961) and the Gaussian projection filter (Koyama 2016)
-differ only in what they take for the propensities h and their Jacobian J.
+differ only in their closure: what they take for the propensities h and their Jacobian J. Each
+component of the mixture filter follows the same equations.
 
 Each pair of reactions that share a gamma noise adds σ² E[h_j h_k] A_j A_kᵀ to Q'. A hidden real
 adds its own drift and variance.
@@ -17,14 +18,13 @@ from rn_ssm.codegen.builder import Array, Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.filters.moments.belief import packed_index
-from rn_ssm.filters.moments.rates import Closure, Expectations
+from rn_ssm.filters.moments.expectations import Closure
+from rn_ssm.filters.moments.rates import Expectations
 from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
+from rn_ssm.filters.moments.tuning import TUNING
 from rn_ssm.model.expressions import TIME
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.dormand_prince import EQUATIONS
-
-# Straight-line code is fastest, but its size, and so the time to compile it, grows as n³.
-MAX_UNROLLED = 10
 
 
 class MomentEquations(NamedTuple):
@@ -35,43 +35,41 @@ class MomentEquations(NamedTuple):
 
 
 @functools.lru_cache(maxsize=128)
-def moment_equations(network: Network, closure: Closure, still: int = 0) -> MomentEquations:
+def moment_equations(network: Network, closure: Closure, frozen: int = 0) -> MomentEquations:
     """The equations for the packed moments of a network's variables.
 
     Args:
         network: The reactions.
         closure: `at_mean` or `averaged`.
-        still: This many more variables, which never change, carry covariances with an earlier time.
+        frozen: This many more variables never change, and carry covariances with an earlier time.
     """
     code = Code(EQUATIONS)
     time, moments, theta, slopes, scratch = code.arguments
-    size = len(network.variables) + still
-    reactions = len(network.reactions)
+    size = len(network.variables) + frozen
     formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
-    expectations = Expectations(formulas, network, closure, moments, size)
+    belief = Expectations(formulas, network, closure, moments, size)
+    rates = list(map(belief.rate, network.reactions))
+    for j, rate in enumerate(rates):
+        scratch[j] = rate.plain
+    terms = Terms.in_unit_time(belief, rates)
+    room = scratch.shifted(len(rates)) if size > TUNING.max_unrolled else None
+    write_slopes(terms, moments, slopes, size, room)
+    kernel = code.finish(belief.regime())
+    return MomentEquations(kernel, len(rates) + len(terms.M) + 2 * size * size)
 
-    terms = Terms(network, size)
-    for j, reaction in enumerate(network.reactions):
-        scratch[j], h, gradient = expectations.rate(reaction)
-        terms.add_firings(j, h, gradient)
-    sigmas = {noise.name: formulas(noise.sigma) for noise in network.noises}
-    for j, k, product in expectations.noisy_products():
-        sigma = sigmas[str(network.reactions[j].noise)]
-        terms.add_pair(j, k, product * sigma * sigma)
-    for i, real in enumerate(network.reals, start=len(network.species)):
-        rate, mean, sd = map(formulas, (real.rate, real.mean, real.sd))
-        terms.add_real(i, pull=rate, offset=moments[i] - mean, variance=sd * sd)
 
+def write_slopes(
+    terms: Terms, moments: Array, slopes: Array, size: int, scratch: Array | None = None
+) -> None:
+    """Emit μ' and Q', packed like the moments: by loops if there is `scratch`, or unrolled."""
     for i in range(size):
         slopes[i] = terms.drift.get(i, 0)
-    if size <= MAX_UNROLLED:
+    if scratch is None:
         _unrolled_product(terms.M, moments, slopes, size)
     else:
-        _looped_product(terms.M, moments, slopes, size, scratch.shifted(reactions))
+        _looped_product(terms.M, moments, slopes, size, scratch)
     for index, term in terms.diffusion.items():
         slopes[index] += term
-    kernel = code.finish(expectations.regime())
-    return MomentEquations(kernel, reactions + len(terms.M) + 2 * size * size)
 
 
 def _unrolled_product(M: Sums, moments: Array, slopes: Array, size: int) -> None:
@@ -88,10 +86,7 @@ def _looped_product(M: Sums, moments: Array, slopes: Array, size: int, scratch: 
     """The same by loops, over a full copy of Q and a table of the entries of M."""
     code = scratch.code
     Q, MQ, entries = (scratch.shifted(i * size * size) for i in range(3))
-    rows = SparseRows(M, size, entries)
     emit_unpack(moments, Q, size)
-    with code.counting(0, size * size) as i:
-        MQ[i] = 0
-    rows.add_product(Q, MQ)
+    SparseRows(M, size, entries).multiply(Q, MQ)
     with code.counting(0, size) as a, code.counting(a, size) as b:
         slopes[packed_index(a, b, size)] = MQ[a * size + b] + MQ[b * size + a]

@@ -1,137 +1,185 @@
-"""A propensity h and its gradient under a Gaussian belief N(μ, Q), as generated code."""
+"""The closures: a function's mean and gradient under a Gaussian belief, as generated code."""
 
 import functools
 import itertools
-from collections.abc import Callable, Collection
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from rn_ssm.arrays import Floats
 from rn_ssm.codegen.builder import Value
 from rn_ssm.codegen.formulas import Formulas
+from rn_ssm.filters.moments.tuning import TUNING
 from rn_ssm.model.functions import Group
 from rn_ssm.model.polynomials import degree, expanded, is_whole_power
 
 # Keeps X^n / X and S·I / (S + I) defined at zero counts.
 _NEARLY_ZERO = 1e-12
-# A pivot below this share of its variance is what rounding leaves of 0.
-_SMALLEST_PIVOT = 1e-10
-# The exact expansion of a product of many species has too many terms to compile.
-_MAX_EXACT_SPECIES = 5
-_MAX_EXACT_DEGREE = 20
+# Points at ±√3 have a normal's fourth moment.
+_KURTOSIS = 3
 
-Covariance = Callable[[sp.Symbol, sp.Symbol], sp.Symbol]
-# The value of h, and of ∂h/∂x for each x.
+
+class Gaussian(NamedTuple):
+    """N(mean, Q) over the variables xs. The `counts` among them are never truly below 0."""
+
+    xs: list[sp.Symbol]
+    mean: list[Value]
+    Q: list[list[Value]]
+    counts: list[sp.Symbol]
+
+    def clipped(self, point: list[Value], floor: float) -> list[Value]:
+        """A point with its counts raised to the floor."""
+        pairs = zip(self.xs, point, strict=True)
+        return [value.at_least(floor) if x in self.counts else value for x, value in pairs]
+
+    def scope(self, formulas: Formulas, point: list[Value]) -> Formulas:
+        """The formulas with xs at this point."""
+        return formulas.given(zip(self.xs, point, strict=True))
+
+
+# The value of h, and of ∂h/∂x for each of the belief's xs.
 Linearisation = tuple[Value, list[Value]]
-# The variables that are not counts, and so may be negative.
-Reals = Collection[sp.Symbol]
+Closure = Callable[[Formulas, sp.Expr, Gaussian], Linearisation]
 
 
-def at_mean(
-    formulas: Formulas, h: sp.Expr, xs: list[sp.Symbol], Q: Covariance, reals: Reals = ()
-) -> Linearisation:
-    """The LNA: h(μ) and ∇h(μ).
-
-    Args:
-        formulas: A scope in which each of xs stands for its mean, and each Q(a, b) has a value.
-        h: The function.
-        xs: The variables that it depends on.
-        Q: The symbol for the covariance of two of them.
-        reals: Those that are not counts.
-    """
-    value, *slopes = (_at_counts(formulas, f, xs, reals) for f in (h, *(h.diff(x) for x in xs)))
+def at_mean(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
+    """The LNA: h(μ) and ∇h(μ), for a function of the belief's xs and the formulas' symbols."""
+    trees = (h, *map(h.diff, belief.xs))
+    value, *slopes = (_at_point(formulas, f, belief, belief.mean) for f in trees)
     return value, slopes
 
 
-def averaged(
-    formulas: Formulas, h: sp.Expr, xs: list[sp.Symbol], Q: Covariance, reals: Reals = ()
-) -> Linearisation:
-    """The GPF: E[h] and E[∇h]. The arguments are those of `at_mean`."""
-    if len(xs) > _MAX_EXACT_SPECIES or degree(h, xs) > _MAX_EXACT_DEGREE:
-        return _by_sigma_points(formulas, h, xs, Q, reals)
-    expected = gaussian_expectation(h, xs, Q)
-    # Differentiating with respect to μ commutes with the expectation.
-    return formulas(expected), [formulas(expected.diff(x)) for x in xs]
+def averaged(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
+    """The GPF: E[h] and E[∇h], exactly for a polynomial and else by Julier's sigma points."""
+    if _is_expandable(h, belief.xs):
+        return _exactly(formulas, h, belief)
+    rate = functools.partial(_at_point, formulas, h, belief)
+    L = _cholesky(belief.Q, *TUNING.least_pivot)
+    # A wider spread in many dimensions keeps the centre's weight from turning negative.
+    spread = max(len(belief.xs), _KURTOSIS)
+    return _by_sigma_points(rate, belief.mean, L, spread, [formulas.code.real(0)] * len(L.root))
 
 
-def gaussian_expectation(f: sp.Expr, xs: list[sp.Symbol], Q: Covariance) -> sp.Expr:
-    """E[f] = Σ_k (½ Σ_ab Q_ab ∂_a ∂_b)^k f(μ) / k!, which ends for a polynomial."""
-    pairs = list(itertools.combinations_with_replacement(xs, 2))
-    terms = [f]
-    for k in range(1, int(degree(f, xs)) // 2 + 1):
-        halved = (Q(a, b) * terms[-1].diff(a).diff(b) / (2 if a == b else 1) for a, b in pairs)
+def averaged_above_zero(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
+    """The same for a mixture's component, whose sigma points have the skewness of a log-normal.
+
+    That is 3 sd/μ, which keeps the point's own count above 0. A normal would reach below 0, where a
+    repressor is fully off.
+    """
+    if _is_expandable(h, belief.xs):
+        # A light component may lie below 0, from where X (X − 1) would drive it to −∞.
+        mean = belief.clipped(belief.mean, 0) if degree(h, belief.xs) > 1 else belief.mean
+        return _exactly(formulas, h, belief._replace(mean=mean))
+
+    def rate(point: list[Value]) -> Value:
+        value = belief.scope(formulas, belief.clipped(point, 0))(h)
+        empty = [at <= 0 for x, at in zip(belief.xs, point, strict=True) if x in belief.counts]
+        if not empty:
+            return value
+        # S·I / (S + I) is 0/0 where nobody is left.
+        return (functools.reduce(operator.or_, empty) & ~value.equals(value)).choose(0, value)
+
+    L = _cholesky(belief.Q, *TUNING.least_mixture_pivot)
+    skews = []
+    for a, x in enumerate(belief.xs):
+        sd = L.root[a][a]
+        mean_or_floor = belief.mean[a].at_least(
+            sd * (1 / TUNING.max_variation) + TUNING.least_mixture_pivot[1]
+        )
+        skews.append(3 * sd / mean_or_floor if x in belief.counts else sd.code.real(0))
+    return _by_sigma_points(rate, belief.mean, L, _KURTOSIS, skews)
+
+
+def _is_expandable(h: sp.Expr, xs: list[sp.Symbol]) -> bool:
+    return len(xs) <= TUNING.max_exact_species and degree(h, xs) <= TUNING.max_exact_degree
+
+
+def _exactly(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
+    """E[h] = Σ_k (½ Σ_ab Q_ab ∂_a ∂_b)^k h(μ) / k!, which ends for a polynomial."""
+    xs = belief.xs
+    pairs = itertools.combinations_with_replacement(range(len(xs)), 2)
+    Q = {(a, b): sp.Symbol(f"Q {a} {b}", real=True) for a, b in pairs}
+    terms = [h]
+    for k in range(1, int(degree(h, xs)) // 2 + 1):
+        halved = (Q[a, b] * terms[-1].diff(xs[a]).diff(xs[b]) / (1 + (a == b)) for a, b in Q)
         term = sp.Add(*halved) / k
-        if degree(f, xs) >= 4:
-            term = expanded(term, xs)
-        terms.append(term)
-    return sp.Add(*terms)
+        terms.append(expanded(term, xs) if degree(h, xs) >= 4 else term)
+    expected = sp.Add(*terms)
+    scope = belief.scope(formulas, belief.mean).given((Q[a, b], belief.Q[a][b]) for a, b in Q)
+    # Differentiating with respect to μ commutes with the expectation.
+    return scope(expected), [scope(expected.diff(x)) for x in xs]
 
 
-def _at_counts(formulas: Formulas, f: sp.Expr, xs: list[sp.Symbol], reals: Reals) -> Value:
+def _at_point(formulas: Formulas, f: sp.Expr, belief: Gaussian, point: list[Value]) -> Value:
     """f at a point that may be negative. Only the parts that are not polynomial see it clipped.
 
     So V·S/(K + S) has no pole, and a rate that is linear in a rare species stays unbiased.
     """
-    clipped = formulas.given((x, formulas(x).at_least(_NEARLY_ZERO)) for x in xs if x not in reals)
+    clipped = belief.scope(formulas, belief.clipped(point, _NEARLY_ZERO))
 
     def rough_parts(part: sp.Expr) -> list[sp.Expr]:
-        if degree(part, xs) < np.inf:
+        if degree(part, belief.xs) < np.inf:
             return []
         if part.is_Add or part.is_Mul or is_whole_power(part) or isinstance(part, Group):
             return [each for inner in part.args for each in rough_parts(inner)]
         return [part]
 
     parts = {part: sp.Dummy() for part in rough_parts(f)}
-    return formulas.given((name, clipped(part)) for part, name in parts.items())(f.xreplace(parts))
+    scope = belief.scope(formulas, point).given((parts[part], clipped(part)) for part in parts)
+    return scope(f.xreplace(parts))
+
+
+class _Cholesky(NamedTuple):
+    """The lower triangular L of Q = L Lᵀ by rows, and each 1 / L_aa, or 0 where L_aa is."""
+
+    root: list[list[Value]]
+    reciprocals: list[Value]
+
+
+def _cholesky(Q: list[list[Value]], least_share: float, floor: float) -> _Cholesky:
+    """Exact starts and conserved totals leave pivots of 0, whose columns are left at 0."""
+    L: list[list[Value]] = [[] for _ in Q]
+    reciprocals = []
+    for a in range(len(Q)):
+        for b in range(a, len(Q)):
+            rest = functools.reduce(operator.sub, (L[b][k] * L[a][k] for k in range(a)), Q[b][a])
+            if b == a:
+                is_free = rest > Q[a][a].at_least(0) * least_share + floor
+                reciprocals.append(is_free.choose(1 / rest.code.call("sqrt", rest), 0))
+            L[b].append(rest * reciprocals[a])
+    return _Cholesky(L, reciprocals)
 
 
 def _by_sigma_points(
-    formulas: Formulas, h: sp.Expr, xs: list[sp.Symbol], Q: Covariance, reals: Reals
+    rate: Callable[[list[Value]], Value],
+    mean: list[Value],
+    factor: _Cholesky,
+    spread: int,
+    skews: list[Value],
 ) -> Linearisation:
-    """With Q = L Lᵀ and points μ + L ξ,  E[h] = Σ w h  and, by Stein's lemma,  Lᵀ E[∇h] = Σ w h ξ.
+    """An unscented transform. It needs no derivative, so it sees the jump of a rate that switches.
 
-    That needs no derivative, so it also sees the jump of a rate that switches.
+    Each column l of L has the points μ − p l and μ + q l, with the weights 1 / p(p + q) and
+    1 / q(p + q), and μ has the rest. That matches the mean and the covariance, with p q = `spread`
+    and the skewness q − p. With x = μ + L ξ, Stein's lemma gives  Lᵀ E[∇h] = E[h ξ].
     """
-    size = len(xs)
-    zero = formulas.code.real(0)
-    L, reciprocals = _cholesky([[formulas(Q(a, b)) for b in xs] for a in xs])
-    value = zero
-    moments = [zero] * size
-    for point, weight in zip(*_unit_sigma_points(size), strict=True):
-        axes = np.flatnonzero(point)
-        shifted = [sum((L[a][b] * point[b] for b in axes), formulas(x)) for a, x in enumerate(xs)]
-        term = _at_counts(formulas.given(zip(xs, shifted, strict=True)), h, xs, reals) * weight
-        value += term
-        for b in axes:
-            moments[b] += term * point[b]
-    slopes = [zero] * size
+    L, reciprocals = factor
+    size = len(mean)
+    value = centre = rate(mean)
+    slopes = []
+    for a, skew in enumerate(skews):
+        middle = centre.code.call("sqrt", skew * skew * 0.25 + spread)
+        down = middle - skew * 0.5
+        up = middle + skew * 0.5
+        below = rate(mean[:a] + [mean[b] - down * L[b][a] for b in range(a, size)]) - centre
+        above = rate(mean[:a] + [mean[b] + up * L[b][a] for b in range(a, size)]) - centre
+        scale = 0.5 / middle
+        value += (below * up + above * down) * (scale * (1 / spread))
+        slopes.append((above - below) * scale)
     for a in reversed(range(size)):
-        later = sum((L[b][a] * slopes[b] for b in range(a + 1, size)), zero)
-        slopes[a] = (moments[a] - later) * reciprocals[a]
+        for b in range(a + 1, size):
+            slopes[a] -= L[b][a] * slopes[b]
+        slopes[a] *= reciprocals[a]
     return value, slopes
-
-
-def _cholesky(Q: list[list[Value]]) -> tuple[list[list[Value]], list[Value]]:
-    """L, and 1/L_aa. Exact starts and conserved totals leave pivots of 0, which are skipped."""
-    code = Q[0][0].code
-    size = len(Q)
-    L = [[code.real(0)] * size for _ in range(size)]
-    reciprocals = []
-    for a in range(size):
-        for b in range(a, size):
-            rest = Q[b][a] - sum((L[b][k] * L[a][k] for k in range(a)), code.real(0))
-            if b == a:
-                usable = rest > Q[a][a].at_least(_NEARLY_ZERO) * _SMALLEST_PIVOT
-                reciprocals.append(usable.choose(1 / code.call("sqrt", rest), 0))
-            L[b][a] = rest * reciprocals[a]
-    return L, reciprocals
-
-
-@functools.cache
-def _unit_sigma_points(size: int) -> tuple[Floats, Floats]:
-    """Julier's points for N(0, I). They match fourth moments while their weights stay positive."""
-    from filterpy.kalman import JulierSigmaPoints  # slow to import, and most models need none
-
-    points = JulierSigmaPoints(size, kappa=max(3 - size, 0))
-    return points.sigma_points(np.zeros(size), np.eye(size)), points.Wm

@@ -8,24 +8,16 @@ from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.advance import CONTINUOUS, Dynamics, advance
 from rn_ssm.filters.moments.belief import Moments, reset_counters, unknowns
 from rn_ssm.filters.moments.equations import MomentEquations
-from rn_ssm.filters.moments.event_checks import are_harmless, check_events, normal_sample
+from rn_ssm.filters.moments.events import Normals, through_event
 from rn_ssm.filters.moments.structure import structure_of
-from rn_ssm.filters.moments.support import starting_support
+from rn_ssm.filters.moments.support import opening_record
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
-from rn_ssm.numerics.linear import symmetric_root
-from rn_ssm.numerics.normal_points import cubature_points, even_points
 from rn_ssm.numerics.stepper import ARRIVED, PAUSED, STIFF, OdeSystem, Progress, unstarted
 from rn_ssm.numerics.stiff import solve_stiff
 from rn_ssm.process.covariates import require_for_rates
-from rn_ssm.process.events import (
-    event_segments,
-    is_affine,
-    new_values,
-    opening_events,
-    smooth_segments,
-)
+from rn_ssm.process.events import event_segments, opening_events, smooth_segments
 from rn_ssm.process.propensities import propensities
 from rn_ssm.process.starts import start_normal
 from rn_ssm.process.stationary import in_whole_steps, settling_time
@@ -84,10 +76,10 @@ class MomentFlow:
             scratch=np.empty(equations.scratch_size),
             stages=np.empty((STAGE_ROWS, count)),
         )
-        self._tailed = structure.nonlinear if is_normal else structure.nonlinear[:0]
+        self._nonlinear = structure.nonlinear if is_normal else structure.nonlinear[:0]
         species = len(bound.network.species)
         self.dynamics = tuple(
-            Dynamics(tuple(self._ode), size, species, self._watched, self._tailed)
+            Dynamics(tuple(self._ode), size, species, self._watched, self._nonlinear)
         )
 
     def start(self, approach: "MomentFlow | None" = None) -> Moments:
@@ -97,11 +89,7 @@ class MomentFlow:
         """
         bound = self.bound
         mean, covariance = start_normal(bound)
-        solver_state = np.zeros(checks.RECORD_SIZE)
-        support = starting_support(bound, mean, covariance)
-        if support:
-            solver_state = np.append(solver_state, support)
-        belief = Moments.of(mean, covariance, solver_state)
+        belief = Moments.of(mean, covariance, opening_record(bound, mean, covariance))
         if bound.network.is_stationary:
             belief = self._settled(approach._settled(belief) if approach else belief)
         if not bound.network.timed_events:
@@ -172,7 +160,7 @@ class MomentFlow:
         if solve_stiff(self._ode, moments, start, end, progress.elapsed, self._relative) != ARRIVED:
             return progress
         belief.moments[:] = moments
-        checks.note_divergence(moments, self.size, self._tailed, belief.solver_state, end)
+        checks.note_divergence(moments, self.size, self._nonlinear, belief.solver_state, end)
         return progress._replace(status=ARRIVED)
 
     def _require_solvable(self, start: float, end: float, progress: Progress) -> None:
@@ -194,46 +182,20 @@ class MomentFlow:
         )
 
     def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
-        """The moments after events. The cubature rule is exact for affine ones.
-
-        Its few points can all miss a threshold, so other events take many, where those are valid.
-        """
-        if not events:
-            return belief
-        root = symmetric_root(belief.covariance)
-        rules = [cubature_points(self.size)]
-        if not all(is_affine(self.bound.network, event) for event in events):
-            rules.insert(0, even_points(self.size))
-        for points in rules:
-            moved = new_values(self.bound, belief.mean + points @ root, time, events)
-            if np.isfinite(moved).all():
-                break
-        else:
-            raise FilterError(
-                f"At time {time:g}, the event ({events[0].where}) is undefined for counts that the "
-                f"belief reaches. {self.remedy}"
-            )
-        if not are_harmless(self.bound, time, events):
-            sample = belief.mean + normal_sample(self.size) @ root
-            check_events(self.bound, sample, time, events, belief.solver_state)
-        covariance = np.atleast_2d(np.cov(moved, rowvar=False, bias=True))
-        return Moments.of(moved.mean(axis=0), covariance, belief.solver_state)
-
-    def _nearest_states(self, points: Floats) -> Floats:
-        """Points over (…, variable), with their species made whole and not negative."""
-        species = len(self.bound.network.species)
-        states = points.copy()
-        states[..., :species] = np.rint(np.maximum(points[..., :species], 0))
-        return states
+        for event in events:
+            before = Normals(np.ones(1), belief.mean[None], belief.covariance[None])
+            _, [mean], [Q] = through_event(self.bound, before, time, event, belief.solver_state)
+            belief = Moments.of(mean, Q, belief.solver_state)
+        return belief
 
     def _blame_model(self, before: Floats, after: Floats, time: float) -> None:
         """Raise if the dynamics, and not a noisy row, have led to counts with an invalid rate."""
         when = f"which the mean reaches by time {time:g}"
         try:
-            propensities(self.bound, self._nearest_states(before), time, when)
+            propensities(self.bound, checks.nearest_states(self.bound.network, before), time, when)
         except InputError:
             return
-        propensities(self.bound, self._nearest_states(after), time, when)
+        propensities(self.bound, checks.nearest_states(self.bound.network, after), time, when)
 
     def _breakdown(self, belief: Moments, status: int, now: float, end: float) -> FilterError:
         mean = belief.mean
@@ -244,11 +206,8 @@ class MomentFlow:
         )
         if np.abs(mean).max() < _ASTRONOMICAL:
             reach = np.diag(1 + 2 * np.sqrt(np.abs(belief.covariance.diagonal())))
-            nearby = self._nearest_states(np.vstack([mean, mean + reach, mean - reach]))
-            try:
-                propensities(self.bound, nearby, now, "which the belief reaches")
-            except InputError as error:
-                message += f" {error}"
+            nearby = np.vstack([mean, mean + reach, mean - reach])
+            message += checks.invalid_rate(self.bound, nearby, now)
         return FilterError(
             f"{message} {self.remedy}{checks.divergence_excuse(belief.solver_state)}"
         )

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import sympy as sp
@@ -12,21 +12,14 @@ import sympy as sp
 from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.filters.moments.belief import packed_index
-from rn_ssm.filters.moments.expectations import Covariance, Linearisation, Reals, averaged
+from rn_ssm.filters.moments.expectations import Closure, Gaussian, Linearisation, averaged
 from rn_ssm.filters.moments.structure import structure_of
+from rn_ssm.filters.moments.tuning import TUNING
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.functions import Floor, Group, Remainder, Staircase
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
 from rn_ssm.model.polynomials import degree
-
-Closure = Callable[[Formulas, sp.Expr, list[sp.Symbol], Covariance, Reals], Linearisation]
-
-# A reaction fades out as the mean of a species that it uses up falls from 0 to minus this.
-_OVERDRAFT = 0.05
-# A gradient fades out as E[h] falls from 0 to minus this share of Σ |∂h/∂x| (|μ_x| + _TRACE).
-_FADE = 0.25
-_TRACE = 1e-6
 
 
 class Rate(NamedTuple):
@@ -44,21 +37,34 @@ class Rate(NamedTuple):
 
 
 class Expectations:
-    """Emits a closure's expectations under the packed `moments` of `size` variables."""
+    """Emits a closure's expectations, for `lna`, `gpf` and each component of `mixture`.
+
+    Args:
+        formulas: A scope with the parameters and the time.
+        network: The reactions.
+        closure: One of those in `expectations`.
+        moments: The belief's packed moments.
+        size: The number of variables in them, of which the network's own come first.
+    """
 
     def __init__(
-        self, formulas: Formulas, network: Network, closure: Closure, moments: Array, size: int
+        self,
+        formulas: Formulas,
+        network: Network,
+        closure: Closure,
+        moments: Array | Sequence[Value],
+        size: int,
     ) -> None:
+        self.formulas = formulas
         self.network = network
+        self.size = size
+        self.means = [moments[a] for a in range(len(network.reported))]
         self._closure = closure
         self._moments = moments
-        self._size = size
         self._position = {symbol(name): i for i, name in enumerate(network.reported)}
-        self._formulas = formulas.given((x, moments[i]) for x, i in self._position.items())
-        self._reals = frozenset(symbol(real.name) for real in network.reals)
 
-    def mean(self, variable: int) -> Value:
-        return self._formulas(symbol(self.network.reported[variable]))
+    def covariance(self, a: int, b: int) -> Value:
+        return self._moments[packed_index(min(a, b), max(a, b), self.size)]
 
     def variables_in(self, *trees: sp.Basic) -> list[sp.Symbol]:
         used = set().union(*(tree.free_symbols for tree in trees))
@@ -66,14 +72,11 @@ class Expectations:
 
     def of(self, tree: sp.Expr, xs: list[sp.Symbol]) -> Linearisation:
         """The expectation of a function of xs, and of its gradient."""
-        names = {}
-        values = []
-        for a, b in itertools.combinations_with_replacement(xs, 2):
-            names[a, b] = names[b, a] = sp.Dummy(real=True)
-            index = packed_index(self._position[a], self._position[b], self._size)
-            values.append((names[a, b], self._moments[index]))
-        scope = self._formulas.given(values)
-        return self._closure(scope, tree, xs, lambda a, b: names[a, b], self._reals)
+        places = [self._position[x] for x in xs]
+        Q = [[self.covariance(a, b) for b in places] for a in places]
+        counts = [x for x in xs if x.name in self.network.species]
+        belief = Gaussian(xs, [self.means[a] for a in places], Q, counts)
+        return self._closure(self.formulas, tree, belief)
 
     def rate(self, reaction: Reaction) -> Rate:
         xs = self.variables_in(reaction.propensity)
@@ -120,7 +123,7 @@ class Expectations:
         code: Code = h.code
         if degree(reaction.propensity, xs) <= 1:
             return (h.at_least(0) if reaction.mass_action else h), slopes
-        means = [self._formulas(x) for x in xs]
+        means = [self.means[self._position[x]] for x in xs]
         change = reaction.change
         spent = [mean for x, mean in zip(xs, means, strict=True) if change.get(x.name, 0) < 0]
         is_invalid = functools.reduce(operator.or_, (each < 0 for each in (h, *spent)))
@@ -128,12 +131,12 @@ class Expectations:
         with code.ir.if_then(is_invalid.raw, likely=False):
             supply = code.real(1)
             for mean in spent:
-                supply *= _ramp(mean, code.real(_OVERDRAFT))
+                supply *= _ramp(mean, code.real(TUNING.overdraft))
             scale = code.real(0)
             for mean, slope in zip(means, slopes, strict=True):
-                scale += code.call("fabs", slope) * (code.call("fabs", mean) + _TRACE)
+                scale += code.call("fabs", slope) * (code.call("fabs", mean) + TUNING.trace)
             cells[0][0] = h.at_least(0) * supply
-            share = supply * _ramp(h, scale * _FADE)
+            share = supply * _ramp(h, scale * TUNING.fade)
             for cell, slope in zip(cells[1:], slopes, strict=True):
                 cell[0] = slope * share
         return cells[0][0], [cell[0] for cell in cells[1:]]

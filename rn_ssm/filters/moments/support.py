@@ -87,11 +87,11 @@ def count_stride(g: Floats, network: Network) -> int:
     return int(np.gcd.reduce((g @ network.stoichiometry).astype(np.int64))) or 1
 
 
-def starting_support(bound: BoundModel, mean: Floats, covariance: Floats) -> list[float]:
-    """The tail of a solver state, given the start's moments before any event."""
+def opening_record(bound: BoundModel, mean: Floats, covariance: Floats) -> Floats:
+    """A solver state with nothing noted, given the start's moments before any event."""
     bounded = _bounded_columns(bound.network)
     if not bounded:
-        return []
+        return np.zeros(RECORD_SIZE)
     variances = covariance.diagonal()
     is_random = variances > 0
     # A start that is being fitted may lie between whole numbers.
@@ -114,7 +114,7 @@ def starting_support(bound: BoundModel, mean: Floats, covariance: Floats) -> lis
         high = offset + limit(each.above)
         origin = offset + each.weights @ np.rint(mean)
         fields += [each.column, low, high, origin, each.unit, each.only_falls, each.only_rises]
-    return fields
+    return np.append(np.zeros(RECORD_SIZE), fields)
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any
 
 from rn_ssm.codegen.builder import Array, Value
 from rn_ssm.filters.moments.belief import packed_index
-from rn_ssm.model.network import Network
+from rn_ssm.filters.moments.rates import Expectations, Rate
 
 
 class Sums(collections.UserDict[Any, Value]):
@@ -25,15 +25,31 @@ class Terms:
         diffusion: The covariance of the fresh noise, by its index among the packed moments.
     """
 
-    def __init__(self, network: Network, size: int) -> None:
+    def __init__(self, belief: Expectations) -> None:
         self.drift = Sums()
         self.M = Sums()
         self.diffusion = Sums()
-        self._size = size
+        self._size = belief.size
         self._changes = [
             [(i, A) for i, A in enumerate(column) if A]
-            for column in network.stoichiometry.T.tolist()
+            for column in belief.network.stoichiometry.T.tolist()
         ]
+
+    @classmethod
+    def in_unit_time(cls, belief: Expectations, rates: list[Rate]) -> "Terms":
+        """Those of the moment equations, given each reaction's rate under the belief."""
+        network = belief.network
+        terms = cls(belief)
+        for j, rate in enumerate(rates):
+            terms.add_firings(j, rate.value, rate.gradient)
+        sigmas = {noise.name: belief.formulas(noise.sigma) for noise in network.noises}
+        for j, k, product in belief.noisy_products():
+            sigma = sigmas[str(network.reactions[j].noise)]
+            terms.add_pair(j, k, product * sigma * sigma)
+        for i, real in enumerate(network.reals, start=len(network.species)):
+            pull, mean, sd = map(belief.formulas, (real.rate, real.mean, real.sd))
+            terms.add_real(i, pull, offset=belief.means[i] - mean, variance=sd * sd)
+        return terms
 
     def add_firings(self, j: int, mean: Value, gradient: dict[int, Value]) -> None:
         """A Poisson number of firings of reaction j."""
@@ -70,12 +86,14 @@ class SparseRows:
         self._rows = entries.code.table([i * size for i, _ in M])
         self._columns = entries.code.table([k * size for _, k in M])
 
-    def add_product(self, right: Array, total: Array) -> None:
-        """total += M · right, for full matrices by rows."""
-        code = total.code
+    def multiply(self, right: Array, product: Array) -> None:
+        """product = M · right, for full matrices by rows."""
+        code = product.code
+        with code.counting(0, self._size**2) as i:
+            product[i] = 0
         with code.counting(0, self._count) as i:
             entry = self._entries[i]
-            target = total.shifted(self._rows[i])
+            target = product.shifted(self._rows[i])
             source = right.shifted(self._columns[i])
             with code.counting(0, self._size) as b:
                 target[b] += entry * source[b]

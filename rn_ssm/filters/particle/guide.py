@@ -8,7 +8,7 @@ process, that is the exact bridge. The guide only affects the variance, never th
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,7 +18,7 @@ from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled
 from rn_ssm.codegen.signature import Kind, Signature, caller
-from rn_ssm.filters.moments.belief import covariance, unknowns
+from rn_ssm.filters.moments.belief import positions, unknowns
 from rn_ssm.filters.moments.equations import moment_equations
 from rn_ssm.filters.moments.expectations import at_mean
 from rn_ssm.model.bound import BoundModel
@@ -26,38 +26,29 @@ from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.dormand_prince import STAGE_ROWS, step_kernel
-from rn_ssm.numerics.linear import solve_in_place
-from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, solve
-from rn_ssm.simulation.ssa.step import guide_size
+from rn_ssm.numerics.stepper import ARRIVED, OdeSystem, Progress, resume, unstarted
 
-_STEPS_PER_SEGMENT = 2000
-# A law is linearised at no lower count, where its slope may be infinite.
-_LEAST_COUNT = 1e-6
-# These keep S invertible: an added variance, and a share added to its diagonal.
-_LEAST_VARIANCE = 1e-9
-_RIDGE = 1e-4
+
+class Tuning(NamedTuple):
+    """The bridge filter's tuning constants. They affect its variance alone."""
+
+    # The share of the paths that are left unsteered. No weight exceeds its reciprocal.
+    unsteered: float = 0.25
+    # With more steps of the LNA in a segment, the interval is not steered.
+    most_steps: int = 2000
+    # A law is linearised at no lower count, where its slope may be infinite.
+    least_count: float = 1e-6
+    # These keep S invertible: an added variance, and a share added to its diagonal.
+    least_variance: float = 1e-9
+    ridge: float = 1e-4
+
+
+TUNING = Tuning()
 
 _LINEARISE = Signature(
     time=Kind.REAL, z=Kind.REALS, row=Kind.REALS, theta=Kind.REALS, out=Kind.REALS
 )
 _call_linearise = caller(_LINEARISE)
-
-
-class _Work(NamedTuple):
-    """The work arrays of the backward pass, for n variables and c columns of data.
-
-    Attributes:
-        lines: Over (c, n + 2): F, then the residual at z_T, then the noise's variance.
-        earlier: F at the start of a segment, over (c, n).
-        S: Over (c, c), like `middle`, its value halfway through a segment, and `matrix`.
-    """
-
-    lines: Floats
-    earlier: Floats
-    S: Floats
-    middle: Floats
-    matrix: Floats
-    vector: Floats
 
 
 class Guide:
@@ -66,9 +57,7 @@ class Guide:
     def __init__(self, bound: BoundModel) -> None:
         network = bound.network
         n = len(network.variables)
-        c = len(network.columns)
         equations = moment_equations(network, at_mean, n)
-        self._network = network
         self._stepper = step_kernel(unknowns(2 * n))
         self._equations = equations.kernel
         self._linearise = _linearised_rows(network)
@@ -79,15 +68,7 @@ class Guide:
             scratch=np.empty(equations.scratch_size),
             stages=np.empty((STAGE_ROWS, unknowns(2 * n))),
         )
-        self._changes = np.ascontiguousarray(network.stoichiometry.T, dtype=float)
-        self._work = _Work(
-            lines=np.empty((c, n + 2)),
-            earlier=np.empty((c, n)),
-            S=np.empty((c, c)),
-            middle=np.empty((c, c)),
-            matrix=np.empty((c, c)),
-            vector=np.empty(c),
-        )
+        self._changes = network.stoichiometry.astype(float)
 
     def along(self, spans: Floats, centre: Floats, row: Floats) -> Floats | None:
         """The segments with a guide after each one's start and end, or None if the LNA fails.
@@ -101,14 +82,41 @@ class Guide:
         path = np.empty((len(spans) + 1, n))
         path[0] = centre
         solved = np.empty((len(spans), unknowns(2 * n)))
-        if not _forward(self._system, spans, path, solved):
+        lines = np.empty((len(row), n + 2))
+        if not _forward(
+            tuple(self._system), self._linearise.address, spans, row, path, solved, lines
+        ):
             return None
-        guided = np.empty((len(spans), 2 + guide_size(self._network)))
-        guided[:, :2] = spans
-        theta = self._system.theta
-        _start_backward(self._linearise.address, theta, spans[-1, 1], path[-1], row, self._work)
-        _backward(self._changes, path, solved, self._work, guided)
-        return guided if np.isfinite(guided).all() else None
+        with np.errstate(all="ignore"):
+            guides = self._backward(spans, path, solved[:, positions(2 * n)[:n]], lines)
+        return np.concatenate([spans, guides], axis=1) if np.isfinite(guides).all() else None
+
+    def _backward(self, spans: Floats, path: Floats, Q: Floats, lines: Floats) -> Floats:
+        """Each segment's a, b, F and S⁻¹ F A for each column, in the order that the SSA reads them.
+
+        Going back over a segment, F becomes F Φ and S gains F Ψ Fᵀ. A guide takes both halfway.
+
+        Args:
+            spans: Over (segment, 2).
+            path: The LNA's mean at the segments' ends, over (segment + 1, variable).
+            Q: Over (segment, variable, 2 · variable): [Φ Φᵀ + Ψ | Φ], from `_forward`.
+            lines: Over (column, variable + 2): F at the row, the residual, the noise's variance.
+        """
+        n = path.shape[1]
+        F = np.empty((len(path), len(lines), n))
+        F[-1] = lines[:, :n]
+        for k in reversed(range(len(spans))):
+            np.dot(F[k + 1], Q[k, :, n:], out=F[k])
+        earlier, later = F[:-1], F[1:]
+        gained = later @ Q[..., :n] @ later.swapaxes(1, 2) - earlier @ earlier.swapaxes(1, 2)
+        S = gained[::-1].cumsum(axis=0)[::-1] - gained / 2 + np.diag(lines[:, -1])
+        S.reshape(len(S), -1)[:, :: len(lines) + 1] *= 1 + TUNING.ridge
+        slopes = (earlier + later) / 2
+        lengths = np.maximum(spans[:, 1:] - spans[:, :1], 1e-300)
+        a = slopes @ path[1:, :, None] + lines[:, n, None]
+        b = slopes @ ((path[:-1] - path[1:]) / lengths)[..., None]
+        W = np.linalg.solve(S, slopes @ self._changes)
+        return np.concatenate([a, b, slopes, W], axis=2).reshape(len(spans), -1)
 
 
 @functools.lru_cache(maxsize=128)
@@ -119,7 +127,7 @@ def _linearised_rows(network: Network) -> Kernel:
     xs = list(map(symbol, network.variables))
     y = sp.Dummy(real=True)
     formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
-    formulas = formulas.given((x, z[i].at_least(_LEAST_COUNT)) for i, x in enumerate(xs))
+    formulas = formulas.given((x, z[i].at_least(TUNING.least_count)) for i, x in enumerate(xs))
     forms = [
         _normal_form(law, i, len(names), y)
         for names, law, _ in network.observations
@@ -156,12 +164,21 @@ def _normal_form(law: Law, i: int, size: int, y: sp.Expr) -> tuple[sp.Expr, sp.E
 
 
 @compiled
-def _forward(system: OdeSystem, spans: Floats, path: Floats, solved: Floats) -> bool:
-    """Follow the LNA from path[0], and write its mean after each segment. False if it fails.
+def _forward(
+    ode: Any,
+    linearise: int,
+    spans: Floats,
+    row: Floats,
+    path: Floats,
+    solved: Floats,
+    lines: Floats,
+) -> bool:
+    """Follow the LNA from path[0], and linearise the row at its end. False if it fails.
 
-    `solved[k]` gets the moments of the state and of a still copy, from Q = I for both. Their
+    `solved[k]` gets the moments of the state and of a frozen copy, from Q = I for both. Their
     cross-covariance is then the segment's sensitivity Φ, and the state's own is Φ Φᵀ + Ψ.
     """
+    system = OdeSystem(*ode)
     n = path.shape[1]
     for k in range(len(spans)):
         moments = solved[k]
@@ -173,79 +190,17 @@ def _forward(system: OdeSystem, spans: Floats, path: Floats, solved: Floats) -> 
                 index += 1
         start = spans[k, 0]
         end = spans[k, 1]
-        if solve(system, moments, start, end, end - start, _STEPS_PER_SEGMENT).status != ARRIVED:
+        progress = Progress(*unstarted(end - start))
+        if resume(system, moments, start, end, progress, TUNING.most_steps).status != ARRIVED:
             return False
         for a in range(n):
             path[k + 1, a] = moments[a]
-    return True
-
-
-@compiled
-def _start_backward(
-    linearise: int, theta: Floats, time: float, z: Floats, row: Floats, work: _Work
-) -> None:
-    """F and S at the row's time."""
-    n = len(z)
-    lines = work.lines
-    _call_linearise(linearise, time=time, z=z, row=row, theta=theta, out=lines)
-    work.S[:] = 0.0
+    _call_linearise(
+        linearise, time=spans[-1, 1], z=path[-1], row=row, theta=system.theta, out=lines
+    )
     for c in range(len(row)):
         if not math.isfinite(lines[c].sum()):  # an empty cell steers nothing
             lines[c] = 0.0
-            lines[c, n + 1] = 1.0
-        work.S[c, c] = max(lines[c, n + 1], 0.0) + _LEAST_VARIANCE
-
-
-@compiled
-def _backward(changes: Floats, path: Floats, solved: Floats, work: _Work, guided: Floats) -> None:
-    """Write a, b, F and W for each segment and column, in the order that the SSA reads them."""
-    n = path.shape[1]
-    F = work.lines
-    columns = len(F)
-    stride = (guided.shape[1] - 2) // columns
-    for k in range(len(guided) - 1, -1, -1):
-        _step_back(solved[k], work)
-        length = max(guided[k, 1] - guided[k, 0], 1e-300)
-        for c in range(columns):
-            entries = guided[k, 2 + c * stride :]
-            entries[0] = work.lines[c, n]
-            entries[1] = 0.0
-            for a in range(n):
-                slope = (F[c, a] + work.earlier[c, a]) / 2
-                entries[0] += slope * path[k + 1, a]
-                entries[1] += slope * (path[k, a] - path[k + 1, a]) / length
-                entries[2 + a] = slope
-                F[c, a] = work.earlier[c, a]
-        for j in range(len(changes)):
-            for c in range(columns):
-                work.vector[c] = 0.0
-                for a in range(n):
-                    work.vector[c] += guided[k, 4 + c * stride + a] * changes[j, a]
-                for d in range(columns):
-                    work.matrix[c, d] = work.middle[c, d]
-            solve_in_place(work.matrix, work.vector, columns)
-            for c in range(columns):
-                guided[k, 4 + c * stride + n + j] = work.vector[c]
-
-
-@compiled
-def _step_back(moments: Floats, work: _Work) -> None:
-    """earlier = F Φ and S += F Ψ Fᵀ, with `middle` halfway between the two values of S."""
-    F = work.lines
-    earlier = work.earlier
-    columns, n = earlier.shape
-    for c in range(columns):
-        for b in range(n):
-            earlier[c, b] = 0.0
-            for a in range(n):
-                earlier[c, b] += F[c, a] * covariance(moments, 2 * n, a, n + b)
-    for c in range(columns):
-        for d in range(columns):
-            gained = 0.0
-            for a in range(n):
-                gained -= earlier[c, a] * earlier[d, a]
-                for b in range(n):
-                    gained += F[c, a] * covariance(moments, 2 * n, a, b) * F[d, b]
-            work.middle[c, d] = work.S[c, d] + gained / 2
-            work.S[c, d] += gained
-        work.middle[c, c] *= 1 + _RIDGE
+            lines[c, -1] = 1.0
+        lines[c, -1] = max(lines[c, -1], 0.0) + TUNING.least_variance
+    return True

@@ -12,7 +12,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
-from rn_ssm.filters.particle.guide import Guide
+from rn_ssm.filters.particle.guide import TUNING, Guide
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.events import event_segments
@@ -23,7 +23,6 @@ from rn_ssm.simulation.ssa.step import guide_size
 
 MAX_VARIABLES = 60
 MAX_GUIDE = 3000
-UNSTEERED = 0.25
 # The share of the interval left at each change of guide. An exact row needs a finer approach.
 _NOISY = np.array([1, 0.78, 0.56, 0.37, 0.22, 0.11, 0.045, 0.012, 0])
 _EXACT = np.array([1, 0.8, 0.62, 0.46, 0.32, 0.2, 0.12, 0.07, 0.035, 0.016, 0.007, 0.003, 1e-3, 0])
@@ -81,7 +80,9 @@ class Steering:
         size, variables = states.shape
         starts = np.zeros((size, variables + 2))
         starts[:, :variables] = states
-        starts[:, -1] = (rng.random() + UNSTEERED * np.arange(size)) % 1 >= UNSTEERED
+        starts[:, -1] = (rng.random() + TUNING.unsteered * np.arange(size)) % 1 >= TUNING.unsteered
         ends = follow(self.bound, starts, Segments(spans, np.array([0, len(spans)])), rng)[:, 0]
-        log_mixture = np.logaddexp(math.log(UNSTEERED), math.log1p(-UNSTEERED) - ends[:, -2])
+        log_mixture = np.logaddexp(
+            math.log(TUNING.unsteered), math.log1p(-TUNING.unsteered) - ends[:, -2]
+        )
         return ends[:, :variables].copy(), -log_mixture

@@ -17,7 +17,13 @@ from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import in_slices
-from rn_ssm.process.densities import FAMILY_CODES, MOST_ARGUMENTS, log_constant, log_kernel
+from rn_ssm.process.densities import (
+    FAMILY_CODES,
+    MOST_ARGUMENTS,
+    call_kernel,
+    kernel_address,
+    log_constant,
+)
 from rn_ssm.process.observations import log_likelihoods, no_survivor
 from rn_ssm.simulation.varied import VariedModel, own_parameters
 
@@ -42,7 +48,10 @@ _call_arguments = caller(_ARGUMENTS)
 
 
 class _Laws(NamedTuple):
-    """A network's observation laws: their arguments' kernel, and each one's code and domains."""
+    """A network's observation laws: their arguments' kernel, and each one's density and domains.
+
+    `codes` is over (law, 2), with the density's code and its address.
+    """
 
     kernel: Kernel
     codes: Ints
@@ -96,7 +105,7 @@ def reweighted(
     scores = np.zeros(size) if log_ratios is None else log_ratios.copy()
     if is_varied:
         scores[np.isnan(states[:, 0])] = -np.inf
-    if laws.codes.size < len(row):
+    if len(laws.codes) < len(row):
         scores += log_likelihoods(bound, states, time, row, strict=not is_varied)
     task = _Task(
         kernel=laws.kernel.address,
@@ -150,15 +159,16 @@ def _laws_of(network: Network, own_names: tuple[str, ...]) -> _Laws:
     shared = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
     with code.counting(0, size) as particle:
         scope = shared
-        for table, names in ((own, own_names), (states, network.variables)):
-            entries = table.shifted(particle * len(names))
+        for source, names in ((own, own_names), (states, network.variables)):
+            entries = source.shifted(particle * len(names))
             scope = scope.given((symbol(name), entries[i]) for i, name in enumerate(names))
         for column, law in enumerate(laws):
             for i, tree in enumerate(law.arguments):
                 out[particle + (column * MOST_ARGUMENTS + i) * _CHUNK] = scope(tree)
-    codes = np.array([FAMILY_CODES[law.family] for law in laws], dtype=np.int64)
+    codes = [FAMILY_CODES[law.family] for law in laws]
+    table = np.array([(each, kernel_address(each)) for each in codes], np.int64).reshape(-1, 2)
     domains = [[domain for *_, domain in law.requirements(with_limits=True)] for law in laws]
-    return _Laws(code.finish(), codes, domains)
+    return _Laws(code.finish(), table, domains)
 
 
 @compiled
@@ -179,7 +189,8 @@ def _weigh_chunks(
             theta=task.theta,
             out=arguments,
         )
-        for column, code in enumerate(task.codes):
+        for column in range(len(task.codes)):
+            code = task.codes[column, 0]
             y = task.row[column]
             if math.isnan(y):
                 continue
@@ -198,7 +209,7 @@ def _weigh_chunks(
                     for k in range(MOST_ARGUMENTS):
                         entry[1 + k] = arguments[column, k, i]
                         _include(extremes[column, k], entry[1 + k])
-                    entry[-1] = constant + log_kernel(code, y, a, b, c)
+                    entry[-1] = constant + call_kernel(task.codes[column, 1], (code, y, a, b, c))
                 scores[i] += entry[-1]
         task.tops[chunk] = _exponentiate(scores, task.weights[begin:])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.rates import Clock, rate_kernel, rates_on
+from rn_ssm.filters.master_equation.rates import Clock, Generator, rates_on
 from rn_ssm.filters.master_equation.smoothing import Tape
 from rn_ssm.filters.polynomial import flow
 from rn_ssm.filters.polynomial.lattice import Lattice1D
@@ -130,12 +130,11 @@ def advanced(
 
 def _segment(bound: BoundModel, lattice: Lattice1D, start: float, stop: float) -> flow.Segment:
     return flow.Segment(
-        kernel=rate_kernel(bound.network).address,
-        theta=bound.theta,
+        generator=Generator.of(bound, Clock.at(start)),
         states=lattice.states,
         rates=lattice.rates.copy(),
         jumps=lattice.jumps,
-        band=np.empty((2 * max(lattice.reach, 1) + 1, len(lattice.states))),
+        band=np.empty((len(lattice.states), 2 * max(lattice.reach, 1) + 1)),
         is_open=lattice.is_open,
         varies_in_time=bound.network.varies_in_time,
         start=start,

@@ -11,7 +11,6 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError
-from rn_ssm.filters.master_equation.bands import log_of
 from rn_ssm.filters.master_equation.rates import Clock
 from rn_ssm.filters.master_equation.smoothing import (
     LatticeFilter,
@@ -22,14 +21,9 @@ from rn_ssm.filters.master_equation.smoothing import (
     recorded,
 )
 from rn_ssm.filters.master_equation.starts import start_distribution
+from rn_ssm.filters.master_equation.state_sets import log_of
 from rn_ssm.filters.polynomial import flow
-from rn_ssm.filters.polynomial.belief import (
-    PolynomialState,
-    advanced,
-    extended,
-    placed,
-    projected,
-)
+from rn_ssm.filters.polynomial.belief import PolynomialState, advanced, extended, placed, projected
 from rn_ssm.filters.polynomial.lattice import direction_of
 from rn_ssm.filters.row_ceilings import surprise
 from rn_ssm.findings import Finding, noted

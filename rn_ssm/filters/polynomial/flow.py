@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled
-from rn_ssm.filters.master_equation.rates import Clock, fill_rates
-from rn_ssm.filters.master_equation.state_sets import MISSING
-from rn_ssm.filters.polynomial.banded import advance, factorise, ordered_sum
+from rn_ssm.filters.master_equation.rates import Generator, fill_rates
+from rn_ssm.filters.polynomial.implicit import advance, factorise, ordered_sum
 from rn_ssm.filters.polynomial.matching import FAILED, MATCHED, Matcher, keep_target, project
-from rn_ssm.filters.polynomial.matching_kernels import CHANGE, MASS, SPARE, TARGET
+from rn_ssm.filters.polynomial.matching_kernels import CHANGE, MASS, SCRATCH, TARGET
+from rn_ssm.filters.polynomial.tuning import TUNING
+from rn_ssm.numerics.hashing import MISSING
 
 ARRIVED, PAUSED, AT_BOUNDARY, INVALID = range(4)
 # A belief's solver state: whether it is in the family, the step to try next, the last step, the
@@ -18,25 +19,8 @@ FITTED, NEXT_STEP, LAST_STEP, WAIT, STEPS, UNMATCHED, SOLVER_STATE_SIZE = range(
 
 # Where the rates vary in time, a segment takes at least this many steps.
 STEPS_PER_SEGMENT = 16
-# A step is this share of the time in which the belief's own shape relaxes.
-_RELAXATION_SHARE = 0.25
-_STEPS_PER_RELAXATION = 4
-# It also moves at most this much mass, and may lengthen while it moves next to none.
-_MOST_MOVED = 0.15
-_AT_REST = 1e-4
-_SAFETY = 0.7
-_MOST_GROWTH = 4.0
-_MOST_GROWTH_AT_REST = 2.0
-# The last step is kept while it is this near the ideal, to spare a new factorisation.
-_SHORTEST_KEPT = 0.7
-_LONGEST_KEPT = 1.15
 _ROUNDING = 1e-9
-# Steps may be a little longer than the ideal, if that saves one.
-_STRETCH = 0.1
 _MOST_STEPS = 1e15
-_LONGEST_WAIT = 50
-_NEGLIGIBLE = 1e-10
-_MOST_RISE = 0.01
 # Python handles Ctrl-C between calls.
 _WORK_PER_CALL = 5_000_000
 
@@ -45,16 +29,14 @@ class Segment(NamedTuple):
     """The master equation on a lattice, over a time in which its rates are smooth.
 
     Attributes:
-        kernel: The address of the network's `rate_kernel`.
         states: Over (point, species).
         rates: Over (point, reaction). They are overwritten if they vary in time.
         jumps: The points by which each reaction moves.
-        band: Room for the factors of an implicit step, over (diagonal, point).
+        band: Room for the factors of an implicit step, over (point, diagonal).
         is_open: Whether the lattice can grow at the top.
     """
 
-    kernel: int
-    theta: Floats
+    generator: Generator
     states: Floats
     rates: Floats
     jumps: Ints
@@ -87,31 +69,35 @@ def flow(
     for count in range(_WORK_PER_CALL // matcher.size + 1):
         if elapsed >= segment.length:
             return ARRIVED, elapsed
-        if count % _STEPS_PER_RELAXATION == 0 or not solver_state[FITTED]:
+        if count % TUNING.steps_per_relaxation == 0 or not solver_state[FITTED]:
             relaxation = _relaxation_rate(segment, work)
         left = segment.length - elapsed
         ideal = min(abs(solver_state[NEXT_STEP]) or math.inf, longest)
         # A negative step is one that may exceed the relaxation time.
         if solver_state[NEXT_STEP] >= 0:
-            ideal = min(ideal, _RELAXATION_SHARE / relaxation)
+            ideal = min(ideal, TUNING.relaxation_share / relaxation)
         step = solver_state[LAST_STEP]
-        if segment.varies_in_time or not _still_suits(step, ideal, left):
+        if segment.varies_in_time or not _is_reusable(step, ideal, left):
             step = ideal
             if left / ideal < _MOST_STEPS:
-                step = left / max(math.ceil(left / ideal - _STRETCH), 1)
+                step = left / max(math.ceil(left / ideal - TUNING.stretch), 1)
             solver_state[LAST_STEP] = step
         if segment.varies_in_time and not _freeze_rates(segment, elapsed + step / 2):
             return INVALID, elapsed + step / 2
         if segment.varies_in_time or step != factorised:
-            factorise(segment.rates, segment.jumps, step, segment.band)
+            factorise(segment.rates, segment.jumps, step, segment.band, work[SCRATCH])
             factorised = step
 
-        moved = advance(segment.band, p, work[TARGET], work[SPARE])
-        solver_state[NEXT_STEP] = step * min(_SAFETY * _MOST_MOVED / moved, _MOST_GROWTH)
-        if moved > _MOST_MOVED:
+        moved = advance(segment.band, p, work[TARGET], work[SCRATCH])
+        solver_state[NEXT_STEP] = step * min(
+            TUNING.safety * TUNING.most_moved / moved, TUNING.most_growth
+        )
+        if moved > TUNING.most_moved:
             continue
-        if moved < _AT_REST:
-            solver_state[NEXT_STEP] = -step * min(_AT_REST / moved, _MOST_GROWTH_AT_REST)
+        if moved < TUNING.at_rest:
+            solver_state[NEXT_STEP] = -step * min(
+                TUNING.at_rest / moved, TUNING.most_growth_at_rest
+            )
         elapsed = segment.length if left < 1.5 * step else elapsed + step
         solver_state[STEPS] += 1
         settle(matcher, solver_state)
@@ -131,7 +117,7 @@ def settle(matcher: Matcher, solver_state: Floats) -> None:
     outcome = project(matcher, solver_state[FITTED] > 0)
     solver_state[FITTED] = outcome == MATCHED
     if outcome == FAILED:
-        solver_state[WAIT] = min(solver_state[UNMATCHED], _LONGEST_WAIT)
+        solver_state[WAIT] = min(solver_state[UNMATCHED], TUNING.longest_wait)
         solver_state[UNMATCHED] += 1
 
 
@@ -147,24 +133,26 @@ def mass_at_boundary(p: Floats, size: int) -> bool:
     while i > 0 and p[i - 1] < p[i]:
         rise += p[i]
         i -= 1
-    return rise > _MOST_RISE or max(p[i], p[max(i - 1, 0)], p[max(i - 2, 0)]) > _NEGLIGIBLE
+    return (
+        rise > TUNING.most_rise or max(p[i], p[max(i - 1, 0)], p[max(i - 2, 0)]) > TUNING.top_mass
+    )
 
 
 @compiled
-def _still_suits(step: float, ideal: float, left: float) -> bool:
+def _is_reusable(step: float, ideal: float, left: float) -> bool:
     """Whether a step divides the time that is left, and is near the ideal."""
     if not 0 < step < 1.5 * left or abs(left / step - round(left / step)) >= _ROUNDING:
         return False
-    return _SHORTEST_KEPT * min(ideal, left) < step < _LONGEST_KEPT * ideal
+    return TUNING.shortest_kept * min(ideal, left) < step < TUNING.longest_kept * ideal
 
 
 @compiled
 def _freeze_rates(segment: Segment, elapsed: float) -> bool:
     """Write the rates at this time, and say whether they are valid."""
     time = segment.start + elapsed
-    clock = Clock(time, time, 0.0)
-    culprit = fill_rates(segment.kernel, clock, segment.states, segment.theta, segment.rates)
-    return culprit == MISSING
+    kernel, theta, changes, _, _, _ = segment.generator
+    generator = Generator(kernel, theta, changes, time, time, 0.0)
+    return fill_rates(generator, segment.states, segment.rates) == MISSING
 
 
 @compiled
@@ -172,7 +160,7 @@ def _relaxation_rate(segment: Segment, work: Floats) -> float:
     """2 Σ h (√p(x + a) − √p(x))², which is diffusion over variance for a normal belief."""
     size = len(segment.rates)
     p = work[MASS]
-    roots = work[SPARE]
+    roots = work[SCRATCH]
     terms = work[CHANGE]
     for i in range(size):
         roots[i] = math.sqrt(p[i])

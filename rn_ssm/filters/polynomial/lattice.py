@@ -10,13 +10,11 @@ import numpy as np
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.master_equation.rates import Clock, rates_on
+from rn_ssm.filters.polynomial.tuning import TUNING
 from rn_ssm.model.bound import BoundModel
 
 MAX_POINTS = 500_000
 _MAX_BAND = 50_000_000
-# A lattice grows by a factor, and by some of its longest jumps.
-_GROWTH = 1.2
-_SPARE_JUMPS = 8
 
 
 def direction_of(moves: Ints) -> Ints:
@@ -70,7 +68,9 @@ class Lattice1D(NamedTuple):
         return max(map(abs, self.jumps.tolist()), default=0)
 
     def grown(self, bound: BoundModel, time: float) -> Lattice1D:
-        size = math.ceil(_GROWTH * len(self.states)) + _SPARE_JUMPS * int(self.jumps.max())
+        size = math.ceil(TUNING.growth * len(self.states)) + TUNING.extra_jumps * int(
+            self.jumps.max()
+        )
         return self._resized(bound, size, time)
 
     def _resized(self, bound: BoundModel, size: int, time: float) -> Lattice1D:

@@ -11,29 +11,25 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.codegen.jit import aligned, compiled
-from rn_ssm.filters.polynomial.banded import ordered_sum
+from rn_ssm.filters.polynomial.implicit import ordered_sum
 from rn_ssm.filters.polynomial.matching_kernels import (
     BASIS,
     LANES,
     LOG_MASS,
     MASS,
     POINTS,
-    SPARE,
+    SCRATCH,
     TARGET,
     call_aim,
     call_recur,
     call_weigh,
     matching_kernels,
 )
-from rn_ssm.numerics.linear import solve_in_place
+from rn_ssm.filters.polynomial.tuning import TUNING
 
 MATCHED, TOO_NARROW, FAILED = range(3)
-_TOLERANCE = 1e-5
-_MAX_ITERATIONS = 150
 # A step that raises Σ p by more than this has gone too far.
 _ROUNDING = 1e-12
-# Stieltjes' β² is k·σ² for a normal, and falls to 0 when there are only k points.
-_LEAST_NORM = 0.5
 
 
 class Matcher(NamedTuple):
@@ -98,14 +94,14 @@ def _orthonormalise(matcher: Matcher) -> bool:
     sums = matcher.sums[0]
     target = work[TARGET]
     points = work[POINTS]
-    spare = work[SPARE]
+    scratch = work[SCRATCH]
     if work[BASIS, 0] == 0:
         for i in range(matcher.size):
             work[BASIS, i] = 1.0
             points[i] = i
     for i in range(matcher.size):
-        spare[i] = target[i] * points[i]
-    alpha = ordered_sum(spare, matcher.size)
+        scratch[i] = target[i] * points[i]
+    alpha = ordered_sum(scratch, matcher.size)
     beta = 0.0
     scale = 1.0
     for k in range(matcher.degree + 1):
@@ -120,7 +116,7 @@ def _orthonormalise(matcher: Matcher) -> bool:
             sums=sums,
         )
         norm = _lane_sum(sums, 0)
-        if k < matcher.degree and not norm > _LEAST_NORM:
+        if k < matcher.degree and not norm > TUNING.least_norm:
             return False
         alpha = _lane_sum(sums, 1) / norm
         beta = math.sqrt(norm)
@@ -139,7 +135,7 @@ def _newton(matcher: Matcher) -> bool:
     hessian = matcher.sums[2:]
     length = 0.0
     shift = 0.0
-    for iteration in range(1, _MAX_ITERATIONS):
+    for iteration in range(1, TUNING.max_iterations):
         call_weigh(matcher.weigh, work=work, vectors=vectors, length=length, shift=shift, sums=sums)
         total = _lane_sum(sums, 0)
         if not 0 < total < math.inf:
@@ -152,7 +148,7 @@ def _newton(matcher: Matcher) -> bool:
         for a in range(degree):
             direction[a] = -_lane_sum(sums, 1 + a) / total
             worst = max(worst, abs(direction[a]))
-        if worst < _TOLERANCE:
+        if worst < TUNING.tolerance:
             _normalise(work, total)
             return True
         entry = 1 + degree
@@ -161,7 +157,7 @@ def _newton(matcher: Matcher) -> bool:
                 hessian[a, b] = _lane_sum(sums, entry) / total - direction[a] * direction[b]
                 hessian[b, a] = hessian[a, b]
                 entry += 1
-        solve_in_place(hessian, direction, degree)
+        _solve_in_place(hessian, direction, degree)
         shift = math.log(total)
         if iteration == 1:
             _normalise(work, total)
@@ -192,3 +188,21 @@ def _normalise(work: Floats, total: float) -> None:
     for i in range(len(masses)):
         masses[i] *= scale
         log_pmf[i] -= shift
+
+
+@compiled
+def _solve_in_place(matrix: Floats, vector: Floats, size: int) -> None:
+    """Gaussian elimination for a covariance, with a floor on pivots that rounding has spoilt."""
+    for a in range(size):
+        matrix[a, a] *= 1 + 1e-13
+    for a in range(size):
+        matrix[a, a] = max(matrix[a, a], 1e-9)
+        for b in range(a + 1, size):
+            factor = matrix[b, a] / matrix[a, a]
+            vector[b] -= factor * vector[a]
+            for c in range(a + 1, size):
+                matrix[b, c] -= factor * matrix[a, c]
+    for a in range(size - 1, -1, -1):
+        for b in range(a + 1, size):
+            vector[a] -= matrix[a, b] * vector[b]
+        vector[a] /= matrix[a, a]

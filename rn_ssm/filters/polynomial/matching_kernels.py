@@ -8,14 +8,12 @@ from rn_ssm.codegen.builder import Code
 from rn_ssm.codegen.elementary import exponential, logarithm
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.signature import Kind, Signature, caller
+from rn_ssm.filters.polynomial.tuning import TUNING
 
 LANES = 8
 # The rows of the work array. Each is the lattice, padded to whole vectors. φ_k is row BASIS + k.
-MASS, LOG_MASS, TARGET, CHANGE, SPARE, POINTS, BASIS = range(7)
+MASS, LOG_MASS, TARGET, CHANGE, SCRATCH, POINTS, BASIS = range(7)
 _LEAST_LOG_MASS = -600.0
-# A step of Newton's method may raise a log-mass by this much, or up to this power of 1 + Σ φ².
-_LEAST_ALLOWANCE = 2
-_CEILING_POWER = -0.75
 
 _RECUR = Signature(
     work=Kind.REAL_ROWS,
@@ -112,8 +110,10 @@ def _aim_kernel(degree: int) -> Kernel:
         for k, phi in enumerate(basis):
             change = code.call("fmuladd", code.broadcast(direction[k]), phi, change)
         work[vectors * CHANGE + i] = change
-        ceiling = logarithm(basis[-1] * basis[-1] + basis[-2] * basis[-2] + 1) * _CEILING_POWER
-        allowance = (ceiling - work[vectors * LOG_MASS + i]).at_least(_LEAST_ALLOWANCE)
+        ceiling = (
+            logarithm(basis[-1] * basis[-1] + basis[-2] * basis[-2] + 1) * TUNING.ceiling_power
+        )
+        allowance = (ceiling - work[vectors * LOG_MASS + i]).at_least(TUNING.least_allowance)
         strain[0] = strain[0].at_least(change / allowance)
     out[0] = strain[0]
     return code.finish()

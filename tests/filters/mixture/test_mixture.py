@@ -336,3 +336,23 @@ def test_a_pulse_acts_whole_on_any_clock(clock):
 def test_an_impossible_count_is_reported(text, y):
     with pytest.warns(rn.FilterWarning, match="impossible"):
         rn.filter(rn.parse(text), table([1, 2], y=y), "mixture")
+
+
+def test_a_budget_of_work_ends_a_series_early_or_changes_nothing():
+    model = rn.catalog.model("telegraph")
+    data = rn.simulate(model, np.arange(1, 21), seed=1).data()
+    free = rn.filter(model, data, "mixture")
+    work = free.diagnostics["work"]
+    ample = rn.filter(model, data, rn.method("mixture", max_series_work=1.1 * work))
+    assert (ample.loglik, ample.diagnostics) == (free.loglik, free.diagnostics)
+    with pytest.raises(rn.FilterError, match=r"By time [0-5]\b.*max_series_work"):
+        rn.filter(model, data, rn.method("mixture", max_series_work=work / 4))
+    with pytest.raises(rn.InputError, match="max_series_work of 'mixture' must be"):
+        rn.filter(model, data, rn.method("mixture", max_series_work=0))
+
+
+@pytest.mark.parametrize("start", ["X = 30", "start stationary"])
+def test_a_budget_holds_within_one_stiff_interval(start):
+    model = rn.parse(f"0 -> X @ 1e7\nX -> 0 @ 1e5\n{start}\nobserve y ~ Normal(X, 3)")
+    with pytest.raises(rn.FilterError, match="max_series_work"):
+        rn.filter(model, table([1e3], y=100), rn.method("mixture", max_series_work=1e6))
