@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Ints
-from rn_ssm.data import advice, names, petab, reshape
+from rn_ssm.data import advice, names, petab, petab_problem, reshape
 from rn_ssm.data.cells import CellError, Column, frame_columns, is_missing, ranks, row_codes
 from rn_ssm.data.dates import parse_duration
 from rn_ssm.data.frames import (
@@ -46,7 +46,7 @@ def read_data(
     time_format: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx table, sorted by time, with NaN for empty cells.
+    """Read a CSV, TSV or xlsx table, or a PEtab problem's `.yaml`, sorted by time.
 
     Args:
         path: The file. A DataFrame is rearranged by the same rules.
@@ -64,8 +64,8 @@ def read_data(
 
     Returns:
         A DataFrame whose index is the time: floats, dates or durations. With `by`, a level for the
-        series comes before it. With replicates, a level 'replicate' comes after it. A censored
-        cell stays as text, such as '<5'. Its `attrs` keep the unit of the times, and whether they
+        series comes before it. With replicates, a level 'replicate' comes after it. An empty
+        cell is NaN, and a censored one stays as text, such as '<5'. Its `attrs` keep the unit of the times, and whether they
         were labels of weeks or months.
 
     Raises InputError, naming the line and the argument that helps, for whatever could be read in
@@ -107,6 +107,10 @@ def read_table(
     require_known_format(request.time_format)
     if request.replicates not in (True, False):
         raise InputError(f"replicates must be True or False, not {request.replicates!r}.")
+    if petab_problem.is_problem(path):
+        if any(request):
+            raise InputError(f"{path}: a PEtab problem says how to read it, and takes no options.")
+        return Table(petab_problem.measurements(path), str(path))
     found: list[Finding] = []
     given = Table(_with_index_as_columns(path)) if isinstance(path, pd.DataFrame) else None
     columns = read_columns(path, request, found) if given is None else frame_columns(*given[:2])

@@ -256,3 +256,23 @@ def test_with_no_method_the_answer_is_checked(command, write):
 def test_the_options_of_auto_act_or_are_refused(command, flags, status, message):
     code, _, err = command(f"filter sir boarding_school {flags}")
     assert (code, message in err) == (status, True)
+
+
+LABELS = ["+IPTG", "-IPTG", "=1+1", "@home", "'+x", "#N/A!"]
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "XLSX"])
+def test_our_own_tables_come_back_unchanged(command, write, ending):
+    lines = [f'k = {i + 1} for "{label}"' for i, label in enumerate(LABELS)]
+    write("\n".join(["0 -> X @ k", "k = 1", *lines, 'observe "=y" ~ Normal(X, 1)']), "m.rn")
+    assert command(f"simulate m.rn --times 1,2 --seed 1 --out a.{ending}")[0] == 0
+    data = rn.read_data(f"a.{ending}", by="series")
+    expected = rn.simulate(rn.load("m.rn"), [1, 2], seed=1).data(0)["=y"]
+    assert data["=y"].to_dict() == pytest.approx(expected.to_dict())
+
+
+def test_the_encoding_can_be_named(command, write):
+    write("0 -> X @ 5\nobserve y ~ Poisson(X)", "m.rn")
+    Path("d.csv").write_bytes("town,time,y\nŁódź,1,4\n".encode("iso8859_2"))
+    out = command("filter m.rn d.csv --by town --encoding iso8859_2 --method gpf --json")[1]
+    assert json.loads(out)["series"] == ["Łódź"]

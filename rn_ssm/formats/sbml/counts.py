@@ -13,12 +13,12 @@ from rn_ssm.formats.sbml.terms import Term, evaluate, names_of
 from rn_ssm.model.domains import COUNT, LARGEST_COUNT
 from rn_ssm.model.expressions import Values
 
-ADVICE = (
-    "Set molecules= to 'units' to convert by the declared units and sizes, or to the number of "
-    'molecules in one unit of substance: load(path, molecules="units"), or import "..." with '
-    "molecules = 600."
+ASK_FOR_MOLECULES = (
+    "Say how many molecules there are in one unit of substance: load(path, molecules=600), "
+    '--molecules 600, or import "..." with molecules = 600. If the amounts are counts, that is 1.'
 )
 _MOST_LISTED = 5
+_ERROR_OF_A_DIFFERENCE = 1e-12
 
 
 class Count(NamedTuple):
@@ -40,6 +40,11 @@ class Count(NamedTuple):
             return math.nan
         return evaluate(self.value, values)
 
+    def is_lost(self, values: Values) -> bool:
+        """Whether it is above 0, by more than the error of a difference, and yet rounds to 0."""
+        least = _ERROR_OF_A_DIFFERENCE if " - " in str(self.value) else 0
+        return least < self.at(values) <= 0.5
+
     def is_fractional(self, values: Values) -> bool:
         value = self.at(values)
         return value > 0 and not COUNT.holds(value)
@@ -60,23 +65,25 @@ def with_advice(error: InputError, counts: Iterable[Count], values: Values) -> I
         if not (message.startswith(f"{count.where}:") and f"count of {count.name!r}" in message):
             continue
         if count.at(values) > LARGEST_COUNT:
-            return InputError(f"{message} Set molecules= to a number that makes a smaller system.")
+            return InputError(f"{message} Choose a smaller system. {ASK_FOR_MOLECULES}")
         if count.is_fractional(values) and not count.is_rounded:
-            return InputError(f"{message} {ADVICE}")
+            return InputError(f"{message} {ASK_FOR_MOLECULES}")
     return error
 
 
 def lost_counts(counts: Iterable[Count], values: Values) -> list[str]:
-    """A warning if any count that is above 0 in the file is 0 here."""
-    lost = [count for count in counts if 0 < count.at(values) <= 0.5]
+    """A warning if any count that is above 0 in the file is 0 here.
+
+    That is an error if nothing says how many molecules the file's amounts are.
+    """
+    lost = [count for count in counts if count.is_lost(values)]
     if not lost:
         return []
     words = (f"{count.name} ({count.at(values):.3g} {count.occasion})" for count in lost)
-    advice = ADVICE
-    if lost[0].is_rounded:
-        factor = 1 / min(count.at(values) for count in lost)
-        advice = f"Raise molecules= at least {factor:.2g}-fold to keep them, or try 'units'."
-    return [
-        f"{lost[0].where}: these numbers of molecules were rounded to 0: "
-        f"{listing(words, _MOST_LISTED)}. {advice}"
-    ]
+    problem = (
+        f"{lost[0].where}: these numbers of molecules round to 0: {listing(words, _MOST_LISTED)}."
+    )
+    if not lost[0].is_rounded:
+        raise InputError(f"{problem} {ASK_FOR_MOLECULES}")
+    factor = 1 / min(count.at(values) for count in lost)
+    return [f"{problem} Raise molecules= at least {factor:.2g}-fold to keep them."]

@@ -1,19 +1,21 @@
-"""SBML events: what each one tests and sets, and what several do when they fire together.
+"""SBML events: what each one tests and sets, and those that the counts trigger as `when` lines.
 
-SBML executes simultaneous events one at a time, in any order. Between two of them, an event that is
-not persistent is cancelled if its trigger has turned false, and one that does not use the values
-from its trigger's time works them out anew. A line of a `.rn` file sets all its values at once, so
-events that affect each other are composed into one line.
+SBML executes simultaneous events one at a time, in any order, and tests all triggers after each.
+So do the lines of a `.rn` file, which are persistent, and work out their values as they execute.
+An event that is not persistent tests its trigger again, and one that uses the values from its
+trigger's time must keep them from the events that go before it.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.sbml.onsets import as_test
 from rn_ssm.formats.sbml.symbols import Symbols
-from rn_ssm.formats.sbml.terms import ONE, Term, apply, choice, names_of, product, substitute
+from rn_ssm.formats.sbml.terms import Term, choice, names_of, product
+
+_DIRECTIONS = {"<": -1, "<=": -1, ">": 1, ">=": 1}
 
 
 class Event(NamedTuple):
@@ -24,27 +26,27 @@ class Event(NamedTuple):
     and each new value back with the names of its rules, which an importing file may replace.
     """
 
-    label: str
+    name: str
     where: str
     trigger: Term
     values: dict[str, Term]
     units: dict[str, Term]
     as_written: dict[Term, Term]
-    fires_at_start: bool
-    is_persistent: bool
-    uses_trigger_values: bool
+    fires_at_start: bool = True
+    is_persistent: bool = True
+    uses_trigger_values: bool = True
 
+    @property
+    def reads_at_trigger(self) -> set[str]:
+        return names_of(*self.values.values()) if self.uses_trigger_values else set()
+
+    @property
     def reads_at_execution(self) -> set[str]:
-        """The names by which an event that is executed just before can affect this one."""
-        terms = list(self.units.values())
-        if not self.uses_trigger_values:
-            terms += self.values.values()
-        if not self.is_persistent:
-            terms.append(self.trigger)
-        return set().union(*map(names_of, terms))
+        values = () if self.uses_trigger_values else self.values.values()
+        return names_of(*self.units.values(), *values, *[self.trigger] * (not self.is_persistent))
 
-    def is_affected_by(self, other: "Event") -> bool:
-        return not self.reads_at_execution().isdisjoint(other.values)
+    def sets_any(self, names: set[str]) -> bool:
+        return not names.isdisjoint(self.values)
 
 
 class Effect(NamedTuple):
@@ -57,66 +59,95 @@ class Effect(NamedTuple):
     as_written: dict[Term, Term]
 
 
-def read_event(symbols: Symbols, element: Any) -> Event | None:
-    """The event, or None if it can do nothing."""
-    trigger = element.getTrigger()
-    assignments = [each for each in element.getListOfEventAssignments() if each.isSetMath()]
-    if trigger is None or not trigger.isSetMath() or not assignments:
-        return None
-    written = symbols.formula(trigger.getMath())
-    test = as_test(symbols.expand(written))
-    as_written = {test: as_test(written)}
-    values = {}
-    units = {}
-    for assignment in assignments:
-        key = assignment.getVariable()
-        name = symbols.name(key)
-        is_variable = key in symbols.species or key in symbols.constants
-        if not is_variable or key in symbols.rules:
+def read_events(symbols: Symbols) -> Iterator[Event]:
+    """The model's events, but for those that can do nothing."""
+    for element in symbols.model.getListOfEvents():
+        trigger, assignments = element.getTrigger(), element.getListOfEventAssignments()
+        changes = {each.getVariable(): each.getMath() for each in assignments if each.isSetMath()}
+        if trigger is None or not trigger.isSetMath() or not changes:
+            continue
+        where = f"{symbols.where(element)}: in the event {element.getId()!r}"
+        with symbols.inside(element, "event"):
+            test = symbols.formula(trigger.getMath())
+            event = event_of(symbols, test, changes, element.getId(), where)
+            if element.getLevel() > 2 and not trigger.isSetInitialValue():
+                at_start = symbols.value(event.trigger)
+                if at_start or math.isnan(at_start):
+                    raise InputError(
+                        "its trigger lacks initialValue, which decides whether it fires at the "
+                        "start."
+                    )
+        # Level 2 lacks these three attributes, and behaves as if they were true.
+        yield event._replace(
+            fires_at_start=trigger.isSetInitialValue() and not trigger.getInitialValue(),
+            is_persistent=trigger.getPersistent() or not trigger.isSetPersistent(),
+            uses_trigger_values=element.getUseValuesFromTriggerTime(),
+        )
+
+
+def event_of(
+    symbols: Symbols, trigger: Term, changes: Mapping[str, Any], name: str, where: str
+) -> Event:
+    """The event that gives these identifiers the values of their MathML."""
+    test = as_test(symbols.expand(trigger))
+    event = Event(name, where, test, {}, {}, {test: as_test(trigger)})
+    for key, node in changes.items():
+        if key in symbols.rules or not (key in symbols.species or key in symbols.constants):
             raise InputError(f"setting {key!r} cannot be honoured.")
         symbols.used.add(key)
-        written = symbols.formula(assignment.getMath())
-        values[name] = symbols.expand(written)
-        units[name] = symbols.expand(symbols.unit(key))
-        as_written[product(values[name], units[name])] = product(written, symbols.unit(key))
-    if element.getLevel() > 2 and not trigger.isSetInitialValue():
-        at_start = symbols.value(test)
-        if at_start or math.isnan(at_start):
-            raise InputError(
-                "its trigger lacks initialValue, which decides whether it fires at the start."
-            )
-    label = f"the event {element.getId()!r}"
-    return Event(
-        label=label,
-        where=f"{symbols.where(element)}: in {label}",
-        trigger=test,
-        values=values,
-        units=units,
-        as_written=as_written,
-        # Level 2 lacks these three attributes, and behaves as if they were true.
-        fires_at_start=trigger.isSetInitialValue() and not trigger.getInitialValue(),
-        is_persistent=trigger.getPersistent() or not trigger.isSetPersistent(),
-        uses_trigger_values=element.getUseValuesFromTriggerTime(),
-    )
+        written = symbols.formula(node), symbols.unit(key)
+        value, unit = map(symbols.expand, written)
+        event.values[symbols.name(key)], event.units[symbols.name(key)] = value, unit
+        event.as_written[product(value, unit)] = product(*written)
+    return event
 
 
-def executed_in_turn(firings: Iterable[tuple[Event, Term]]) -> dict[str, Term]:
-    """The new values after simultaneous events, in terms of the old ones.
+def count_effects(
+    symbols: Symbols, events: list[Event], steps: Sequence[Collection[str]]
+) -> tuple[list[Effect], list[str]]:
+    """The `when` lines, and the new parameters in which they keep values from a trigger's time.
 
     Args:
-        firings: Each event, in order of execution, with the test of whether it was triggered.
+        symbols: Those of the model.
+        events: In the order of the file. One goes ahead of those that could change what it does.
+        steps: For each reaction, the names that it changes, and then all those that events set.
     """
-    changes: dict[str, Term] = {}
-    for event, fires in firings:
-        still_holds = substitute(event.trigger, changes)
-        if not event.is_persistent and still_holds != event.trigger:
-            fires = still_holds if fires == ONE else apply("and", fires, still_holds)
+
+    def affects(first: Event, second: Event, names: set[str]) -> bool:
+        return first.sets_any(names) and _can_coincide(first.trigger, second.trigger, steps)
+
+    def can_go(event: Event) -> bool:
+        others = (other for other in waiting if other.trigger != event.trigger)
+        return not any(affects(event, other, other.reads_at_execution) for other in others)
+
+    waiting, done = list(events), []
+    keepers, effects = [], []
+    while waiting:
+        event = next(filter(can_go, waiting), waiting[0])
+        waiting.remove(event)
+        line = Effect(False, event.trigger, {}, event.where, event.as_written)
         values = event.values
-        if not event.uses_trigger_values:
-            values = {name: substitute(value, changes) for name, value in values.items()}
-        new = {}
+        if any(affects(other, event, event.reads_at_trigger) for other in done):
+            kept = {name: symbols.fresh_name(f"{event.name or 'event'}_{name}") for name in values}
+            keepers.append(line._replace(changes={kept[x]: values[x] for x in values}))
+            values = {name: Term(kept[name]) for name in values}
+        is_sure = event.is_persistent or not any(
+            affects(other, event, names_of(event.trigger)) for other in done
+        )
         for name, value in values.items():
-            count = product(value, substitute(event.units[name], changes))
-            new[name] = choice(count, fires, changes.get(name, Term(name)))
-        changes |= new
-    return changes
+            new = product(value, event.units[name])
+            line.changes[name] = new if is_sure else choice(new, event.trigger, Term(name))
+        effects.append(line)
+        done.append(event)
+    return keepers + effects, [name for each in keepers for name in each.changes]
+
+
+def _can_coincide(a: Term, b: Term, steps: Sequence[Collection[str]]) -> bool:
+    """Whether one step could turn both triggers true. In doubt, it could."""
+    if a.operator in _DIRECTIONS and b.operator in _DIRECTIONS and a.parts[0] == b.parts[0]:
+        # One quantity cannot rise past a constant as it falls past another.
+        limits = names_of(a.parts[1], b.parts[1])
+        if _DIRECTIONS[a.head] != _DIRECTIONS[b.head] and all(map(limits.isdisjoint, steps)):
+            return False
+    in_a, in_b = names_of(a), names_of(b)
+    return any(not in_a.isdisjoint(step) and not in_b.isdisjoint(step) for step in steps)

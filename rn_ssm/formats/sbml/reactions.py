@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import DefinitionLine, ReactionLine, located
+from rn_ssm.formats.sbml.counts import ASK_FOR_MOLECULES
 from rn_ssm.formats.sbml.reversible import directions, likely_directions
 from rn_ssm.formats.sbml.symbols import Symbols, local_parameters
 from rn_ssm.formats.sbml.terms import ZERO, Term, names_of, number, product
@@ -108,8 +109,8 @@ def _molecules_per_extent(symbols: Symbols, reaction: OneWay) -> float:
     largest = max(sizes, key=sizes.__getitem__)
     if not math.isclose(sizes[smallest], sizes[largest]):
         raise InputError(
-            f"{smallest!r} and {largest!r} have different units of substance, so "
-            "molecules='units' cannot convert its law. Give a number, as in molecules=600."
+            f"{smallest!r} and {largest!r} have different units of substance, so its law cannot "
+            f"be converted to molecules. {ASK_FOR_MOLECULES}"
         )
     return sizes[smallest]
 

@@ -16,7 +16,6 @@ from rn_ssm.formats.sbml.mathml import Meanings, translate
 from rn_ssm.formats.sbml.terms import (
     CLOCK,
     ONE,
-    ZERO,
     Term,
     apply,
     evaluate,
@@ -25,7 +24,7 @@ from rn_ssm.formats.sbml.terms import (
     product,
     substitute,
 )
-from rn_ssm.formats.sbml.units import conversion
+from rn_ssm.formats.sbml.units import conversion, needs_conversion
 from rn_ssm.formats.sbml.whole_values import snap_to_whole, with_whole_values
 from rn_ssm.model.domains import COUNT
 
@@ -40,14 +39,19 @@ class Symbols:
     Args:
         model: A libsbml model.
         source: The file's name, for messages.
-        molecules: Ω, or "units", or None to take amounts as counts and round nothing.
+        molecules: Ω, or "units", or None to convert only if the file declares other units than
+            molecules. Otherwise amounts are counts, and nothing is rounded.
+        start_time: When initial assignments are worked out.
     """
 
-    def __init__(self, model: Any, source: str, molecules: float | str | None) -> None:
+    def __init__(
+        self, model: Any, source: str, molecules: float | str | None, start_time: float = 0
+    ) -> None:
         self.model = model
         self.source = source
-        self.molecules = molecules
+        self.start_time = start_time
         self.species = self._index(model.getListOfSpecies())
+        self.molecules = molecules or self._default_molecules()
         self.constants = self._index([*model.getListOfCompartments(), *model.getListOfParameters()])
         self.reactions = self._index(model.getListOfReactions())
         self.rules = self._index(model.getListOfRules(), "getVariable")
@@ -77,6 +81,13 @@ class Symbols:
         self._expanded = _once_each(self._expand_name)
         self._value_of = _once_each(self._value_of_name)
 
+    def _default_molecules(self) -> str | None:
+        for species in self.species.values():
+            with self.inside(species, "species"):
+                if needs_conversion(self.model, species):
+                    return "units"
+        return None
+
     def _index(self, elements: Any, getter: str = "getId") -> dict[str, Any]:
         found: dict[str, Any] = {}
         for element in elements:
@@ -87,7 +98,8 @@ class Symbols:
         return found
 
     def where(self, element: Any) -> str:
-        return f"{self.source}, line {element.getLine()}"
+        """An element that was added to the file's own has no line."""
+        return f"{self.source}, line {element.getLine()}" if element.getLine() else self.source
 
     def inside(self, element: Any, kind: str) -> AbstractContextManager[None]:
         """Names the element in the message of any InputError."""
@@ -129,6 +141,9 @@ class Symbols:
             amount = species.getInitialConcentration() * self._stated_size(species)
         count = amount * self.molecules_per_unit(key)
         return bool(COUNT.holds(count)) and not 0 < count < 0.5
+
+    def is_count(self, name: str) -> bool:
+        return self.is_species(self.key(name))
 
     def first_count(self) -> str | None:
         """The name of some species that the state holds."""
@@ -207,7 +222,7 @@ class Symbols:
         return self.expand(self.rule(key)) if key in self.rules else Term(name)
 
     def _start(self, key: str) -> Term | None:
-        """Our name's value at the start, in terms of parameters, before any rounding."""
+        """Our name's value at the start, in terms of parameters and starts, before any rounding."""
         if key in self.initial:
             value = snap_to_whole(self.formula(self.initial[key].getMath()))
             return self._at_start(product(value, self.unit(key)))
@@ -223,16 +238,7 @@ class Symbols:
         return None
 
     def _at_start(self, term: Term) -> Term:
-        term = self.expand(term)
-        values = {CLOCK.head: ZERO}
-        for name in names_of(term):
-            key = self.key(name)
-            if key is not None and self.is_species(key):
-                start = self.start(key)
-                if start is None:
-                    raise InputError(f"{key!r} has no value at the start.")
-                values[name] = start
-        return substitute(term, values)
+        return substitute(self.expand(term), {CLOCK.head: number(self.start_time)})
 
     def value(self, term: Term) -> float:
         """The term at the start, with the file's own values. It is NaN if one is missing."""
@@ -242,7 +248,7 @@ class Symbols:
     def _value_of_name(self, name: str) -> float:
         key = self.key(name)
         if key is None:
-            return 0.0
+            return self.start_time
         if key in self.rules:
             return self.value(self.rule(key))
         if key in self.species or key in self.constants:

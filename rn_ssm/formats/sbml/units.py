@@ -1,4 +1,4 @@
-"""How many molecules there are in each species' unit of substance."""
+"""The file's units: the molecules in each species' unit of substance, and the unit of time."""
 
 import math
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import libsbml
 
 from rn_ssm.errors import InputError
+from rn_ssm.formats.sbml.counts import ASK_FOR_MOLECULES
 from rn_ssm.formats.sbml.mathml import SBML_AVOGADRO
+from rn_ssm.model.dates import TIME_UNITS
 
 AVOGADRO = 6.02214076e23
 _MOLECULES_IN = {"mole": AVOGADRO, "avogadro": SBML_AVOGADRO, "item": 1.0}
@@ -27,25 +29,42 @@ def declared_unit(model: Any, species: Any) -> str | None:
 
 def molecules_in(model: Any, unit: str) -> float | None:
     """The number of molecules in one of this unit, or None if it is no amount, as a gram is not."""
+    molecules = _measure(model, unit, _MOLECULES_IN)
+    return 1.0 if molecules and math.isclose(molecules, 1, rel_tol=_SAME_UNIT) else molecules
+
+
+def seconds_in_time(model: Any) -> float | None:
+    """The length of the unit of time, if the file itself gives one."""
+    unit = model.getTimeUnits() if model.getLevel() > 2 else "time"
+    return _measure(model, unit, {"second": 1.0})
+
+
+def time_unit(model: Any) -> str | None:
+    """That unit as `time in` names it, if it has a name."""
+    seconds = seconds_in_time(model) or 0
+    named = (x for x, y in TIME_UNITS.items() if math.isclose(y.total_seconds(), seconds))
+    return next(named, None)
+
+
+def _measure(model: Any, unit: str, bases: dict[str, float]) -> float | None:
+    """A unit's size, by those of its base units, or None if it measures something else."""
     definition = model.getUnitDefinition(unit)
     if definition is None:
-        return _MOLECULES_IN.get(unit)
-    molecules = 1.0
+        return bases.get(unit)
+    size = 1.0
     dimension = 0.0
     for factor in definition.getListOfUnits():
         kind = libsbml.UnitKind_toString(factor.getKind())
         exponent = factor.getExponentAsDouble() if factor.isSetExponent() else 1.0
-        if kind in _MOLECULES_IN:
+        if kind in bases:
             dimension += exponent
         elif kind != "dimensionless":
             return None
         try:
-            molecules *= math.pow(_size_of(factor) * _MOLECULES_IN.get(kind, 1.0), exponent)
+            size *= math.pow(_size_of(factor) * bases.get(kind, 1.0), exponent)
         except (OverflowError, ValueError):
             return None
-    if dimension != 1 or not 0 < molecules < math.inf:
-        return None
-    return 1.0 if math.isclose(molecules, 1, rel_tol=_SAME_UNIT) else molecules
+    return size if dimension == 1 and 0 < size < math.inf else None
 
 
 def _size_of(factor: Any) -> float:
@@ -68,9 +87,7 @@ def conversion(model: Any, species: Any) -> float:
         if molecules is not None:
             return molecules
         problem = f"its unit {unit!r} is no number of moles or items"
-    raise InputError(
-        f"{problem}, so molecules='units' cannot convert it. Give a number, as in molecules=600."
-    )
+    raise InputError(f"{problem}, so it cannot be converted to molecules. {ASK_FOR_MOLECULES}")
 
 
 def _has_its_compartments_units(model: Any, species: Any) -> bool:
@@ -81,14 +98,19 @@ def _has_its_compartments_units(model: Any, species: Any) -> bool:
     return bool(species.getSpatialSizeUnits() == (compartment.getUnits() or default))
 
 
-def unconverted_unit(model: Any) -> str | None:
-    """Words for a declared unit of substance that is not one molecule, if there is any."""
-    for unit in dict.fromkeys(declared_unit(model, each) for each in model.getListOfSpecies()):
-        if unit is None:
-            continue
-        molecules = molecules_in(model, unit)
-        if molecules == AVOGADRO:
-            return "moles"
-        if molecules is not None and molecules != 1:
-            return f"units of {molecules / AVOGADRO:.3g} moles"
-    return None
+def needs_conversion(model: Any, species: Any) -> bool:
+    """Whether its declared unit is more than a molecule, for a user who gives no `molecules`."""
+    unit = declared_unit(model, species)
+    definition = model.getUnitDefinition(unit or "")
+    is_plain = unit == "dimensionless" or (definition and definition.isVariantOfDimensionless())
+    if unit and not is_plain:
+        return molecules_in(model, unit) != 1
+    is_assigned = model.getInitialAssignmentBySymbol(species.getId()) is not None
+    is_concentration = species.isSetInitialConcentration() or (
+        is_assigned and not (species.getHasOnlySubstanceUnits() or species.isSetInitialAmount())
+    )
+    if is_concentration and not (species.getBoundaryCondition() or species.getConstant()):
+        raise InputError(
+            f"it starts at a concentration, in no declared unit of substance. {ASK_FOR_MOLECULES}"
+        )
+    return False

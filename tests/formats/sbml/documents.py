@@ -14,10 +14,14 @@ SAMPLES = Path(__file__).parent / "samples"
 class Document:
     """X decays in a compartment of size 2, from a concentration of 10."""
 
-    def __init__(self, folder, level=(3, 1), law="cell * k * X", size=2):
+    def __init__(self, folder, level=(3, 1), law="cell * k * X", size=2, unit="item"):
         self.document = libsbml.SBMLDocument(*level)
         self.path = folder / "model.xml"
         self.model = self.document.createModel()
+        if unit and level[0] > 2:
+            self.model.setSubstanceUnits(unit)
+        elif unit:
+            self.unit("substance", unit)
         self.add("Compartment", Id="cell", Constant=True, **({"Size": size} if size else {}))
         self.X = self.species("X", InitialConcentration=10) if size else self.species("X", 20)
         self.add("Parameter", Id="k", Value=0.5, Constant=False)
@@ -47,10 +51,10 @@ class Document:
         for name, value in values.items():
             self.add("Parameter", Id=name, Value=value, Constant=False)
 
-    def unit(self, name, kind, scale=0):
+    def unit(self, name, kind, scale=0, multiplier=1):
         definition = self.add("UnitDefinition", Id=name)
         kind = libsbml.UnitKind_forName(kind)
-        self.add("Unit", definition, Kind=kind, Scale=scale, Exponent=1, Multiplier=1)
+        self.add("Unit", definition, Kind=kind, Scale=scale, Exponent=1, Multiplier=multiplier)
 
     def event(self, trigger, initial=False, persistent=True, early=True, **changes):
         name = f"dose{self.model.getNumEvents() or ''}"

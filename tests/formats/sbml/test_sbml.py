@@ -44,6 +44,30 @@ def test_functions_initial_assignments_and_rules(tmp_path):
     assert mean_at(model.with_params(k=1), 1)["X"] == pytest.approx(120 / np.e**2, rel=1e-5)
 
 
+@pytest.mark.parametrize("molecules", [None, 10])
+def test_initial_assignments_follow_the_starts_that_they_use(tmp_path, write, molecules):
+    document = Document(tmp_path)
+    document.parameters(N=100)
+    document.species("S", InitialConcentration=1)
+    document.add("InitialAssignment", Symbol="S", Math="N - X")
+    model, scale = document.load(molecules), molecules or 1
+    assert model.initial(1).tolist() == [[20 * scale, 180 * scale]]
+    assert model.with_params(X=7).initial(1).tolist() == [[7, 200 * scale - 7]]
+    text = f'import "model.xml" with molecules = {scale}\nX ~ Poisson(30)'
+    starts = rn.load(write(text, "m.rn")).initial(50, seed=1)
+    assert starts[:, 0].std() > 0
+    assert set(starts.sum(axis=1)) == {200 * scale}
+
+
+def test_a_parameter_follows_the_starts_that_it_uses(tmp_path):
+    document = Document(tmp_path, law="cell * X / total")
+    document.parameters(total=0)
+    document.add("InitialAssignment", Symbol="total", Math="X + 1")
+    model = document.load()
+    assert model.params["total"] == 11
+    assert model.with_params(X=6).propensities([[8]]).item() == pytest.approx(2)
+
+
 @pytest.mark.parametrize("fixed", [{}, {"Constant": True}])
 def test_boundary_species_are_not_used_up(tmp_path, fixed):
     document = Document(tmp_path)

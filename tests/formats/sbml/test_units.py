@@ -1,6 +1,7 @@
 """`molecules=`, and the messages that lead to it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
@@ -20,14 +21,48 @@ def test_declared_units_are_converted():
     assert_follows(counts[:, 1], stats.binom.pmf(range(61), 60, np.exp(-0.5)))
 
 
-def test_moles_read_as_molecules_are_warned_of():
-    with pytest.warns(rn.FilterWarning) as caught:
-        rn.load(IN_MOLES)
-    units, lost = (str(each.message) for each in caught)
-    assert "declared in moles" in units
-    assert "molecules=" in units
-    assert "rounded to 0: X (1e-22 at the start)" in lost
-    assert caught[0].filename == __file__
+def test_declared_units_need_no_argument():
+    assert rn.load(IN_MOLES) == rn.load(IN_MOLES, molecules="units")
+
+
+@pytest.mark.parametrize("level", [(2, 4), (3, 2)])
+@pytest.mark.parametrize("start", ["concentration", "assignment", "tiny amount"])
+def test_a_start_in_no_unit_asks_for_molecules(tmp_path, level, start):
+    document = Document(tmp_path, level, unit=None)
+    if start == "assignment":
+        document.X.unsetInitialConcentration()
+        document.add("InitialAssignment", Symbol="X", Math="10")
+    if start == "tiny amount":
+        document.X.setInitialAmount(2e-22)
+    with pytest.raises(rn.InputError, match="model.xml, line .*X.*molecules=600"):
+        document.load()
+    assert document.load(1e23 if start == "tiny amount" else 1).initial(1).tolist() == [[20]]
+
+
+def test_amounts_in_no_unit_are_counts(tmp_path):
+    assert Document(tmp_path, size=None, unit=None).load().initial(1).tolist() == [[20]]
+
+
+@pytest.mark.parametrize(
+    ("level", "seconds", "unit"),
+    [((3, 2), 1, "seconds"), ((3, 1), 3600, "hours"), ((2, 4), 60, "minutes")],
+)
+def test_the_unit_of_time_is_the_models(tmp_path, level, seconds, unit):
+    document = Document(tmp_path, level)
+    document.unit("time", "second", multiplier=seconds)
+    document.model.setTimeUnits("time" if seconds > 1 else "second")
+    model = document.load().with_observations([[1]], 1)
+    assert f"time in {unit}" in str(model)
+    data = pd.DataFrame({"Time [min]": [2 * seconds / 60], "y": [np.nan]})
+    assert rn.filter(model, data, "lna").mean.item() == pytest.approx(20 / np.e, rel=1e-5)
+
+
+def test_a_unit_of_time_that_has_no_name(tmp_path):
+    document = Document(tmp_path)
+    document.unit("tick", "second", multiplier=7)
+    document.model.setTimeUnits("tick")
+    with pytest.warns(rn.FilterWarning, match="unit of time, 7 s"):
+        assert "time in" not in str(document.load())
 
 
 @pytest.mark.parametrize(("molecules", "start"), [("units", 60), ("3e23", 30)])
@@ -104,7 +139,7 @@ def test_a_parameter_of_a_start_can_be_fitted(tmp_path):
     ],
 )
 def test_units_of_substance(tmp_path, level, unit, kind, scale, amount, count):
-    document = Document(tmp_path, level, law="k * X", size=None)
+    document = Document(tmp_path, level, law="k * X", size=None, unit=None)
     document.X.setInitialAmount(amount)
     if unit:
         document.unit(unit, kind, scale)
@@ -116,7 +151,7 @@ def test_units_of_substance(tmp_path, level, unit, kind, scale, amount, count):
 
 @pytest.mark.parametrize(("unit", "message"), [("", "no unit"), ("gram", "'gram'")])
 def test_units_that_cannot_be_converted(tmp_path, unit, message):
-    document = Document(tmp_path)
+    document = Document(tmp_path, unit=None)
     document.X.setSubstanceUnits(unit)
     with pytest.raises(rn.InputError, match=f"species 'X'.*{message}.*molecules=600"):
         document.load(molecules="units")
@@ -152,8 +187,8 @@ def test_a_start_that_is_rounded_past_its_laws_limit(tmp_path):
 
 
 def test_too_many_molecules(tmp_path):
-    with pytest.raises(rn.InputError, match="'X'.*1e15.*molecules=.*smaller"):
-        Document(tmp_path, (2, 4)).load(molecules="units")
+    with pytest.raises(rn.InputError, match="'X'.*1e15.*smaller.*molecules="):
+        Document(tmp_path, (2, 4), unit="mole").load()
 
 
 def test_a_count_that_is_rounded_to_nothing(tmp_path, write):
