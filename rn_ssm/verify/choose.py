@@ -16,9 +16,10 @@ from rn_ssm.filters.base import Filter
 from rn_ssm.filters.driver import Run
 from rn_ssm.filters.methods import Method
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.findings import Finding, as_findings
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Seed
-from rn_ssm.verify.plans import Gaussian, Plan
+from rn_ssm.verify.plans import Exact, Gaussian, Plan
 from rn_ssm.verify.promise import LEAST_SD, Promise
 from rn_ssm.verify.replicates import within_events
 from rn_ssm.verify.search import Answer, Task, Unable, built, verified
@@ -137,7 +138,7 @@ class Verifier:
         answer = verified(task, sorted(self.plans.values(), key=lambda plan: plan.work))
         self.plans[answer.plan.family] = answer.plan
         is_clear = answer.excess <= _ROOM and not answer.doubts
-        if is_clear and isinstance(answer.plan, Gaussian) and not task.bands:
+        if is_clear and isinstance(answer.plan, Gaussian) and not (task.bands or task.each):
             self._last_passed = answer
             self._passed.append(_hardness(task.pilot(answer.plan.method, math.inf)))
         return answer
@@ -177,6 +178,7 @@ class Choice(NamedTuple):
         work: That of a verified run over all the series, in events of Gillespie's algorithm.
         evidence: Why it counts, in one line.
         plan: How it was verified.
+        findings: Doubts about the data, each with its series.
     """
 
     method: Method
@@ -186,6 +188,7 @@ class Choice(NamedTuple):
     work: float
     evidence: str
     plan: Plan
+    findings: list[Finding]
 
     @property
     def loglik(self) -> float:
@@ -202,6 +205,7 @@ def choose(
     means: bool = True,
     admits: Callable[[Plan], bool] = lambda plan: True,
     first: Choice | None = None,
+    each: bool = False,
 ) -> Choice:
     """One method for all the series.
 
@@ -214,13 +218,13 @@ def choose(
         means: Whether to verify the means and sds, as well as the log-likelihood.
         admits: Whether a plan may be tried, as in `lambda plan: plan.is_exact`.
         first: A choice at nearby values, to try before any other.
+        each: Whether to check every series, as the sum of the corrections needs.
 
     Raises:
         FilterError: If none is verified within the budget.
     """
-    verifier = Verifier(
-        auto, panel.series.values(), seed, means=means, deterministic=deterministic, admits=admits
-    )
+    wishes = {"means": means, "deterministic": deterministic, "admits": admits, "each": each}
+    verifier = Verifier(auto, panel.series.values(), seed, **wishes)
     if first:
         verifier.plans[first.plan.family] = first.plan
     jobs = [Job(model.for_series(label), Schedule.of(x)) for label, x in panel.series.items()]
@@ -228,14 +232,22 @@ def choose(
         jobs = [job._replace(schedule=job.schedule._replace(wanted=())) for job in jobs]
     found = dict(zip(panel.series, verifier.common(jobs), strict=True))
     answer = hardest(found.values())
+    # Equal series share an answer, and series of one row share the exact filter's prediction.
+    runs = {
+        (id(job.model), *job.schedule.times)
+        if isinstance(answer.plan, Exact) and len(job.schedule.times) == 1
+        else id(x)
+        for job, x in zip(jobs, found.values(), strict=True)
+    }
     return Choice(
         method=answer.plan.method,
-        logliks={label: each.loglik for label, each in found.items()},
+        logliks={label: x.loglik for label, x in found.items()},
         corrections={label: x.plan.correction(x.run.belief) for label, x in found.items()},
-        loglik_se=math.hypot(*(each.loglik_se for each in found.values())),
-        work=answer.plan.work * len(found),
+        loglik_se=math.hypot(*(x.loglik_se for x in found.values())),
+        work=answer.plan.work * len(runs),
         evidence=answer.evidence,
         plan=answer.plan,
+        findings=[f for label, x in found.items() for f in as_findings(x.findings, label)],
     )
 
 

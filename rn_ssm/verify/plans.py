@@ -145,7 +145,7 @@ class Gaussian(Plan):
 class Mixture(Plan):
     cells: int | None = None
     family = "mixture"
-    handicap = SECOND
+    handicap = 0.15 * SECOND
 
     @property
     def method(self) -> Method:
@@ -240,8 +240,10 @@ def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Pl
     max_events = SETTINGS.events_slack * (survey.events + 10_000)
     yield Exact(survey.exact)
     yield Gaussian(stops * (COSTS.cumulant_stop + COSTS.cumulant_term * size**4))
-    relaxations = survey.hazard * (times[-1] - times[0])
-    yield Mixture(stops * COSTS.mixture_stop + relaxations * COSTS.mixture_relaxation)
+    # Both of a mixture's resolutions take a step's law for a normal one, so neither sees that error.
+    if bound.step is None and not bound.network.noises:
+        relaxations = survey.hazard * (times[-1] - times[0])
+        yield Mixture(stops * COSTS.mixture_stop + relaxations * COSTS.mixture_relaxation)
 
     def work(particles: int, each: float) -> float:
         return REPLICATES * (particles * each + stops * COSTS.particle_stop)

@@ -1,5 +1,6 @@
 """Independent particle filters run as one, whose scatter measures their error."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +25,9 @@ _LOGLIK_ERRORS = 2.5
 # With more variance than this in one row's log-likelihood, a particle or two carry each replicate.
 # The row may then lie where no path goes, and the scatter says nothing of the bias.
 _COLLAPSED = 1.5
+# The scatter cannot see a smoother's lag. That which suits one replicate leaves a bias as large as
+# its noise, and the bias falls geometrically with the lag.
+_LONGER_LAG = 3
 
 
 class Scatter(NamedTuple):
@@ -138,8 +142,10 @@ class Replicates(BuiltInFilter[Clouds]):
         self, history: Sequence[Clouds], schedule: Schedule
     ) -> tuple[Clouds, Iterator[Clouds]]:
         """The scatter is then that of the smoothed beliefs."""
-        histories = zip(*(each.each for each in history), strict=True)
-        lasts, backwards = zip(*(self._inner.smoothed(x, schedule) for x in histories), strict=True)
+        histories = list(zip(*(each.each for each in history), strict=True))
+        smoother = copy.copy(self._inner)
+        smoother.lag = _LONGER_LAG * smoother.smoothed(histories[0], schedule)[0].lag
+        lasts, backwards = zip(*(smoother.smoothed(x, schedule) for x in histories), strict=True)
         stops = list(zip(*backwards, strict=True))
         scatter = history[-1].scatter._replace(tally=Tally())
         for clouds in reversed(stops):

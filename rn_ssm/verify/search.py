@@ -57,6 +57,7 @@ class Task(NamedTuple):
         means: Whether the means and sds are to be verified, or only the log-likelihood.
         deterministic: Whether an answer without noise is worth much more work.
         admits: Whether a plan may be tried.
+        each: Whether to check a series even if it is like others that have passed.
     """
 
     model: Model
@@ -72,6 +73,7 @@ class Task(NamedTuple):
     means: bool = True
     deterministic: bool = False
     admits: Callable[[Plan], bool] = lambda plan: True
+    each: bool = False
 
     def allowed(self, far_loglik: float = 0.0) -> Errors:
         errors = self.promise.errors(self.rows, self.all_rows, far_loglik)
@@ -227,8 +229,8 @@ class _Search:
             "No method could be verified on these data within the budget.\n"
             + "".join(f"- {outcome}\n" for outcome in self.outcomes.values())
             + "Check the data and the parameters. Or allow more, as in rn_ssm.method('auto', "
-            f"budget={4 * promise.budget:g}, tolerance={2 * promise.tolerance:g}), or name a "
-            "method, such as 'gpf', whose answer is then not checked."
+            f"budget={4 * promise.budget:g}, tolerance={2 * promise.tolerance:g}) or a command's "
+            "--budget and --tolerance. Or name a method, such as 'gpf', which is not checked."
         )
 
     def attempt(self, plan: Plan) -> tuple[Answer | None, Plan | None]:
