@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.data.panel import Data
 from rn_ssm.errors import InputError, suggest, whole_number
+from rn_ssm.estimation.choices import evidence_lines
 from rn_ssm.estimation.series_notes import reported, warn_of
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.findings import as_findings
@@ -22,6 +22,7 @@ from rn_ssm.inference.optimise.noisy import NoisyMaximum
 from rn_ssm.inference.optimise.population import fit_population
 from rn_ssm.inference.optimise.search import Search
 from rn_ssm.inference.optimise.smooth import SmoothMaximum
+from rn_ssm.inference.optimise.verified import verified_maximum
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model, bind, limited, network_of, with_fractional_starts
@@ -43,22 +44,24 @@ class Fit:
     Attributes:
         params: Each free name's estimate. For a name that is `per series`, it is a dict by label.
         se: The standard errors, in the same form. One is infinite if its name cannot be identified.
-            Small ones are NaN if the filter diverges. All are NaN under a random method,
-            where `interval` takes their place.
+            Small ones are NaN if the filter diverges. All are NaN under a named random
+            method, where `interval` takes their place.
         model: The model with the estimates as its values.
         loglik: The maximum.
         loglik_se: Its Monte Carlo error, which is 0 for a deterministic method.
         peaks: A row for each separate peak within 1.92 of the maximum, highest first, with its
             log-likelihood and its values.
         traces: Under a random method, the log-likelihood and the values over (search, pass).
-        method: The method's full name.
+        method: The full name of the method that was named, or that `auto` chose.
+        choices: Under `auto`, that `method` and the `evidence` for it.
         warnings: The text of any FilterWarning.
     """
 
     def __init__(self, model: Model, maximum: Maximum, hyperparameters: list[str]) -> None:
         self._maximum = maximum
         self._space = space = maximum.density.space
-        self.method = str(maximum.density.method)
+        self.choices = dict(maximum.choices)
+        self.method = self.choices.get("method", str(maximum.density.method))
         self.loglik = maximum.loglik
         self.loglik_se = maximum.loglik_se
         self.traces = maximum.traces
@@ -180,23 +183,24 @@ class Fit:
         return self._table if self.traces is None else self._table[["estimate"]]
 
     def _repr_html_(self) -> str:
-        return html_table(self._shown(), self._headline(), *self.warnings)
+        return html_table(self._shown(), *self._headlines(), *self.warnings)
 
     def __repr__(self) -> str:
         tables = [self._shown(), self.peaks] if len(self.peaks) > 1 else [self._shown()]
         texts = [each.to_string(float_format="{:.5g}".format) for each in tables]
-        return "\n".join([self._headline(), *texts])
+        return "\n".join([*self._headlines(), *texts])
 
-    def _headline(self) -> str:
-        if self.traces is None or math.isnan(self.loglik_se):
-            return f"{self.method}: maximum log-likelihood {self.loglik:.4f}"
-        return f"{self.method}: maximum log-likelihood {self.loglik:.2f} ± {self.loglik_se:.2f}"
+    def _headlines(self) -> list[str]:
+        height = f"{self.loglik:.4f}"
+        if self.loglik_se > 0:
+            height = f"{self.loglik:.2f} ± {self.loglik_se:.2f}"
+        return [f"{self.method}: maximum log-likelihood {height}", *evidence_lines([self.choices])]
 
 
 def fit(
     model: Model,
     data: Data,
-    method: MethodLike = "gpf",
+    method: MethodLike = "auto",
     free: Sequence[str] | None = None,
     *,
     starts: int = 5,
@@ -206,14 +210,16 @@ def fit(
 ) -> Fit:
     """Maximise the likelihood.
 
-    A deterministic method is maximised by BFGS, 'bootstrap:N' by iterated filtering, and any other
-    random one by an evolution strategy. Priors only bound the search and scatter its starts. A
-    hierarchical prior's own parameters are estimated afterwards, from the series' estimates.
+    Priors only bound the search and scatter its starts. A hierarchical prior's own parameters are
+    estimated afterwards, from the series' estimates.
 
     Args:
         model: Its values are where the first search starts.
         data: As for `filter`. Series share the values that are not `per series`.
-        method: As for `filter`.
+        method: 'auto' verifies that the estimates are within 0.2 standard errors of the exact
+            likelihood's, and the intervals' widths within 15%. A named method is not checked. If
+            deterministic it is maximised by BFGS, 'bootstrap:N' by iterated filtering, and any
+            other by an evolution strategy.
         free: The names of parameters, or of species for their starting counts. By default they
             are the parameters that have priors.
         starts: How many searches to make.
@@ -226,7 +232,8 @@ def fit(
 
     Raises:
         InputError: For a bad model, data or argument.
-        FilterError: If no start has a likelihood. A doubtful result comes with a FilterWarning.
+        FilterError: If no start has a likelihood, or 'auto' cannot verify one within its
+            budget. A doubtful result comes with a FilterWarning.
     """
     count = whole_number(starts, "starts")
     pool = Workers(workers)
@@ -236,7 +243,9 @@ def fit(
     filtered = [name for name in names if name not in hyper]
     density = LogDensity.of(limited(model, max_events), data, method, filtered)
     maximum: Maximum
-    if density.method.is_random:
+    if density.method.is_auto:
+        maximum = verified_maximum(density, count, generator(density.method.seed(seed)), pool)
+    elif density.is_random:
         maximum = NoisyMaximum(density, count, seed_number(seed), pool)
     else:
         with density.progress(f"fitting by {density.method}"):

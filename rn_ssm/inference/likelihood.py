@@ -9,20 +9,33 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Floats
 from rn_ssm.data.panel import Data
-from rn_ssm.errors import FilterError, InputError, listing
+from rn_ssm.errors import FilterError, ImpossibleData, InputError, listing
+from rn_ssm.estimation.choices import evidence_lines
+from rn_ssm.estimation.series_notes import reported, warn_of
 from rn_ssm.filters.methods import MethodLike
-from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.findings import Kind
+from rn_ssm.inference.log_density import Evaluation, LogDensity
 from rn_ssm.inference.optimise.differences import gradient
+from rn_ssm.inference.optimise.emulator import Emulator
 from rn_ssm.inference.optimise.maximum import on_bound
 from rn_ssm.inference.optimise.objective import difference_steps, of_values
+from rn_ssm.inference.optimise.verified import verified_maximum
 from rn_ssm.inference.parameters import free_names
+from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
-from rn_ssm.numerics.seeds import Seed
+from rn_ssm.numerics.seeds import Seed, generator
 
 # A value may lie outside its prior's range, where it has no coordinate to take a step in.
 _RELATIVE_STEP = 1e-4
 _LEAST_SHARE_OF_RANGE = 1e-7
 _NO_CHANGE = 0.01
+_STARTS = 5  # as in `fit`
+# It names no values, so that Python shows it once.
+_UNVERIFIED = (
+    "These values lie outside the region around the maximum where this likelihood was verified. "
+    "That does no harm on the way to the maximum. Check a final answer with is_verified, and use "
+    "rn_ssm.filter for a verified likelihood anywhere."
+)
 
 
 class Likelihood:
@@ -34,7 +47,9 @@ class Likelihood:
     Args:
         model: It gives the values that are not free.
         data: As for `filter`.
-        method: As for `filter`.
+        method: 'auto' first finds the maximum as `fit` does, and keeps the deterministic function
+            that it has verified there. A call outside that region gives a FilterWarning. A named
+            method is not checked.
         free: The names of parameters, or of species for their starting counts. By default they
             are the parameters that have priors, less those that only priors use.
         max_events: The most events on one simulated path between two rows.
@@ -44,13 +59,15 @@ class Likelihood:
             own, as in "k[London]".
         initial: The model's own values of these, to start a search from.
         failure: The error behind the last call if that gave −∞, and else None.
+        method: The full name of the method that was named, or that `auto` chose.
+        choices: Under `auto`, that `method` and the `evidence` for it.
     """
 
     def __init__(
         self,
         model: Model,
         data: Data,
-        method: MethodLike = "gpf",
+        method: MethodLike = "auto",
         free: Sequence[str] | None = None,
         *,
         max_events: int = MAX_EVENTS,
@@ -63,6 +80,16 @@ class Likelihood:
         self.names: list[str] = list(space.names)
         self.initial: Floats = space.values(space.initial)
         self.failure: InputError | FilterError | None = None
+        self.method = str(self._density.method)
+        self.choices: dict[str, str] = {}
+        self._floor = math.inf
+        if self._density.method.is_auto:
+            found = verified_maximum(self._density, _STARTS, generator(0), Workers(1))
+            self._density, self._floor = found.density, found.floor
+            self.choices = dict(found.choices)
+            self.method = self.choices["method"]
+            reported(found.density.panel, found.findings, self.method)
+            return
         first = space.model_at(self.initial, 0)
         try:
             bind(first)
@@ -77,9 +104,17 @@ class Likelihood:
             values: One for each of `names`, in that order or by name.
             seed: For a random method, whose value is an estimate.
         """
-        found = self._density(self._vector(values), seed)
+        vector = self._vector(values)
+        found = self._density(vector, seed)
         self.failure = found.failure
+        if self.choices and not self._is_verified(vector, found):
+            warn_of([_UNVERIFIED], self.method)
         return found.total
+
+    def is_verified(self, values: ArrayLike | Mapping[str, float]) -> bool:
+        """Whether `auto` vouches for the log-likelihood there. It is False for a named method."""
+        vector = self._vector(values)
+        return bool(self.choices) and self._is_verified(vector, self._density(vector))
 
     def grad(self, values: ArrayLike | Mapping[str, float]) -> Floats:
         """The gradient by central differences, over `names`. It is NaN where the value is −∞.
@@ -88,7 +123,7 @@ class Likelihood:
         They take two likelihoods for each free name, however many series have their own value.
         """
         density = self._density
-        if density.method.is_random:
+        if density.is_random:
             raise InputError(
                 f"The likelihood of {density.method} is random, so it has no gradient."
             )
@@ -110,7 +145,21 @@ class Likelihood:
         return gradient(of_values(density, steps), vector, np.ones(len(vector), dtype=bool))
 
     def __repr__(self) -> str:
-        return f"<Likelihood by {self._density.method} of {listing(self.names)}>"
+        headline = f"<Likelihood by {self.method} of {listing(self.names)}>"
+        return "\n".join([headline, *evidence_lines([self.choices])])
+
+    def _is_verified(self, values: Floats, found: Evaluation) -> bool:
+        density = self._density
+        if found.total > self._floor or isinstance(found.failure, InputError | ImpossibleData):
+            return True
+        if found.failure:
+            return False
+        if isinstance(density, Emulator):
+            return density.is_sure_at(values)
+        # The exact filter measures its own error wherever it runs.
+        return density.method.is_unbiased and not any(
+            each.kind is Kind.TRUNCATION for each in density.findings(values)
+        )
 
     def _vector(self, values: Any) -> Floats:
         try:

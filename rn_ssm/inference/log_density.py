@@ -47,6 +47,11 @@ class LogDensity:
     This is all that an optimiser or a sampler sees. The prior belongs to `space`. It is picklable,
     and threads may share it. A method that refuses a feature of the model is refused here, since
     no value can mend that.
+
+    Attributes:
+        is_random: Whether two calls at the same values differ.
+        is_cheap: Whether it follows only moments, and so is fast and smooth in starting counts.
+        is_exact: Whether it stands for the exact likelihood, and not for an approximation.
     """
 
     def __init__(self, space: ParameterSpace, panel: Panel, method: Method) -> None:
@@ -54,6 +59,9 @@ class LogDensity:
         self.space = space
         self.panel = panel
         self.method = method
+        self.is_random = method.is_random and not method.is_auto
+        self.is_cheap = method.is_cheap
+        self.is_exact = method.is_unbiased
         self._schedules = [Schedule.of(each)._replace(wanted=()) for each in panel.series.values()]
         self._snapshot_times = snapshot_times(panel.series.values())
         # Among thousands of counted cells, most repeat another, and are not filtered again.
@@ -61,7 +69,7 @@ class LogDensity:
         originals = []
         for i, (times, rows, *_) in enumerate(self._schedules):
             group = groups.setdefault(i if space.own else id(space.series_models[i]), {})
-            key = i if method.is_random else (times.tobytes(), rows.tobytes())
+            key = i if self.is_random else (times.tobytes(), rows.tobytes())
             originals.append(group.setdefault(key, i))
         self._groups = [tuple(group.values()) for group in groups.values()]
         places = {i: n for n, i in enumerate(i for group in self._groups for i in group)}
@@ -76,6 +84,17 @@ class LogDensity:
         chosen = as_method(method)
         with_data, panel = bind_data(model, data)
         return cls(ParameterSpace(with_data, list(panel.series), free), panel, chosen)
+
+    @property
+    def predictions(self) -> int:
+        """How many series a deterministic method goes through. Snapshots count once a time."""
+        return len(
+            {
+                (group[0], self._schedules[i].times[0] if self._is_snapshot(i) else (i,))
+                for group in self._groups
+                for i in group
+            }
+        )
 
     def by(self, method: MethodLike) -> "LogDensity":
         """The same under another method."""
@@ -109,6 +128,11 @@ class LogDensity:
             return Evaluation(self._logliks(values, seed, [(series,)]))
         except (InputError, FilterError) as error:
             return Evaluation(np.full(1, -np.inf), error.with_traceback(None))
+
+    def terms(self, values: Floats, series: int | None = None) -> Evaluation:
+        """One series' term, or else one for each column of the space's `term_layout`."""
+        found = self(values) if series is None else self.term(values, series)
+        return found if self.space.own else Evaluation(np.array([found.total]), found.failure)
 
     def findings(self, values: Floats, seed: Seed = None) -> list[Finding]:
         """The filter's doubts about its own runs at these values, or else its failure."""
@@ -163,12 +187,16 @@ class LogDensity:
             logliks += found
         return np.array(logliks)
 
+    def _is_snapshot(self, series: int) -> bool:
+        times = self._schedules[series].times
+        return len(times) == 1 and times[0] in self._snapshot_times
+
     def _prepared(self, values: Floats, group: _Group) -> _Compiled | None:
         """The group's terms as a function of the values, if that need not build a filter."""
         space = self.space
-        schedules = [self._schedules[i] for i in group]
-        if any(len(x.times) == 1 and x.times[0] in self._snapshot_times for x in schedules):
+        if any(map(self._is_snapshot, group)):
             return None  # these share one prediction
+        schedules = [self._schedules[i] for i in group]
         names = [each.name for each in space.shared + space.own]
         engine = self.method.build(space.model_at(values, group[0]))
         moved = space.network.dependents(names)

@@ -47,7 +47,6 @@ class Region:
         is_profiled: Whether each interval comes from a profile.
         edges: For each coordinate that is as good on its bound, where that plateau ends. It is 0
             if the plateau reaches the middle of the range.
-        outposts: A point at each end that a profile has found.
     """
 
     def __init__(self, search: Search, top: Optimum) -> None:
@@ -63,6 +62,12 @@ class Region:
         if self.is_profiled[i]:
             return self.ends[:, i], self.is_open[:, i]
         return self._walk(i, [self.top])
+
+    def end_points(self, i: int) -> list[Floats]:
+        """The points at the two ends of one coordinate's interval, with the others refitted."""
+        if self.is_profiled[i]:
+            return [self._outermost.get((i, sign), self.top.point) for sign in (-1, 1)]
+        return [self.top.point + z * self._covariance[i] / self.sds[i] for z in (-Z_95, Z_95)]
 
     def span(self, peaks: list[Optimum]) -> None:
         """Widen the intervals over other peaks, in each coordinate that they differ in."""
@@ -80,7 +85,7 @@ class Region:
         self.top = top
         near = np.flatnonzero(space.is_bounded & (np.abs(top.point) > TENFOLD)).tolist()
         self.edges = {i: self._edge(i) for i in near if self._is_level(on_bound(top.point, i))}
-        self.outposts: list[Floats] = []
+        self._outermost: dict[tuple[int, int], Floats] = {}
         self.information = self._search.information(top.point)
         sizes = np.sqrt(self.information.diagonal().clip(1e-12))
         strengths, directions = np.linalg.eigh(self.information / np.outer(sizes, sizes))
@@ -91,7 +96,9 @@ class Region:
         timing = timing_names(space.network)  # the likelihood jumps as one passes a row
         is_on_ridge |= [each.name in timing for each in space.parameters]
         is_wide = np.sqrt(variances.sum(axis=1)) / sizes > TUNING.wide_sd
-        self.sds = np.sqrt(variances[:, ~is_weak].sum(axis=1)) / sizes
+        scaled = directions[:, ~is_weak] / sizes[:, None]
+        self._covariance = scaled / strengths[~is_weak] @ scaled.T
+        self.sds = np.sqrt(self._covariance.diagonal())
         self.ends = top.point + np.outer([-Z_95, Z_95], self.sds)
         self.is_open = np.zeros(self.ends.shape, dtype=bool)
         self.is_profiled = np.zeros(len(top.point), dtype=bool)
@@ -147,10 +154,13 @@ class Region:
         way = [x for x in way if sign * x > sign * last.point[i]]
         for found in self._profile(last.point, i, way):
             if self._deviance(found) > Z_95:
-                return self._crossing(i, last, found, inside), False
-            inside.append(found)
-            last = found
-        return limit, True
+                end, is_open = self._crossing(i, last, found, inside), False
+                break
+            inside.append(last := found)
+        else:
+            end, is_open = limit, True
+        self._outermost[i, sign] = max(inside, key=lambda each: sign * each.point[i]).point
+        return end, is_open
 
     def _crossing(self, i: int, inner: Optimum, outer: Optimum, inside: list[Optimum]) -> float:
         """By false position on the root deviance, which is linear for a quadratic profile.
@@ -174,7 +184,6 @@ class Region:
             inside.append(inner := found)
             if self._deviance(found) > Z_95 - TUNING.close_sds:
                 break
-        self.outposts.append(inner.point)
         return float(trial[i])
 
     def _profile(self, start: Floats, i: int, way: list[float]) -> Iterator[Optimum]:

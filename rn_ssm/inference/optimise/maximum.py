@@ -1,6 +1,7 @@
 """What a search for the maximum likelihood leaves, whichever kind of search it was."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,8 @@ class Maximum:
         peaks: Those that fit about as well as the highest, which is the first.
         findings: The filter's doubts at the maximum.
         warnings: Those about the search.
+        choices: Under `auto`, the `method` that gave it and the `evidence`.
+        floor: Under `auto`, the method is verified at all points that are higher than this.
         traces: The course of each search, if they were random.
     """
 
@@ -76,6 +79,8 @@ class Maximum:
     peaks: list[Score]
     findings: list[Finding]
     warnings: list[str]
+    choices: Mapping[str, str] = {}
+    floor = math.inf
     traces: pd.DataFrame | None = None
 
     def profile(self, i: int, coordinates: Floats | None) -> Profile:

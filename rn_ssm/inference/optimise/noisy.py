@@ -11,7 +11,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.adjusted_profile import adjusted_profile, crossings
 from rn_ssm.inference.optimise.differences import curvature, inverse_root
-from rn_ssm.inference.optimise.explore import explore, is_close_at, scanned
+from rn_ssm.inference.optimise.explore import explore, is_close_at
 from rn_ssm.inference.optimise.maximum import (
     DROP_95,
     TENFOLD,
@@ -21,8 +21,8 @@ from rn_ssm.inference.optimise.maximum import (
     farthest,
     on_bound,
 )
-from rn_ssm.inference.optimise.noisy_search import Cooling, score, search
-from rn_ssm.inference.optimise.objective import Objective, log_likelihood
+from rn_ssm.inference.optimise.noisy_search import TYPICAL_SE, Cooling, likely_starts, score, search
+from rn_ssm.inference.optimise.objective import log_likelihood
 from rn_ssm.jobs import Workers
 
 
@@ -30,8 +30,6 @@ class _Tuning(NamedTuple):
     exploring: Cooling = Cooling(passes=60, first=5.0, last=1.0)
     refining: Cooling = Cooling(passes=60, first=1.5, last=0.3)
     profiling: Cooling = Cooling(passes=36, first=2.0, last=0.3)
-    typical_se: float = 0.15  # of a coordinate, where no fast filter can tell
-    tries_per_start: int = 5
     same_height: float = 1.0  # two searches agree to within this and three standard errors
     too_noisy: float = 1.0  # a Monte Carlo error that gets a warning
     near_bound: float = 4.6  # a value within a hundredth of its range is tried on its bound
@@ -58,7 +56,7 @@ class NoisyMaximum(Maximum):
         self._pool = pool
         self._profiles: dict[int, Profile] = {}
         size = len(density.space.initial)
-        self._information = np.eye(size) / _TUNING.typical_se**2
+        self._information = np.eye(size) / TYPICAL_SE**2
 
         points = self._starting_points(starts, np.random.default_rng([seed, _STARTS]))
         explored = self._search(points, _TUNING.exploring, [_SEARCHES, 0], "exploring")
@@ -108,31 +106,20 @@ class NoisyMaximum(Maximum):
         Where the surrogate is right at its peak, its curvature shapes the steps.
         """
         density = self.density
-        space = density.space
-        points = [
-            space.initial,
-            *(space.scattered(rng) for _ in range(count * _TUNING.tries_per_start)),
-        ]
         surrogate = density.surrogate()
-        if not surrogate and count > 1:
-            rough = Objective.of(lambda x: score(density, x, rng, repeats=1).loglik, space.initial)
-            points.append(scanned(space, rough, space.initial, signs=[-1]))
         peaks = explore(surrogate, log_likelihood, count, rng) if surrogate else []
+        points = [each.point for each in peaks]
         if surrogate and peaks:
             peak = peaks[0].point
             if is_close_at(surrogate, peak, score(density, peak, rng, repeats=3).loglik):
                 self._information = curvature(log_likelihood(surrogate), peak, np.ones(len(peak)))
                 # Starts around the peak tell as well whether the searches agree, and sooner.
                 root = inverse_root(self._information, np.ones(len(peak)))
-                points += list(peak + 2 * rng.standard_normal((count, len(peak))) @ root.T)
-            points += [each.point for each in peaks]
-        if count == 1:
-            points = [space.initial, *(each.point for each in peaks[:1])]
-        scores = [score(density, point, rng, repeats=1) for point in points]
-        scores = sorted((x for x in scores if x.loglik > -math.inf), key=lambda x: -x.loglik)
-        if not scores:
+                points += list(peak + 2 * rng.standard_normal((count - 1, len(peak))) @ root.T)
+        # A scan upwards could cost without end.
+        if not (points := likely_starts(density, count, points, rng, signs=[-1])):
             raise density.no_start(rng)
-        return [scores[number % len(scores)].point for number in range(count)]
+        return [points[number % len(points)] for number in range(count)]
 
     def _search(
         self,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from rn_ssm.arrays import Flags, Floats
 from rn_ssm.estimation.repeats import pooled_loglik
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.evolution import evolve
+from rn_ssm.inference.optimise.explore import TUNING, scanned
 from rn_ssm.inference.optimise.iterated import can_iterate, iterated_filtering
 from rn_ssm.inference.optimise.maximum import Score
+from rn_ssm.inference.optimise.objective import Objective
 
 
 class _Tuning(NamedTuple):
@@ -22,6 +25,7 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = _Tuning()
+TYPICAL_SE = 0.15  # of a coordinate, where no fast filter can tell
 
 
 class Cooling(NamedTuple):
@@ -43,6 +47,33 @@ def score(
     with np.errstate(invalid="ignore"):
         logliks, errors = zip(*(pooled_loglik(each) for each in terms.T.tolist()), strict=True)
     return Score(point, math.fsum(logliks), math.hypot(*errors))
+
+
+def likely_starts(
+    density: LogDensity,
+    starts: int,
+    suggested: Sequence[Floats],
+    rng: np.random.Generator,
+    signs: Sequence[int] = (-1, 1),
+) -> list[Floats]:
+    """Points that have a likelihood, the best first.
+
+    Args:
+        density: Its method is random.
+        starts: Above 1, draws from the priors are tried too.
+        suggested: Points to try beside the model's values. If there are none, those values are
+            scanned by factors of ten.
+        rng: It scatters the points, and drives the method.
+        signs: The directions of that scan.
+    """
+    space = density.space
+    rough = Objective.of(lambda x: score(density, x, rng, repeats=1).loglik, space.initial)
+    points = [space.initial, *suggested]
+    if starts > 1:
+        points += [space.scattered(rng) for _ in range(starts * TUNING.tries_per_start)]
+        points += [] if suggested else [scanned(space, rough, space.initial, signs=signs)]
+    heights = np.array(list(map(rough, points)))
+    return [points[i] for i in np.argsort(-heights) if heights[i] > -math.inf]
 
 
 def search(

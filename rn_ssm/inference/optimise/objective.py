@@ -79,7 +79,7 @@ def log_posterior(density: LogDensity) -> Objective:
 
 def difference_steps(density: LogDensity, point: Floats) -> Floats:
     """For each coordinate, a step that sees through any rounding of a start."""
-    steps = np.full(len(point), STEPS.smooth if density.method.is_cheap else STEPS.rough)
+    steps = np.full(len(point), STEPS.smooth if density.is_cheap else STEPS.rough)
     for i, _, changes in density.space.start_changes(point, STEPS.longest):
         stairs = np.abs(changes[(changes != 0) & (changes == np.rint(changes))])
         if len(stairs):
@@ -88,8 +88,7 @@ def difference_steps(density: LogDensity, point: Floats) -> Floats:
 
 
 def _at_values(density: LogDensity, values: Floats, series: int | None = None) -> Floats:
-    found = density(values) if series is None else density.term(values, series)
-    return found.terms if density.space.own else np.array([found.total])
+    return density.terms(values, series).terms
 
 
 def _at_point(density: LogDensity, point: Floats, series: int | None = None) -> Floats:

@@ -47,14 +47,14 @@ class Search:
         for i, series, changes in space.start_changes(space.initial, _TUNING.nudge):
             changes[changes == np.rint(changes)] = 0  # the model rounds these itself
             # A Gaussian filter takes a fraction, but only a prior lets the fitted model keep it.
-            if changes.any() and not (density.method.is_cheap and space.parameters[i].prior):
+            if changes.any() and not (density.is_cheap and space.parameters[i].prior):
                 species = int(np.abs(changes).argmax())
                 self._counted[i] = series, species
                 self.grains[i] = moved[i] / changes[species]
 
     def peaks(self, starts: int, rng: np.random.Generator) -> list[Optimum]:
         """The separate maxima that so many rough climbs lead to, highest first."""
-        if self.density.method.is_cheap:
+        if self.density.is_cheap:
             optima = explore(self.density, log_likelihood, starts, rng)
         else:
             held = list(self._counted)
@@ -153,7 +153,7 @@ class Search:
         """
         slopes = self.space.slopes(point)
         objective = of_values(self.density, self.objective.steps * slopes)
-        grains = None if self.density.method.is_cheap else np.abs(self.grains)
+        grains = None if self.density.is_cheap else np.abs(self.grains)
         matrix = curvature(objective, self.space.values(point), slopes / 4, grains)
         return matrix * np.outer(slopes, slopes)
 
@@ -171,6 +171,13 @@ class Search:
         is_zero = bijector.kind == "log" and value < 1e-9 * abs(self.grains[i])
         point = point.copy()
         point[i] = _TUNING.at_zero if is_zero else bijector.coordinate(value)
+        return point
+
+    def nearest_whole(self, point: Floats) -> Floats:
+        """The nearest point at which each counted start is whole."""
+        for i, (series, species) in self._counted.items():
+            count = self.space.starting_counts(point, series)[species]
+            point = self._shifted(point, i, np.rint(count) - count)
         return point
 
     def rounded(self, point: Floats, held: Sequence[int] = ()) -> Floats:

@@ -128,7 +128,7 @@ class SmoothMaximum(Maximum):
         space = self.density.space
         subject = "The data"
         remedy = "Fix its value, or give it a prior and use sample."
-        if not self.density.method.is_unbiased:
+        if not self.density.is_exact:
             subject = "On these data, this method"
             remedy = f"A more exact method may see more in them. If not: {remedy.lower()}"
         warnings = []
