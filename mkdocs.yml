@@ -22,6 +22,7 @@ nav:
   - Inference:
       - filtering.md
       - inference.md
+      - posteriors.md
       - many-series.md
   - Running it:
       - commands.md
@@ -34,6 +35,7 @@ nav:
       - gaussian-filters.md
       - mixture.md
       - lattice-filters.md
+      - sampling.md
       - paper.md
   - Reference:
       - data-reference.md

@@ -1,6 +1,6 @@
 """Simulation-based calibration of `sample`: a right posterior ranks the truth uniformly.
 
-python comparisons/calibration.py [--quick] [--update]
+python comparisons/calibration.py [--quick] [--update] [--sets N] [--workers N]
 
 The method is that of Talts, Betancourt, Simpson, Vehtari and Gelman (2018).
 """
@@ -40,6 +40,14 @@ def rare_truth(rng):
     return {"background": rng.normal(0, 2)}
 
 
+def school_truth(rng):
+    return {"beta": rng.lognormal(0.5, 0.5), "gamma": rng.lognormal(-0.7, 0.5)}
+
+
+def switch_truth(rng):
+    return {"top": rng.lognormal(3.2, 0.25)}
+
+
 def hierarchy_truth(rng):
     b = rng.gamma(8, 1 / 16)
     return {"b": b, "k": dict(enumerate(rng.gamma(10, 1 / b, 3).tolist()))}
@@ -56,11 +64,27 @@ CASES = {
         rows=12,
         series=1,
         samplers={
+            "the default": {},
             "gpf": {"method": "gpf"},
             "gpf, corrected by bootstrap:200": {"method": "gpf", "correct": "bootstrap:200"},
             "bootstrap:200": {"method": "bootstrap:200"},
         },
         wrong=("gpf",),
+    ),
+    # From one infective, a third of the epidemics die out at once.
+    "boarding school": Case(
+        rn.catalog.model("sir"), school_truth, rows=14, series=1, samplers={"the default": {}}
+    ),
+    # The gene activates itself, and jumps between a low and a high state.
+    "switch": Case(
+        rn.parse(
+            "0 -> X ; 4 + top * X^4 / (8^4 + X^4)\nX -> 0 @ 2\nX = 6\n"
+            "top ~ LogNormal(3.2, 0.25)\nobserve y ~ Normal(X, 3)"
+        ),
+        switch_truth,
+        rows=10,
+        series=1,
+        samplers={"the default": {}},
     ),
     "hierarchy": Case(
         rn.parse(
@@ -70,7 +94,7 @@ CASES = {
         hierarchy_truth,
         rows=5,
         series=3,
-        samplers={"gpf": {"method": "gpf"}},
+        samplers={"the default": {}},
     ),
 }
 
@@ -116,8 +140,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two data sets, as a check")
     parser.add_argument("--update", action="store_true", help="write the results into the manual")
+    parser.add_argument("--sets", type=int, default=120, help="data sets for each case")
+    parser.add_argument("--workers", type=int, default=-1, help="processes; by default every core")
     options = parser.parse_args()
-    count, workers = (2, 1) if options.quick else (120, -1)
+    count, workers = (2, 1) if options.quick else (options.sets, options.workers)
     rows, bars, faults = [], {}, []
     for title, case in CASES.items():
         for sampler in case.samplers:
@@ -128,7 +154,7 @@ def main():
                 bars[f"{title}, by {sampler}", name] = counts
                 if (p < LEVEL) != (sampler in case.wrong):
                     faults.append(f"{title}, by {sampler}")
-    publish("calibration", rows, DOCS / "inference.md" if options.update else None)
+    publish("calibration", rows, DOCS / "sampling.md" if options.update else None)
     if options.update:
         plot(bars, count).savefig(DOCS / "figures" / "calibration.png", dpi=90)
     if faults and not options.quick:
@@ -137,9 +163,9 @@ def main():
 
 def plot(bars, total):
     """The band holds 95% of the bars of a right sampler."""
-    figure = pyplot.figure(figsize=(10, 4.5), layout="constrained")
+    figure = pyplot.figure(figsize=(10, 6.5), layout="constrained")
     for place, ((title, name), counts) in enumerate(bars.items(), 1):
-        panel = figure.add_subplot(2, 3, place)
+        panel = figure.add_subplot(3, 3, place)
         panel.axhspan(*stats.binom.interval(0.95, total, 1 / BINS), color="#DDDDDD")
         panel.stairs(counts, np.linspace(0, 1, BINS + 1), color="k", baseline=None)
         panel.set(xlabel=f"rank of the true {name}", ylabel="data sets")

@@ -77,7 +77,7 @@ def cities(folder, quick):
     model = rn.load(folder / "measles" / "measles.rn").with_params(**own.to_dict())
     data = rn.read_data(folder / "measles" / "cases.csv", by="town").loc[towns]
     data = data.groupby("town").head(30) if quick else data
-    fitted, elapsed = timed(rn.fit, model, data, free=["sigma", "R0", "rho"])
+    fitted, elapsed = timed(rn.fit, model, data, "gpf", free=["sigma", "R0", "rho"])
     return [
         {
             "town": town,
@@ -141,7 +141,7 @@ def hundred_cells(folder, quick):
             tables[cell] = rn.simulate(truth, np.arange(1, 61) * 1800, seed=cell).data(0)
         density = LogDensity.of(model, pd.concat(tables, names=["cell"]), "gpf", None)
         point = density.space.initial
-        chain = PanelChain(density, Mode(point, np.eye(len(point)) / 100), rng)
+        chain = PanelChain(density, [Mode(point, np.eye(len(point)) / 100)], 0, rng)
         steps = 5 if quick else 200
         _, elapsed = timed(chain.advance, density, steps, thin=1, is_tuning=True)
         rows.append({"cells": count, "ms for each draw": 1e3 * elapsed / steps})
@@ -155,7 +155,7 @@ def autoregulation(folder, quick):
     settings = {"draws": 50, "tune": 50} if quick else {}
     rows = []
     for seed in range(1 if quick else 3):
-        posterior, elapsed = timed(rn.sample, model, data, seed=seed, workers=1, **settings)
+        posterior, elapsed = timed(rn.sample, model, data, "gpf", seed=seed, workers=1, **settings)
         (_, r_hat), (_, ess) = convergence(draws_of(posterior))
         figures = {"R-hat": f"{r_hat:.3f}", "ESS": ess, "seconds": elapsed}
         rows.append({"seed": seed, "thinning": posterior.attrs["thin"], **figures})
@@ -164,12 +164,12 @@ def autoregulation(folder, quick):
 
 
 CASES = {
-    consett: "inference.md",
-    london: "inference.md",
-    autoregulation: "inference.md",
-    cities: "many-series.md",
-    hundred_cells: "many-series.md",
-    snapshots: "many-series.md",
+    consett: "fitting.md",
+    london: "fitting.md",
+    autoregulation: "sampling.md",
+    cities: "fitting.md",
+    hundred_cells: "sampling.md",
+    snapshots: "fitting.md",
 }
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, FilterWarning, InputError, listing, whole_number
+from rn_ssm.estimation.meanings import require_same_meanings
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import covariate_digest
@@ -30,7 +31,7 @@ from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.process.draws import draw
 from rn_ssm.reports.arviz_calls import draws_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # How many values stand for a mixture's distribution at each time.
 MIXTURE_DRAWS = 4000
 
@@ -98,17 +99,18 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
     Args:
         posterior: The result of `sample`, its file, its posterior group, or a DataFrame with a row
             for each draw, and a column such as "k" or "k[London]" for each value.
-        model: As it applies to the data. Its covariates must be those of the posterior.
+        model: As it applies to the data. Its covariates, and what the drawn names mean in it, must
+            be those of the posterior.
         labels: Those of the data's series.
         most: The limit on their number.
     """
     network = network_of(model)
     if isinstance(posterior, pd.DataFrame):
-        columns = _frame_columns(posterior, network.per_series)
+        columns, attrs = _frame_columns(posterior, network.per_series), {}
     else:
         group = _posterior_group(posterior)
         _check_covariates(group, model, labels)
-        columns = draw_columns(group)
+        columns, attrs = draw_columns(group), group.attrs
     total = min(map(len, columns.values()), default=0)
     if not total:
         raise InputError("The posterior has no draws.")
@@ -133,6 +135,9 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
             raise InputError(
                 f"The posterior has {name!r} per series, but {network.source} has not."
             )
+    if "model" in attrs:
+        some = draws.shared | {name: next(iter(x.values())) for name, x in draws.own.items()}
+        require_same_meanings(attrs["model"], model, some, attrs.get("last_time"))
     if draws.own and list(labels) == [None]:
         warnings.warn(
             f"The posterior has {listing(draws.own)} for each series, but the data have no label, "

@@ -32,6 +32,7 @@ def attributes(
         "inference_library_version": rn_ssm.__version__,
         "model": str(model),
         "method": str(density.method),
+        "last_time": max(float(each.times[-1]) for each in density.panel.series.values()),
         "seed": seed if seed < 2**63 else str(seed),
         **figures,
         "warnings": "\n".join(warnings),
@@ -70,69 +71,81 @@ class RowLayout:
 
     Each of the user's columns is a variable over `time`, or over (`series`, `time`). Where series
     have their own times, it is over `row`, with the series and the time as coordinates, so that
-    its size stays linear. Replicate readings add a last dimension. A censored cell is stored as
-    empty, and its bound is in a variable of its own, such as `y_below`.
+    its size stays linear. Replicate readings add a last dimension. A censored cell is empty, and
+    its bound is in a coordinate such as `y_below`.
+
+    ArviZ plots counts only as integers, which cannot be NaN, so their empty cells are left out. If
+    such a column is then shorter than the others, it has a dimension of its own, such as `y_row`.
     """
 
     def __init__(self, density: LogDensity) -> None:
-        self._network = network_of(density.space.model)
+        network = network_of(density.space.model)
         series = list(density.panel.series.values())
-        times = np.concatenate([each.times for each in series])
+        self._rows = np.concatenate([each.rows for each in series])
         owners = np.repeat(np.arange(len(series)), [len(each.times) for each in series])
         labels = np.array(_stored_labels(density.space.labels))
-        grid, steps = np.unique(times, return_inverse=True)
+        self._index = {"time": np.concatenate([each.times for each in series])}
+        if density.panel.by is not None:
+            self._index["series"] = labels[owners]
 
-        self._places: Ints = np.arange(len(times))
-        self._coords: dict[str, Any] = {}
-        if density.panel.by is None:
-            self._sizes = {"time": len(grid)}
-            self._coords["time"] = grid
-        elif len(series) * len(grid) <= _SPARSEST_GRID * len(times):
-            self._sizes = {"series": len(series), "time": len(grid)}
-            self._coords |= {"series": labels, "time": grid}
-            self._places = owners * len(grid) + steps
-        else:
-            self._sizes = {"row": len(times)}
-            self._coords |= {"series": ("row", labels[owners]), "time": ("row", times)}
-        self._observed = self._variables(np.concatenate([each.rows for each in series]), ())
-
-    def observed(self) -> xr.Dataset:
-        return self._group(self._observed, {})
-
-    def predicted(self, rows: Floats, coords: Mapping[str, Any]) -> xr.Dataset:
-        """`rows` is over (chain, draw, every series' rows end to end, column)."""
-        return self._group(self._variables(rows, ("chain", "draw")), coords)
-
-    def _group(self, variables: dict[str, xr.Variable], coords: Mapping[str, Any]) -> xr.Dataset:
-        """Counts are integers only if no cell is empty, since ArviZ needs both groups alike."""
-        observations = self._network.own_observations
-        is_count = {x: each.law.outcomes is COUNT for each in observations for x in each.columns}
-        group = xr.Dataset(coords={**coords, **self._coords})
-        for name, stored in zip(variables, stored_names(list(variables)), strict=True):
-            variable = variables[name]
-            if is_count.get(name) and (variable.notnull() & self._observed[name].notnull()).all():
-                variable = variable.astype(np.int64)
-            group[stored] = variable
-        return group
-
-    def _variables(self, rows: Floats, leading: tuple[str, ...]) -> dict[str, xr.Variable]:
-        """One for each of the user's columns. The data also have one for each kind of bound."""
-        network = self._network
-        columns: dict[str, list[int]] = {}
+        # The places in a row of each variable's cells.
+        self._readings: dict[str, list[int]] = {}
+        self._bounds: dict[str, list[int]] = {}
         for i, (name, sign) in enumerate(
             zip(network.source_columns, network.censoring, strict=True)
         ):
-            if not (sign and leading):
-                suffix = "" if not sign else "_below" if "<" in sign else "_above"
-                columns.setdefault(name + suffix, []).append(i)
-        return {name: self._variable(name, rows[..., x], leading) for name, x in columns.items()}
+            suffix = "" if not sign else "_below" if "<" in sign else "_above"
+            (self._bounds if sign else self._readings).setdefault(name + suffix, []).append(i)
+        observations = network.own_observations
+        self._counts = {
+            x for each in observations if each.law.outcomes is COUNT for x in each.columns
+        }
+        is_read = {name: ~np.isnan(self._rows[:, x]) for name, x in self._readings.items()}
+        self._is_read = {name: x for name, x in is_read.items() if name in self._counts and x.any()}
 
-    def _variable(self, name: str, cells: Floats, leading: tuple[str, ...]) -> xr.Variable:
-        """`cells` is over (leading…, row, reading)."""
+        are_all_counts = self._is_read.keys() == self._readings.keys()
+        self._kept = ~np.isnan(self._rows).all(axis=1) | (not are_all_counts)
+        grid, steps = np.unique(self._index["time"][self._kept], return_inverse=True)
+        self._sizes = {"series": len(series), "time": len(grid)}
+        self._coords: dict[str, Any] = {"series": labels, "time": grid}
+        self._places = owners[self._kept] * len(grid) + steps
+        if density.panel.by is None:
+            del self._sizes["series"], self._coords["series"]
+        elif len(series) * len(grid) > len(steps) * (1 if are_all_counts else _SPARSEST_GRID):
+            self._sizes, self._places = {"row": len(steps)}, np.arange(len(steps))
+            self._coords = {name: ("row", x[self._kept]) for name, x in self._index.items()}
+
+    def observed(self) -> xr.Dataset:
+        """The data. A column of counts that has no reading at all is left out."""
+        group = self.group(self._rows, {})
+        for name, columns in self._bounds.items():
+            group.coords[stored_names([name])[0]] = self._laid(name, self._rows[:, columns], ())
+        stored = dict(zip(self._readings, stored_names(list(self._readings)), strict=True))
+        return group.drop_vars([stored[name] for name in self._counts - self._is_read.keys()])
+
+    def group(self, rows: Floats, leading: Mapping[str, Any]) -> xr.Dataset:
+        """`rows` is over (leading…, all series' rows, column). `leading` has those coordinates."""
+        group = xr.Dataset(coords={**leading, **self._coords})
+        for name, stored in zip(self._readings, stored_names(list(self._readings)), strict=True):
+            cells = rows[..., self._readings[name]]
+            variable = self._laid(name, cells, tuple(leading))
+            is_read = self._is_read.get(name)
+            if is_read is not None and is_read.sum() < np.prod(variable.shape[len(leading) :]):
+                row, places = f"{stored}_row", is_read.nonzero()[0]
+                variable = xr.Variable([*leading, row], cells[..., is_read])
+                group.coords.update(
+                    {f"{stored}_{x}": (row, self._index[x][places]) for x in self._index}
+                )
+            is_whole = name in self._counts and variable.notnull().all()
+            group[stored] = variable.astype(np.int64) if is_whole else variable
+        return group
+
+    def _laid(self, name: str, cells: Floats, leading: tuple[str, ...]) -> xr.Variable:
+        """Cells over (leading…, row, reading), on the dimensions that the columns share."""
         *front, _, readings = cells.shape
         sizes = list(self._sizes.values())
         laid = np.full((*front, int(np.prod(sizes)), readings), np.nan)
-        laid[..., self._places, :] = cells
+        laid[..., self._places, :] = cells[..., self._kept, :]
         laid = laid.reshape(*front, *sizes, readings)
         if readings == 1:
             return xr.Variable([*leading, *self._sizes], laid[..., 0])

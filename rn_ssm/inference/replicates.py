@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,12 +11,12 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.gaussian.filter import GaussianFilter
 from rn_ssm.filters.methods import as_method
+from rn_ssm.filters.schedule import Schedule
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.posterior_file import RowLayout
 from rn_ssm.inference.predictions import whole_states
 from rn_ssm.jobs import Workers
-from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import bind, limited
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
 
@@ -40,67 +41,70 @@ def posterior_predictive(
         pool: The workers.
     """
     chains, draws, _ = values.shape
-    lengths = [len(series.times) for series in density.panel.series.values()]
-    wanted = min(_MOST_DATA_SETS, max(_ROWS_IN_ALL // sum(lengths), _LEAST_DATA_SETS))
+    space, series = density.space, list(density.panel.series.values())
+    rows_in_each = sum(len(each.times) for each in series)
+    wanted = min(_MOST_DATA_SETS, max(_ROWS_IN_ALL // rows_in_each, _LEAST_DATA_SETS))
     kept = range(0, draws, math.ceil(draws * chains / wanted))
+    # Series with the same model, times and periods are simulated in one call.
+    alike: dict[Any, tuple[Schedule, list[int]]] = {}
+    for i, schedule in enumerate(map(Schedule.of, series)):
+        model = i if space.own else id(space.series_models[i])
+        layout = schedule.times, schedule.wanted, schedule.reset_table(space.network)
+        key_of_series = model, *(np.asarray(each).tobytes() for each in layout)
+        alike.setdefault(key_of_series, (schedule, []))[1].append(i)
     jobs = [
-        (density, values[chain, draw], [*key, chain, draw])
+        (density, list(alike.values()), values[chain, draw], [*key, chain, draw])
         for chain in range(chains)
         for draw in kept
     ]
-    rows = np.array(pool.collect(_data_set, jobs, "predicting"))
-    warnings = []
-    if lost := np.isnan(rows[:, np.cumsum(lengths) - 1, 0]).sum():
-        warnings.append(f"{lost} posterior predictive series could not be simulated, and are NaN.")
-    shaped = rows.reshape(chains, len(kept), *rows.shape[1:])
-    return RowLayout(density).predicted(shaped, {"chain": range(chains), "draw": kept}), warnings
+    tables, failures = zip(*pool.collect(_data_set, jobs, "predicting"), strict=True)
+    rows = np.reshape(tables, (chains, len(kept), rows_in_each, -1))
+    warning = f"{sum(failures)} posterior predictive series could not be simulated, and are NaN."
+    group = RowLayout(density).group(rows, {"chain": range(chains), "draw": kept})
+    return group, [warning] if any(failures) else []
 
 
-def _data_set(density: LogDensity, values: Floats, key: list[int]) -> Floats:
-    """Every series' rows end to end, from new paths; NaN where none can be simulated."""
+def _data_set(
+    density: LogDensity, alike: list[tuple[Schedule, list[int]]], values: Floats, key: list[int]
+) -> tuple[Floats, int]:
+    """Every series' rows end to end, from new paths, and how many series could not be simulated."""
     rng = np.random.default_rng(key)
-    space = density.space
-    series = list(density.panel.series.values())
-    # Series with the same model and the same times are simulated in one call.
-    alike: dict[tuple[int, bytes], list[int]] = {}
-    for i, each in enumerate(series):
-        model = i if space.own else id(space.series_models[i])
-        alike.setdefault((model, each.times.tobytes()), []).append(i)
-
-    tables = [np.full(each.rows.shape, np.nan) for each in series]
-    for members in alike.values():
-        times = series[members[0]].times
-        with contextlib.suppress(InputError, FilterError):
-            bound = bind(space.model_at(values, members[0]))
-            states = np.concatenate(_paths(bound, times, len(members), rng))
-            rows = draw_rows(bound, states, np.tile(times, len(members)), rng)
-            for i, table in zip(members, np.split(rows, len(members)), strict=True):
-                tables[i] = table
-    return np.concatenate(tables)
+    tables = [np.full(each.rows.shape, np.nan) for each in density.panel.series.values()]
+    failures = 0
+    for schedule, members in alike:
+        times = np.tile(schedule.times[schedule.wanted], len(members))
+        try:
+            model = density.space.model_at(values, members[0])
+            states = _paths(model, schedule, len(members), rng)[:, schedule.wanted]
+            rows = draw_rows(bind(model), np.concatenate(states), times, rng)
+        except (InputError, FilterError):
+            failures += len(members)
+            continue
+        for i, table in zip(members, np.split(rows, len(members)), strict=True):
+            tables[i] = table
+    return np.concatenate(tables), failures
 
 
-def _paths(bound: BoundModel, times: Floats, count: int, rng: np.random.Generator) -> Floats:
+def _paths(model: Model, schedule: Schedule, count: int, rng: np.random.Generator) -> Floats:
     """States over (path, time, variable)."""
+    bound, times = bind(model), schedule.times
     with contextlib.suppress(FilterError):
-        brief = limited(bound.model, max(_EVENTS_PER_PATH // len(times), _LEAST_EVENTS_PER_ROW))
-        return whole_paths(bind(brief), times, count, rng)
+        brief = bound.limited(max(_EVENTS_PER_PATH // len(times), _LEAST_EVENTS_PER_ROW))
+        return whole_paths(brief, times, count, rng)
     with contextlib.suppress(InputError, FilterError):
-        return np.array([_gaussian_path(bound, times, rng) for _ in range(count)])
+        return np.array([_gaussian_path(model, schedule, rng) for _ in range(count)])
     return whole_paths(bound, times, count, rng)
 
 
-def _gaussian_path(bound: BoundModel, times: Floats, rng: np.random.Generator) -> Floats:
+def _gaussian_path(model: Model, schedule: Schedule, rng: np.random.Generator) -> Floats:
     """A path by the linear noise approximation, restarted at each time from a drawn state."""
-    engine = as_method("lna").build(bound.model)
+    engine = as_method("lna").build(model)
     assert isinstance(engine, GaussianFilter)
-    network = bound.network
+    network = network_of(model)
     belief = engine.start(rng)
-    now = network.start_time
-    path = np.empty((len(times), len(network.variables)))
-    is_kept = np.arange(path.shape[1]) < len(network.reported)
-    for state, time in zip(path, times.tolist(), strict=True):
-        belief = engine.predict(belief, now, time, rng)
-        state[:] = engine.distribution(belief).draw(1, rng)[0]
-        belief = engine.at_state(belief, state * is_kept)
-        now = time
-    return whole_states(network, path, rng)
+    path = []
+    for t0, t1, _, reset in schedule.intervals(network):
+        belief = engine.predict(belief, t0, t1, rng)
+        path.append(engine.distribution(belief).draw(1, rng)[0])
+        belief = engine.reset(engine.at_state(belief, path[-1]), reset)
+    return whole_states(network, np.array(path), rng)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rn_ssm.inference.mcmc.proposal import Proposal, StudentT
+from rn_ssm.inference.mcmc.proposal import Proposal, Shape
 
 
 @pytest.mark.parametrize("innovation", [0.4, 1.0])
@@ -10,7 +10,7 @@ def test_steps_from_a_skewed_target_keep_its_distribution(innovation):
     """The logs of exponential values, which a fitted proposal must unskew."""
     rng = np.random.default_rng(1)
     points = np.log(rng.exponential(size=(3000, 2)))
-    shape = StudentT.of(np.zeros(2), np.eye(2)).refitted(points[None])
+    shape = Shape.of([(np.zeros(2), np.eye(2))]).refitted(points[None])
     proposal = Proposal(is_noisy=False)
     proposal.innovation = innovation
     accepted = 0

@@ -45,7 +45,7 @@ def test_arviz_opens_its_file(az, corrected, sir, write):
     for group in ("posterior", "sample_stats", "observed_data", "posterior_predictive"):
         assert saved[group].equals(corrected[group])
     assert rn.parse(saved.attrs["model"]) == sir
-    assert [saved.attrs[key] for key in ("method", "seed", "format_version")] == ["gpf", 1, 2]
+    assert [saved.attrs[key] for key in ("method", "seed", "format_version")] == ["gpf", 1, 3]
 
 
 @SHORT
@@ -55,23 +55,24 @@ def test_arviz_plots_its_predictions_of_counts(az, last, close_figures):
     data = table([1, 2, 3, 4], y=[11, 24, 28, last])
     model = rn.parse("0 -> X @ k\nk ~ Gamma(50, 5)\nobserve y ~ Poisson(X + 1)")
     result = rn.sample(model, data, "gpf", draws=20, tune=20, seed=1, workers=1)
-    kinds = {result[x]["y"].dtype.kind for x in ("observed_data", "posterior_predictive")}
-    assert kinds == {"i" if last == 45 else "f"}
+    assert result.observed_data["y"].values.tolist() == data["y"].dropna().tolist()
+    assert result.posterior_predictive["y"].dtype.kind == "i"
     if hasattr(az, "plot_ppc"):
         assert "y" in az.plot_ppc(result).get_xlabel()
 
 
 @SHORT
-@pytest.mark.parametrize(("last", "kind"), [(0, "kde"), (np.nan, "cumulative")])
+@pytest.mark.parametrize("other", [0, 0.5], ids=["counts", "counts and reals"])
 @pytest.mark.slow
-def test_arviz_plots_predictions_that_are_all_zero(az, last, kind, close_figures):
-    """With an empty cell the counts are floats, and ArviZ has no density for equal floats."""
-    data = table([1, 2, 3, 4], y=[1, 0, 0, last])
-    model = rn.parse("X -> 0 @ k\nX = 2\nk ~ Gamma(5, 5)\nobserve y ~ Poisson(X + 0.1)")
-    result = rn.sample(model, data, "exact", draws=20, tune=20, seed=1, workers=1)
-    assert (result.posterior_predictive["y"].max("time") == 0).any()
+def test_arviz_plots_counts_with_an_empty_cell_that_are_all_zero(az, other, close_figures):
+    data = table([1, 2, 3, 4], y=[1, np.nan, 0, 0], z=[np.nan, 1, other, 0])
+    law = "Normal(X, 1)" if other else "Poisson(X + 0.1)"
+    text = f"X -> 0 @ k\nX = 2\nk ~ Gamma(5, 5)\nobserve y ~ Poisson(X + 0.1)\nobserve z ~ {law}"
+    result = rn.sample(rn.parse(text), data, "exact", draws=20, tune=20, seed=1, workers=1)
+    assert result.observed_data["y_time"].values.tolist() == [1, 3, 4]
+    assert (result.posterior_predictive["y"].max("y_row") == 0).any()
     if hasattr(az, "plot_ppc"):
-        assert "y" in az.plot_ppc(result, kind=kind).get_xlabel()
+        assert "y" in az.plot_ppc(result)[0].get_xlabel()
 
 
 @SHORT
@@ -90,11 +91,11 @@ def test_replicates_and_censored_cells_are_stored_under_their_column(write):
     model = rn.parse("0 -> X @ k\nk ~ Gamma(5, 1)\nobserve y ~ Poisson(X)")
     data = rn.read_data(write("time,y\n1,4\n1,6\n2,<15\n3,17\n", "a.csv"), replicates=True)
     result = rn.sample(model, data, "gpf", draws=10, chains=2, tune=0, seed=1, workers=1)
-    empty = np.nan
-    np.testing.assert_array_equal(result.observed_data["y"], [[4, 6], [empty, empty], [17, empty]])
-    np.testing.assert_array_equal(result.observed_data["y_below"], [empty, 15, empty])
+    np.testing.assert_array_equal(result.observed_data["y"], [4, 6, 17])
+    np.testing.assert_array_equal(result.observed_data["y_time"], [1, 1, 3])
+    np.testing.assert_array_equal(result.observed_data["y_below"], [np.nan, 15, np.nan])
     assert list(result.posterior_predictive.data_vars) == ["y"]
-    assert result.posterior_predictive["y"].dims == ("chain", "draw", "time", "y_reading")
+    assert result.posterior_predictive["y"].dims == ("chain", "draw", "y_row")
     assert rn.parse(result.attrs["model"]) == model
 
 
@@ -169,6 +170,12 @@ def test_short_chains_and_poor_weights_are_warned_of(sir, school):
     assert "cannot be trusted: its 80 weights have an effective sample size of only" in text
 
 
+def test_chains_that_disagree_are_warned_of(sir, school):
+    with pytest.warns(rn.FilterWarning) as caught:
+        rn.sample(sir, school, "gpf", draws=6, chains=8, tune=0, seed=1, workers=1)
+    assert any("The chains disagree: R-hat" in str(each.message) for each in caught)
+
+
 @SHORT
 def test_weights_that_fail_are_warned_of_with_where_they_lie():
     class Limited(rn.method("exact").filter_class):
@@ -202,13 +209,6 @@ def test_by_default_it_runs_on_until_it_has_converged():
     assert short.attrs["thin"] == 1
 
 
-def test_chains_in_two_modes_are_warned_of():
-    model = rn.parse("X -> 0 @ 0\nX = 1\na ~ Normal(0, 3)\nobserve y ~ Normal(X * a^2, 0.1)")
-    with pytest.warns(rn.FilterWarning) as caught:
-        rn.sample(model, table([1], y=[9]), "gpf", draws=200, seed=1, workers=1)
-    assert any("R-hat" in str(each.message) for each in caught)
-
-
 @SHORT
 @pytest.mark.slow
 def test_ctrl_c_returns_the_draws_so_far(sir, school, monkeypatch):
@@ -236,7 +236,7 @@ def test_awkward_names_and_series_survive_a_file(tmp_path):
     rows = table([1, 2], **{"cells/ml": [4, 11]})
     data = pd.concat({"a": rows, "b": rows[:1]}, names=["chain"])
     result = rn.sample(model, data, "gpf", draws=50, seed=1, workers=1)
-    np.testing.assert_array_equal(result.observed_data["cells_ml"], [[4, 11], [4, np.nan]])
+    np.testing.assert_array_equal(result.observed_data["cells_ml"], [4, 11, 4])
     result.to_netcdf(path := str(tmp_path / "a.nc"))
     assert rn.forecast(model, data, [3], posterior=path, draws=5).mean.shape == (2, 1, 1)
 

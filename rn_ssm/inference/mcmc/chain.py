@@ -8,21 +8,22 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import Evaluation, LogDensity
 from rn_ssm.inference.mcmc.modes import Mode
-from rn_ssm.inference.mcmc.proposal import Proposal, StudentT
+from rn_ssm.inference.mcmc.proposal import Proposal, Shape
 from rn_ssm.inference.mcmc.settings import MCMC
+from rn_ssm.process.observations import NoSurvivor
 
 # A draw is a point, and then these.
 STATISTICS = ("lp", "loglik", "accepted", "failed")
 
 
 class Chain:
-    """Moves all the coordinates at once, from a start that is spread more widely than a mode.
+    """Moves all the coordinates at once, from a start spread more widely than one of the modes.
 
     With an unbiased random likelihood it is PMMH (Andrieu, Doucet and Holenstein 2010), since the
     estimate at the present point is kept.
 
     Attributes:
-        shape: What its proposals know of the posterior. Chains at one mode share it.
+        shape: What its proposals know of the posterior. All chains share it.
         proposals: How many it has put to the filter since tuning ended.
         failures: How many of those found the model invalid, or made the filter fail.
         failure: The reason for the last such.
@@ -30,18 +31,20 @@ class Chain:
 
     shape: Any
 
-    def __init__(self, density: LogDensity, mode: Mode, rng: np.random.Generator) -> None:
+    def __init__(
+        self, density: LogDensity, modes: list[Mode], number: int, rng: np.random.Generator
+    ) -> None:
         self.proposals = self.failures = self._steps = 0
         self.failure = ""
         self._rng = rng
         self._is_tuning = True
         self._proposal = Proposal(density.method.is_random)
         self._prior, self._loglik = 0.0, -math.inf  # so that any point with a density is accepted
-        for width in np.linspace(MCMC.overdispersion, 0, 20):
-            offset = width * mode.root @ rng.standard_normal(len(mode.centre))
-            if self._try(density, mode.centre + offset, 0.0)[1]:
-                self._prepare(density, mode)
-                return
+        for centre, root in modes[number % len(modes) :] + modes:
+            for width in np.linspace(MCMC.overdispersion, 0, 20):
+                if self._try(density, centre + width * root @ rng.normal(size=len(centre)), 0)[1]:
+                    self._prepare(density, modes)
+                    return
         raise density.no_start(rng)
 
     def advance(
@@ -61,8 +64,8 @@ class Chain:
                 draws.append([*self._point.tolist(), lp, self._loglik, accepted, has_failed])
         return self, np.reshape(draws, (-1, len(self._point) + len(STATISTICS)))
 
-    def _prepare(self, density: LogDensity, mode: Mode) -> None:
-        self.shape = StudentT.of(mode.centre, mode.root @ mode.root.T)
+    def _prepare(self, density: LogDensity, modes: list[Mode]) -> None:
+        self.shape = Shape.of(modes)
 
     def _step(self, density: LogDensity) -> float:
         """Returns the share of its proposals that were accepted."""
@@ -95,7 +98,8 @@ class Chain:
     def _counted(self, found: Evaluation) -> Evaluation:
         if not self._is_tuning:
             self.proposals += 1
-            if found.failure:
+            # An estimate of 0 from particles is noise, which does PMMH no harm.
+            if found.failure and not isinstance(found.failure, NoSurvivor):
                 self.failures += 1
                 self.failure = str(found.failure)
         return found

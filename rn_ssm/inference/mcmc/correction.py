@@ -1,17 +1,19 @@
 """Importance weights that turn an approximate posterior into the exact one."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from rn_ssm.arrays import Flags, Floats
+from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.inference.log_density import Evaluation, LogDensity
 from rn_ssm.inference.mcmc.run import Run
-from rn_ssm.inference.mcmc.settings import MCMC
+from rn_ssm.inference.mcmc.settings import AUTO, MCMC
 from rn_ssm.inference.posterior_file import over_draws
 from rn_ssm.jobs import Workers
 from rn_ssm.numerics.resampling import effective_size, systematic
+from rn_ssm.process.observations import NoSurvivor
 from rn_ssm.reports.arviz_calls import convergence, pareto_smoothed
 
 _BATCH = 20
@@ -44,14 +46,11 @@ def correction(
     """
     values, space = run.values, exact.space
     total = values[..., 0].size
-    weighed = np.linspace(0, total, min(count, total), endpoint=False).astype(np.int64)
-    chain, draw = np.divmod(weighed, values.shape[1])
+    (chain, draw), log_weights, failures = weigh(run, exact, count, key, pool)
+    # Where no particle survives, 0 is a fair estimate. Any other failure leaves out a true weight.
+    unfair = [each for each in failures if not isinstance(each, NoSurvivor)]
+    reason = next(iter(unfair + failures), "")
     before = values[chain, draw]
-    jobs = [(exact, before[i : i + _BATCH], [*key, i]) for i in range(0, len(before), _BATCH)]
-    batches = pool.collect(_evaluations, jobs, f"weighting by {exact.method}")
-    found = [each for batch in batches for each in batch]
-    reason = next((each.failure for each in found if each.failure), "")
-    log_weights = [each.total for each in found] - run.statistics["loglik"][chain, draw]
     sources = {"from_chain": ("weighted", chain), "from_draw": ("weighted", draw)}
     importance = xr.Dataset({"log_weight": ("weighted", log_weights)}, sources)
     is_zero = log_weights == -np.inf
@@ -73,9 +72,14 @@ def correction(
         "weights_ess": effective_size(weights),
         "shift_in_sds": weights @ scores,
     }
-    warnings = _distrust(k_hat, effective_size(weights), len(weighed))
-    if is_zero.any():
-        warnings.insert(0, f"{_lost_part(exact, before, scores, is_zero)} One reason: {reason}")
+    warnings = []
+    if unfair or is_zero.mean() > AUTO.zero_weights:
+        warnings.append(f"{_lost_part(exact, before, scores, is_zero)} One reason: {reason}")
+    if faults := faults_of(figures, len(weights)):
+        warnings.append(
+            f"The correction cannot be trusted: {faults}. Correct with more particles, or sample "
+            "with a particle filter itself."
+        )
     _, (name, ess) = convergence(over_draws(space, corrected))
     if ess < MCMC.least_ess:
         warnings.append(
@@ -85,17 +89,30 @@ def correction(
     return Correction(corrected, groups, figures, warnings)
 
 
-def _distrust(k_hat: float, effective: float, count: int) -> list[str]:
-    """A warning that names the tests that failed. The limit on k̂ is of Vehtari et al. (2024)."""
+def weigh(
+    run: Run, exact: LogDensity, count: int, key: list[int], pool: Workers
+) -> tuple[tuple[Ints, Ints], Floats, list[Exception]]:
+    """The chain and draw of some evenly spaced draws, their log weights, and any failures."""
+    logliks = run.statistics["loglik"]
+    pooled = np.linspace(0, logliks.size, min(count, logliks.size), endpoint=False).astype(np.int64)
+    places = np.divmod(pooled, logliks.shape[1])
+    values = run.values[places]
+    jobs = [(exact, values[i : i + _BATCH], [*key, i]) for i in range(0, len(values), _BATCH)]
+    batches = pool.collect(_evaluations, jobs, f"weighting by {exact.method}")
+    found = [each for batch in batches for each in batch]
+    failures: list[Exception] = [each.failure for each in found if each.failure]
+    return places, [each.total for each in found] - logliks[places], failures
+
+
+def faults_of(figures: Mapping[str, Any], count: int) -> str:
+    """The tests that so many weights fail, if any. The limit on k̂ is of Vehtari et al. (2024)."""
+    k_hat, effective = figures["k_hat"], figures["weights_ess"]
     faults = []
     if effective < min(100, count / 2):
         faults.append(f"its {count} weights have an effective sample size of only {effective:.0f}")
     if k_hat > 0.7 and effective < 0.95 * count:  # nearly equal weights have no tail to fit
         faults.append(f"the weights' Pareto k is {k_hat:.2f}, where above 0.7 is bad")
-    remedy = "Correct with more particles, or sample with a particle filter itself."
-    return (
-        [f"The correction cannot be trusted: {', and '.join(faults)}. {remedy}"] if faults else []
-    )
+    return ", and ".join(faults)
 
 
 def _lost_part(exact: LogDensity, values: Floats, scores: Floats, is_zero: Flags) -> str:

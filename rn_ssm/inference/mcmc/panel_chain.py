@@ -9,13 +9,13 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.chain import Chain
 from rn_ssm.inference.mcmc.modes import Mode
-from rn_ssm.inference.mcmc.proposal import Proposal, StudentT, steered, trust_in
+from rn_ssm.inference.mcmc.proposal import Proposal, Shape, steered, trust_in
 from rn_ssm.inference.mcmc.settings import MCMC
 from rn_ssm.inference.parameters import ParameterSpace
 
 
 class PanelShape(NamedTuple):
-    """A t for the shared values, and one for what they leave unexplained of each series' own.
+    """A shape for the shared values, and one for what they leave unexplained of each series' own.
 
     Attributes:
         places: Those in a point of the shared values that the filter reads.
@@ -27,18 +27,27 @@ class PanelShape(NamedTuple):
     blocks: Ints
     origin: Floats
     slopes: Floats
-    shared: StudentT
-    own: list[StudentT]
+    shared: Shape
+    own: list[Shape]
 
     @classmethod
-    def of(cls, space: ParameterSpace, mode: Mode) -> "PanelShape":
+    def of(cls, space: ParameterSpace, modes: list[Mode]) -> "PanelShape":
         places = np.setdiff1d(np.arange(len(space.shared)), space.hyperparameters)
-        blocks = space.own_part(np.arange(len(mode.centre)))
-        origin, root = mode.centre[places], mode.root[places]
-        slopes = mode.root[blocks] @ np.linalg.pinv(root)
-        rests = zip(mode.centre[blocks], mode.root[blocks] - slopes @ root, strict=True)
-        own = [StudentT.of(centre, rest @ rest.T) for centre, rest in rests]
-        return cls(places, blocks, origin, slopes, StudentT.of(origin, root @ root.T), own)
+        blocks = space.own_part(np.arange(len(space.names)))
+        centres = np.array([mode.centre for mode in modes])
+        origin = centres[:, places].mean(axis=0)
+        # The regression spans the modes, so that a jump takes the own values to where they belong.
+        spread = np.hstack([(centres - centres.mean(axis=0)).T, *(mode.root for mode in modes)])
+        slopes = spread[blocks] @ np.linalg.pinv(spread[places])
+        own = [
+            Shape.of(
+                (x[block] - b @ (x[places] - origin), root[block] - b @ root[places])
+                for x, root in modes
+            )
+            for block, b in zip(blocks, slopes, strict=True)
+        ]
+        shared = Shape.of((centre[places], root[places]) for centre, root in modes)
+        return cls(places, blocks, origin, slopes, shared, own)
 
     def refitted(self, points: Floats) -> "PanelShape":
         """The shape moved towards that of points over (chain, draw, coordinate)."""
@@ -69,8 +78,8 @@ class PanelChain(Chain):
 
     shape: PanelShape
 
-    def _prepare(self, density: LogDensity, mode: Mode) -> None:
-        self.shape = PanelShape.of(density.space, mode)
+    def _prepare(self, density: LogDensity, modes: list[Mode]) -> None:
+        self.shape = PanelShape.of(density.space, modes)
         self._own_proposals = [Proposal(density.method.is_random) for _ in self.shape.own]
         # The lengths of the steps of each hyperparameter, by its place.
         self._centred = dict.fromkeys(density.space.hyperparameters, 0.3)

@@ -31,8 +31,7 @@ class Run:
         self, density: LogDensity, modes: list[Mode], rngs: list[np.random.Generator], pool: Workers
     ) -> None:
         kind = PanelChain if density.space.own else Chain
-        self._modes = np.arange(len(rngs)) % len(modes)
-        self.chains = [kind(density, modes[i], x) for i, x in zip(self._modes, rngs, strict=True)]
+        self.chains = [kind(density, modes, i, rng) for i, rng in enumerate(rngs)]
         self.density = density
         self.thin = self._stride = 1
         self._pool = pool
@@ -55,6 +54,11 @@ class Run:
         table = np.concatenate(self._kept, axis=1)
         return {name: table[..., i] for i, name in enumerate(STATISTICS, -len(STATISTICS))}
 
+    @property
+    def best(self) -> Floats:
+        """The point of the highest density."""
+        return np.concatenate(self.points)[self.statistics["lp"].argmax()]
+
     def start(self, tune: int, draws: int) -> None:
         """Adapt, refitting to the last two thirds of the history after each window. Then draw."""
         window = max(tune // MCMC.refits, MCMC.shortest_window)
@@ -66,15 +70,15 @@ class Run:
                     self._refit(_points(history)[:, done // 3 :])
             self._advance(draws, 1, False, self._kept, bar)
 
-    def converge(self) -> None:
+    def converge(self, least_ess: float, most_thinning: float) -> None:
         """Double the run, and thin it to as many draws, until R-hat and the ESS are good.
 
         The proposals are refitted at each doubling. Adapting so ever more rarely leaves the limit
         right (Chimisov, Łatuszyński and Roberts 2018).
         """
-        while self.thin < MCMC.most_thinning:
+        while 2 * self.thin <= min(most_thinning, MCMC.most_thinning):
             (_, r_hat), (_, ess) = convergence(over_draws(self.density.space, self.values))
-            if r_hat <= MCMC.good_r_hat and ess >= MCMC.good_ess:
+            if r_hat <= MCMC.good_r_hat and ess >= least_ess:
                 return
             table = np.concatenate(self._kept, axis=1)
             count = table.shape[1]
@@ -111,9 +115,9 @@ class Run:
 
     def _refit(self, points: Floats) -> None:
         with one_blas_thread():
-            for i, (chain, mode) in enumerate(zip(self.chains, self._modes, strict=True)):
-                first = self.chains[mode].shape
-                chain.shape = first.refitted(points[self._modes == mode]) if i == mode else first
+            shape = self.chains[0].shape.refitted(points)
+        for chain in self.chains:
+            chain.shape = shape
 
     def _progress(self, steps: int) -> Any:
         self._left = steps

@@ -8,12 +8,16 @@ class Settings(NamedTuple):
     prior_draws: int = 40
     climbs: int = 4
     generations: int = 30
-    negligible: float = 8.0  # a mode this far below the highest would only trap a chain
+    negligible: float = 8.0  # a mode whose log mass is this far below the greatest is dropped
     overdispersion: float = 2.0
     # The Student t, and its share of the proposals. The rest are a random walk.
     freedom: int = 8
     random_walk_share: float = 0.1
     random_walk_scale: float = 2.38  # best on a normal target (Roberts, Gelman and Gilks 1997)
+    # With several modes: the share of proposals that pick a mode anew, by its share of the draws
+    # and a little more, so that none is ever given up.
+    jump_share: float = 0.7
+    least_share: float = 0.05
     # Acceptance rates to steer to. A noisy likelihood refuses many steps however short they are.
     acceptance: float = 0.25
     noisy_acceptance: float = 0.1
@@ -35,3 +39,46 @@ class Settings(NamedTuple):
 
 
 MCMC = Settings()
+
+
+class AutoSettings(NamedTuple):
+    """Those of the verified posterior, at the default tolerance."""
+
+    # These only look for the modes, if the fast filter cannot.
+    scouts: tuple[str, ...] = ("bootstrap:500", "exact")
+    budget: float = 100  # in units of what `filter` may spend on one series
+    # The variance of the particles' log-likelihood. About 1 is the most efficient (Doucet et al.
+    # 2015), and half of that leaves room for more noise in the tails.
+    variance: float = 0.5
+    fewest_particles: int = 50
+    # It is measured on so many pairs of runs, of which a failed one counts as this far below.
+    pairs: int = 24
+    widest_gap: float = 4.0
+    noise_cost: float = 2.0  # that noise about halves the effective sample size
+    trial_work: float = 100  # finding the kind of particles may take so many likelihoods' work
+    lax: float = 3.0  # the tolerance is so much wider where errors are then measured again
+    # Weights are trusted if their effective sample size is this share of their number, and at most
+    # a few are 0. A pilot says how many it takes to reach `weights_ess`, for a Monte Carlo error
+    # of a quarter of the tolerance, with the chains' own.
+    efficiency: float = 0.2
+    zero_weights: float = 0.02
+    pilot: int = 100
+    weights_ess: int = 600
+    weighting: int = 2000  # about how many likelihoods the weights and the search take together
+    checks: int = 12  # the draws at which a filter's own error is estimated, in place of weights
+    # The search for overlooked mass. A point is overlooked if the surrogate's draws would get as
+    # low less often than `unvisited`, and its log weight is `excess` above that of the mode.
+    unvisited: float = 1e-3
+    excess: float = 1.5
+    # So many points are drawn from each normal, and so many more for each coordinate.
+    probes: int = 30
+    probes_per_name: int = 10
+    # Of the highest overlooked points, some that lie beyond a valley start searches of about so
+    # many likelihoods each.
+    suspects: int = 12
+    climbs: int = 3
+    climb_length: int = 200
+    usual_events: float = 5.0  # far out in the prior, a path is given up at so many times these
+
+
+AUTO = AutoSettings()
