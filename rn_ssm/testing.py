@@ -17,7 +17,7 @@ from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.formats.rn.reader import parse_named
+from rn_ssm.formats.reader import parse_named
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.simulation.simulate import simulate

@@ -12,7 +12,7 @@ from rn_ssm.data.frames import Table
 from rn_ssm.data.layout import Request
 from rn_ssm.data.read import name_list, read_table
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.reader import load
+from rn_ssm.formats.reader import load
 from rn_ssm.model.model import Model
 from rn_ssm.model.series import label_key
 

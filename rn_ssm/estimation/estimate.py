@@ -168,8 +168,8 @@ class Estimate:
     def derived(self) -> Estimate:
         """An Estimate of the `:=` formulas and of observed firings, over (time, quantity).
 
-        Firings are those since their period began. It runs the method again when it is first read, and
-        takes 4,000 draws from each belief that is not itself a set of states.
+        Firings are those since their period began. It runs the method again when it is first read,
+        and takes 4,000 draws from each belief that is not itself a set of states.
         """
         if self._derive is None:
             raise InputError("This result has no derived quantities. Those of `filter` do.")

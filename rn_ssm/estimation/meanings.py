@@ -17,7 +17,7 @@ import sympy as sp
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.reader import parse
+from rn_ssm.formats.reader import parse
 from rn_ssm.model.expressions import evaluator, names_in, symbol
 from rn_ssm.model.model import Model, network_of, values_of, values_with
 from rn_ssm.model.network import Network

@@ -257,7 +257,9 @@ def _prior(parameter: Any) -> DefinitionLine:
     except (TypeError, ValueError, ZeroDivisionError):
         raise InputError(f"{parameter.where}: has the wrong numbers for a {kind} prior.") from None
     where = f"{parameter.where} (a .rn file that imports the problem can replace this prior)"
-    return DefinitionLine(parameter.id, "~", f"{name}({', '.join(map(number_text, numbers))})", where)
+    return DefinitionLine(
+        parameter.id, "~", f"{name}({', '.join(map(number_text, numbers))})", where
+    )
 
 
 def _observation(symbols: Symbols, problem: Problem, name: str) -> Iterator[Line]:

@@ -23,7 +23,7 @@ from rn_ssm.model.columns import with_own_counters
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.paths import whole_paths
-from rn_ssm.simulation.simulate import _periods as simulated_periods
+from rn_ssm.simulation.simulate import simulated_periods
 from rn_ssm.smc.library import StateSpaceModel
 from rn_ssm.smc.transitions import Measurement, Observed, Transition, fresh_generator
 from rn_ssm.smc.unsupported import NO_DENSITY, unsupported

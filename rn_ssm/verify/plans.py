@@ -240,7 +240,7 @@ def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Pl
     max_events = SETTINGS.events_slack * (survey.events + 10_000)
     yield Exact(survey.exact)
     yield Gaussian(stops * (COSTS.cumulant_stop + COSTS.cumulant_term * size**4))
-    # Both of a mixture's resolutions take a step's law for a normal one, so neither sees that error.
+    # A mixture takes a step's law for a normal one at any resolution, so it cannot see that error.
     if bound.step is None and not bound.network.noises:
         relaxations = survey.hazard * (times[-1] - times[0])
         yield Mixture(stops * COSTS.mixture_stop + relaxations * COSTS.mixture_relaxation)
