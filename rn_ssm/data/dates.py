@@ -172,7 +172,7 @@ def _split(cell: str) -> _Written | None:
     is_long_enough = 4 in lengths or has_month or len(fields) == 3
     if max(lengths) not in (2, 4) or not is_long_enough or seconds is None or seconds > 86400:
         return None
-    hours = ZONES.get(match["zone"])
+    hours: float | None = ZONES.get(match["zone"])
     if match["sign"]:
         hours = (int(match["hours"]) + int(match["minutes"] or 0) / 60) * int(match["sign"] + "1")
     zone = None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))

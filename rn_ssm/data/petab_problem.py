@@ -157,8 +157,8 @@ def _located(where: object) -> Iterator[None]:
             ": ".join([*map(str, each["loc"]), each["msg"]])
             for each in getattr(error, "errors", list)()  # pydantic's
         ]
-        cause = "; ".join(causes) or getattr(error, "message", error)  # jsonschema's
-        raise InputError(f"{where}: {' '.join(str(cause).split())[:400].rstrip('.')}.") from None
+        cause = "; ".join(causes) or getattr(error, "message", str(error))  # jsonschema's
+        raise InputError(f"{where}: {' '.join(cause.split())[:400].rstrip('.')}.") from None
 
 
 def _config(path: PathLike) -> dict[str, Any]:
@@ -213,7 +213,7 @@ def _rows(path: PathLike, name: str) -> list[Row]:
 
 def _by_id(kind: Any, rows: list[Row]) -> dict[str, Any]:
     """The rows as records of the `petab` package, which checks them."""
-    found = {}
+    found: dict[str, Any] = {}
     for row in rows:
         with _located(row["where"]):
             record = kind(**row)
@@ -235,7 +235,7 @@ def _upgrade(tables: dict[str, list[Row]]) -> None:
         for change in [{"targetId": x, "targetValue": row[x]} for x in row if x not in labels]
         or [{}]
     ]
-    periods = {}
+    periods: dict[tuple[str, str], Row] = {}
     for row in tables["measurement"]:
         with _located(row["where"]):
             own = {

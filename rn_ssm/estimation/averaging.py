@@ -13,7 +13,6 @@ from rn_ssm.estimation.posterior import PosteriorDraws, mixture, over_draws, und
 from rn_ssm.estimation.series_notes import within
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method
-from rn_ssm.findings import as_findings
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import Random
@@ -58,7 +57,7 @@ class Averaging(NamedTuple):
                 loglik=float(np.mean([each.loglik for each in parts])),
                 loglik_se=math.hypot(*(each.loglik_se for each in parts)) / len(parts),
                 diagnostics=combined_diagnostics([x.diagnostics for x in parts], add_up=False),
-                warnings=as_findings(doubts),
+                warnings=doubts,
                 rows=parts[0].rows and _mixed([each.rows for each in parts]),
             )
             if answers:

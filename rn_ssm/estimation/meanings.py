@@ -144,9 +144,9 @@ def _formulas(network: Network, other: Network) -> Iterator[tuple[tuple[Any, ...
         columns = [x for x in each.columns if x in other.columns]
         for i, tree in enumerate(each.law.arguments):
             yield ("reading", columns, each.law.family, i), str(each), tree
-    for each in network.assignments:
-        if each.name in network.species:
-            yield ("start", each.name), f"{each.name} = {each.value.text}", symbol(each.name)
+    for name, value, _ in network.assignments:
+        if name in network.species:
+            yield ("start", name), f"{name} = {value.text}", symbol(name)
     for name, law, _ in network.draws:
         for i, tree in enumerate(law.arguments):
             yield ("start", name, law.family, i), f"{name} ~ {law.text}", tree

@@ -16,6 +16,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, FilterWarning, InputError, listing, whole_number
 from rn_ssm.estimation.meanings import require_same_meanings
 from rn_ssm.filters.marginals import Marginals, Samples
+from rn_ssm.findings import Finding, as_findings
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import covariate_digest
 from rn_ssm.model.expressions import names_in
@@ -76,7 +77,7 @@ class Outcome(Protocol):
     def loglik(self) -> float: ...
 
     @property
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> Sequence[Finding]: ...
 
 
 Found = TypeVar("Found", bound=Outcome)
@@ -171,7 +172,7 @@ def over_draws(
     draws: PosteriorDraws,
     key: list[int],
     pool: Workers,
-) -> tuple[list[Found], list[str]]:
+) -> tuple[list[Found], Sequence[Finding]]:
     """Equally likely outcomes for one series, and the warnings about them.
 
     A series that the posterior has not seen draws its values from the population. Its own rows
@@ -222,7 +223,7 @@ def over_draws(
     doubtful = [each.warnings for each in found if each.warnings]
     if len(doubtful) > _DOUBTFUL_SHARE * len(found):
         doubts.append(f"In {len(doubtful)} of {len(results)} draws: {doubtful[0][0]}")
-    return found, doubts
+    return found, as_findings(doubts)
 
 
 def mixture(parts: Sequence[Samples]) -> Samples:

@@ -97,9 +97,9 @@ class _Window(NamedTuple):
         series = Series(np.array([x.time for x in rows]), np.array([x.marks for x in rows]))
         panel = with_periods_kept(network, panel._replace(series={None: series}))
         periods = panel.series[None].periods
-        since = -math.inf if anchors[0].time is None else anchors[0].time
+        since, until = (-math.inf if x.time is None else x.time for x in (anchors[0], state))
         for old, new in zip(self.periods, periods, strict=False):
-            was, now = (x[(since < x) & (x <= state.time)] for x in (old.edges, new.edges))
+            was, now = (x[(since < x) & (x <= until)] for x in (old.edges, new.edges))
             slack = new.spacing.slack if new.spacing else 0
             if len(was) != len(now) or (np.abs(was - now) > slack).any():
                 return _Window(anchors[:1], rows, periods), panel, anchors[0]

@@ -5,7 +5,7 @@ other. Each experiment is a series, and what differs between them is a parameter
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import libsbml as ml
@@ -36,7 +36,7 @@ from rn_ssm.model.expressions import number_text
 _NEGLIGIBLE_MASS = 1e-3
 
 # Each takes the numbers of PEtab's law.
-_PRIORS = {
+_PRIORS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "normal": lambda mean, sd: ("Normal", mean, sd),
     "log-normal": lambda log_mean, log_sd: ("LogNormal", log_mean, log_sd),
     "exponential": lambda scale: ("Exponential", 1 / scale),

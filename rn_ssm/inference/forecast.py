@@ -212,7 +212,7 @@ def _outlook(
         engine = methods[1].build(model)
         belief = handed_over(past.engine, belief, own_rng, engine)
     is_forecast = _is_forecast(bound.network, series, grid)
-    rows = []
+    rows: list[Samples] = []
 
     def read(step: driver.Step) -> Marginals:
         joint = joint_at(engine, step, draws_rng)

@@ -44,7 +44,8 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
         *(each.value.text for each in network.assignments),
         *(each.law.text for each in network.draws),
         *(each.trigger.text for each in network.events),
-        *(each.text or "" for each in (*network.noises, *network.reals)),
+        *(each.text for each in network.noises),
+        *(each.text or "" for each in network.reals),
         network.step.text if network.step else "",
     )
     yield from _misnamed(network, used)

@@ -74,7 +74,7 @@ def _with_own_counters(
     observations = []
     for each, group in zip(network.own_observations, groups or itertools.repeat(0), strict=False):
         used = names_in(*each.law.arguments)
-        renamed = {}
+        renamed: dict[Any, Any] = {}
         for counter, reaction in zip(network.counters, network.counted, strict=True):
             if counter in used:
                 readers[reaction] += [] if group in readers[reaction] else [group]

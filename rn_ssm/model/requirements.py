@@ -46,7 +46,7 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
     """`free` has the names that an optimiser moves, besides the parameters that have priors."""
     lines = {each.name: each.where for each in network.draws}
     lines |= {each.name: each.where for each in network.assignments}
-    laws = [each.law for each in (*network.draws, *network.own_observations)]
+    laws = [each.law for each in network.draws] + [each.law for each in network.own_observations]
     required = (each for law in laws for each in law.requirements())
     sizes = (tree for _, tree, domain in required if domain is POSITIVE_OR_INFINITE)
     may_be_infinite = network.inputs(names_in(*sizes))

@@ -107,8 +107,8 @@ def _time_text(network: Network, time: float) -> str:
 def printed_lines(values: SeriesValues, tables: Mapping[str, CovariateTable]) -> Iterator[str]:
     """These as lines of a model file. Tables from the data stay with the data."""
     for name, own in values.items():
-        for label, value in own.items():
-            yield f"{name} = {number_text(value)} for {quoted(label)}"
+        for series, value in own.items():
+            yield f"{name} = {number_text(value)} for {quoted(series)}"
     for name, table in tables.items():
         if table.is_from_data:
             continue

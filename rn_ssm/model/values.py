@@ -95,8 +95,8 @@ class Valuation:
         network = self.network
         for covariate in network.covariates:
             curve = self._own.get(covariate.name)
-            is_needed = curve and covariate.name in network.start_covariates
-            if is_needed and np.isnan(curve.at(network.start_time)):
+            is_needed = covariate.name in network.start_covariates
+            if curve and is_needed and np.isnan(curve.at(network.start_time)):
                 raise no_value(network, covariate, curve, network.start_time)
         _check(self._own, self._plans[None].checks)
 

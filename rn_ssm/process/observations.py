@@ -53,7 +53,8 @@ def log_likelihoods(
             padded = np.zeros((MOST_ARGUMENTS, len(states)))
             for i, argument in enumerate(arguments):
                 padded[i] = argument
-            add_log_densities(FAMILY_CODES[law.family], cells[0], *padded, totals)
+            a, b, c = padded
+            add_log_densities(FAMILY_CODES[law.family], cells[0], a, b, c, totals)
     return totals if strict else np.where(totals < np.inf, totals, -np.inf)
 
 

@@ -31,19 +31,19 @@ class _Named(OnMethod):
 class LNA(_Named):
     """The linear noise approximation, in place of `Bootstrap`."""
 
-    method = "lna"
+    method = as_method("lna")
 
 
 class GPF(_Named):
     """The Gaussian projection filter, in place of `Bootstrap`."""
 
-    method = "gpf"
+    method = as_method("gpf")
 
 
 class QPF(_Named):
     """The quartic projection filter, for one free species, in place of `Bootstrap`."""
 
-    method = "qpf"
+    method = as_method("qpf")
 
 
 class PPF(_Named):
@@ -52,24 +52,24 @@ class PPF(_Named):
     As the `fk_cls` of PMMH or SMC2, pass `functools.partial(PPF, degree=8)`.
     """
 
-    method = "ppf"
+    method = as_method("ppf")
 
     def __init__(self, ssm: StateSpace, data: Any, degree: int = 6) -> None:
         super().__init__(ssm, data)
-        self.degree = as_method(f"ppf:{degree}").size
-        self.method = f"ppf:{self.degree}"
+        self.method = as_method(f"ppf:{degree}")
+        self.degree = self.method.size
 
 
 class Gamma(_Named):
     """The gamma projection filter, for one species, in place of `Bootstrap`."""
 
-    method = "gamma"
+    method = as_method("gamma")
 
 
 class GammaClosure(_Named):
     """Gamma moment closure, for one species, in place of `Bootstrap`."""
 
-    method = "gamma-closure"
+    method = as_method("gamma-closure")
 
 
 class Mixture(_Named):
@@ -78,7 +78,7 @@ class Mixture(_Named):
     It takes the options of the method 'mixture', and leaves out the estimate of its own error.
     """
 
-    method: MethodLike = "mixture"
+    method = as_method("mixture")
 
     def __init__(self, ssm: StateSpace, data: Any, **options: Any) -> None:
         super().__init__(ssm, data)
@@ -91,7 +91,7 @@ class Mixture(_Named):
 class Exact(_Named):
     """The master-equation filter, in place of `Bootstrap`."""
 
-    method = "exact"
+    method = as_method("exact")
 
 
 class Bridge(OnStateSpace):

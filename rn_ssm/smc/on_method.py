@@ -10,7 +10,6 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import BuiltInFilter, Filter
-from rn_ssm.filters.methods import as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import as_findings
 from rn_ssm.model.model import network_of
@@ -35,7 +34,7 @@ class OnMethod(Deterministic):
 
     @functools.cached_property
     def _engine(self) -> Filter[Any]:
-        return as_method(self.method).build(self.ssm.model)
+        return self.method.build(self.ssm.model)
 
     @functools.cached_property
     def _ahead(self) -> NDArray[np.object_] | None:

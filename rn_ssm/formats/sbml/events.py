@@ -120,7 +120,8 @@ def count_effects(
         others = (other for other in waiting if other.trigger != event.trigger)
         return not any(affects(event, other, other.reads_at_execution) for other in others)
 
-    waiting, done = list(events), []
+    waiting = list(events)
+    done: list[Event] = []
     keepers, effects = [], []
     while waiting:
         event = next(filter(can_go, waiting), waiting[0])

@@ -63,7 +63,7 @@ class VerifiedPosterior:
 
     def sample(self) -> str:
         """Returns the evidence. Raises a FilterError if nothing is verified within the budget."""
-        tried = []
+        tried: list[str] = []
         for title, way in (
             ("The fast filter", self._by_fast_filter),
             ("A better surrogate", self._by_better_filter),

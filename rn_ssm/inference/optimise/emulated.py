@@ -6,6 +6,7 @@ climbs on that. It ends when the emulator's own error could no longer move an in
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -232,7 +233,7 @@ def _reading(
     return Reading(point, terms, choice.loglik_se, fast_terms)
 
 
-def _nearest(hills: list[Hill], point: Floats) -> Hill:
+def _nearest(hills: Sequence[Hill], point: Floats) -> Hill:
     return min(hills, key=lambda each: each.distance(point))
 
 

@@ -72,7 +72,7 @@ def likely_starts(
     if starts > 1:
         points += [space.scattered(rng) for _ in range(starts * TUNING.tries_per_start)]
         points += [] if suggested else [scanned(space, rough, space.initial, signs=signs)]
-    heights = np.array(list(map(rough, points)))
+    heights = np.array([rough(point) for point in points])
     return [points[i] for i in np.argsort(-heights) if heights[i] > -math.inf]
 
 

@@ -43,8 +43,8 @@ def choice_at(
     promise = Promise.of(density.method)
     rows = max(len(each.times) for each in panel.series.values())
     share = min(most_work / promise.work_for(rows), 1)
-    options = {"budget": share * promise.budget, "tolerance": looseness * promise.tolerance}
-    auto = with_options(density.method, **options)
+    budget, tolerance = share * promise.budget, looseness * promise.tolerance
+    auto = with_options(density.method, budget=budget, tolerance=tolerance)
     model = space.model.with_params(**space.by_name(space.values(point)))
     return choose(model, panel, auto, seed, means=False, **wishes)
 
