@@ -5,7 +5,7 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.11 python3.13 python; do \
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
-SCRIPTS := paper calibration study
+SCRIPTS := paper calibration study auto
 
 .PHONY: demo test test-slow lint docs notebooks benchmark $(SCRIPTS)
 

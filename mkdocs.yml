@@ -8,40 +8,42 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - pomp.md
-  - Models and data:
+  - Guide:
       - models.md
-      - sbml.md
       - data.md
-  - Methods:
-      - methods.md
-      - study.md
-      - comparing.md
-      - own-filter.md
-      - particles.md
-  - Inference:
       - filtering.md
       - inference.md
       - posteriors.md
       - many-series.md
-  - Running it:
+      - methods.md
+      - sbml.md
       - commands.md
+      - comparing.md
       - parallel.md
-      - performance.md
+      - own-filter.md
+      - particles.md
+      - pomp.md
+  - Reference:
+      - model-reference.md
+      - data-reference.md
+      - sbml-reference.md
+      - api.md
       - limits.md
+      - compatibility.md
   - How it works:
+      - auto.md
+      - fitting.md
+      - sampling.md
       - mathematics.md
       - simulation.md
       - gaussian-filters.md
       - mixture.md
       - lattice-filters.md
-      - sampling.md
-      - paper.md
-  - Reference:
-      - data-reference.md
-      - api.md
-      - compatibility.md
       - architecture.md
+  - Evidence:
+      - study.md
+      - performance.md
+      - paper.md
       - related.md
 markdown_extensions:
   - pymdownx.highlight:

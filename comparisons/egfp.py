@@ -23,7 +23,7 @@ OWN = ["translation", "mRNA_decay", "eGFP_decay", "delay", "background", "noise"
 def row(cell, medians, data):
     k = {name: medians[name].sel(series=cell).item() for name in OWN}
     model = rn.load(HERE / "egfp.rn").with_params(**k)
-    residuals = rn.check(model, data.loc[cell], seed=1).summary().iloc[0]
+    residuals = rn.check(model, data.loc[cell], "gpf", seed=1).summary().iloc[0]
     return {
         "cell": cell,
         "delay (h)": k["delay"] / HOUR,
@@ -45,11 +45,13 @@ def main():
     cells = data.index.unique("cell")[: 2 if options.quick else None]
     settings = {"draws": 50, "tune": 50, "chains": 2} if options.quick else {}
     began = time.perf_counter()
-    posterior = rn.sample(rn.load(HERE / "egfp_cells.rn"), data.loc[cells], seed=1, **settings)
+    posterior = rn.sample(
+        rn.load(HERE / "egfp_cells.rn"), data.loc[cells], "gpf", seed=1, **settings
+    )
     elapsed = time.perf_counter() - began
 
     draws = draws_of(posterior)
-    page = HERE.parent / "docs" / "many-series.md" if options.update else None
+    page = HERE.parent / "docs" / "sampling.md" if options.update else None
     publish("egfp", [row(cell, draws.median(["chain", "draw"]), data) for cell in cells], page)
     (_, r_hat), (_, ess) = convergence(draws)
     figures = {"worst R-hat": f"{r_hat:.3f}", "least ESS": ess, "seconds": elapsed}

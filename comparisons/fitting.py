@@ -49,12 +49,8 @@ def particle_row(fitted, elapsed, data, quick):
 def consett(folder, quick):
     model, data = rn.load(MODELS / "consett.rn"), rn.read_data(folder / "consett_1948.csv")
     settings = {"method": "bootstrap:200", "starts": 1} if quick else {"method": "bootstrap:2000"}
-    rows = []
-    for seed in range(1 if quick else 10):
-        fitted, elapsed = timed(rn.fit, model, data, seed=seed, **settings)
-        rows.append({"seed": seed, **fitted.params, **particle_row(fitted, elapsed, data, quick)})
-        print(rows[-1], flush=True)
-    return rows
+    fitted, elapsed = timed(rn.fit, model, data, **settings)
+    return [fitted.params | particle_row(fitted, elapsed, data, quick)]
 
 
 def london(folder, quick):

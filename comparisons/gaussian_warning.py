@@ -1,4 +1,4 @@
-"""How often the Gaussian filters' warning of a lost state misses, and how often it cries wolf.
+"""How often the Gaussian filters' warning of divergence misses, and its false alarms.
 
 python comparisons/gaussian_warning.py [--quick] [--update]
 
@@ -69,18 +69,18 @@ def tally(name, runs):
     loglik_error = runs["loglik_error"].abs()
     is_bad = (runs["error"] > BAD_ERROR) | (loglik_error > BAD_LOGLIK_ERROR)
     is_good = (runs["error"] < GOOD_ERROR) & (loglik_error < GOOD_LOGLIK_ERROR)
-    # A run keeps its first warning, and that of a lost state comes first.
+    # A run keeps its first warning, and that of divergence comes first.
     warning = runs["warning"].fillna("").astype(str)
-    is_lost = warning.str.contains("has diverged")
+    has_diverged = warning.str.contains("has diverged")
     return {
         "network": name,
         "runs": len(runs),
         "failed": runs["failure"].count(),
         "bad": is_bad.sum(),
-        "missed": (is_bad & ~is_lost).sum(),
+        "missed": (is_bad & ~has_diverged).sum(),
         "with no warning at all": (is_bad & (warning == "")).sum(),
         "good": is_good.sum(),
-        "cried wolf": (is_good & is_lost).sum(),
+        "false alarms": (is_good & has_diverged).sum(),
     }
 
 

@@ -55,12 +55,10 @@ def main():
         parser.error(f"unknown races: {', '.join(unknown)}")
     warnings.simplefilter("ignore", rn.FilterWarning)
     cpu, features = host()
-    is_wide = "+avx512f" in features
-    print(f"CPU: {cpu}, {'with' if is_wide else 'without'} AVX-512")
+    print(f"CPU: {cpu}, {'with' if '+avx512f' in features else 'without'} AVX-512")
     for name in options.races or RACES:
-        block = name if is_wide or name != "ssa" else "ssa-avx2"
         page = DOCS / ("mixture.md" if name == "mixture" else "performance.md")
-        publish(block, RACES[name](options.quick), page if options.update else None)
+        publish(name, RACES[name](options.quick), page if options.update else None)
 
 
 if __name__ == "__main__":

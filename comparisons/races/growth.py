@@ -86,7 +86,7 @@ def tenfold(quick):
         return lambda: rn.filter(sir, school, f"bootstrap:{count}", seed=1)
 
     def draws(count):
-        return lambda: rn.sample(sir, school, draws=count, chains=1, seed=1, workers=1)
+        return lambda: rn.sample(sir, school, "gpf", draws=count, chains=1, seed=1, workers=1)
 
     cases = [
         ("rows of a CSV file, `gpf`", rows("gpf"), 10_000),

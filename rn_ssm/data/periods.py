@@ -207,6 +207,9 @@ class _Column:
             spacing = _spacing(times[is_due], self._start, calendar)
         if spacing is None and is_read.sum() < _TUNING.run:
             spacing = self._shared_spacing(times[is_read])
+            if spacing is None and is_read[0] and is_read.sum() > 1:  # then that of the rows
+                spacing = _spacing(times, self._start, calendar)
+                spacing = spacing and spacing._replace(each=None)
         if spacing is None and _is_unclear(times[is_read]):
             self._note(Finding(Kind.UNCLEAR_PERIOD, None, label, self._name))
         if spacing and len(read) and self._start < read[0] == times[is_read][0]:
@@ -328,7 +331,7 @@ def _usual_gap(gaps: Floats, lead: float) -> float | None:
     if _are_alike(gaps, lead).any():
         gaps = np.append(gaps, lead)
     counts = _counts(gaps, gaps.min())
-    if len(gaps) >= _TUNING.run and counts.min() == 1 and counts.max() <= 2:
+    if counts.min() == 1 and counts.max() <= 2:
         return float(gaps.sum() / counts.sum())
     is_usual = _are_alike(gaps, np.sort(gaps)[len(gaps) // 2])
     return float(gaps[is_usual].mean()) if is_usual.mean() > 0.5 else None

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rn_ssm.data.panel import Panel, Series
+from rn_ssm.errors import InputError
 from rn_ssm.estimation.estimate import Track, combined_diagnostics
 from rn_ssm.estimation.posterior import PosteriorDraws, mixture, over_draws, undrawn_names
 from rn_ssm.estimation.series_notes import within
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method
 from rn_ssm.jobs import Workers
-from rn_ssm.model.model import Model
+from rn_ssm.model.model import Model, bind
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.verify.search import Answer
 
@@ -73,7 +74,17 @@ def _spanning(model: Model, label: Any, draws: PosteriorDraws) -> list[Model]:
             shared = {name: x[i : i + 1] for name, x in draws.shared.items()}
             own = {name: {k: x[i : i + 1] for k, x in by.items()} for name, by in draws.own.items()}
             picks.append(PosteriorDraws(1, shared, own))
-    return [each.typical(model, [label]).for_series(label) for each in picks]
+    median, *others = (each.typical(model, [label]).for_series(label) for each in picks)
+    return [median, *filter(_is_valid, others)]
+
+
+def _is_valid(model: Model) -> bool:
+    """Draws that are not will be counted and left out."""
+    try:
+        bind(model)
+    except InputError:
+        return False
+    return True
 
 
 def _with_evidence(track: Track, answers: list[Answer], methods: list[Method], parts: int) -> Track:

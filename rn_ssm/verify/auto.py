@@ -166,7 +166,7 @@ class Auto(BuiltInFilter[Tracking]):
                     verdict = verdict._replace(belief=step.after, choices=choices, rows=rows)
                     findings = before.findings or tuple(answer.findings)
                     return belief._replace(verdict=verdict, loglik=loglik, findings=findings)
-                retry = [plan.refined(answer.excess) if isinstance(plan, Particles) else None]
+                retry = [answer.refined() if isinstance(plan, Particles) else None]
         answer = verified(task, filter(None, retry))
         valid_for = 2 * task.rows if answer.needs_witness and not answer.doubts else math.inf
         return belief._replace(

@@ -10,7 +10,7 @@ from rn_ssm.filters.methods import Method, as_method, method
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.verify.gaussian import Checked, CheckedGaussian
 from rn_ssm.verify.promise import SECOND, Errors
-from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates
+from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates, replicate_sd
 from rn_ssm.verify.survey import COSTS, Survey, leap_work
 
 
@@ -87,6 +87,10 @@ class Plan:
     def loglik_se(self, belief: Any) -> float:
         return 0.0
 
+    def shortfall(self, errors: Errors, allowed: Errors) -> float:
+        """The largest error as a multiple of the tolerance, on a scale that suits `refined`."""
+        return errors.excess(allowed)
+
     def refined(self, excess: float) -> "Plan | None":
         """The next attempt, after errors of this multiple of the tolerance; or infinite ones."""
         return None
@@ -152,6 +156,10 @@ class Mixture(Plan):
         label = f"mixture:{self.cells}" if self.cells else "mixture"
         return method("mixture", label, cells=self.cells)
 
+    @property
+    def checker(self) -> Method:
+        return method(self.method, max_series_work=SETTINGS.slack * self.work / COSTS.mixture_unit)
+
     def evidence(self, errors: Errors) -> str:
         return f"a run at half its resolution differs by {errors}"
 
@@ -195,6 +203,11 @@ class Particles(Plan):
 
     def loglik_se(self, belief: Clouds) -> float:
         return belief.scatter.loglik_se
+
+    def shortfall(self, errors: Errors, allowed: Errors) -> float:
+        """It is one replicate's variance that falls as 1/size, and not that of their mean."""
+        sds = (x._replace(loglik=replicate_sd(x.loglik)) for x in (errors, allowed))
+        return Errors.excess(*sds)
 
     def refined(self, excess: float) -> Plan | None:
         growth = SETTINGS.blind_growth

@@ -182,6 +182,12 @@ class Leaps(BootstrapFilter):
         super().__init__(model.with_step(leap), size)
 
 
+def replicate_sd(loglik_error: float) -> float:
+    """The sd of one replicate's log-likelihood that gives this error. It inverts `loglik_se`."""
+    pooled = (loglik_error / _LOGLIK_ERRORS) ** 2
+    return math.sqrt(max(math.log1p(REPLICATES * pooled), 2 * math.sqrt(1 + pooled) - 2))
+
+
 def within_events(model: Model, events: float) -> Model:
     """The model with no higher a limit than this on a path's events."""
     return limited(model, int(min(events, bind(model).max_events)))

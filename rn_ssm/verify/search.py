@@ -145,6 +145,13 @@ class Answer(NamedTuple):
         """The method has been cleared, so what is left is a doubt about the data or the model."""
         return [Finding(Kind.FAR_DATA, each.time) for each in self.doubts[:1]]
 
+    def refined(self) -> Plan | None:
+        """The next attempt of its family."""
+        excess = self.excess
+        if 1 < excess < math.inf:
+            excess = self.plan.shortfall(self.errors, self.allowed)
+        return self.plan.refined(excess)
+
     def certified(self) -> "Answer":
         return self._replace(evidence=self.plan.evidence(self.errors))
 
@@ -259,7 +266,7 @@ class _Search:
         self.outcomes[plan.family] = f"{plan.method}: {_shortcoming(answer)}"
         if isinstance(plan, Leaping) and answer.excess <= 1:
             return accepted, plan.halved()
-        return accepted, plan.refined(answer.excess)
+        return accepted, answer.refined()
 
     def _judged(self, new: Answer) -> Answer | None:
         if new.excess <= 1 and not new.needs_witness:

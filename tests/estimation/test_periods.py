@@ -65,6 +65,7 @@ SPACINGS = {
     "daily, then weekly": ([*range(1, 8), 14, 21, 28, 42], "", [1] * 7 + [7] * 4),
     "months as days": ([31, 59, 90, 120, 151], "", [31, 28, 31, 30, 31]),
     "tenths": (0.1 * np.array([1, 2, 3, 5, 6]), "", [0.1] * 5),
+    "the third absent": ([13, 20, 34], "", [7] * 3),
     "one reading": ([5], "", [5]),
     "irregular": ([0.5, 1.7, 4, 4.6, 9], "", [0.5, 1.2, 2.3, 0.6, 4.4]),
     "doubling": ([1, 2, 4, 8, 16], "", [1, 1, 2, 4, 8]),
@@ -130,6 +131,12 @@ def test_a_labelled_month_is_that_month_and_is_forecast_whole():
     np.testing.assert_allclose(later.mean.values.ravel(), [300, 310], rtol=1e-3)
 
 
+def test_one_missed_reading_beside_another_column():
+    data = table([1, 2, 3], cases=[2, NAN, 3], deaths=1)
+    expected = poisson([2, 3], 2) + poisson([1, 1, 1], 1)
+    assert rn.filter(rn.parse(TWO), data, "exact").loglik == pytest.approx(expected)
+
+
 def test_the_fitted_rates():
     def fitted(text, data, name):
         return rn.fit(rn.parse(text), data, "exact", free=[name]).params[name]
@@ -142,7 +149,7 @@ def test_the_fitted_rates():
 
 @pytest.mark.parametrize(
     ("method", "error"),
-    [("exact", 1e-6), ("auto", 0.5), ("bootstrap:20000", 0.3), ("bridge:1000", 0.3)],
+    [("exact", 1e-6), ("auto", 0.5), ("bootstrap:20000", 0.3), ("bridge:12000", 0.3)],
 )
 def test_weekly_deaths_beside_daily_cases(method, error):
     data = daily_and_weekly(14, [6, 9]).drop(4)

@@ -28,8 +28,10 @@ def test_a_smoother_mixes_each_series_own_draws(close_figures):
     model = rn.parse("0 -> X @ k\nk ~ Gamma(8, 2) per series\nobserve y ~ Normal(X, 2)")
     data = pd.concat({"a": table([1, 2], y=[3, 9]), "b": table([1, 2], y=[20, 45])}, names=["site"])
     draws = pd.DataFrame({"k[a]": [3.0, 5.0], "k[b]": [18.0, 26.0]})
-    result = rn.smooth(model, data, posterior=draws, workers=1)
-    each = [rn.smooth(model.with_params(k={"a": a, "b": b}), data) for a, b in draws.to_numpy()]
+    result = rn.smooth(model, data, "gpf", posterior=draws, workers=1)
+    each = [
+        rn.smooth(model.with_params(k={"a": a, "b": b}), data, "gpf") for a, b in draws.to_numpy()
+    ]
     np.testing.assert_allclose(result.mean, (each[0].mean + each[1].mean) / 2)
     within = (each[0].sd ** 2 + each[1].sd ** 2) / 2
     np.testing.assert_allclose(result.sd**2, within + (each[0].mean - each[1].mean) ** 2 / 4)

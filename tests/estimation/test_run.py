@@ -139,8 +139,8 @@ def test_several_series_report_the_earliest_lost_state():
     model = rn.parse("X -> 2 X @ 1\n2 X -> X @ 0.001\nX -> 0 @ 1\nX = 3\nobserve y ~ Normal(X, 50)")
     one = table([5, 10], y=[3, 3])
     both = pd.concat({"a": one, "b": one}, names=["well"])
-    lost_at = rn.filter(model, one).diagnostics["lost_at"]
-    assert rn.filter(model, both).diagnostics["lost_at"] == lost_at > 0
+    lost_at = rn.filter(model, one, "gpf").diagnostics["lost_at"]
+    assert rn.filter(model, both, "gpf").diagnostics["lost_at"] == lost_at > 0
 
 
 def test_many_series_at_their_own_times_are_stacked():

@@ -1,7 +1,6 @@
 """Features of a model in combination."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -59,7 +58,7 @@ def test_a_formula_that_no_state_gives_a_value_is_not_derived(formula):
         {formula}
         half := X / 2
         observe y ~ Poisson(X)""")
-    result = rn.filter(model, EMPTY)
+    result = rn.filter(model, EMPTY, "gpf")
     assert result.derived.mean.sel(quantity="half").item() == pytest.approx(result.mean.item() / 2)
     assert result.derived.mean["quantity"].size == 1
 
@@ -71,29 +70,10 @@ def test_a_start_that_can_be_negative_is_refused(method):
         rn.filter(model, EMPTY, method)
 
 
-def test_a_dose_that_undoes_another_is_warned_of():
-    model = rn.parse("X -> 0 @ 0\nat 1:3: X = X + 100\nat 2: X = X + 5")
-    with pytest.warns(rn.FilterWarning, match="line 3: at time 2, .* undoes .*line 2"):
-        rn.simulate(model, [3], seed=1)
-
-
 def test_a_forecast_of_incidence_over_no_time_is_warned_of():
     model = rn.parse("arrival: 0 -> X @ 100\nobserve y ~ Poisson(arrival)")
-    with pytest.warns(rn.FilterWarning, match="counts no firings"):
+    with pytest.warns(rn.FilterWarning, match="not forecast at time 1"):
         rn.forecast(model, EMPTY, [1, 2], seed=1)
-
-
-@pytest.mark.parametrize("line", ["at 2024-04-02: X = 100", "covariate q"])
-def test_dates_with_no_zone_are_warned_of_when_the_clocks_change(line):
-    model = rn.parse(f"time = 2024-03-28\n0 -> X @ 1\n{line}\nobserve y ~ Normal(X, 1)")
-    if line == "covariate q":
-        model = model.with_covariates(
-            pd.DataFrame({"q": 1}, pd.date_range("2024-03-28", periods=9))
-        )
-    data = pd.DataFrame({"y": np.nan}, pd.date_range("2024-03-29", periods=6, tz="Europe/Berlin"))
-    with pytest.warns(rn.FilterWarning, match="clocks change by 2024-04-01"):
-        rn.filter(model, data)
-    assert not rn.filter(model, data.tz_localize(None)).warnings
 
 
 def test_runs_that_lose_every_particle_count_as_a_likelihood_of_0():

@@ -21,9 +21,9 @@ def test_a_forecast_of_a_poisson_process(method, close_figures):
     np.testing.assert_allclose(result.mean[:, 0], [121, 201], atol=4 * np.sqrt(120 / 4000))
     np.testing.assert_allclose(result.sd[:, 0] ** 2, [40, 120], rtol=4 * np.sqrt(2 / 4000))
     new = result.observations.to_dataset().sel(column="new")
-    np.testing.assert_allclose(new["mean"], [20, 40], atol=4 * np.sqrt(40 / 4000))
-    np.testing.assert_allclose(new["sd"] ** 2, [20, 40], rtol=4 * np.sqrt(2 / 4000))
-    np.testing.assert_allclose(new["q95"], stats.poisson.ppf(0.95, [20, 40]), atol=1)
+    np.testing.assert_allclose(new["mean"], [20, 20], atol=4 * np.sqrt(40 / 4000))
+    np.testing.assert_allclose(new["sd"] ** 2, [20, 20], rtol=4 * np.sqrt(2 / 4000))
+    np.testing.assert_allclose(new["q95"], stats.poisson.ppf(0.95, [20, 20]), atol=1)
     assert [each.get_ylabel() for each in result.observations.plot().axes] == ["all", "new"]
 
 

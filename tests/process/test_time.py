@@ -106,7 +106,7 @@ def test_incidence_restarts_at_an_empty_cell_but_not_between_rows(method):
 
 
 def test_simulated_incidence_adds_up():
-    model = rn.parse("arrival: 0 -> X @ 10\nobserve y ~ Exactly(arrival)")
+    model = rn.parse("arrival: 0 -> X @ 10\nobserve y ~ Exactly(arrival) since previous")
     paths = rn.simulate(model, [1, 2, 4], seed=1)
     assert paths.data(0)["y"].cumsum().tolist() == paths.states.values.ravel().tolist()
 

@@ -104,6 +104,7 @@ class _Rounds:
             for end in [maximum.point, *ends]:
                 doubtful += self._doubtful(emulator, _nearest(hills, end), [end])
             if not doubtful:
+                self._require_no_better_zero(search, maximum, choice)
                 return self._described(maximum, emulator, choice)
         raise FilterError(
             f"The maximum could not be verified within the budget, from {len(self._readings)} "
@@ -161,11 +162,22 @@ class _Rounds:
         allowed = _TUNING.error * self._promise.tolerance * Z_95
 
         def is_sure(end: Floats, share: float) -> bool:
-            point = hill.centre + share * (end - hill.centre)
+            point = self._rounded(hill.centre + share * (end - hill.centre))
             reach = max(share, min(hill.distance(point) / Z_95, 1))
             return emulator.error(point, hill.centre) < allowed * reach
 
         return [end for end in ends if not (is_sure(end, 1) and is_sure(end, 0.5))]
+
+    def _require_no_better_zero(self, search: Search, top: SmoothMaximum, choice: Choice) -> None:
+        """A count of 0 lies infinitely far away on the emulator's scale."""
+        for point in search.zero_neighbours(top.point):
+            found = _read(self._density, None, point, self._seed(), choice, is_needed=True)
+            if found and found.terms.sum() > top.loglik:
+                name = self._density.space.names[int(np.argmin(point - top.point))]
+                raise FilterError(
+                    f"{name!r} fits better at 0, where the maximum cannot be verified. Set it to "
+                    "0, and fit the other values."
+                )
 
     def _described(
         self, maximum: SmoothMaximum, emulator: Emulator, choice: Choice
@@ -177,7 +189,8 @@ class _Rounds:
         )
         point = maximum.point
         ends = [end for i in range(len(point)) for end in maximum.region.end_points(i)]
-        error = max(emulator.error(end, _nearest(emulator.hills, end).centre) for end in ends)
+        hills = emulator.hills
+        error = max(emulator.error(self._rounded(x), _nearest(hills, x).centre) for x in ends)
         maximum.loglik_se = emulator.error(point)
         maximum.findings = choice.findings
         maximum.choices = {

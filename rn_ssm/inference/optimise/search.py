@@ -174,11 +174,19 @@ class Search:
         return point
 
     def nearest_whole(self, point: Floats) -> Floats:
-        """The nearest point at which each counted start is whole."""
+        """The nearest point at which each counted start is whole, and no logarithm is of 0."""
         for i, (series, species) in self._counted.items():
             count = self.space.starting_counts(point, series)[species]
-            point = self._shifted(point, i, np.rint(count) - count)
+            nearest = self._shifted(point, i, np.rint(count) - count)
+            if nearest[i] == _TUNING.at_zero:
+                nearest = self._shifted(nearest, i, np.sign(self.grains[i]))
+            point = nearest
         return point
+
+    def zero_neighbours(self, point: Floats) -> list[Floats]:
+        """The points that are one count away, and at which a value is 0."""
+        lower = ((i, self._shifted(point, i, -np.sign(self.grains[i]))) for i in self._counted)
+        return [each for i, each in lower if each[i] == _TUNING.at_zero]
 
     def rounded(self, point: Floats, held: Sequence[int] = ()) -> Floats:
         """The better of the neighbouring points at which each counted start is whole."""

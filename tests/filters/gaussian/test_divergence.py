@@ -28,11 +28,11 @@ def test_other_networks_survive_extinction(text):
     model = rn.parse(text)
     simulation = rn.simulate(model, np.arange(1.0, 11), n=20, seed=1)
     assert (simulation.states[:, -1] == 0).any()
-    assert all(np.isfinite(rn.filter(model, simulation.data(i)).loglik) for i in range(20))
+    assert all(np.isfinite(rn.filter(model, simulation.data(i), "gpf").loglik) for i in range(20))
 
 
 def test_an_outbreak_that_has_died_out_stays_small_and_keeps_its_total(sir):
-    result = rn.filter(sir, table(np.arange(1, 15), in_bed=0))
+    result = rn.filter(sir, table(np.arange(1, 15), in_bed=0), "gpf")
     assert result.warnings
     assert result.mean.sel(species="I").max() < 1
     assert result.mean.sel(species="R").max() < 15
@@ -73,6 +73,6 @@ def test_a_wide_prediction_that_a_row_pins_down_is_forgiven(sir, school, method)
 
 def test_a_wide_belief_does_not_matter_to_affine_rates():
     model = rn.parse("X -> 2 X @ 2\nX -> 0 @ 1.5\nX = 1\nobserve y ~ Poisson(X)")
-    result = rn.filter(model, table([8], y=np.nan))
+    result = rn.filter(model, table([8], y=np.nan), "gpf")
     assert result.sd > 2 * result.mean
     assert not result.warnings

@@ -205,7 +205,7 @@ def test_an_event_with_a_threshold_takes_the_beliefs_mass_beyond_it(method, thre
     event = f"at 1: Y = 100 if X > {threshold} else 0"
     model = rn.parse(f"0 -> X @ 400\nY -> 0 @ 0\n{event}\nobserve y ~ Normal(X, 1)")
     result = rn.filter(model, table([1], y=[np.nan]), method)
-    chance = stats.norm.sf(threshold, 400, 20)
+    chance = stats.norm.sf(threshold + 0.5, 400, 20)  # counts are whole
     assert result.mean.sel(species="Y").item() == pytest.approx(100 * chance, abs=0.2)
     sd = 100 * np.sqrt(chance * (1 - chance))
     assert result.sd.sel(species="Y").item() == pytest.approx(sd, rel=0.02)

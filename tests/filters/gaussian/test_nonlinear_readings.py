@@ -94,7 +94,9 @@ def test_sums_of_species_count_as_one_combination_each():
 def test_a_share_of_a_conserved_total_is_a_linear_reading():
     text = "A <-> B @ 1, 2\nA = 200\nobserve y ~ Normal({}, 3)"
     data = table([0, 1, 2], y=[1, 30, 37])
-    share, linear = (rn.smooth(rn.parse(text.format(x)), data) for x in ("100*B/(A+B)", "B/2"))
+    share, linear = (
+        rn.smooth(rn.parse(text.format(x)), data, "gpf") for x in ("100*B/(A+B)", "B/2")
+    )
     assert share.loglik == pytest.approx(linear.loglik, abs=1e-6)
     np.testing.assert_allclose(share.mean, linear.mean, atol=1e-5)
     np.testing.assert_allclose(share.sd, linear.sd, atol=1e-5)
@@ -138,7 +140,7 @@ def test_a_law_of_many_species_matches_its_closed_form():
     joint = stats.ncx2.pdf(total, size, size * 2500 / 16, scale=16) * stats.norm.pdf(
         22e3, total, 300
     )
-    loglik = rn.filter(model, table([0], y=[22e3])).loglik
+    loglik = rn.filter(model, table([0], y=[22e3]), "gpf").loglik
     assert loglik == pytest.approx(np.log(5 * joint.sum()), abs=1e-3)
 
 

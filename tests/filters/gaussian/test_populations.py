@@ -87,7 +87,7 @@ def test_noise_in_continuous_time_grows_with_the_second_moment():
 def test_stepped_moments_agree_with_simulated_steps():
     model, times = rn.parse(SIR), [3, 6]
     paths = rn.simulate(model, times, n=20_000, seed=1).states
-    result = rn.filter(model, table(times, y=np.nan))
+    result = rn.filter(model, table(times, y=np.nan), "gpf")
     sd = paths.std("replicate").values
     # The standard errors are 0.007 sds for a mean, and 0.5% for an sd. The closure adds its own.
     np.testing.assert_allclose((result.mean - paths.mean("replicate")) / sd, 0, atol=0.03)
@@ -110,8 +110,8 @@ def test_small_steps_approach_continuous_time(method):
 def test_extra_stops_leave_a_stepped_likelihood_alone(run):
     model = rn.parse(SIR + "at 2.9: I = I + 500")
     data = table([1.7, 3.4, 5], y=[2800, 8000, 14000])
-    plain = run(model, data)
-    dense = run(model, data, at=np.union1d(np.arange(0, 6, 0.13), data.index))
+    plain = run(model, data, "gpf")
+    dense = run(model, data, "gpf", at=np.union1d(np.arange(0, 6, 0.13), data.index))
     assert dense.loglik == pytest.approx(plain.loglik, abs=1e-9)
     np.testing.assert_allclose(dense.mean.sel(time=data.index.values), plain.mean, rtol=1e-9)
     np.testing.assert_allclose(dense.sd.sel(time=data.index.values), plain.sd, rtol=1e-7)
@@ -145,7 +145,7 @@ def test_a_walk_on_log_beta_recovers_a_change_in_transmission():
     days = np.arange(1.0, 61)
     truth = rn.parse(DRIFTING.replace("z = -1.3", "z := -1.2 if time < 30 else -1.6"))
     data = rn.simulate(truth, days, seed=1).data(0)
-    result = rn.smooth(rn.parse(DRIFTING + WALK), data)
+    result = rn.smooth(rn.parse(DRIFTING + WALK), data, "gpf")
     z, sd = result.mean.sel(species="z"), result.sd.sel(species="z")
     for period, value in (slice(8, 24), -1.2), (slice(38, 58), -1.6):
         assert (abs(z - value) / sd).sel(time=period).max() < 3
@@ -158,7 +158,7 @@ def test_forecasts_with_a_drifting_rate_cover_at_their_stated_rate():
     simulation = rn.simulate(model, np.arange(1.0, 28), n=replicates, seed=2)
     covered = []
     for i in range(replicates):
-        result = rn.filter(model, simulation.data(i).loc[:20], at=[27])
+        result = rn.filter(model, simulation.data(i).loc[:20], "gpf", at=[27])
         truth = simulation.states[i, -1].sel(species=["I", "z"])
         low, high = (result.quantile(q).sel(species=["I", "z"])[0] for q in (0.05, 0.95))
         covered.append((low <= truth) & (truth <= high))
@@ -197,7 +197,7 @@ def test_a_stationary_start_has_the_telegraph_genes_moments(method):
 
 def test_a_stationary_start_is_that_of_the_steps_and_counts_no_firings():
     text = "made: 0 -> X @ 20\nX -> 0 @ 1\nstep 0.5\nstart stationary\ntime = 2020\n"
-    result = rn.filter(rn.parse(text + "observe y ~ Normal(made, 1)"), table([2020], y=[0]))
+    result = rn.filter(rn.parse(text + "observe y ~ Normal(made, 1)"), table([2020], y=[0]), "gpf")
     assert result.loglik == pytest.approx(stats.norm.logpdf(0))
     assert result.mean.item() == pytest.approx(10 / -np.expm1(-0.5), rel=1e-5)
 
@@ -209,7 +209,7 @@ def test_measles_is_followed_in_london_and_lost_in_a_small_town():
 
     def filtered(town):
         values = estimates.loc[town].drop(["loglik", "loglik_se"])
-        return rn.filter(model.with_params(**values), data.loc[[town]])
+        return rn.filter(model.with_params(**values), data.loc[[town]], "gpf")
 
     london = filtered("London")
     assert london.loglik == pytest.approx(-3822, abs=8)
@@ -252,7 +252,7 @@ def rounded_normal(y, mean, sd):
 )
 def test_every_law_matches_a_fine_grid(law, y, density):
     model = rn.parse(f"X -> 0 @ 1\nX ~ Normal(30, 5)\nobserve y ~ {law}")
-    result = rn.filter(model, table([0], y=[y]))
+    result = rn.filter(model, table([0], y=[y]), "gpf")
     x, dx = np.linspace(-20, 90, 22_001, retstep=True)
     weights = stats.norm.pdf(x, 30, 5) * density(x.clip(1e-12)) * dx
     assert result.loglik == pytest.approx(np.log(weights.sum()), abs=1e-4)

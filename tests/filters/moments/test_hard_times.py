@@ -87,12 +87,12 @@ def test_a_kink_and_a_fast_wave_on_a_large_clock_are_followed(method):
 def test_stiff_models_in_threads_agree_and_leave_warnings_alone():
     model = rn.parse(FAST_PAIR + "B -> 0 @ 0.3\nobserve y ~ Normal(A, 5)")
     data = table([1, 2, 5], y=[540, 495, 370])
-    expected = rn.filter(model, data).loglik
+    expected = rn.filter(model, data, "gpf").loglik
     before, barrier = list(warnings.filters), threading.Barrier(4)
 
     def run(_):
         barrier.wait()
-        return [rn.filter(model, data).loglik for _ in range(3)]
+        return [rn.filter(model, data, "gpf").loglik for _ in range(3)]
 
     with ThreadPoolExecutor(4) as pool:
         assert {loglik for each in pool.map(run, range(4)) for loglik in each} == {expected}

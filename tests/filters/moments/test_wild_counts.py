@@ -47,7 +47,7 @@ def test_an_impossible_count_is_reported(method, text, y):
     ],
 )
 def test_a_count_that_is_only_unusual_is_not_reported(text, y):
-    assert not rn.filter(rn.parse(text), table([1, 2], y=y)).warnings
+    assert not rn.filter(rn.parse(text), table([1, 2], y=y), "gpf").warnings
 
 
 @pytest.mark.parametrize("law", ["Poisson(X)", "Binomial(1000, X / 1000)", "Normal(X, sqrt(X))"])
@@ -71,8 +71,8 @@ def test_an_exact_count_scores_a_chance_and_not_a_density(method, rate, y):
 def test_the_unit_of_an_exact_count_does_not_change_its_chance():
     text = "0 -> X @ 40\nobserve y ~ Exactly({})"
     whole, halved = (rn.parse(text.format(value)) for value in ("X", "0.5 * X + 1"))
-    expected = rn.filter(whole, table([1], y=[37])).loglik
-    assert rn.filter(halved, table([1], y=[19.5])).loglik == pytest.approx(expected)
+    expected = rn.filter(whole, table([1], y=[37]), "gpf").loglik
+    assert rn.filter(halved, table([1], y=[19.5]), "gpf").loglik == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("lean", [0, 1e-9, 0.01, 0.3, 0.5, -0.45])

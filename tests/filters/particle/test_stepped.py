@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 from tests.oracles import assert_mean_is, table
 from tests.own_filters import EnsembleKalman
 
-DECAY = "step 1\nleft: X -> 0 ; 0.02 * X * X\nX = 30\nobserve y ~ Poisson(left)"
+DECAY = "step 1\nleft: X -> 0 ; 0.02 * X * X\nX = 30\nobserve y ~ Poisson(left) since previous"
 DATA = table([2, 3.5, 5], y=[30, 2, 3])
 MEASLES = ROOT / "comparisons" / "measles"
 

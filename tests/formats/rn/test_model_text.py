@@ -117,7 +117,9 @@ def test_a_mistake_names_its_file_line_and_cause(write, line, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_encodings(write, encoding):
-    assert rn.load(write("0 -> é @ 1 # ±".encode(encoding))).species == ["é"]
+    assert rn.load(write("0 -> protéine @ 1 # ±".encode(encoding))).species == ["protéine"]
+    # One letter is too little to tell the encoding by.
+    assert rn.load(write("0 -> é @ 1".encode(encoding)), encoding=encoding).species == ["é"]
 
 
 def test_missing_and_empty_files(write, tmp_path):
