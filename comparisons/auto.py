@@ -24,10 +24,10 @@ PAGE = Path(__file__).parent.parent / "docs" / "auto.md"
 EXACT = rn.method("exact", max_series_work=3e10)
 # Four runs of so many particles are the reference. The exact filter solves the other problems.
 PARTICLES = {
-    "limit cycle": 6_000,
+    "limit cycle": 25_000,
     "predator-prey": 30_000,
     "telegraph gene": 20_000,
-    "repressilator": 6_000,
+    "repressilator": 30_000,
     "autoregulation": 100_000,
     "measles, London": 40_000,
     "measles, Halesworth": 30_000,

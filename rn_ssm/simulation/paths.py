@@ -86,11 +86,11 @@ def whole_paths(
     rounding = 4 * slack(abs(grid).max())
     nearest = grid[np.minimum(np.searchsorted(grid, since - rounding), len(times))]
     since = np.where(abs(nearest - since) <= rounding, nearest, since)
-    finer = np.union1d(grid, since)
+    finer = np.union1d(times, since[since > start])
     states = advance(bound, starts, np.append(start, finer), rng)
     wanted = states[:, np.searchsorted(finer, times)]
     counters = first + np.arange(since.shape[1])
-    wanted[..., first:] -= states[:, np.searchsorted(finer, since), counters]
+    wanted[..., first:] -= states[:, np.searchsorted(finer, since), counters] * (since > start)
     return wanted
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 from rn_ssm.arrays import Floats
@@ -23,11 +23,16 @@ class _Settings(NamedTuple):
     most_particles: int = 500_000
     # A steered path costs so many plain ones, and its guide so many of a filter's stops.
     bridge_cost: float = 3.0
+    finer_cost: float = 4.0  # of a mixture with twice the cells
     # A size that fell short grows by the factor that its error calls for, times the margin.
     margin: float = 1.4
     least_growth: float = 2.0
     most_growth: float = 16.0
     blind_growth: float = 6.0
+    # Particles whose error could not be measured are ranked as needing so many times as many.
+    blind_need: float = 100.0
+    # At the end of the budget, this share of the particles that were wanted is still tried.
+    least_share: float = 0.3
     # A method may take so many times the work that was guessed for it, before it is stopped.
     slack: float = 3.0
     events_slack: float = 30.0
@@ -44,6 +49,8 @@ class Plan:
 
     Attributes:
         work: What it is expected to take, in events of Gillespie's algorithm.
+        need: The work at which its family is expected to pass, if that is known to be more.
+        slack: It is stopped at so many times its work.
         family: Plans of different families have no cause of error in common.
         handicap: Work that is added when plans are ranked, for what a first use must compile.
         is_exact: Whether it converges to the exact filter, and so may stand as a reference.
@@ -52,6 +59,8 @@ class Plan:
     """
 
     work: float
+    need: float = field(default=0.0, kw_only=True)
+    slack: ClassVar[float] = 1.0
     family: ClassVar[str]
     handicap: ClassVar[float] = 0.0
     is_exact: ClassVar[bool] = False
@@ -95,6 +104,10 @@ class Plan:
         """The next attempt, after errors of this multiple of the tolerance; or infinite ones."""
         return None
 
+    def within(self, work: float) -> "Plan | None":
+        """It, or a smaller plan that is worth trying, stopped at this work."""
+        return replace(self, work=min(self.work, work / self.slack)) if self.work <= work else None
+
     def unleashed(self) -> "Plan | None":
         """The next attempt, after one that was stopped."""
         return None
@@ -103,12 +116,13 @@ class Plan:
 @dataclass(frozen=True)
 class Exact(Plan):
     family = "exact"
+    slack = SETTINGS.slack
     is_exact = True
     tails = True
 
     @property
     def method(self) -> Method:
-        limit = SETTINGS.slack * self.work / COSTS.multiplication
+        limit = self.slack * self.work / COSTS.multiplication
         return method("exact", "exact", max_series_work=limit)
 
     def errors(self, diagnostics: dict[str, float]) -> Errors:
@@ -149,6 +163,7 @@ class Gaussian(Plan):
 class Mixture(Plan):
     cells: int | None = None
     family = "mixture"
+    slack = SETTINGS.slack
     handicap = 0.15 * SECOND
 
     @property
@@ -158,14 +173,14 @@ class Mixture(Plan):
 
     @property
     def checker(self) -> Method:
-        return method(self.method, max_series_work=SETTINGS.slack * self.work / COSTS.mixture_unit)
+        return method(self.method, max_series_work=self.slack * self.work / COSTS.mixture_unit)
 
     def evidence(self, errors: Errors) -> str:
         return f"a run at half its resolution differs by {errors}"
 
     def refined(self, excess: float) -> Plan | None:
         cells = 2 * (self.cells or 32)
-        return Mixture(self.work * 4, cells) if excess < math.inf and cells <= 128 else None
+        return Mixture(self.work * SETTINGS.finer_cost, cells) if excess < math.inf and cells <= 128 else None
 
     def unleashed(self) -> Plan:
         return replace(self, work=self.work * SETTINGS.blind_growth)
@@ -173,8 +188,9 @@ class Mixture(Plan):
 
 @dataclass(frozen=True)
 class Particles(Plan):
-    """`size` is that of one replicate."""
+    """`size` is that of one replicate, and `overhead` the work that does not grow with it."""
 
+    overhead: float
     size: int
     max_events: float
     family = "bootstrap"
@@ -210,14 +226,25 @@ class Particles(Plan):
         return Errors.excess(*sds)
 
     def refined(self, excess: float) -> Plan | None:
-        growth = SETTINGS.blind_growth
+        growth, wanted = SETTINGS.blind_growth, SETTINGS.blind_need
         if 1 < excess < math.inf:
             wanted = SETTINGS.margin * excess**2
             growth = min(max(wanted, SETTINGS.least_growth), SETTINGS.most_growth)
-        size = int(float(f"{self.size * growth:.2g}"))
-        if size > SETTINGS.most_particles:
+        if self.size * growth > SETTINGS.most_particles:
             return None
-        return replace(self, work=self.work * size / self.size, size=size)
+        return replace(self._grown(growth), need=self._grown(wanted).work)
+
+    def within(self, work: float) -> Plan | None:
+        """Fewer particles may still do, since `refined` has a margin and errors are noisy."""
+        if self.work <= work:
+            return self
+        share = 0.95 * (work - self.overhead) / (self.work - self.overhead)
+        return self._grown(share) if share > SETTINGS.least_share else None
+
+    def _grown(self, growth: float) -> "Particles":
+        size = int(float(f"{self.size * growth:.2g}"))
+        work = self.overhead + (self.work - self.overhead) * size / self.size
+        return replace(self, work=work, size=size)
 
     def unleashed(self) -> Plan:
         growth = SETTINGS.events_slack
@@ -258,16 +285,17 @@ def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Pl
         relaxations = survey.hazard * (times[-1] - times[0])
         yield Mixture(stops * COSTS.mixture_stop + relaxations * COSTS.mixture_relaxation)
 
-    def work(particles: int, each: float) -> float:
-        return REPLICATES * (particles * each + stops * COSTS.particle_stop)
+    def work(particles: int, each: float, factor: float = 1) -> tuple[float, float]:
+        overhead = factor * REPLICATES * stops * COSTS.particle_stop
+        return overhead + factor * REPLICATES * particles * each, overhead
 
     particles, bridges = SETTINGS.first_particles, SETTINGS.first_bridges
-    yield Particles(work(particles, survey.particle), particles, max_events)
-    yield Bridges(SETTINGS.bridge_cost * work(bridges, survey.particle), bridges, max_events)
+    yield Particles(*work(particles, survey.particle), particles, max_events)
+    yield Bridges(*work(bridges, survey.particle, SETTINGS.bridge_cost), bridges, max_events)
     if bound.step is None and times[-1] > times[0]:
         shortest = min(1 / (survey.hazard + 1e-300), (times[-1] - times[0]) / stops)
         leap = 2.0 ** math.floor(math.log2(SETTINGS.leap * shortest))
         each = leap_work(bound, times, leap)
         has_no_paths = bound.network.noises or bound.network.drifts
         if has_no_paths or each < survey.particle / 4:
-            yield Leaping(work(particles, each), particles, math.inf, leap)
+            yield Leaping(*work(particles, each), particles, math.inf, leap)

@@ -73,7 +73,7 @@ class Promise(NamedTuple):
     @property
     def work(self) -> float:
         """The work allowed for one series of up to 100 rows."""
-        return self.budget * 20 * SECOND
+        return self.budget * 24 * SECOND
 
     def work_for(self, rows: int) -> float:
         return self.work * max(rows / _ROWS, 1)

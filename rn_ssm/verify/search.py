@@ -1,6 +1,7 @@
 """Try the plans for one series, the cheapest first, until an answer is verified."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.model import Model, bind
 from rn_ssm.process.observations import NoSurvivor
 from rn_ssm.process.starts import start_normal
-from rn_ssm.verify.plans import Leaping, Mixture, Particles, Plan, first_plans
+from rn_ssm.verify.plans import Exact, Leaping, Mixture, Particles, Plan, first_plans
 from rn_ssm.verify.promise import SECOND, Errors, Promise, mean_square
 from rn_ssm.verify.survey import Survey
 
@@ -26,12 +27,15 @@ from rn_ssm.verify.survey import Survey
 FAR = frozenset({Kind.SURPRISING_ROW, Kind.ROW_BEYOND_PARTICLES, Kind.UNFITTED_ROWS})
 # These say what the diagnostics say, by another measure.
 _REPEATED = frozenset({Kind.TRUNCATION, Kind.COARSE_MIXTURE})
+# A row with a lower log-likelihood can bring back a state that two methods have both dropped.
+_GROSS_OUTLIER = -100.0
 _PILOT_SIZE = 32
 _PILOT_WORK = 0.1 * SECOND
 # An exact answer has no noise and misses no rare state, which is worth some more work.
 _EXACT_ADVANTAGE = 2.0
 _ALWAYS_EXACT = 0.1 * SECOND
 _NOISE_HANDICAP = 30.0
+_LAST_RESORT = 300.0
 # Skewness moves the ends of a 90% band by 0.28 sds for each unit. They may be twice as far off as
 # a mean.
 _BAND_SHIFT = 0.14
@@ -111,7 +115,8 @@ class Answer(NamedTuple):
             shift = _BAND_SHIFT * diagnostics.get("most_skewness", 0.0)
             errors = errors._replace(mean=max(errors.mean, shift))
         allowed = task.allowed(run.loglik if any(x.kind in FAR for x in doubts) else 0.0)
-        is_blind = isinstance(plan, Leaping) or (task.smooths and isinstance(plan, Mixture))
+        is_blind = isinstance(plan, Leaping) or _lacks_axes(diagnostics)
+        is_blind |= task.smooths and isinstance(plan, Mixture)
         return cls(plan, run, errors, allowed, doubts, is_blind or bool(doubts and not plan.tails))
 
     @property
@@ -150,7 +155,10 @@ class Answer(NamedTuple):
         excess = self.excess
         if 1 < excess < math.inf:
             excess = self.plan.shortfall(self.errors, self.allowed)
-        return self.plan.refined(excess)
+        following = self.plan.refined(excess)
+        if following and _lacks_axes(self.diagnostics):  # more cells cannot spare it a witness
+            return dataclasses.replace(following, need=_LAST_RESORT * following.work)
+        return following
 
     def certified(self) -> "Answer":
         return self._replace(evidence=self.plan.evidence(self.errors))
@@ -225,12 +233,14 @@ class _Search:
         while plans:
             plan = min(plans, key=self._rank)
             plans.remove(plan)
-            if sum(self.spent.values()) + plan.work > budget:
+            left = budget - sum(self.spent.values())
+            affordable = plan.within(left)
+            if affordable is None:
                 self.outcomes.setdefault(plan.family, f"{plan.method} would pass the budget.")
             elif plan.is_exact or not self.mistake:
-                answer, following = self.attempt(plan)
+                answer, following = self.attempt(affordable)
                 if answer:
-                    return answer
+                    return self._in_the_tails(answer, plans, left - affordable.work) or answer
                 plans += [following] if following else []
         raise self.mistake or FilterError(
             "No method could be verified on these data within the budget.\n"
@@ -258,6 +268,7 @@ class _Search:
             return None, None
         except FilterError as error:
             self.outcomes[plan.family] = f"{plan.method} stopped. {error}"
+            self.spent[plan.family] += (plan.slack - 1) * plan.work / 2  # on average, half way
             is_too_few = isinstance(error, NoSurvivor)
             return None, plan.refined(math.inf) if is_too_few else plan.unleashed()
         answer = Answer.of(task, plan, run)
@@ -268,10 +279,22 @@ class _Search:
             return accepted, plan.halved()
         return accepted, answer.refined()
 
+    def _in_the_tails(self, answer: Answer, plans: list[Plan], work: float) -> Answer | None:
+        """The exact answer, where a row is far from the belief and that is within this work.
+
+        Only the exact filter keeps states that are all but impossible, and one may explain the row.
+        """
+        exact = Exact(work / Exact.slack)
+        is_affordable = any(isinstance(x, Exact) and x.work < work for x in plans)
+        is_needed = answer.doubts and self.task.means
+        return self.attempt(exact)[0] if is_needed and is_affordable else None
+
     def _judged(self, new: Answer) -> Answer | None:
         if new.excess <= 1 and not new.needs_witness:
             is_refuted = not new.plan.is_exact and any(_refutes(x, new) for x in self.answers)
             return None if is_refuted else new.certified()
+        if new.doubts and self.task.means and new.run.logliks.min() < _GROSS_OUTLIER:
+            return None
         for old in self.answers:
             for answer, witness in ((new, old), (old, new)):
                 if answer.excess <= 1 and _is_independent(answer, witness):
@@ -282,7 +305,7 @@ class _Search:
         return None
 
     def _rank(self, plan: Plan) -> float:
-        work = self.spent.get(plan.family, 0.0) + plan.work
+        work = self.spent.get(plan.family, 0.0) + max(plan.work, plan.need)
         if self.task.reused:
             return work * plan.unchecked_share
         if plan.family == "exact":
@@ -298,8 +321,14 @@ def _is_independent(answer: Answer, witness: Answer) -> bool:
     if isinstance(first, Leaping) and isinstance(second, Leaping):
         return first.leap < second.leap and not answer.doubts
     if isinstance(first, Mixture) and isinstance(second, Mixture):
-        return (first.cells or 0) > (second.cells or 0) and not answer.doubts
+        is_finer = (first.cells or 0) > (second.cells or 0)
+        return is_finer and not (answer.doubts or _lacks_axes(answer.diagnostics))
     return isinstance(first, Particles) != isinstance(second, Particles)
+
+
+def _lacks_axes(diagnostics: dict[str, float]) -> bool:
+    """A mixture has two axes at any resolution, so it cannot see its error along a third."""
+    return diagnostics.get("most_directions", 0) > 2
 
 
 def _refutes(particles: Answer, approximation: Answer) -> bool:

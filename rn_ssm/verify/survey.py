@@ -21,11 +21,11 @@ class _Costs(NamedTuple):
     particle_stop: float = 30_000.0
     exact_stop: float = 150_000.0
     cumulant_stop: float = 500_000.0
-    mixture_stop: float = 1_500_000.0
+    mixture_stop: float = 700_000.0
     # For each fourth power of the variables; for each lifetime of the shortest-lived molecule.
     cumulant_term: float = 10.0
-    mixture_relaxation: float = 30_000.0
-    mixture_unit: float = 1.0
+    mixture_relaxation: float = 6_000.0
+    mixture_unit: float = 0.4
     # Thinning and Magnus steps multiply the cost of rates that vary in time.
     varying_paths: float = 3.0
     varying_lattice: float = 20.0

@@ -30,6 +30,7 @@ class Discrepancy(NamedTuple):
     Attributes:
         stops: The number of rows at which their means were compared.
         squares: The sum over those of the mean squared difference, in sds.
+        sd_squares: The same for their sds.
         loglik: The difference of their log-likelihoods.
         loglik_squares: The sum of the squares of its terms.
         worst: The largest term of `squares`.
@@ -39,17 +40,20 @@ class Discrepancy(NamedTuple):
 
     stops: int = 0
     squares: float = 0.0
+    sd_squares: float = 0.0
     loglik: float = 0.0
     loglik_squares: float = 0.0
     worst: float = 0.0
     worst_time: float = 0.0
     failure: str | None = None
 
-    def after(self, time: float, square: float, loglik: float) -> "Discrepancy":
+    def after(self, time: float, squares: tuple[float, float], loglik: float) -> "Discrepancy":
         """With one more row, whose results differ by this much."""
+        square, sd_square = squares
         return Discrepancy(
             stops=self.stops + 1,
             squares=self.squares + square,
+            sd_squares=self.sd_squares + sd_square,
             loglik=self.loglik + loglik,
             loglik_squares=self.loglik_squares + loglik * loglik,
             worst=max(self.worst, square),
@@ -59,9 +63,10 @@ class Discrepancy(NamedTuple):
     def figures(self) -> dict[str, float]:
         """The rows' differences may cancel by luck, so their root sum of squares counts too."""
         if self.failure:
-            return {"mean_error": math.inf, "loglik_error": math.inf}
+            return dict.fromkeys(["mean_error", "sd_error", "loglik_error"], math.inf)
         return {
             "mean_error": math.sqrt(self.squares / max(self.stops, 1)),
+            "sd_error": math.sqrt(self.sd_squares / max(self.stops, 1)),
             "loglik_error": max(abs(self.loglik), math.sqrt(self.loglik_squares)),
         }
 
@@ -69,7 +74,7 @@ class Discrepancy(NamedTuple):
         """Any finding, which advises a run with so many cells."""
         if self.failure:
             return [Finding(Kind.UNCHECKED_MIXTURE, subject=self.failure)]
-        mean_error, loglik_error = self.figures().values()
+        mean_error, _, loglik_error = self.figures().values()
         if mean_error <= _LARGE_MEAN_ERROR and loglik_error <= _LARGE_LOGLIK_ERROR:
             return []
         details = mean_error, loglik_error, more_cells
@@ -103,12 +108,15 @@ def checking_resolution(resolution: Resolution) -> Resolution:
     )
 
 
-def squared_distance(first: Components, second: Components, size: int, reported: int) -> float:
-    """The mean square, over the reported variables, of the means' difference in the first's sds."""
-    mean, variance = overall_moments(first, size)
-    difference = (second.weights @ second.means(size) - mean)[:reported]
-    scales = np.maximum(variance[:reported], _LEAST_SD**2)
-    return float(difference @ (difference / scales)) / reported
+def squared_distances(
+    first: Components, second: Components, size: int, reported: int
+) -> tuple[float, float]:
+    """Of the means and of the sds: mean squares over the reported variables, in the first's sds."""
+    moments = np.array([overall_moments(each, size) for each in (first, second)])[..., :reported]
+    moments[:, 1] = np.sqrt(moments[:, 1].clip(0))
+    gaps = (moments[1] - moments[0]) / np.maximum(moments[0, 1], _LEAST_SD)
+    means, sds = (gaps * gaps).sum(axis=1).tolist()
+    return means / reported, sds / reported
 
 
 def overall_moments(components: Components, size: int) -> tuple[Floats, Floats]:

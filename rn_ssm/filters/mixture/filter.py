@@ -103,6 +103,14 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
             roles = choose_roles(self.bound, self._named, automatic=True)
         return Propagator(self.bound, roles, accuracy.checking_resolution(self._main.resolution))
 
+    @functools.cached_property
+    def _directions(self) -> float:
+        """How many the belief may be far from normal in. The grid resolves at most two."""
+        network = self.bound.network
+        changes = network.stoichiometry[self._main.roles.gridded]
+        reals = np.count_nonzero(~changes.any(axis=1)) if network.reals else 0
+        return float(np.linalg.matrix_rank(changes) + reals) if changes.size else 0.0
+
     def start(self, rng: Random = NO_RANDOMNESS) -> MixtureBelief:
         return self._start(is_checked=True)
 
@@ -155,8 +163,8 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         except FilterError as error:
             return _unchecked(after, error), loglik
         reported = len(self.bound.network.reported)
-        square = accuracy.squared_distance(posterior, check.components, self._size, reported)
-        discrepancy = belief.discrepancy.after(time, square, other - loglik)
+        squares = accuracy.squared_distances(posterior, check.components, self._size, reported)
+        discrepancy = belief.discrepancy.after(time, squares, other - loglik)
         return after._replace(check=check, discrepancy=discrepancy), loglik
 
     def reset(self, belief: MixtureBelief, columns: Ints) -> MixtureBelief:
@@ -180,7 +188,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
 
     def diagnostics(self, belief: MixtureBelief) -> dict[str, float]:
         figures = {"most_components": max(float(belief.mixture.tally[system.COMPONENTS]), 1.0)}
-        figures["work"] = belief.work
+        figures |= {"work": belief.work, "most_directions": self._directions}
         if belief.check is None and not belief.discrepancy.failure:
             return figures
         return belief.discrepancy.figures() | figures
