@@ -180,7 +180,11 @@ class Mixture(Plan):
 
     def refined(self, excess: float) -> Plan | None:
         cells = 2 * (self.cells or 32)
-        return Mixture(self.work * SETTINGS.finer_cost, cells) if excess < math.inf and cells <= 128 else None
+        return (
+            Mixture(self.work * SETTINGS.finer_cost, cells)
+            if excess < math.inf and cells <= 128
+            else None
+        )
 
     def unleashed(self) -> Plan:
         return replace(self, work=self.work * SETTINGS.blind_growth)

@@ -67,9 +67,9 @@ class Case:
         lines += [f"r{j}: {x.equation} ; {x.text}" for j, x in enumerate(self.reactions)]
         lines += [f"{name} = 1" for name in self.params]
         lines += [f"at T + {event.time}: {event.text}" for event in self.events]
-        return "\n".join(
-            [*lines, *self.lines, f"observe y ~ {self.law_text.format(self.observed)}"]
-        )
+        period = " since previous" if self.counter else ""
+        observation = f"observe y ~ {self.law_text.format(self.observed)}{period}"
+        return "\n".join([*lines, *self.lines, observation])
 
     def law(self, counts):
         return LAWS[self.law_text](counts)

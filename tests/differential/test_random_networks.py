@@ -27,6 +27,7 @@ STANDARD_ERRORS = 7
 # The gamma projection keeps E[log x] in place of the variance.
 AFFINE = {"lna": 1e-4, "gpf": 1e-4, "gamma-closure": 1e-4, "gamma": 1e-4}
 OTHER_AFFINE = 0.02
+FOR_ONE_SPECIES = ("qpf", "ppf", "gamma", "gamma-closure")
 
 
 class Trial(NamedTuple):
@@ -40,7 +41,7 @@ class Trial(NamedTuple):
         return f"rn.parse({str(self.model)!r})\n{self.data.reset_index().to_dict('list')}"
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=10)
 def trial(seed):
     case = random_case(seed)
     oracle = Oracle(case)
@@ -74,7 +75,7 @@ def _data(case, oracle, rng):
 def _cell(case, law, state, rng):
     draws = law.rvs(random_state=rng)
     y = float(draws[state])
-    if rng.random() < 0.1:
+    if rng.random() < 0.1 and not case.counter:  # the oracle resets a counter at every row
         return np.nan, np.zeros(len(draws))
     is_count = hasattr(law, "logpmf")
     if "censored cells" in case.features and rng.random() < 0.5:
@@ -157,10 +158,8 @@ def check_affine_moments(trial, name):
         np.testing.assert_allclose(result.sd, expected.sd, slack, slack, err_msg=repr(trial))
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.slow
-def test_right_or_warned_or_refused(seed, name, record_property):
+@functools.cache
+def outcome(seed, name):
     method = rn.method(name)
     if method.is_unbiased:
         check = check_unbiased if method.is_random else check_exact
@@ -168,4 +167,35 @@ def test_right_or_warned_or_refused(seed, name, record_property):
         check = check_approximate
         if trial(seed).case.is_affine:
             check_affine_moments(trial(seed), name)
-    record_property("outcome", check(trial(seed), method))
+    return check(trial(seed), method)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+def test_right_or_warned_or_refused(seed, name):
+    takes_any_network = name in ("lna", "gpf", "mixture", "exact")
+    if outcome(seed, name) == "refused" and takes_any_network:
+        assert "outlier" in trial(seed).case.features
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
+def test_no_method_hides_behind_warnings_and_refusals(name):
+    answers = [outcome(seed, name) in ("right", "close") for seed in range(10)]
+    assert sum(answers) >= (1 if name in FOR_ONE_SPECIES else 5), answers
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rn_ssm.FilterWarning")
+def test_the_default_keeps_its_promise(seed):
+    model, data, answer = trial(seed)[1:4]
+    if answer.loglik == -np.inf:
+        with pytest.raises(rn.FilterError, match="impossible"):
+            rn.filter(model, data)
+        return
+    result = rn.filter(model, data)
+    errors = (result.mean.values - answer.mean) / answer.sd.clip(0.1)
+    assert np.sqrt(np.mean(errors**2)) < 0.1, trial(seed)
+    assert result.loglik == pytest.approx(answer.loglik, abs=0.5), trial(seed)

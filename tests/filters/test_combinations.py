@@ -1,6 +1,7 @@
 """Features of a model in combination."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -74,6 +75,15 @@ def test_a_forecast_of_incidence_over_no_time_is_warned_of():
     model = rn.parse("arrival: 0 -> X @ 100\nobserve y ~ Poisson(arrival)")
     with pytest.warns(rn.FilterWarning, match="not forecast at time 1"):
         rn.forecast(model, EMPTY, [1, 2], seed=1)
+
+
+def test_an_event_with_no_zone_follows_the_datas_clocks():
+    model = rn.parse(
+        "time = 2024-03-28\nX -> 0 @ 1\nat 2024-04-02: X = 1000\nobserve y ~ Poisson(X)"
+    )
+    data = pd.DataFrame({"y": np.nan}, pd.date_range("2024-04-01", periods=3, tz="Europe/Berlin"))
+    means = rn.filter(model, data, "lna").mean.values.ravel()
+    np.testing.assert_allclose(means, [0, 1000, 1000 / np.e], rtol=1e-5)
 
 
 def test_runs_that_lose_every_particle_count_as_a_likelihood_of_0():
