@@ -91,6 +91,11 @@ def calendar_of(network: Network, times: Any) -> Calendar | None:
     return _calendar(network, written, "times") if written.values.dtype.kind == "M" else None
 
 
+def labelled_period(network: Network, times: Any) -> str | None:
+    """'week', 'month', 'quarter' or 'year', if these times label such periods of a count."""
+    return on_clock(network, _written(times, "times"), "times").period
+
+
 def model_times(
     network: Network,
     times: ArrayLike,

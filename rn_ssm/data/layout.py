@@ -77,7 +77,8 @@ def read_columns(path: PathLike, request: Request, found: list[Finding]) -> list
         lines = split_lines(decode(content, path, request.encoding))
         top, rows, separator = _in_text(lines, origin.source, request)
         origin = origin._replace(separator=separator)
-    rows = _without_comments(top, [x for x in rows if x.line > top.row.line], origin, found)
+    rows = [row for row in rows if row.line > top.row.line]
+    rows = _without_comments(top, rows, origin, request.by, found)
     if top.times:
         columns = _across(top, rows, origin, request.by, found)
     else:
@@ -272,7 +273,7 @@ def _with_row_names(rows: list[Row], lines: list[str], separator: str) -> list[R
 
 
 def _without_comments(
-    top: _Top, rows: list[Row], origin: Origin, found: list[Finding]
+    top: _Top, rows: list[Row], origin: Origin, by: Sequence[str], found: list[Finding]
 ) -> list[Row]:
     """#12 is a label if it stands among labels, and none of the others is 12."""
     if not any(row.is_comment for row in rows):
@@ -281,9 +282,8 @@ def _without_comments(
     name = top.row.cell(at)
     others = {row.cell(at) for row in rows if not row.is_comment}
     holds_values = bool(others) and all(map(is_value, others))
-    holds_labels = (
-        top.times or names.names_labels(name) or not (hints_at_time(name) or holds_values)
-    )
+    is_labelled = top.times or names.names_labels(name) or folded(name) in map(folded, by)
+    holds_labels = is_labelled or not (hints_at_time(name) or holds_values)
     kept = []
     for row in rows:
         is_whole = len(row.cells) >= top.row.width and row.width <= len(top.row.cells)

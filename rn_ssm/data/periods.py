@@ -132,6 +132,19 @@ def with_periods_kept(network: Network, panel: Panel) -> Panel:
     return _by_counter(network, panel, by_column)
 
 
+def require_periods_of(unit: str, panel: Panel) -> None:
+    """Refuse to forecast a labelled week, say, by the counts of a month or of a day."""
+    assert panel.calendar is not None
+    length = Spacing.on(panel.calendar, unit).length
+    spacings = (x.spacing for series in panel.series.values() for x in series.periods or ())
+    if other := next((x for x in spacings if x and not _are_alike(x.length, length)), None):
+        raise InputError(
+            f"times: these are {unit}s, but a count in the data covers "
+            f"{other.length * panel.calendar.seconds / _DAY:.3g} days. Give the dates at which "
+            "such periods end, and add up their counts if need be."
+        )
+
+
 def period_starts(times: Floats, period: Period, start_time: float) -> Floats:
     """When the period of each of one column's readings begins, over (time,)."""
     spacing = _given(period, None) if period else _spacing(times, start_time, None)
@@ -328,10 +341,12 @@ def _usual_gap(gaps: Floats, lead: float) -> float | None:
     """That of most readings, or the least if the others are twice it. `lead` is the first's."""
     if len(gaps) == 1:
         return float(gaps[0]) if _counts(np.array(lead), gaps[0]) else None
+    if len(gaps) == 2 and np.isclose(gaps.max(), 2 * gaps.min(), rtol=_TUNING.rounding):
+        return float(gaps.min())
     if _are_alike(gaps, lead).any():
         gaps = np.append(gaps, lead)
     counts = _counts(gaps, gaps.min())
-    if counts.min() == 1 and counts.max() <= 2:
+    if len(gaps) >= _TUNING.run and counts.min() == 1 and counts.max() <= 2:
         return float(gaps.sum() / counts.sum())
     is_usual = _are_alike(gaps, np.sort(gaps)[len(gaps) // 2])
     return float(gaps[is_usual].mean()) if is_usual.mean() > 0.5 else None

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.data.bind import bind_data
-from rn_ssm.data.clock import model_times
+from rn_ssm.data.clock import labelled_period, model_times
 from rn_ssm.data.panel import Data, Panel, Series
+from rn_ssm.data.periods import require_periods_of
 from rn_ssm.data.readings import own_columns
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.estimation.averaging import Averaging
@@ -99,6 +100,8 @@ def forecast(
     chosen = as_method(method)
     model, panel = bind_data(limited(model, max_events), data)
     grid = model_times(network_of(model), times, "times", sort=True, calendar=panel.calendar)
+    if panel.calendar and (unit := labelled_period(network_of(model), times)):
+        require_periods_of(unit, panel)
     last = max(series.times[-1] for series in panel.series.values())
     if grid[0] < last:
         raise InputError(

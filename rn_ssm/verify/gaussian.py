@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Normal
@@ -22,6 +22,7 @@ from rn_ssm.model.model import Model
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.events import event_segments, is_affine, new_values
+from rn_ssm.process.observations import row_moments
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.process.watchers import switching_variables
 from rn_ssm.verify.cumulants import Expansion, Neglected, conditioned, moved
@@ -39,6 +40,9 @@ class _Settings(NamedTuple):
     most_variation: float = 0.6
     few: float = 20.0
     fast: float = 30.0
+    # A row feels a variable if so many of its sds move the reading by this share of its own.
+    felt_reach: float = 5.0
+    felt: float = 0.03
     # One expansion serves while no count changes by more than this share.
     most_change: float = 0.3
     most_halvings: int = 6
@@ -190,7 +194,8 @@ class CheckedGaussian(BuiltInFilter[Checked]):
                 corners = np.vstack([moments.mean, moments.mean + np.eye(len(moments.mean))])
                 origin, *others = new_values(self.bound, corners, until, events)
                 neglected = neglected.mapped((others - origin).T)
-        is_valid = self._is_nearly_normal(end, neglected, expansion, t1 - t0)
+        is_normal = functools.partial(self._is_nearly_normal, end, neglected, expansion, t1 - t0)
+        is_valid = is_normal(self._observed) or is_normal(self._felt_in_rows(end, t1))
         return belief._replace(moments=end, neglected=neglected if is_valid else None)
 
     def _carried(
@@ -211,22 +216,33 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         return Expansion.about(self.bound, moments.mean, moments.covariance, time)
 
     def _is_nearly_normal(
-        self, moments: Moments, neglected: Neglected, expansion: Expansion, gap: float
+        self, moments: Moments, neglected: Neglected, expansion: Expansion, gap: float, seen: Flags
     ) -> bool:
-        """Whether the first term of the series can be trusted to tell the error."""
+        """Whether the series' first term tells the error, if rows see these variables."""
         mean = moments.mean
         sds = np.sqrt(moments.covariance.diagonal().clip(0))
         is_coarse = (sds > 0) & ((mean < SETTINGS.few) | (sds > SETTINGS.most_variation * mean))
         relaxations = -expansion.jacobian.diagonal()
-        slow = max(1 / gap, relaxations[self._observed].max(initial=0))
+        slow = max(1 / gap, relaxations[seen].max(initial=0))
         is_slow = relaxations < SETTINGS.fast * slow
         skewness = np.einsum("aaa->a", neglected.third) / np.maximum(sds, LEAST_SD) ** 3
-        matters = (self._in_rates & is_slow) | self._observed
+        matters = (self._in_rates & is_slow) | seen
         return bool(
             not (is_coarse & is_slow & self._in_rates).any()
             and (np.abs(skewness[matters]) <= SETTINGS.most_skewness).all()
             and np.isfinite(neglected.third).all()
         )
+
+    def _felt_in_rows(self, moments: Moments, time: float) -> Flags:
+        """Which variables move a reading's law. A few molecules beside billions do not."""
+        sds = np.sqrt(moments.covariance.diagonal().clip(1))
+        steps = SETTINGS.felt_reach * np.diag(sds)
+        states = moments.mean + np.vstack([0 * sds, steps, -steps])
+        with np.errstate(all="ignore"):
+            means, variances = row_moments(self.bound, states.clip(0), time)
+            changes = abs(means - means[0]) / variances[0] ** 0.5, abs(variances / variances[0] - 1)
+        is_still = (np.maximum(*changes)[1:] < SETTINGS.felt).reshape(2, len(sds), -1)
+        return self._observed & ~is_still.all(axis=(0, 2))
 
     def _tallied(self, belief: Checked) -> Checked:
         if belief.neglected is None:

@@ -30,6 +30,11 @@ def test_a_label_may_begin_with_a_hash(write, labels):
     assert set(rn.read_data(write(across)).columns) == set(labels)
 
 
+def test_a_hash_among_numbers_is_a_label_in_the_column_that_labels_the_series(write):
+    data = rn.read_data(write("m,day,y\n#12,1,3\n13,1,5\n"), by="m")
+    assert data["y"].to_dict() == {("#12", 1): 3, ("13", 1): 5}
+
+
 def test_a_row_may_still_be_commented_out(write):
     assert by_label(write("day,mouse,y\n1,a,5\n#2,a,6\n")) == {("a", 1): 5}
     with pytest.warns(rn.FilterWarning, match="line 3: was left out, as a comment"):

@@ -129,6 +129,8 @@ def test_a_labelled_month_is_that_month_and_is_forecast_whole():
     assert rn.filter(model, data, "exact").loglik == pytest.approx(poisson([60, 285], [62, 280]))
     later = rn.forecast(model, data, ["2023-04", "2023-05"], "gpf").observations
     np.testing.assert_allclose(later.mean.values.ravel(), [300, 310], rtol=1e-3)
+    with pytest.raises(rn.InputError, match="these are weeks, but .* covers 30.4 days"):
+        rn.forecast(model, data, ["2023-W30"], "gpf")
 
 
 def test_one_missed_reading_beside_another_column():

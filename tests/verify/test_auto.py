@@ -104,6 +104,14 @@ def test_twenty_million_people_need_no_paths():
     assert result.loglik == pytest.approx(leaps.loglik, abs=0.5)
 
 
+def test_a_few_fleeting_molecules_in_a_reading_of_billions_do_not_matter():
+    text = "A -> B @ 0.1\nB -> 0 @ 1e9\nA = 1e10\nobserve y ~ Normal((A + B) / 1e9, 0.5)"
+    data = table([1, 2], y=[9.3, 8])
+    result = rn.filter(rn.parse(text), data)
+    expected = stats.norm.logpdf(data["y"], 10 * np.exp([-0.1, -0.2]), 0.5).sum()
+    assert result.loglik == pytest.approx(expected, abs=1e-3)
+
+
 def test_an_outlier_brings_back_a_state_that_no_particle_has():
     model = rn.parse("X -> 0 @ 1\nX = 1\nobserve y ~ Poisson(0.1 + 50 * X)")
     result = rn.filter(model, table([20, 20.1], y=[48, 51]))
