@@ -95,7 +95,7 @@ def test_scenarios_and_other_spellings_are_allowed(old, new):
 
 def test_a_scenario_may_add_a_trigger_or_change_an_event():
     filtered(SIR + "when I > 100: gamma = 2 * gamma, beta = beta", method="bootstrap:10")
-    filtered(SIR + "at 2: beta = beta / 3", SIR + "at 3: beta = beta / 2")
+    filtered(SIR + "at 2.7: beta = beta / 3", SIR + "at 3: beta = beta / 2")
 
 
 def test_a_model_whose_covariate_is_in_a_file_is_checked_too(write):
