@@ -22,7 +22,6 @@ from rn_ssm.model.polynomials import degree
 from rn_ssm.process.covariates import require_at
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.starts import whole_counts
-from rn_ssm.process.steps import step_count
 
 # How many times each `when` event may fire at one instant.
 MOST_TRIGGERED = 100
@@ -91,19 +90,6 @@ def event_segments(bound: BoundModel, t0: float, t1: float) -> Iterator[EventSeg
         reached = time
     if reached < t1 or t0 == t1:
         yield reached, t1, []
-
-
-def step_grid(bound: BoundModel, t0: float, t1: float) -> Floats:
-    """The ends of a stepped model's steps from a row at t0 to the next at t1, with t0 first.
-
-    Each stretch between timed events has its own equal steps.
-    """
-    assert bound.step is not None
-    stretches = (
-        np.linspace(begin, end, step_count(begin, end, bound.step) + 1)[1:]
-        for begin, end, _ in event_segments(bound, t0, t1)
-    )
-    return np.concatenate([[t0], *stretches])
 
 
 def smooth_segments(

@@ -44,10 +44,6 @@ def is_accurate_at(surrogate: LogDensity, point: Floats, loglik: float) -> bool:
     return is_close_at(surrogate, point, loglik) and not has_diverged(findings)
 
 
-agrees = is_accurate_at
-surrogate_of = LogDensity.surrogate
-
-
 def explore(
     density: LogDensity,
     objective_of: Callable[[LogDensity], Objective],

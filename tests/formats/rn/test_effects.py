@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import rn_ssm as rn
-from rn_ssm.model.model import bind
-from rn_ssm.process.events import step_grid
 from tests.oracles import table
 
 
@@ -31,8 +29,9 @@ def test_an_event_on_a_parameter_ends_the_step(method):
 
 
 def test_each_stretch_between_events_has_equal_steps():
-    bound = bind(parse("step 0.5 | 0 -> X @ k | k = 1 | at 0.25: k = 0 | at 1: X = 0"))
-    assert step_grid(bound, 0, 2).tolist() == [0, 0.25, 0.625, 1, 1.5, 2]
+    text = "step 0.5 | X -> 2 X @ 1 | Y -> 0 @ k | X = 100 | k = 1 | at 0.25: k = 0 | at 1: Y = 0"
+    steps = np.diff([0, 0.25, 0.625, 1, 1.5, 2])
+    assert mean_at(text, 2, "lna") == pytest.approx(100 * np.prod(1 + steps))
 
 
 @pytest.mark.parametrize("method", ["lna", "exact", "bootstrap:10"])
