@@ -66,6 +66,10 @@ def on_repeats(
         others = [column.name for column in splitting if column is not second_dates[0]]
         return _on_reports(time[0], second_dates[0], [*by, *others])
     parts = [column for column in splitting if names.names_time(column.name)]
+    kinds = {names.part_named(column.name) for column in (*time, *parts)}
+    if parts and kinds in ({"week", "day"}, {"month", "day"}):
+        spelling = " and ".join(repr(column.name) for column in (*time, *parts))
+        return f"If {spelling} spell the time, add a column of years, or one that counts the days."
     if [names.part_named(column.name) for column in time] == ["year"]:
         for each in splitting:
             if each not in parts and names.hints_at_time(each.name) and each.is_numeric:

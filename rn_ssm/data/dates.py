@@ -214,6 +214,8 @@ def with_centuries(years: list[str]) -> list[str]:
 def read_formatted_dates(cells: Sequence[str], layout: str) -> tuple[Moments, str | None]:
     """Like `read_dates`, by a layout of `strptime`. It need not have the cells' separators."""
     order = "".join(re.findall("%(.)", layout)).lower()
+    if set(order).isdisjoint("ygcx"):
+        raise CellError(0, f"has no year by time_format={layout!r}. Write dates as 1978-01-22")
     if order in _LAYOUTS and "%M" not in layout and not cells[0].isdecimal():
         # The order of the fields is enough, whatever time of day follows them.
         with contextlib.suppress(CellError):

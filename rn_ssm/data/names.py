@@ -56,6 +56,7 @@ _LABELS = re.compile(
 )
 _SUMMARY = re.compile(
     r"(grand |sub-?)?totals?\b.*|.* total|(sum|all|overall|mean|average|cumulative)( \D*)?:?|"
+    r"(avg|median|std|st\.? ?dev|standard (deviation|error)|sem)\.?:?|"
     r"summe|gesamt|insgesamt|totale|totaal",
     re.IGNORECASE,
 )

@@ -35,6 +35,7 @@ class _Tuning(NamedTuple):
     overlap: float = 0.06
     # A run of equal gaps is a new spacing if it has so many, and would else lack so many readings.
     # With half of the readings missing at random, that begins at one in 2,000.
+    # A series' first run may be one shorter, since no spacing comes before it.
     run: int = 3
     run_lacks: int = 8
     # Readings with no spacing may still be meant to have one, if this share of gaps is the least.
@@ -328,9 +329,9 @@ def _spacing(read: Floats, start: float, calendar: Calendar | None) -> Spacing |
         return None
     if calendar and (months := _in_months(read, usual, calendar)):
         return months
-    local = _local_gaps(gaps, usual)
-    lengths = gaps / np.maximum(_counts(gaps, local), 1)
     lead = read[0] - start
+    local = _local_gaps(gaps, usual, lead)
+    lengths = gaps / np.maximum(_counts(gaps, local), 1)
     slack = float(np.abs(lengths - local)[_are_alike(lengths, local)].max(initial=0))
     slack = max(slack, _TUNING.rounding * lengths.min())
     first = lead if np.abs(lengths - lead).min() <= slack else local[0]
@@ -352,15 +353,16 @@ def _usual_gap(gaps: Floats, lead: float) -> float | None:
     return float(gaps[is_usual].mean()) if is_usual.mean() > 0.5 else None
 
 
-def _local_gaps(gaps: Floats, usual: float) -> Floats:
+def _local_gaps(gaps: Floats, usual: float, lead: float) -> Floats:
     """The spacing at each gap, which changes where daily reports become weekly ones."""
     is_usual = _are_alike(gaps, usual)
     if is_usual.all():
         return np.full(len(gaps), usual)
     runs = np.cumsum(np.append(False, ~_are_alike(gaps[1:], gaps[:-1])))
-    sizes = np.bincount(runs)[runs]
+    is_opening = (runs == 0) & (gaps > usual) & ~is_usual
+    sizes = np.bincount(runs)[runs] + (is_opening & _are_alike(lead, gaps[0]))
     lacks = np.where(gaps < usual, np.inf, sizes * (np.rint(gaps / usual) - 1))
-    is_new = (sizes >= _TUNING.run) & (lacks >= _TUNING.run_lacks)
+    is_new = (sizes + is_opening >= _TUNING.run) & (lacks >= _TUNING.run_lacks)
     is_set = is_new | (is_usual & (sizes > 1))
     latest = np.maximum.accumulate(np.where(is_set, np.arange(len(gaps)), 0))
     return np.where(is_new[latest] & ~is_usual, gaps[latest], usual)

@@ -10,12 +10,15 @@ import pandas as pd
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import dates, names
 from rn_ssm.data.cells import CellError, Column
-from rn_ssm.data.times import DIVIDED_BY, is_compact_date, is_season, is_time
+from rn_ssm.data.times import DIVIDED_BY, is_compact_date, is_season, is_time, read_column
 from rn_ssm.errors import InputError, listing
 
 # The values that each part of a date can take.
 _RANGES = {"year": (1000, 2999), "quarter": (1, 4), "month": (1, 12), "week": (0, 53)}
 _RANGES |= {"day": (1, 31), "hour": (0, 24), "minute": (0, 59), "second": (0, 59)}
+# The least correlation of dates with a count of their periods, such as months or fortnights.
+_IN_STEP = 0.995
+_HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 _UNIT_COLUMNS = ("timeunit", "timeunits", "unitoftime")
 _OFFSET = re.compile(rf"(utc|gmt)?[-+]\d\d?(:?\d\d)?|{'|'.join(dates.ZONES)}", re.IGNORECASE)
 
@@ -76,7 +79,7 @@ def _main_columns(columns: Sequence[Column], series: Any, guess: bool, leads: bo
     if called_time := [each for each in columns if names.folded(each.name) == "time"]:
         header = [each.name for each in called_time]
         time = called_time[names.find_column("time", header, columns[0].origin.source)]
-        return [*_its_date(time, columns), time]
+        return [*_its_date(time, columns, series), time]
     first = columns[0]
     could_lead = leads and could_be_time(first)
     if candidates := list(filter(_is_like_time, columns)):
@@ -100,15 +103,39 @@ def _main_columns(columns: Sequence[Column], series: Any, guess: bool, leads: bo
     return hinted if len(hinted) == 1 else []
 
 
-def _its_date(time: Column, columns: Sequence[Column]) -> list[Column]:
+def _its_date(time: Column, columns: Sequence[Column], series: Any) -> list[Column]:
     """A column called time may hold only the time of day, beside a column of dates."""
     if not _holds_times_of_day(time):
+        for other in filter(holds_dates, columns) if time.is_numeric else ():
+            _refuse_bare_clock(time, other, series)
         return []
     days = list(filter(holds_dates, columns))
     days = days or [each for each in columns if names.folded(each.name) in ("date", "day")]
     if len(days) > 1:
         raise unclear_time([*days, time])
     return days
+
+
+def _refuse_bare_clock(time: Column, days: Column, series: Any) -> None:
+    """Refuse numbers such as 0830 or 8.30 that do not keep step with the dates beside them."""
+    values = loose_numbers(time)
+    is_hhmm = ((values % 1 == 0) & (values % 100 < 60)).all() and 100 <= values.max() <= 2400
+    if not (is_hhmm or values.max() <= 24) or values.min() < 0 or is_row_count(values):
+        return
+    try:
+        elapsed = read_column(days).values
+    except CellError:
+        return
+    frame = pd.DataFrame({"day": (elapsed - elapsed.min()) / pd.Timedelta(days=1), "x": values})
+    groups = [frame] if series is None else [x for _, x in frame.groupby(series)]
+    for each in (x for x in groups if x["x"].is_unique and x["day"].nunique() > 1):
+        lags = (each["day"] - each["x"] * seconds / 86400 for seconds in dates.SECONDS_IN.values())
+        if all(np.ptp(x) > 1 for x in lags) and not each["day"].corr(each["x"]) > _IN_STEP:
+            raise InputError(
+                f"{time.origin.source}: {time.name!r} does not keep step with {days.name!r}. If it "
+                f"is the time of day, write it as 08:30. If it alone is the time, pass "
+                f"time={time.name!r} to read_data, or use --time."
+            )
 
 
 def _choose(candidates: list[Column], columns: Sequence[Column]) -> list[Column]:
@@ -138,15 +165,21 @@ def _calendar_parts(kinds: dict[Column, str | None]) -> list[Column]:
     """The year with its week or quarter, or with its month and any day."""
     found = list(kinds.values())
     at = {kind: column for column, kind in kinds.items() if found.count(kind) == 1}
+    if "day" in at and "year" in at and "month" not in at and _counts_in_year(at["day"]):
+        return [at["year"], at["day"]]
     for spelling in ("year month day", "year week", "year month", "year quarter"):
         if set(spelling.split()) <= set(at):
             return [at[kind] for kind in spelling.split()]
     return []
 
 
+def _counts_in_year(column: Column) -> bool:
+    return not {"doy", "year", "julian"}.isdisjoint(names.words(column.name))
+
+
 def _stands_alone(column: Column, parts: list[Column]) -> bool:
     """Whether one part of the date is the time by itself, as the weeks of a single year are."""
-    if _is_constant(column):
+    if _is_constant(column) or names.part_named(parts[-1].name) == "day":
         return False
     if all(_is_constant(each) for each in parts if each is not column):
         return True
@@ -164,7 +197,10 @@ def _finer_column(chosen: list[Column], others: list[Column]) -> list[Column]:
     last = chosen[-1]
     is_dated = holds_dates(chosen[0])
     kind = "day" if is_dated and len(chosen) == 1 else names.part_named(last.name)
-    if is_dated and any(":" in cell for cell in last.sample):
+    halves = [x for x in others if x.sample and all(map(_HALF_OF_DAY.fullmatch, x.sample))]
+    if halves and all(re.search(r"(^|\D)(0?[1-9]|1[0-2])(:\d\d){1,2}$", x) for x in last.sample):
+        found = halves
+    elif is_dated and any(":" in cell for cell in last.sample):
         has_offset = any(_OFFSET.search(cell.partition(":")[2]) for cell in last.sample)
         found = [] if has_offset or _holds_offsets(last) else list(filter(_holds_offsets, others))
     elif kind in DIVIDED_BY and (is_dated or (loose_numbers(last) % 1 == 0).all()):
@@ -228,7 +264,7 @@ def _part_of_date(column: Column, beside: Sequence[Column] = ()) -> str | None:
         return kind
     if kind == "year" and {"month", "day"} <= {names.part_named(each.name) for each in beside}:
         cells = dates.with_centuries(cells)
-    least, most = _RANGES[kind]
+    least, most = (1, 366) if kind == "day" and _counts_in_year(column) else _RANGES[kind]
     digits = [
         x.removesuffix(".0") for x in (cell.lstrip("WwQqEeSs ") for cell in cells) if is_time(x)
     ]

@@ -25,6 +25,10 @@ from rn_ssm.numerics.threads import thread_pool
 Start = tuple[Any, float]
 # What to keep of the joint distribution at a time.
 Reader = Callable[[Distribution, float], Marginals]
+_NOTHING_FIRED = (
+    "No reaction has fired at the start time. If the row counts firings, start the model one "
+    "period earlier."
+)
 
 
 class UnequalPeriods(InputError):
@@ -214,6 +218,8 @@ def take(
             )
     except FilterError as error:
         error.time = t1
+        if t0 == t1 and len(reset) and row is not None:
+            error.args = (f"{error} {_NOTHING_FIRED}",)
         raise
     return Step(t0, t1, row, before, belief, after, float(loglik))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rn_ssm.arrays import Flags, Floats, Ints
+from rn_ssm.arrays import Flags, Floats, Ints, Numeric
 from rn_ssm.filters import driver
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Normal
@@ -25,7 +25,7 @@ from rn_ssm.process.events import event_segments, is_affine, new_values
 from rn_ssm.process.observations import row_moments
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.process.watchers import switching_variables
-from rn_ssm.verify.cumulants import Expansion, Neglected, conditioned, moved
+from rn_ssm.verify.cumulants import Expansion, Neglected, beyond_series, conditioned, moved
 from rn_ssm.verify.promise import LEAST_SD, Tally, mean_square
 
 
@@ -35,6 +35,10 @@ class _Settings(NamedTuple):
     # The estimate was within a factor of 1.5 of the error, or above it, while skewness was below 1.
     most_skewness: float = 1.0
     margin: float = 1.5
+    # An excess kurtosis of 0.5 moves a mean by up to 0.07 sd. A skewed law may have 2 γ² more.
+    most_kurtosis: float = 0.5
+    # A row's own cumulants are from differences, with the prior moved by this share of an sd.
+    tilt: float = 0.1
     # A belief that is wide beside its mean, or on a few molecules, may have two even humps, which
     # no third cumulant shows. That is harmless only if it relaxes `fast` times within a row's gap.
     most_variation: float = 0.6
@@ -62,6 +66,7 @@ class Checked(NamedTuple):
         neglected: None once the estimate cannot be trusted.
         tally: The squared errors of the means and of the sds.
         skewness: The greatest of a reported variable, at a stop.
+        firings: Each reaction's, roughly, since the last row.
         loglik: The error of the log-likelihood.
         loglik_squares: The sum of the squares of its terms.
     """
@@ -70,6 +75,7 @@ class Checked(NamedTuple):
     neglected: Neglected | None
     tally: Tally = Tally()
     skewness: float = 0.0
+    firings: Numeric = 0.0
     loglik: float = 0.0
     loglik_squares: float = 0.0
 
@@ -94,20 +100,20 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         moments = self._inner.start()
         if not can_estimate(self.bound.network):
             return Checked(moments, None)
-        neglected = Neglected.of(np.zeros(moments.mean.shape * 3))
+        neglected = Neglected.of(moments.mean[None])
         if self.bound.network.is_stationary:
             expansion = self._expansion(moments, self.bound.network.start_time)
             rates = np.abs(np.linalg.eigvals(expansion.jacobian).real)
             slowest = rates[rates > 1e-9 * rates.max()].min(initial=math.inf)
-            neglected = moved(neglected, expansion, SETTINGS.fast / slowest)
+            neglected = moved(neglected, moments.covariance, expansion, SETTINGS.fast / slowest)
         elif self.bound.network.start_laws:
             starts = draw_starts(self.bound, SETTINGS.start_draws, np.random.default_rng(0))
-            neglected = Neglected.of(_third_cumulant(starts))
+            neglected = Neglected.of(starts)
         return Checked(moments, neglected)
 
     def belief_from(self, states: Floats) -> Checked:
         is_known = can_estimate(self.bound.network)
-        neglected = Neglected.of(_third_cumulant(states)) if is_known else None
+        neglected = Neglected.of(states) if is_known else None
         return Checked(self._inner.belief_from(states), neglected)
 
     def predict(
@@ -125,26 +131,21 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         posterior, loglik = self._inner.condition(prior, time, row)
         if belief.neglected is None:
             return belief._replace(moments=posterior), loglik
-        sds = np.sqrt(prior.covariance.diagonal().clip(0))
-        scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 1e-6)
-        both = np.outer(scales, scales)
-        precision: Floats = both * linalg.pinvh(prior.covariance * both, rtol=1e-9)
-        # A tilt of the prior changes the posterior's covariance by its third cumulant.
-        own_third = np.zeros(sds.shape * 3)
-        for a in np.flatnonzero(scales):
-            mean = prior.mean + prior.covariance[a] * scales[a] / 10
-            tilted = Moments.of(mean, prior.covariance, prior.solver_state)
-            change = self._inner.condition(tilted, time, row)[0].covariance - posterior.covariance
-            own_third[a] = change * sds[a] * 10
+        precision = _precision(prior)
+        own_third, kurtosis = self._skewed_by_row(prior, posterior, time, row)
         shift = posterior.mean - prior.mean
         neglected, error = conditioned(
             belief.neglected, precision, shift, posterior.covariance, own_third
         )
+        narrowing = posterior.covariance.diagonal() / prior.covariance.diagonal().clip(1e-12)
+        neglected = neglected._replace(fourth=belief.neglected.fourth * narrowing**4)
+        beyond = beyond_series(self.bound.network.stoichiometry, belief.firings, precision, shift)
         after = belief._replace(
             moments=posterior,
-            neglected=neglected,
+            neglected=neglected if kurtosis <= SETTINGS.most_kurtosis else None,
+            firings=0.0,
             loglik=belief.loglik + error,
-            loglik_squares=belief.loglik_squares + error * error,
+            loglik_squares=belief.loglik_squares + error * error + beyond * beyond,
         )
         return self._tallied(after), loglik
 
@@ -176,10 +177,47 @@ class CheckedGaussian(BuiltInFilter[Checked]):
     def smoothed(
         self, history: Sequence[Checked], schedule: Schedule
     ) -> tuple[Checked, Iterable[Checked]]:
-        """The smoother rests on the same normal beliefs, so their errors stand for its own."""
+        """The later rows are taken as one more row. Any greater error of the filter's counts."""
         steps = driver.steps(self._inner.recorder(), schedule, NO_RANDOMNESS)
-        _, backwards = self._inner.smoothed([step.belief for step in steps], schedule)
-        return history[-1], (Checked(moments, None) for moments in backwards)
+        backwards = list(self._inner.smoothed([step.belief for step in steps], schedule)[1])
+        last = history[-1]
+        tally = Tally()
+        for before, moments in zip(history, reversed(backwards), strict=True):
+            if before.neglected is not None:
+                shift = moments.mean - before.moments.mean
+                precision = _precision(before.moments)
+                none = np.zeros_like(before.neglected.third)
+                after, _ = conditioned(before.neglected, precision, shift, moments.covariance, none)
+                tally = self._tallied(Checked(moments, after, tally)).tally
+        mean, sd = map(max, tally.sums, last.tally.sums)
+        last = last._replace(tally=last.tally._replace(sums=(mean, sd)))
+        return last, (Checked(moments, None) for moments in backwards)
+
+    def _skewed_by_row(
+        self, prior: Moments, posterior: Moments, time: float, row: Floats
+    ) -> tuple[Floats, float]:
+        """The third cumulant that a row gives to a normal prior, and the greatest kurtosis.
+
+        They are the first two derivatives of the posterior's covariance in a tilt of the prior.
+        A kurtosis counts as far as the row leaves the belief wide, and only if later rows feel it.
+        """
+        sds = np.sqrt(prior.covariance.diagonal().clip(0))
+        third = np.zeros(sds.shape * 3)
+        kurtosis = 0.0
+
+        def widening(a: int, tilt: float) -> Floats:
+            mean = prior.mean + prior.covariance[a] * tilt / sds[a]
+            tilted = Moments.of(mean, prior.covariance, prior.solver_state)
+            return self._inner.condition(tilted, time, row)[0].covariance - posterior.covariance
+
+        for a in np.flatnonzero(sds > 1e-6):
+            change = widening(a, SETTINGS.tilt)
+            third[a] = change * sds[a] / SETTINGS.tilt
+            if change[a, a] and a < self._reported and (self._in_rates[a] or self._observed[a]):
+                curvature = (change + widening(a, -SETTINGS.tilt))[a, a] / SETTINGS.tilt**2
+                variance = max(posterior.covariance[a, a], LEAST_SD**2)
+                kurtosis = max(kurtosis, abs(curvature) / variance)
+        return third, kurtosis
 
     def _moved(self, belief: Checked, t0: float, t1: float) -> Checked:
         end = self._inner.predict(belief.moments, t0, t1)
@@ -196,7 +234,10 @@ class CheckedGaussian(BuiltInFilter[Checked]):
                 neglected = neglected.mapped((others - origin).T)
         is_normal = functools.partial(self._is_nearly_normal, end, neglected, expansion, t1 - t0)
         is_valid = is_normal(self._observed) or is_normal(self._felt_in_rows(end, t1))
-        return belief._replace(moments=end, neglected=neglected if is_valid else None)
+        firings = belief.firings + expansion.rates * (t1 - t0)
+        return belief._replace(
+            moments=end, neglected=neglected if is_valid else None, firings=firings
+        )
 
     def _carried(
         self, neglected: Neglected, moments: Moments, t0: float, t1: float, halvings: int
@@ -208,7 +249,7 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         is_short = halvings and change[self._in_rates].max(initial=0) < SETTINGS.most_change
         if is_short or halvings == SETTINGS.most_halvings:
             expansion = self._expansion(middle, time)
-            return moved(neglected, expansion, t1 - t0), expansion
+            return moved(neglected, moments.covariance, expansion, t1 - t0), expansion
         neglected, _ = self._carried(neglected, moments, t0, time, halvings + 1)
         return self._carried(neglected, middle, time, t1, halvings + 1)
 
@@ -221,15 +262,19 @@ class CheckedGaussian(BuiltInFilter[Checked]):
         """Whether the series' first term tells the error, if rows see these variables."""
         mean = moments.mean
         sds = np.sqrt(moments.covariance.diagonal().clip(0))
-        is_coarse = (sds > 0) & ((mean < SETTINGS.few) | (sds > SETTINGS.most_variation * mean))
+        is_wide = sds > SETTINGS.most_variation * mean
+        is_coarse = (sds > 0) & ((mean < SETTINGS.few) | is_wide)
         relaxations = -expansion.jacobian.diagonal()
         slow = max(1 / gap, relaxations[seen].max(initial=0))
         is_slow = relaxations < SETTINGS.fast * slow
         skewness = np.einsum("aaa->a", neglected.third) / np.maximum(sds, LEAST_SD) ** 3
+        kurtosis = np.abs(neglected.fourth) / np.maximum(sds, LEAST_SD) ** 4 - 2 * skewness**2
         matters = (self._in_rates & is_slow) | seen
         return bool(
             not (is_coarse & is_slow & self._in_rates).any()
+            and not (is_wide & seen & (sds > LEAST_SD)).any()  # a law has a kink at 0
             and (np.abs(skewness[matters]) <= SETTINGS.most_skewness).all()
+            and (kurtosis[matters] <= SETTINGS.most_kurtosis).all()
             and np.isfinite(neglected.third).all()
         )
 
@@ -270,6 +315,10 @@ def can_estimate(network: Network) -> bool:
     )
 
 
-def _third_cumulant(states: Floats) -> Floats:
-    centred = states - states.mean(axis=0)
-    return np.array([(centred.T * column) @ centred for column in centred.T]) / len(states)
+def _precision(moments: Moments) -> Floats:
+    """The covariance's pseudo-inverse, whatever the variables' scales."""
+    sds = np.sqrt(moments.covariance.diagonal().clip(0))
+    scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 1e-6)
+    both = np.outer(scales, scales)
+    precision: Floats = both * linalg.pinvh(moments.covariance * both, rtol=1e-9)
+    return precision

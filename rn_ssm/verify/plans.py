@@ -5,9 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
+from sympy.core.relational import Relational
+
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.methods import Method, as_method, method
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.model.expressions import names_in
+from rn_ssm.model.functions import Remainder, Staircase
+from rn_ssm.model.network import Network
 from rn_ssm.verify.gaussian import Checked, CheckedGaussian
 from rn_ssm.verify.promise import SECOND, Errors
 from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates, replicate_sd
@@ -15,7 +20,7 @@ from rn_ssm.verify.survey import COSTS, Survey, leap_work
 
 
 class _Settings(NamedTuple):
-    """Sizes and costs that were set on the study's problems. They change only the time taken."""
+    """They were set on the study's problems. All but `flow_margin` change only the time taken."""
 
     first_particles: int = 250
     first_bridges: int = 100
@@ -36,6 +41,8 @@ class _Settings(NamedTuple):
     # A method may take so many times the work that was guessed for it, before it is stopped.
     slack: float = 3.0
     events_slack: float = 30.0
+    # A mixture's `flow_error` is an rms, and one series may have so many times that.
+    flow_margin: float = 2.0
     # The first leap, as a share of the shortest life of a molecule.
     leap: float = 0.1
 
@@ -88,6 +95,10 @@ class Plan:
     def evidence(self, errors: Errors) -> str:
         """Why its answer counts, to follow its name."""
         raise NotImplementedError
+
+    def is_blind(self, network: Network, diagnostics: dict[str, float], allowed: Errors) -> bool:
+        """Whether it may have an error that no finer run of its family would show."""
+        return False
 
     def correction(self, belief: Any) -> float:
         """The exact log-likelihood less its own, where its check gives that a sign."""
@@ -177,6 +188,15 @@ class Mixture(Plan):
 
     def evidence(self, errors: Errors) -> str:
         return f"a run at half its resolution differs by {errors}"
+
+    def is_blind(self, network: Network, diagnostics: dict[str, float], allowed: Errors) -> bool:
+        """At any resolution it has two axes, normal noise, and counts that are not whole."""
+        steps = (x.propensity.atoms(Relational, Staircase, Remainder) for x in network.reactions)
+        return (
+            diagnostics["most_directions"] > 2
+            or SETTINGS.flow_margin * diagnostics["flow_error"] > allowed.loglik
+            or not names_in(*set().union(*steps)).isdisjoint(network.variables)
+        )
 
     def refined(self, excess: float) -> Plan | None:
         cells = 2 * (self.cells or 32)

@@ -16,7 +16,7 @@ from rn_ssm.filters.marginals import Marginals
 from rn_ssm.filters.methods import Method, as_method
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import Model, bind
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.process.observations import NoSurvivor
 from rn_ssm.process.starts import start_normal
 from rn_ssm.verify.plans import Exact, Leaping, Mixture, Particles, Plan, first_plans
@@ -92,6 +92,7 @@ class Answer(NamedTuple):
         allowed: By the promise.
         doubts: The run's findings.
         needs_witness: Whether it may share an error with its own check, as in a state both lost.
+        is_blind: Whether it may have an error that no finer run of its family would show.
         evidence: Why it counts, once it does.
     """
 
@@ -101,6 +102,7 @@ class Answer(NamedTuple):
     allowed: Errors
     doubts: list[Finding]
     needs_witness: bool
+    is_blind: bool
     evidence: str = ""
 
     @classmethod
@@ -115,9 +117,10 @@ class Answer(NamedTuple):
             shift = _BAND_SHIFT * diagnostics.get("most_skewness", 0.0)
             errors = errors._replace(mean=max(errors.mean, shift))
         allowed = task.allowed(run.loglik if any(x.kind in FAR for x in doubts) else 0.0)
-        is_blind = isinstance(plan, Leaping) or _lacks_axes(diagnostics)
-        is_blind |= task.smooths and isinstance(plan, Mixture)
-        return cls(plan, run, errors, allowed, doubts, is_blind or bool(doubts and not plan.tails))
+        is_blind = plan.is_blind(network_of(task.model), diagnostics, allowed)
+        needs_witness = is_blind or isinstance(plan, Leaping) or bool(doubts and not plan.tails)
+        needs_witness |= task.smooths and isinstance(plan, Mixture)
+        return cls(plan, run, errors, allowed, doubts, needs_witness, is_blind)
 
     @property
     def excess(self) -> float:
@@ -156,7 +159,7 @@ class Answer(NamedTuple):
         if 1 < excess < math.inf:
             excess = self.plan.shortfall(self.errors, self.allowed)
         following = self.plan.refined(excess)
-        if following and _lacks_axes(self.diagnostics):  # more cells cannot spare it a witness
+        if following and self.is_blind:  # with more cells it would still need a witness
             return dataclasses.replace(following, need=_LAST_RESORT * following.work)
         return following
 
@@ -322,13 +325,8 @@ def _is_independent(answer: Answer, witness: Answer) -> bool:
         return first.leap < second.leap and not answer.doubts
     if isinstance(first, Mixture) and isinstance(second, Mixture):
         is_finer = (first.cells or 0) > (second.cells or 0)
-        return is_finer and not (answer.doubts or _lacks_axes(answer.diagnostics))
+        return is_finer and not (answer.doubts or answer.is_blind)
     return isinstance(first, Particles) != isinstance(second, Particles)
-
-
-def _lacks_axes(diagnostics: dict[str, float]) -> bool:
-    """A mixture has two axes at any resolution, so it cannot see its error along a third."""
-    return diagnostics.get("most_directions", 0) > 2
 
 
 def _refutes(particles: Answer, approximation: Answer) -> bool:

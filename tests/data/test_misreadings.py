@@ -29,6 +29,13 @@ def read(write, text, **arguments):
         ("year,quarter,y|2020,4,1|2021,1,2|2021,2,3", ["2020-10-01", "2021-01-01", "2021-04-01"]),
         ("year,qtr,y|2020,Q4,1|2021,Q1,2|2021,Q2,3", ["2020-10-01", "2021-01-01", "2021-04-01"]),
         ("yr,mo,y|2020,12,1|2021,1,2|2021,2,3", ["2020-12-01", "2021-01-01", "2021-02-01"]),
+        ("Day,Month,Year,y|2,3,2024,1|15,4,2024,2", ["2024-03-02", "2024-04-15"]),
+        ("Day,Month,Year,y|2,Mar,2024,1|3,Mar,2024,2", ["2024-03-02", "2024-03-03"]),
+        ("Year,DOY,y|2024,62,1|2024,106,2", ["2024-03-02", "2024-04-15"]),
+        (
+            "date,time,AM/PM,y|2024-01-02,8:00,AM,1|2024-01-02,2:00,PM,2",
+            ["2024-01-02 08:00", "2024-01-02 14:00"],
+        ),
         ("epiweek,y|202110,1|202111,2", ["2021-03-07", "2021-03-14"]),
     ],
 )
@@ -46,6 +53,22 @@ def test_every_part_of_a_date_is_read(write, text, expected):
 )
 def test_every_part_of_a_duration_is_read(write, text, hours):
     assert list(read(write, text).index / pd.Timedelta(hours=1)) == hours
+
+
+@pytest.mark.parametrize("times", [[0, 6, 24], [0, 0.25, 1], [0, 360, 1440]])
+def test_times_that_keep_step_with_their_dates_are_plain(write, times):
+    text = "date,time,y|2024-01-02,{},1|2024-01-02,{},2|2024-01-03,{},3".format(*times)
+    assert list(read(write, text).index) == times
+
+
+def test_a_clock_takes_its_half_of_the_day(write):
+    found = read(write, "time,half,y|11:30:00,am,1|1:00:00,pm,2").index
+    assert list(found / pd.Timedelta(hours=1)) == [11.5, 13]
+
+
+def test_a_layout_with_no_year_is_refused(write):
+    with pytest.raises(rn.InputError, match="line 2.* has no year"):
+        read(write, "date,y|02 Mar,1|15 Mar,2", time_format="%d %b")
 
 
 def test_hours_that_restate_the_days_are_not_added_to_them(write):
@@ -117,7 +140,10 @@ def test_parts_of_dates_keep_their_meanings(write, text, time, expected):
         ("day,hour,y\n0,12,1\n1,24,2\n1,36,3", "day,hour", "line 4.* over 24 hours"),
         ("day,month,y\n29,3,5\n31,3,2\n2,4,3", None, "'day' seems to start anew with each 'month'"),
         ("day,month,y\n29,3,5\n31,3,2\n2,4,3", "month,day", "has no year"),
-        ("date,time,y\n2021-03-01,900,1\n2021-03-01,1230,2\n2021-03-02,800,3", None, "start anew"),
+        ("date,time,y\n2021-03-01,900,1\n2021-03-01,1230,2\n2021-03-02,800,3", None, "as 08:30"),
+        ("date,time,y\n2024-01-02,0830,1\n2024-01-03,0900,2\n2024-01-04,1430,3", None, "as 08:30"),
+        ("date,time,y\n2024-01-02,8.30,1\n2024-01-03,9.00,2\n2024-01-04,14.30,3", None, "as 08:30"),
+        ("week,day,y\n1,1,4\n1,2,9\n2,1,40", None, "add a column of years"),
         ("date,y\n30.03,1\n31.03,2\n01.04,3", None, "line 4.* Give each date its year"),
     ],
 )

@@ -311,3 +311,19 @@ def test_a_doubtful_period_is_named_and_the_advice_works(times, words, line):
     with pytest.warns(rn.FilterWarning, match=words):
         assert words in rn.filter(rn.parse(ONE), data, "exact").warnings[0]
     assert not rn.filter(rn.parse(ONE + line), data, "exact").warnings
+
+
+@pytest.mark.parametrize("weeks", [2, 3, 5])
+def test_weekly_reports_that_become_daily(weeks):
+    model = rn.parse("onset: 0 -> X @ 2\nobserve y ~ Exactly(onset)")
+    gaps = np.array([7] * weeks + [1] * 20)
+    result = rn.filter(model, table(gaps.cumsum(), y=2 * gaps))
+    assert result.loglik == pytest.approx(stats.poisson.logpmf(2 * gaps, 2 * gaps).sum())
+
+
+def test_a_count_at_the_start_is_told_to_start_earlier():
+    text, data = "onset: 0 -> X @ 2\nobserve y ~ Exactly(onset)", table([0, 1, 2], y=[2, 3, 1])
+    with pytest.raises(rn.FilterError, match="start the model one period earlier"):
+        rn.filter(rn.parse(text), data)
+    result = rn.filter(rn.parse(text + "\ntime = -1"), data)
+    assert result.loglik == pytest.approx(stats.poisson.logpmf([2, 3, 1], 2).sum())

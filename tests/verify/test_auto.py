@@ -137,3 +137,71 @@ def test_a_mixture_with_a_third_direction_needs_a_witness():
     data = rn.simulate(model, range(10, 60, 10), seed=1).data(0)
     assert rn.filter(model, data, "mixture").diagnostics["most_directions"] > 2
     assert "half its resolution" not in rn.filter(model, data).choices["evidence"]
+
+
+def test_rare_jumps_both_ways_have_no_skew_but_are_not_normal():
+    text = "0 -> 1000 X ; 0.1\n1000 X -> 0 ; 0.1\n0 -> X @ 2500\nX -> 0 ; 2500\nX = 100000"
+    result = rn.filter(rn.parse(text + "\nobserve y ~ Normal(X, 200)"), table([1], y=100_300))
+    levels = 1e5 + 1000 * np.arange(-5, 6)
+    weights = stats.skellam.pmf(range(-5, 6), 0.1, 0.1) * stats.norm.pdf(100_300, levels, 45e3**0.5)
+    assert result.loglik == pytest.approx(np.log(weights.sum()), abs=0.5)
+    means = levels + (100_300 - levels) / 9
+    mean = np.average(means, weights=weights)
+    sd = np.sqrt(np.average((means - mean) ** 2, weights=weights) + 5000 * 8 / 9)
+    assert result.mean.item() == pytest.approx(mean, abs=0.1 * sd)
+    assert result.sd.item() == pytest.approx(sd, rel=0.15)
+
+
+# Two large species that nothing reads keep the exact filter out.
+BYSTANDERS = "\n0 -> U @ 300\nU -> V @ 0.03\nV -> 0 @ 0.03\nU = 10000\nV = 10000"
+
+
+X = np.arange(700)
+FORMULAS = {
+    "100": 100 + 0 * X,
+    "100 + 30 * tanh((X - 400) / 20)": 100 + 30 * np.tanh((X - 400) / 20),
+    "130 - 60 * (X >= 400)": 130 - 60 * (X >= 400),
+    "X": X,
+    "(X - 400)^2": (X - 400) ** 2,
+    "abs(X - 400)": abs(X - 400),
+}
+
+
+@pytest.mark.parametrize(
+    ("birth", "reading", "noise", "y"),
+    [
+        ("100", "(X - 400)^2", 100, [500, 800, 700, 900, 400, 600, 900, 800]),
+        ("100", "abs(X - 400)", 2, [25, 30, 22, 35, 28, 20, 27, 24]),
+        ("100 + 30 * tanh((X - 400) / 20)", "X", 5, [400, 401, 398, 402, 399, 400]),
+        ("130 - 60 * (X >= 400)", "X", 10, [395, 410, 400, 390, 405, 412]),
+    ],
+)
+def test_even_humps_and_tails_among_many_molecules(birth, reading, noise, y):
+    text = f"0 -> X ; {birth}\nX -> 0 @ 0.25\nX = 400\nobserve y ~ Normal({reading}, {noise})"
+    model = rn.parse(text + BYSTANDERS)
+    generator = rate_matrix(699, [(1, lambda x: FORMULAS[birth][x]), (-1, lambda x: x / 4)])
+    data = table(range(1, len(y) + 1), y=y)
+    rows = stats.norm.pdf(np.c_[y], FORMULAS[reading], noise)
+    loglik, beliefs = lattice_filter(np.eye(700)[400], generator, data.index, rows)
+    result = rn.filter(model, data)
+    assert result.loglik == pytest.approx(loglik, abs=0.5)
+    mean = beliefs @ X
+    errors = (result.mean.sel(species="X") - mean) / np.sqrt(beliefs @ X**2 - mean**2)
+    assert np.mean(errors**2) < 3 * 0.1**2  # the promise is an rms over the three species
+
+
+def test_a_mixture_says_what_its_normal_noise_may_cost():
+    model = rn.parse("birth: 0 -> X @ 30\nobserve y ~ Exactly(birth)")
+    y = np.random.default_rng(0).poisson(30, 100)
+    result = rn.filter(model, table(range(1, 101), y=y), "mixture")
+    counts = np.arange(10, 55)
+    gaps = stats.poisson.logpmf(counts, 30) - stats.norm.logpdf(counts, 30, 30**0.5)
+    rms = np.sqrt(100 * stats.poisson.pmf(counts, 30) @ gaps**2)
+    assert result.diagnostics["flow_error"] == pytest.approx(rms, rel=0.1)
+
+
+def test_the_interval_of_a_rate_that_never_fired():
+    model = rn.parse("birth: 0 -> X @ k\nk ~ LogUniform(1e-6, 1e4)\nobserve y ~ Poisson(birth / 2)")
+    with pytest.warns(rn.FilterWarning, match="bound"):
+        fitted = rn.fit(model, table([1, 2, 3, 4], y=0))
+    assert fitted.interval("k")[1] == pytest.approx(1.92 / 4 / (1 - np.exp(-0.5)), rel=0.05)
