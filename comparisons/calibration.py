@@ -170,7 +170,7 @@ def plot(bars, total):
         panel.stairs(counts, np.linspace(0, 1, BINS + 1), color="k", baseline=None)
         panel.set(xlabel=f"rank of the true {name}", ylabel="data sets")
         panel.set_ylim(0, 1.1 * max(map(max, bars.values())))
-        panel.set_title(title, fontsize="medium")
+        panel.set_title(title, fontsize="medium", wrap=True)
     return figure
 
 

@@ -14,6 +14,7 @@ from rn_ssm.model.expressions import names_in
 from rn_ssm.model.functions import Remainder, Staircase
 from rn_ssm.model.network import Network
 from rn_ssm.verify.gaussian import Checked, CheckedGaussian
+from rn_ssm.verify.mixture import CheckedMixture
 from rn_ssm.verify.promise import SECOND, Errors
 from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates, replicate_sd
 from rn_ssm.verify.survey import COSTS, Survey, leap_work
@@ -41,7 +42,7 @@ class _Settings(NamedTuple):
     # A method may take so many times the work that was guessed for it, before it is stopped.
     slack: float = 3.0
     events_slack: float = 30.0
-    # A mixture's `flow_error` is an rms, and one series may have so many times that.
+    # A mixture's `flow_error` is rough, and the true one may be so many times that.
     flow_margin: float = 2.0
     # The first leap, as a share of the shortest life of a molecule.
     leap: float = 0.1
@@ -184,7 +185,8 @@ class Mixture(Plan):
 
     @property
     def checker(self) -> Method:
-        return method(self.method, max_series_work=self.slack * self.work / COSTS.mixture_unit)
+        limit = self.slack * self.work / COSTS.mixture_unit
+        return method(CheckedMixture, str(self.method), cells=self.cells, max_series_work=limit)
 
     def evidence(self, errors: Errors) -> str:
         return f"a run at half its resolution differs by {errors}"

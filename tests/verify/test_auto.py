@@ -190,14 +190,12 @@ def test_even_humps_and_tails_among_many_molecules(birth, reading, noise, y):
     assert np.mean(errors**2) < 3 * 0.1**2  # the promise is an rms over the three species
 
 
-def test_a_mixture_says_what_its_normal_noise_may_cost():
-    model = rn.parse("birth: 0 -> X @ 30\nobserve y ~ Exactly(birth)")
-    y = np.random.default_rng(0).poisson(30, 100)
-    result = rn.filter(model, table(range(1, 101), y=y), "mixture")
-    counts = np.arange(10, 55)
-    gaps = stats.poisson.logpmf(counts, 30) - stats.norm.logpdf(counts, 30, 30**0.5)
-    rms = np.sqrt(100 * stats.poisson.pmf(counts, 30) @ gaps**2)
-    assert result.diagnostics["flow_error"] == pytest.approx(rms, rel=0.1)
+def test_normal_noise_is_not_taken_for_that_of_firings_at_any_resolution():
+    model = rn.parse("birth: 0 -> X @ 400\nX -> 0 @ 0.01\nobserve y ~ Exactly(birth)")
+    data = table(range(1, 51), y=380)  # one sd low, where a normal law is furthest off
+    loglik = stats.poisson.logpmf(data["y"], 400).sum()
+    assert abs(rn.filter(model, data, "mixture").loglik - loglik) > 0.8
+    assert rn.filter(model, data).loglik == pytest.approx(loglik, abs=0.5)
 
 
 def test_the_interval_of_a_rate_that_never_fired():

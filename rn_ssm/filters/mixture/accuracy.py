@@ -8,13 +8,11 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.species import observed_variables
-from rn_ssm.filters.mixture.system import Resolution, Roles
+from rn_ssm.filters.mixture.system import Resolution
 from rn_ssm.filters.moments.checks import nearest_states
 from rn_ssm.filters.row_ceilings import Shortfall
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import evaluator
-from rn_ssm.process.observations import row_moments
 
 # The second run has half the cells and steps twice as long. Too few cells to halve get more.
 FEWEST_TO_HALVE = 8
@@ -95,36 +93,6 @@ def shortfall_after(
     if (after.weights @ squares)[observed].min(initial=math.inf) > _LEAST_SD**2:
         return before.ended()
     return before.after(bound, nearest_states(bound.network, state), time, row, loglik)
-
-
-def squared_flow_error(
-    bound: BoundModel, roles: Roles, prior: Components, time: float, row: Floats
-) -> float:
-    """The mean square of what a row's log-likelihood loses where reactions flow, and do not jump.
-
-    At any resolution the flow's noise is normal. True jumps b of a reading's mean give it a k-th
-    cumulant of about Σ h bᵏ / Σ h b² times its variance, which in sds costs κₖ Heₖ(z) / k!.
-    """
-    network = bound.network
-    size = len(network.variables)
-    mean = prior.weights @ prior.means(size)
-    centred = prior.means(size) - mean
-    covariance = np.tensordot(prior.weights, prior.covariances(size), 1)
-    covariance += (centred.T * prior.weights) @ centred
-    is_exact = (roles.is_partial == 0) | (mean[roles.discrete] < roles.ceilings)
-    flows = ~network.stoichiometry[roles.discrete[is_exact]].any(axis=0)
-    values = bound.at(mean.clip(0), time)
-    with np.errstate(all="ignore"):
-        rates = np.array([evaluator(each.propensity)(values) for each in network.reactions])
-        means, noises = row_moments(bound, mean + np.eye(size + 1, size, -1), time)
-        slopes = (means[1:] - means[0]).T
-        jumps = slopes @ network.stoichiometry
-        variances = np.sum(slopes @ covariance * slopes, axis=1)
-        jumps /= np.sqrt(variances + noises[0])[:, None]
-        scales = variances / (variances + noises[0]) / (jumps**2 @ rates)
-        skewness, kurtosis = (scales * (jumps**k @ (rates * flows)) for k in (3, 4))
-        squares = skewness**2 / 6 + kurtosis**2 / 24
-    return float(squares[np.isfinite(squares + row)].sum())
 
 
 def checking_resolution(resolution: Resolution) -> Resolution:

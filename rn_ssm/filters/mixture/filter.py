@@ -36,7 +36,7 @@ class MixtureBelief(NamedTuple):
 
     `support` has the layout of a Gaussian filter's solver state, and records impossible values.
     `rows` counts those so far, and `series_rows` those of the whole series if that is known.
-    `flow_squares` is the sum of `squared_flow_error`.
+    `flow_errors` has the two sums behind `flow_error`, which only `auto` works out.
     """
 
     mixture: Mixture
@@ -47,7 +47,7 @@ class MixtureBelief(NamedTuple):
     shortfall: Shortfall = Shortfall()
     rows: int = 0
     series_rows: int | None = None
-    flow_squares: float = 0.0
+    flow_errors: Floats = np.zeros(2)
 
     @property
     def work(self) -> float:
@@ -159,8 +159,7 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         shortfall = accuracy.shortfall_after(
             belief.shortfall, self.bound, posterior, time, row, loglik
         )
-        square = accuracy.squared_flow_error(self.bound, self._main.roles, prior, time, row)
-        after = after._replace(shortfall=shortfall, flow_squares=belief.flow_squares + square)
+        after = after._replace(shortfall=shortfall)
         try:
             check, other = self._conditioned(self._checker, belief.check, time, row)
         except FilterError as error:
@@ -194,7 +193,6 @@ class MixtureFilter(BuiltInFilter[MixtureBelief]):
         figures |= {"work": belief.work, "most_directions": self._directions}
         if belief.check is None and not belief.discrepancy.failure:
             return figures
-        figures["flow_error"] = math.sqrt(belief.flow_squares)
         return belief.discrepancy.figures() | figures
 
     def choices(self, belief: MixtureBelief) -> dict[str, Any]:
