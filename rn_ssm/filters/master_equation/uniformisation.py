@@ -87,13 +87,7 @@ def sum_series(
 
     `max_rate` is Λ, and `weights` has Poisson(k; Λτ), over k.
     """
-    targets = space.targets
-    chances = space.chances
-    total = space.total
     progress = space.progress
-    reactions = len(generator.changes)
-    coarse_cutoff = cutoff * COARSER
-    per_jump = 1 / max_rate
     work = 0
     if progress[TERM] == 0:
         enter_all(space.table, space.states, progress[COUNT])
@@ -101,39 +95,54 @@ def sum_series(
         if work > _WORK_PER_CALL:
             progress[TERM] = term
             return PAUSED
-        old = space.terms[term % 2]
-        new = space.terms[1 - term % 2]
-        weight = weights[term]
-        coarse_weight = weight if weight > coarse_cutoff else 0.0
-        work += progress[COUNT] * reactions
-        dropped = 0.0
-        for i in range(progress[COUNT]):
-            fine = old[i, FINE]
-            coarse = old[i, COARSE]
-            old[i, FINE] = 0.0
-            old[i, COARSE] = 0.0
-            if fine <= cutoff:
-                dropped += fine
-                continue
-            if chances[i, reactions] == 0:
-                status = _open(generator, max_rate, space, i)
-                if status != DONE:
-                    progress[CULPRIT] = i
-                    return status
-            if fine <= coarse_cutoff:
-                coarse = 0.0
-            total[i, FINE] += weight * fine
-            total[i, COARSE] += coarse_weight * coarse
-            stay = 1 - chances[i, reactions] * per_jump
-            new[i, FINE] += stay * fine
-            new[i, COARSE] += stay * coarse
-            for j in range(reactions):
-                target = np.uint64(targets[i, j])
-                chance = chances[i, j]
-                new[target, FINE] += chance * fine
-                new[target, COARSE] += chance * coarse
-        space.dropped[0] += dropped
+        count = progress[COUNT]
+        work += count * len(generator.changes)
+        i = 0
+        while i < count:
+            i = _spread(space, term, weights[term], 1 / max_rate, cutoff, i, count)
+            status = _open(generator, max_rate, space, i) if i < count else DONE
+            if status != DONE:
+                progress[CULPRIT] = i
+                return status
     return DONE
+
+
+@compiled
+def _spread(
+    space: Workspace, term: int, weight: float, per_jump: float, cutoff: float, first: int, end: int
+) -> int:
+    """Add these states' masses to the total and the next term, up to one that must be opened.
+
+    Returns that state, or `end`. With no call in it, the loop's arrays stay in registers.
+    """
+    targets, chances, total = space.targets, space.chances, space.total
+    old, new = space.terms[term % 2], space.terms[1 - term % 2]
+    reactions = np.uint64(targets.shape[1])
+    coarse_cutoff = cutoff * COARSER
+    coarse_weight = weight if weight > coarse_cutoff else 0.0
+    dropped = 0.0
+    for i in range(np.uint64(first), np.uint64(end)):
+        fine = old[i, FINE]
+        if fine > cutoff and chances[i, reactions] == 0:
+            end = int(np.int64(i))
+            break
+        coarse = old[i, COARSE] if fine > coarse_cutoff else 0.0
+        old[i, FINE] = old[i, COARSE] = 0.0
+        if fine <= cutoff:
+            dropped += fine
+            continue
+        total[i, FINE] += weight * fine
+        total[i, COARSE] += coarse_weight * coarse
+        stay = 1 - chances[i, reactions] * per_jump
+        new[i, FINE] += stay * fine
+        new[i, COARSE] += stay * coarse
+        for j in range(reactions):
+            target = np.uint64(targets[i, j])
+            chance = chances[i, j]
+            new[target, FINE] += chance * fine
+            new[target, COARSE] += chance * coarse
+    space.dropped[0] += dropped
+    return end
 
 
 @compiled
@@ -160,5 +169,6 @@ def _open(generator: Generator, max_rate: float, space: Workspace, i: int) -> in
             return FULL
         target = neighbour(space.table, states, i, generator.changes[j], count)
         space.targets[i, j] = target
-        space.progress[COUNT] += target == count
+        if target == count:
+            space.progress[COUNT] = count + 1
     return DONE
