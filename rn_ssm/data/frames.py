@@ -139,10 +139,9 @@ def times_of(
     if not len(index):
         raise InputError(f"{table.source}: expected a list of one or more times.")
     # The usual case needs no search, and `read_data` has already judged the floats that it gives.
-    values = index.values
-    kind = values.dtype.kind if index.name == "time" and isinstance(values, np.ndarray) else ""
-    if kind == "f" or (kind == "i" and values[0] < SMALLEST_CODED_DATE):
-        return with_notes(Times(values), "time", table), []
+    kind = index.dtype.kind if index.name == "time" and isinstance(index.dtype, np.dtype) else ""
+    if kind == "f" or (kind == "i" and index[0] < SMALLEST_CODED_DATE):
+        return with_notes(Times(index.values), "time", table), []
     groups = table.groups()
     series = None if groups is None else groups.codes
     own = Column("" if index.name is None else str(index.name), index.array, Origin(table.source))

@@ -31,7 +31,7 @@ def lone_table(cells: pd.DataFrame, source: str) -> pd.DataFrame | None:
     if not {_NAMES, _VALUES, _TIME} <= set(cells.columns):
         return None
     by = next((name for name in _CONDITIONS if name in cells), _CONDITIONS[0])
-    cells = cells.loc[:, ~cells.columns.duplicated()].reindex(columns=list(_HEADERS))
+    cells = cells.loc[:, ~cells.columns.duplicated()].reindex(columns=list(_HEADERS), fill_value="")
     cells = cells.fillna("").map(str.strip).replace({"nan": "", "NaN": "", "NA": ""})
     _refuse_unless_complete(cells, source)
     if needs := [x for x in _OVERRIDES if cells[x].any()] + [by] * (cells[by].nunique() > 1):

@@ -155,7 +155,7 @@ def are_first_days(days: pd.DatetimeIndex, period: str) -> bool:
     """Whether each date could be that on which a week, a month, a quarter or a year begins."""
     wall = days.tz_localize(None)
     if period == "week":
-        return bool((wall == wall.normalize()).all() and wall.weekday.nunique() == 1)
+        return bool((wall == wall.normalize()).all() and wall.day_of_week.nunique() == 1)
     return bool((wall == wall.to_period(period[0].upper()).start_time).all())
 
 

@@ -19,11 +19,19 @@ def assert_promise(draws, mean, sd):
 
 
 def test_weights_mend_what_gpf_has_wrong_and_the_answer_repeats():
-    first, second = (rn.sample(ARRIVALS, COUNTS, chains=2, workers=1) for _ in range(2))
-    assert_promise(first.posterior["k"], 6 / 7, np.sqrt(6) / 7)
-    assert first.approximate_posterior["k"].mean() > 6 / 7 + 0.4 * np.sqrt(6) / 7
+    model = rn.parse(str(ARRIVALS).replace("Gamma(2, 1)", "Gamma(20, 20)"))
+    first, second = (rn.sample(model, COUNTS, chains=2, workers=1) for _ in range(2))
+    mean, sd = 24 / 26, np.sqrt(24) / 26
+    assert_promise(first.posterior["k"], mean, sd)
+    assert first.approximate_posterior["k"].mean() > mean + 0.2 * sd
     assert first.attrs["evidence"].startswith("gpf, corrected by")
     assert first.posterior.identical(second.posterior)
+
+
+def test_weights_that_leave_too_few_draws_give_way_to_an_unbiased_chain():
+    result = rn.sample(ARRIVALS, COUNTS, chains=2, workers=1)
+    assert_promise(result.posterior["k"], 6 / 7, np.sqrt(6) / 7)
+    assert not len(result.attrs["warnings"])
 
 
 @pytest.mark.slow

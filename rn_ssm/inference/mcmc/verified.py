@@ -154,6 +154,10 @@ class VerifiedPosterior:
             _, (_, ess) = convergence(over_draws(self._space, found.values))
             if ess >= self._effort * MCMC.least_ess or sampler.weighted or not sampler.runs_on:
                 break
+        else:
+            _, (_, unweighted) = convergence(over_draws(self._space, run.values))
+            if unweighted * AUTO.efficiency > ess:
+                raise FilterError(f"Its weights leave an effective sample size of {ess:.0f}.")
         log_weights = found.groups["importance"]["log_weight"].values
         _trusted_efficiency(log_weights)
         if faults := faults_of(found.figures, len(log_weights)):
