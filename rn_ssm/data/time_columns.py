@@ -126,11 +126,14 @@ def _refuse_bare_clock(time: Column, days: Column, series: Any) -> None:
         elapsed = read_column(days).values
     except CellError:
         return
-    frame = pd.DataFrame({"day": (elapsed - elapsed.min()) / pd.Timedelta(days=1), "x": values})
-    groups = [frame] if series is None else [x for _, x in frame.groupby(series)]
-    for each in (x for x in groups if x["x"].is_unique and x["day"].nunique() > 1):
-        lags = (each["day"] - each["x"] * seconds / 86400 for seconds in dates.SECONDS_IN.values())
-        if all(np.ptp(x) > 1 for x in lags) and not each["day"].corr(each["x"]) > _IN_STEP:
+    elapsed = np.asarray((elapsed - elapsed.min()) / pd.Timedelta(days=1))
+    groups = [slice(None)] if series is None else pd.Series(values).groupby(series).indices.values()
+    for rows in groups:
+        own, day = values[rows], elapsed[rows]
+        if len(np.unique(own)) < len(own) or day.min() == day.max():
+            continue
+        lags = (day - own * seconds / 86400 for seconds in dates.SECONDS_IN.values())
+        if all(np.ptp(x) > 1 for x in lags) and not np.corrcoef(day, own)[0, 1] > _IN_STEP:
             raise InputError(
                 f"{time.origin.source}: {time.name!r} does not keep step with {days.name!r}. If it "
                 f"is the time of day, write it as 08:30. If it alone is the time, pass "

@@ -1,4 +1,4 @@
-"""Propensities at given states, checked."""
+"""Propensities at given states."""
 
 import numpy as np
 
@@ -28,6 +28,15 @@ def propensities(bound: BoundModel, states: Floats, time: Numeric, when: str) ->
                 f"{NOT_NEGATIVE.words}, but is {rate[i]:g} at {bound.describe(states[i])}, "
                 f"{when}."
             )
+    return rates
+
+
+def rate_laws(bound: BoundModel, states: Floats, time: Numeric) -> Floats:
+    """h as it is written, with no check, over the reactions and then the states' leading axes."""
+    values = bound.at(states, time)
+    rates = np.empty((len(bound.network.reactions), *states.shape[:-1]))
+    for j, reaction in enumerate(bound.network.reactions):
+        rates[j] = evaluator(reaction.propensity)(values)
     return rates
 
 

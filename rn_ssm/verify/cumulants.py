@@ -19,11 +19,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, special
+from scipy import linalg, special
 
 from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import evaluator
+from rn_ssm.process.propensities import rate_laws
 
 # The shortest span, in units of the fastest relaxation. The trapezoid rule is good to 1% on it.
 _BASE_SPAN = 1 / 8
@@ -84,7 +84,7 @@ class Expansion(NamedTuple):
         skewing = odd_last + odd_last.transpose(1, 2, 0) + odd_last.transpose(2, 0, 1)
         axes = covariance / np.sqrt(covariance.diagonal().clip(1e-12))
         line = mean + np.multiply.outer([2, 1, -1, -2], axes.T)
-        cubic = jumps @ (_rates(bound, line.clip(0), time).swapaxes(1, 2) @ [0.5, -1, 1, -0.5])
+        cubic = jumps @ (rate_laws(bound, line.clip(0), time).swapaxes(1, 2) @ [0.5, -1, 1, -0.5])
         # Below 0 the rates have a kink of our own making.
         cubic *= mean > 2 * axes.diagonal()
         return cls(jumps @ slopes, hessian, skewing, rates, jumps, axes, cubic)
@@ -104,7 +104,8 @@ def moved(before: Neglected, spread: Floats, expansion: Expansion, span: float) 
     covariance, later_covariance = half.twice(before.covariance, widening + widening.T)
     _, later_mean = half.twice(before.mean, curvature @ covariance.ravel())
     times, propagators = half.doublings()
-    gained = integrate.trapezoid(list(map(expansion.fourth_source, propagators)), times, axis=0)
+    sources = np.array([expansion.fourth_source(each) for each in propagators])
+    gained = np.diff(times) @ (sources[1:] + sources[:-1]) / 2  # scipy.integrate is slow to import
     # Correlated variables share one fourth cumulant, so only the greatest part of it is kept.
     regressions = propagators[-1] @ spread / spread.diagonal().clip(1e-12)
     fourth = np.max(regressions**4 * np.abs(before.fourth), axis=1) + np.abs(gained)
@@ -196,17 +197,8 @@ def _derivatives(
     sums = axes[:, None] + axes
     differences = axes[:, None] - axes
     offsets = np.array([sums, -sums, differences, -differences])
-    rates = _rates(bound, np.maximum(mean, 2 * steps) + offsets, time)
+    rates = rate_laws(bound, np.maximum(mean, 2 * steps) + offsets, time)
     ahead, behind, across, back = rates.swapaxes(0, 1)
     slopes = (ahead - behind).diagonal(axis1=1, axis2=2) / (4 * steps)
     curvatures = (ahead + behind - across - back) / (4 * np.outer(steps, steps))
     return across[:, 0, 0], slopes, curvatures
-
-
-def _rates(bound: BoundModel, states: Floats, time: float) -> Floats:
-    """The propensities, over the reactions and then the states' leading axes."""
-    values = bound.at(states, time)
-    rates = np.empty((len(bound.network.reactions), *states.shape[:-1]))
-    for rate, reaction in zip(rates, bound.network.reactions, strict=True):
-        rate[:] = evaluator(reaction.propensity)(values)
-    return rates

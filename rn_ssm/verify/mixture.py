@@ -9,8 +9,8 @@ from rn_ssm.filters.mixture.components import Components
 from rn_ssm.filters.mixture.filter import MixtureBelief, MixtureFilter
 from rn_ssm.filters.mixture.system import Roles
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import evaluator
 from rn_ssm.process.observations import row_moments
+from rn_ssm.process.propensities import rate_laws
 
 
 class CheckedMixture(MixtureFilter):
@@ -46,9 +46,8 @@ def _flow_errors(
     covariance += (centred.T * prior.weights) @ centred
     is_exact = (roles.is_partial == 0) | (mean[roles.discrete] < roles.ceilings)
     flows = ~network.stoichiometry[roles.discrete[is_exact]].any(axis=0)
-    values = bound.at(mean.clip(0), time)
     with np.errstate(all="ignore"):
-        rates = np.array([evaluator(each.propensity)(values) for each in network.reactions])
+        rates = rate_laws(bound, mean.clip(0), time)
         means, noises = row_moments(bound, mean + np.eye(size + 1, size, -1), time)
         slopes = (means[1:] - means[0]).T
         jumps = slopes @ network.stoichiometry

@@ -14,7 +14,6 @@ from rn_ssm.model.expressions import names_in
 from rn_ssm.model.functions import Remainder, Staircase
 from rn_ssm.model.network import Network
 from rn_ssm.verify.gaussian import Checked, CheckedGaussian
-from rn_ssm.verify.mixture import CheckedMixture
 from rn_ssm.verify.promise import SECOND, Errors
 from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates, replicate_sd
 from rn_ssm.verify.survey import COSTS, Survey, leap_work
@@ -185,6 +184,8 @@ class Mixture(Plan):
 
     @property
     def checker(self) -> Method:
+        from rn_ssm.verify.mixture import CheckedMixture  # most calls never load that filter
+
         limit = self.slack * self.work / COSTS.mixture_unit
         return method(CheckedMixture, str(self.method), cells=self.cells, max_series_work=limit)
 

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from rn_ssm.arrays import Floats
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import evaluator
+from rn_ssm.process.propensities import rate_laws
 
 
 class _Costs(NamedTuple):
@@ -60,11 +60,8 @@ class Survey(NamedTuple):
         gaps = np.diff(times)
         states = np.zeros((len(gaps), len(network.variables)))
         states[:, : means.shape[1]] = means
-        values = bound.at(states, times[1:])
-        rates = np.empty((len(gaps), len(network.reactions)))
         with np.errstate(all="ignore"):
-            for j, reaction in enumerate(network.reactions):
-                rates[:, j] = evaluator(reaction.propensity)(values)
+            rates = rate_laws(bound, states, times[1:]).T
         rates = np.nan_to_num(rates, posinf=0).clip(0)
         events = rates.sum(axis=1) * gaps
         removals = rates @ network.stoichiometry.clip(max=0).T

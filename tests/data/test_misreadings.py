@@ -143,6 +143,7 @@ def test_parts_of_dates_keep_their_meanings(write, text, time, expected):
         ("date,time,y\n2021-03-01,900,1\n2021-03-01,1230,2\n2021-03-02,800,3", None, "as 08:30"),
         ("date,time,y\n2024-01-02,0830,1\n2024-01-03,0900,2\n2024-01-04,1430,3", None, "as 08:30"),
         ("date,time,y\n2024-01-02,8.30,1\n2024-01-03,9.00,2\n2024-01-04,14.30,3", None, "as 08:30"),
+        ("date,time,y\n2021-03-01,70,1\n2021-03-01,90,2\n2021-03-02,30,3", None, "start anew"),
         ("week,day,y\n1,1,4\n1,2,9\n2,1,40", None, "add a column of years"),
         ("date,y\n30.03,1\n31.03,2\n01.04,3", None, "line 4.* Give each date its year"),
     ],

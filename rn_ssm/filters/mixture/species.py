@@ -22,6 +22,7 @@ from rn_ssm.model.expressions import Evaluator, evaluator, names_in, symbol
 from rn_ssm.model.functions import Group
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
+from rn_ssm.process.propensities import rate_laws
 from rn_ssm.process.starts import start_normal
 
 NO_CEILING = 2**62
@@ -223,12 +224,8 @@ def _potent_species(bound: BoundModel) -> list[int]:
     # For each species in turn, the states in which it alone is at 0 and at 1.
     states = np.full((2, species, len(network.variables)), RULES.bystanders)
     states[:, range(species), range(species)] = [[0.0], [1.0]]
-    values = bound.at(states, network.start_time)
     with np.errstate(all="ignore"):
-        rates = np.empty((len(network.reactions), 2, species))
-        for j, reaction in enumerate(network.reactions):
-            rates[j] = evaluator(reaction.propensity)(values)
-        without, with_one = rates.transpose(1, 0, 2)
+        without, with_one = rate_laws(bound, states, network.start_time).transpose(1, 0, 2)
         is_marked = np.abs(with_one - without) > RULES.marked_change * np.abs(with_one + without)
         A = network.stoichiometry[:species].T
         # Where it would settle if it were made as at 0, and each molecule went as the first does.
