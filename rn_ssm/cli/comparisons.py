@@ -17,7 +17,9 @@ def run(options: Namespace) -> None:
         settings["methods"] = options.methods
     with outputs.timed(options.command):
         if options.command == "compare":
-            result = compare(model, inputs.data_from(options), repeats=options.repeats, **settings)
+            result = compare(
+                model, inputs.data_from(options, model), repeats=options.repeats, **settings
+            )
         else:
             times = inputs.times_from(options.times, "--times")
             at = None if options.at is None else inputs.times_from(options.at, "--at")

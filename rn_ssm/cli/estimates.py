@@ -17,7 +17,7 @@ from rn_ssm.model.model import Model, network_of
 
 def run(options: Namespace) -> None:
     model = inputs.model_from(options)
-    data = inputs.data_from(options)
+    data = inputs.data_from(options, model)
     settings = {"seed": options.seed, "max_events": options.max_events}
     settings |= {"posterior": options.posterior, "workers": options.workers}
     if options.posterior and options.set:
@@ -59,7 +59,9 @@ def _check_settings(options: Namespace, model: Model) -> None:
     network = network_of(model)
     draws = read_draws(options.posterior, model, [], 1)
     for setting in options.set:
-        moved = network.dependents([setting.partition("=")[0].strip()])
+        moved = network.dependents(
+            network.indexing.among(setting.partition("=")[0].strip(), network.settable)
+        )
         moved.update(x.name for x in network.priors if moved & names_in(*x.law.arguments))
         if replaced := moved & {*draws.shared, *draws.own}:
             name = min(replaced)

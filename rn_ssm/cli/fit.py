@@ -10,7 +10,7 @@ _JSON_FIELDS = ("method", "loglik", "loglik_se", "params", "se", "warnings")
 
 def run(options: Namespace) -> None:
     model = inputs.model_from(options)
-    data = inputs.data_from(options)
+    data = inputs.data_from(options, model)
     profiled = inputs.names_from(options.profile) or []
     settings = {name: vars(options)[name] for name in ("starts", "workers", "max_events")}
     with outputs.timed("fit"):

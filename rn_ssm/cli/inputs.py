@@ -10,10 +10,12 @@ import numpy as np
 from rn_ssm import catalog
 from rn_ssm.data.frames import Table
 from rn_ssm.data.layout import Request
-from rn_ssm.data.read import name_list, read_table
+from rn_ssm.data.panel import file_table
+from rn_ssm.data.read import name_list
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.reader import load
-from rn_ssm.model.model import Model
+from rn_ssm.formats.rn.syntax import comma_separated
+from rn_ssm.model.model import Model, network_of
 from rn_ssm.model.series import label_key
 
 _MAX_TIMES = 10_000_000
@@ -44,12 +46,14 @@ def _molecules(options: Namespace) -> float | str | None:
         ) from None
 
 
-def data_from(options: Namespace) -> Table:
+def data_from(options: Namespace, model: Model) -> Table:
     name = options.data
     is_bundled = name in catalog.datasets() and not os.path.isfile(name)
     given = {flag: getattr(options, flag) for flag in Request._fields}
     given |= {flag: name_list(given[flag], flag) for flag in ("time", "by")}
-    table = read_table(catalog.data_path(name) if is_bundled else name, Request(**given))
+    table = file_table(
+        network_of(model), catalog.data_path(name) if is_bundled else name, Request(**given)
+    )
     return _only_series(table, options.series) if options.series else table
 
 
@@ -69,7 +73,7 @@ def _only_series(table: Table, labels: list[str]) -> Table:
 
 def names_from(words: list[str]) -> list[str] | None:
     """Names apart by spaces or commas."""
-    return [name.strip() for word in words for name in word.split(",") if name.strip()] or None
+    return [name for word in words for name in comma_separated(word) if name] or None
 
 
 def times_from(text: str, flag: str) -> list[float] | list[str]:

@@ -20,7 +20,7 @@ _ATTRS = ("method", "evidence", "seed", "rejected", "thin", "correction", "k_hat
 
 def run(options: Namespace) -> None:
     model = inputs.model_from(options)
-    data = inputs.data_from(options)
+    data = inputs.data_from(options, model)
     settings = {name: vars(options)[name] for name in _SETTINGS if vars(options)[name] is not None}
     with outputs.timed("sample"):
         result = sample(model, data, options.method, **settings)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
 from rn_ssm.codegen.jit import ENTRY, Kernel, assemble
@@ -219,11 +220,30 @@ class Code:
         cell[0] = start
         return cell
 
+    def reals(self, count: int) -> Array:
+        """Room on the stack for so many doubles."""
+        with self.ir.goto_entry_block():
+            return Array(self, self.ir.alloca(REAL, count), REAL)
+
+    def branches(self, number: Value, count: int) -> Iterator[int]:
+        """A stretch of code for each value of a word, from 0. Iterate to the end."""
+        blocks = [self.ir.append_basic_block() for _ in range(count + 1)]
+        switch = self.ir.switch(number.raw, blocks[0])
+        for case, block in enumerate(blocks[:-1]):
+            switch.add_case(WORD(case), block)
+            self.ir.position_at_end(block)
+            yield case
+            self.ir.branch(blocks[-1])
+        self.ir.position_at_end(blocks[-1])
+
     def table(self, words: list[int]) -> Array:
         """Constant words, to look up."""
-        kind = ir.ArrayType(WORD, len(words))
+        # As bytes, since llvmlite makes an object of each number.
+        content = bytearray(np.array(words, dtype=np.int64).tobytes())
+        kind = ir.ArrayType(ir.IntType(8), len(content))
         table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
-        table.initializer = ir.Constant(kind, words)
+        table.initializer = ir.Constant(kind, content)
+        table.align = 64
         table.global_constant = True
         table.linkage = "private"
         return Array(self, table, WORD)

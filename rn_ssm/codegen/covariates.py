@@ -26,7 +26,7 @@ def slack(time: Value) -> Value:
     return (small <= large).choose(small, large)
 
 
-def table_at(theta: Array, slot: int) -> Array:
+def table_at(theta: Array, slot: int | Value) -> Array:
     """The table whose position in θ is in this slot."""
     return theta.shifted(_as_word(theta[slot]))
 

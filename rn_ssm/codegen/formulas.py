@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -92,12 +92,17 @@ class Formulas:
         self._emitted: dict[sp.Basic, Value] = {}
 
     @classmethod
-    def of_parameters(cls, code: Code, network: Network, theta: Array) -> "Formulas":
-        """A scope with the parameters and the covariates' tables of a bound model's θ."""
-        names = enumerate(network.parameters)
-        bindings: dict[sp.Basic, Any] = {symbol(x): code.broadcast(theta[i]) for i, x in names}
-        for slot, covariate in enumerate(network.covariates, start=len(network.parameters)):
-            bindings[symbol(covariate.name)] = covariates.table_at(theta, slot)
+    def of_parameters(
+        cls, code: Code, network: Network, theta: Array, only: Container[str] | None = None
+    ) -> "Formulas":
+        """A scope with the parameters and the covariates' tables of a bound model's θ, or some."""
+        bindings: dict[sp.Basic, Any] = {}
+        for slot, name in enumerate([*network.parameters, *(x.name for x in network.covariates)]):
+            if only is None or name in only:
+                is_number = slot < len(network.parameters)
+                bindings[symbol(name)] = (
+                    code.broadcast(theta[slot]) if is_number else covariates.table_at(theta, slot)
+                )
         return cls(code, bindings)
 
     def table_of(self, lookup: Lookup) -> Any:

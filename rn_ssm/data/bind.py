@@ -59,9 +59,10 @@ def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
     Filter each series with `model.for_series(label)` of the model that is returned.
     """
     network = network_of(model)
-    table = as_table(network, data)
     from_data = data_covariates(model) if network.covariates else []
-    twice = [x.name for x in network.covariates if x.name not in from_data and _has(table, x.name)]
+    table = as_table(network, data, from_data)
+    tabled = (x.name for x in network.covariates if x.name not in from_data and "[" not in x.name)
+    twice = [name for name in tabled if _has(table, name)]
     panel = read_panel(network, table, from_data + twice)
     petab.require_conditions(panel.by, table.source, bool(network.per_series or network.covariates))
     model, positions = with_extra_columns(model, panel.extras)

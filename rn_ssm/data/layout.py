@@ -30,7 +30,7 @@ MAX_MEGABYTES = 200
 # As `time=`, the times are the columns' names. As `by=`, each column is a series.
 COLUMNS = "columns"
 
-_SEPARATORS = "\t;|, "
+SEPARATORS = "\t;|, "
 _DITTOS = {DITTO, "''", "”", "“", "„", "〃", "ditto"}
 _ROWS_SAMPLED = 200
 _MOST_HEADER_ROWS = 20
@@ -96,7 +96,7 @@ def _in_text(lines: list[str], source: str, request: Request) -> tuple[_Top, lis
     start = 1 if re.fullmatch(r'"?sep=."?', lines[0]) else 0
     if request.sheet is not None:
         # A list of settings may have the title earlier.
-        titled = [i for i, x in enumerate(lines, 1) if x.strip(_SEPARATORS + '"') == request.sheet]
+        titled = [i for i, x in enumerate(lines, 1) if x.strip(SEPARATORS + '"') == request.sheet]
         if not titled:
             raise InputError(
                 f"{source}: is not a workbook, so it has no sheet {request.sheet!r}, and no table "
@@ -106,11 +106,11 @@ def _in_text(lines: list[str], source: str, request: Request) -> tuple[_Top, lis
     versions = [[""] * start + lines[start:]]
     # numpy's savetxt writes the header as a comment.
     at = start + len(list(itertools.takewhile(is_comment, lines[start:]))) - 1
-    if at >= start and any(map(names_time, re.split(f"[#{_SEPARATORS}]", lines[at]))):
+    if at >= start and any(map(names_time, re.split(f"[#{SEPARATORS}]", lines[at]))):
         header = lines[at] if re.match("#[\t;|,]", lines[at]) else lines[at].lstrip("# ")
         versions.append([""] * at + [re.sub("^#", '"#"', header)] + lines[at + 1 :])
     samples = []
-    for version, separator in itertools.product(versions, _SEPARATORS):
+    for version, separator in itertools.product(versions, SEPARATORS):
         sample = text_rows(version[: start + _ROWS_SAMPLED], separator, source, strict=False)
         if top := _find_top(_with_row_names(sample, version, separator), request):
             return top, text_rows(version, separator, source), separator

@@ -10,9 +10,11 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats
 from rn_ssm.data import advice, clock
+from rn_ssm.data.by_label import widened, words_of
 from rn_ssm.data.cells import frame_columns, row_codes
 from rn_ssm.data.clock import Calendar
 from rn_ssm.data.frames import Table, compare_labels, required_times, times_of, totals_among
+from rn_ssm.data.layout import Request
 from rn_ssm.data.names import part_named
 from rn_ssm.data.read import read_table
 from rn_ssm.data.readings import (
@@ -79,14 +81,21 @@ class Panel(NamedTuple):
         return self.calendar.moved(times, self.period, -1)
 
 
-def as_table(network: Network, data: Data) -> Table:
+def as_table(network: Network, data: Data, covariates: Collection[str] = ()) -> Table:
+    """With a column for each member of a family that is observed, or is among the covariates."""
     if isinstance(data, pd.DataFrame | pd.Series):
-        return Table(data if data.ndim == 2 else data.to_frame())
-    if isinstance(data, str | os.PathLike):
-        return read_table(data, used=_used(network))
-    if isinstance(data, Table):
-        return data
-    raise InputError(f"The data must be a DataFrame or a path, not a {type(data).__name__}.")
+        data = Table(data if data.ndim == 2 else data.to_frame())
+    elif isinstance(data, str | os.PathLike):
+        data = file_table(network, data)
+    elif not isinstance(data, Table):
+        raise InputError(f"The data must be a DataFrame or a path, not a {type(data).__name__}.")
+    return widened(network, data, covariates) if network.indexing else data
+
+
+def file_table(network: Network, path: PathLike, request: Request = Request()) -> Table:  # noqa: B008
+    """A file as this model reads it. Under an index, a time may have a row for each label."""
+    used = [*_used(network), *words_of(network.indexing)]
+    return read_table(path, request, used, keep_repeats=bool(network.indexing.columns))
 
 
 def _used(network: Network) -> Collection[str]:

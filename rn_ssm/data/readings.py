@@ -34,7 +34,7 @@ class Readings(NamedTuple):
 
 def own_columns(network: Network) -> tuple[str, ...]:
     """The columns that the user's model observes, without those for replicates and bounds."""
-    return network.columns[: len(network.columns) - len(network.extra_sources)]
+    return network.columns[: network.own_columns]
 
 
 def require_observations(network: Network) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 
 from rn_ssm.data.panel import Panel, Series
 from rn_ssm.errors import InputError
-from rn_ssm.estimation.estimate import Track, combined_diagnostics
+from rn_ssm.estimation.estimate import Track
 from rn_ssm.estimation.posterior import PosteriorDraws, mixture, over_draws, undrawn_names
 from rn_ssm.estimation.series_notes import within
+from rn_ssm.filters.driver import combined_diagnostics
 from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method
 from rn_ssm.jobs import Workers

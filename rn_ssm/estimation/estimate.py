@@ -18,12 +18,14 @@ from rn_ssm.data.panel import Series
 from rn_ssm.errors import FilterError, InputError, suggest
 from rn_ssm.estimation.choices import evidence_lines, merged_choices, methods_used
 from rn_ssm.estimation.derived import derived_names
-from rn_ssm.filters.driver import Run
-from rn_ssm.filters.marginals import Marginals
+from rn_ssm.filters.driver import Run, combined_diagnostics
+from rn_ssm.filters.marginals import Marginals, SideBySide
 from rn_ssm.findings import Finding, as_findings
+from rn_ssm.model.indexing import stem_of
 from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.reports.overlays import Overlay, overlays
 from rn_ssm.reports.tables import html_table
+from rn_ssm.simulation.labelled import label_table, over_indexes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +43,7 @@ _TAKEN_NAMES = ("species", "column", "quantity", "quantile", "date", "row", *_RE
 _HEAT_BINS = 150
 _HEAT_TAIL = 1e-4
 _NAMES_SHOWN = 6
+_MOST_PANELS = 24
 # An array over (series, time) with more cells than this, and mostly empty, is stacked instead.
 _MOST_DENSE = 10**7
 _LEAST_FILLED = 0.1
@@ -77,22 +80,6 @@ class Track(NamedTuple):
 def findings_of(tracks: Mapping[Any, Track]) -> list[Finding]:
     """Those of every track, each with the label of its series."""
     return [x for label, track in tracks.items() for x in as_findings(track.warnings, label)]
-
-
-def combined_diagnostics(
-    every: Sequence[Mapping[str, float]], add_up: bool = True
-) -> dict[str, float]:
-    """The worst of each figure. Over series, those that are no least or most `add_up` instead."""
-    combined = {}
-    for name in dict.fromkeys(name for each in every for name in each):
-        values = [each[name] for each in every if name in each]
-        if name.startswith("least_") or name in ("ancestors", "lost_at"):
-            combined[name] = min(values)
-        elif name.startswith("most_") or name in ("mean_error", "sd_error") or not add_up:
-            combined[name] = max(values)
-        else:
-            combined[name] = sum(values)
-    return combined
 
 
 class Estimate:
@@ -175,6 +162,21 @@ class Estimate:
             raise InputError("This result has no derived quantities. Those of `filter` do.")
         return self._derive(self)
 
+    def indexed(self, name: str) -> Estimate:
+        """The Estimate of one family, with its indexes as dimensions in place of `species`.
+
+        Args:
+            name: Such as 'I' for `I[town]`: a species, a hidden real, or a name from `derived`.
+        """
+        network = network_of(self._model)
+        members = [x for x in self._names if stem_of(x) == name and x != name]
+        if members:
+            return Indexed(self, name)
+        if self._derive is not None and name in map(stem_of, network.derived_names):
+            return self.derived.indexed(name)
+        families = dict.fromkeys(stem_of(x) for x in self._names if "[" in x)
+        raise InputError(f"This result has no family {name!r}.{suggest(str(name), families)}")
+
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
         """Each species' quantile.
 
@@ -212,8 +214,9 @@ class Estimate:
         """
         from rn_ssm.reports import bands  # matplotlib is slow to import
 
-        names = [species] if isinstance(species, str) else list(species or self._names)
         derived = network_of(self._model).derived_names
+        given = [species] if isinstance(species, str) else species or self._shown_first
+        names = [x for name in given for x in self._members(name, [*self._names, *derived])]
         for name in names:
             if name in self._names:
                 continue
@@ -226,6 +229,8 @@ class Estimate:
         dates = None if self._calendar is None else self._calendar.dates
         backdrop = bands.Backdrop(self.method, self._overlays(), dates)
         if kind == "band":
+            if len(self._names) > len(names) and "[" in names[0]:
+                backdrop = backdrop._replace(overlays=[x for x in backdrop.overlays if x.weights])
             if ax is None or np.size(ax) > len(names):
                 backdrop = backdrop._replace(column_bands=self._column_bands(backdrop.overlays))
             return bands.plot_bands(self._bands(), names, backdrop, ax)
@@ -236,6 +241,18 @@ class Estimate:
     @property
     def _names(self) -> list[str]:
         return list(network_of(self._model).reported)
+
+    @property
+    def _shown_first(self) -> list[str]:
+        """What a plot shows by default. Of many members, that is the first family's."""
+        names = self._names
+        is_long = len(names) > _MOST_PANELS and "[" in names[0]
+        return self._members(stem_of(names[0]), names) if is_long else names
+
+    def _members(self, name: str, known: Sequence[str]) -> list[str]:
+        """The names that a user's stands for."""
+        members = [x for x in known if stem_of(x) == name]
+        return members or [network_of(self._model).indexing.spelt(name)]
 
     @functools.cached_property
     def _times(self) -> Floats:
@@ -402,3 +419,47 @@ class Derived(Estimate):
 
     def _overlays(self) -> list[Overlay]:
         return []
+
+
+class Indexed(Estimate):
+    """One family of another Estimate, over its indexes."""
+
+    def __init__(self, whole: Estimate, stem: str) -> None:
+        indexing = network_of(whole._model).indexing
+        self._whole = whole
+        self._stem = stem
+        self._axis = whole._axis
+        self._indexes = (indexing.columns if whole._axis == "column" else indexing.families)[stem]
+        places = {name: i for i, name in enumerate(whole._names)}
+        self._own = [name for name in indexing.members(stem, self._indexes) if name in places]
+        widths, columns = [len(places)], [places[name] for name in self._own]
+        tracks = {
+            label: track._replace(marginals=SideBySide([track.marginals], widths, columns))
+            for label, track in whole._tracks.items()
+        }
+        settings = whole._model, whole.method, whole._by, tracks, whole.warnings
+        super().__init__(*settings, calendar=whole._calendar)
+
+    @property
+    def _names(self) -> list[str]:
+        return self._own
+
+    def to_dataframe(self) -> pd.DataFrame:
+        table = super().to_dataframe()
+        indexing = network_of(self._model).indexing
+        labels = label_table(indexing, self._stem, self._indexes)
+        own = labels.loc[table.index.get_level_values(-1)]
+        return table.droplevel(-1).set_index([pd.Index(own[x]) for x in own], append=True)
+
+    def plot(self, species: Any = None, ax: Any = None, kind: str = "band") -> Figure:
+        """A panel for each label, or for some of them."""
+        given = [species] if isinstance(species, str | int) else species
+        names = [x if x in self._own else f"{self._stem}[{x}]" for x in given or self._own]
+        return self._whole.plot(names, ax, kind)
+
+    def _array(self, name: str, read: Callable[[Marginals], Floats]) -> xr.DataArray:
+        indexing = network_of(self._model).indexing
+        return over_indexes(indexing, super()._array(name, read), self._stem, self._indexes)
+
+    def __repr__(self) -> str:
+        return f"<Estimate of {self._stem} by {self.method} over {dict(self.mean.sizes)}>"

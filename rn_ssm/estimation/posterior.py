@@ -1,11 +1,12 @@
 """Reading a posterior's draws, and averaging a filter's results over them."""
 
+import itertools
 import json
 import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from rn_ssm.findings import Finding, as_findings
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import covariate_digest
 from rn_ssm.model.expressions import names_in
+from rn_ssm.model.indexing import MEMBER, member_name, stem_of
 from rn_ssm.model.model import (
     Model,
     network_of,
@@ -27,6 +29,7 @@ from rn_ssm.model.model import (
     values_with,
     with_fractional_starts,
 )
+from rn_ssm.model.network import Network
 from rn_ssm.model.series import label_key
 from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.process.draws import draw
@@ -36,7 +39,7 @@ FORMAT_VERSION = 3
 # How many values stand for a mixture's distribution at each time.
 MIXTURE_DRAWS = 4000
 
-_DIMENSIONS = ("chain", "draw", "time", "series")
+DIMENSIONS = ("chain", "draw", "time", "series")
 _DOUBTFUL_SHARE = 0.1
 _FEWEST_EFFECTIVE = 10
 
@@ -88,7 +91,7 @@ def stored_names(names: Sequence[str]) -> list[str]:
     stored: list[str] = []
     for name in names:
         safe = re.sub(r"[/\x00-\x1f]|^\.$", "_", name)
-        while safe in _DIMENSIONS or safe in stored or (safe != name and safe in names):
+        while safe in DIMENSIONS or safe in stored or (safe != name and safe in names):
             safe += "_"
         stored.append(safe)
     return stored
@@ -107,7 +110,7 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
     """
     network = network_of(model)
     if isinstance(posterior, pd.DataFrame):
-        columns, attrs = _frame_columns(posterior, network.per_series), {}
+        columns, attrs = _frame_columns(posterior, network), {}
     else:
         group = _posterior_group(posterior)
         _check_covariates(group, model, labels)
@@ -121,7 +124,7 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
     renamed = dict(zip(stored_names(network.parameters), network.parameters, strict=True))
     draws = PosteriorDraws(size, {}, {})
     for title, column in columns.items():
-        name, _, label = title.partition("[")
+        name, label = _name_and_series(network, title)
         name = renamed.get(name, name)
         network.require_settable(name)
         try:
@@ -131,7 +134,7 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
         if not label:
             draws.shared[name] = values
         elif name in network.per_series:
-            draws.own.setdefault(name, {})[label.removesuffix("]")] = values
+            draws.own.setdefault(name, {})[label] = values
         else:
             raise InputError(
                 f"The posterior has {name!r} per series, but {network.source} has not."
@@ -148,6 +151,14 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
             stacklevel=2,
         )
     return draws
+
+
+def _name_and_series(network: Network, title: str) -> tuple[str, str]:
+    """Those of "k", "k[London]" or, where k is a family, "k[child][London]"."""
+    stem = stem_of(title)
+    member = re.match(MEMBER, title) if stem in network.indexing.families else None
+    name = member[0] if member else stem
+    return network.indexing.spelt(name), title[len(name) + 1 : -1]
 
 
 def undrawn_names(model: Model, label: Any, draws: PosteriorDraws) -> list[str]:
@@ -250,10 +261,7 @@ def _posterior_group(posterior: Any) -> xr.Dataset:
     try:
         is_a_node = getattr(posterior, "name", None) == "posterior"
         group = posterior.to_dataset() if is_a_node else draws_of(posterior)
-        is_valid = all(
-            {"chain", "draw"} <= set(each.dims) <= {"chain", "draw", "series"}
-            for each in group.values()
-        )
+        is_valid = all({"chain", "draw"} <= set(each.dims) for each in group.values())
     except (AttributeError, IndexError, KeyError, TypeError):
         is_valid = False
     if not is_valid:
@@ -264,8 +272,14 @@ def _posterior_group(posterior: Any) -> xr.Dataset:
     return group
 
 
-def _frame_columns(frame: pd.DataFrame, per_series: Collection[str]) -> dict[str, Any]:
+def _frame_columns(frame: pd.DataFrame, network: Network) -> dict[str, Any]:
     """Like `draw_columns`. A frame that xarray has made has a row for each draw and series."""
+    per_series = network.per_series
+    if indexes := network.indexing.labels.keys() & {*frame.index.names, *frame.columns}:
+        raise InputError(
+            f"The posterior's table has a row for each {min(indexes)}. Pass the result of sample, "
+            "or give each member a column, such as 'R0[London]'."
+        )
     if "series" in frame.columns:
         frame = frame.set_index("series", append=True)
     if "series" not in frame.index.names:
@@ -281,12 +295,13 @@ def draw_columns(group: xr.Dataset) -> dict[str, Floats]:
     """The pooled draws of each value in a posterior group, by names such as "k" or "k[London]"."""
     columns = {}
     for name, array in group.items():
-        values = array.transpose("chain", "draw", ...).values
+        indexes = [each for each in array.dims if each not in ("chain", "draw", "series")]
+        values = array.transpose(*indexes, ..., "chain", "draw").values
+        members = itertools.product(*(map(label_key, array[x].values.tolist()) for x in indexes))
+        titles = [member_name(str(name), each) if each else str(name) for each in members]
         if "series" in array.dims:
-            for i, label in enumerate(array["series"].values.tolist()):
-                columns[f"{name}[{label}]"] = values[..., i].ravel()
-        else:
-            columns[str(name)] = values.ravel()
+            titles = [f"{x}[{label}]" for x in titles for label in array["series"].values.tolist()]
+        columns |= zip(titles, values.reshape(len(titles), -1), strict=True)
     return columns
 
 

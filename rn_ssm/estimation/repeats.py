@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from rn_ssm.arrays import Floats
-from rn_ssm.estimation.estimate import Track, combined_diagnostics
+from rn_ssm.estimation.estimate import Track
+from rn_ssm.filters.driver import combined_diagnostics
 from rn_ssm.filters.marginals import Marginals
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.process.observations import NoSurvivor

@@ -6,17 +6,14 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.filters.marginals import Histograms, Marginals, Normals, Summary
-from rn_ssm.filters.summaries import summarise
+from rn_ssm.filters.marginals import Histograms, Marginals, Normals
+from rn_ssm.filters.summaries import summarise_columns
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.normals import covariance_root
 from rn_ssm.numerics.resampling import systematic
-from rn_ssm.numerics.threads import in_slices
 
 # With this many draws for each variable, their moments are matched to the distribution's.
 _DRAWS_TO_MATCH = 10
-# Summarising this many values repays waking a thread.
-_VALUES_PER_THREAD = 40_000
 
 
 @runtime_checkable
@@ -65,16 +62,8 @@ class Ensemble(NamedTuple):
     weights: Floats
 
     def marginals(self) -> Histograms:
-        effective_size = float(1 / (self.weights @ self.weights))
-        reported = len(self.network.reported)
-        summaries: dict[int, Summary] = {}
-
-        def summarise_columns(start: int, stop: int) -> None:
-            for i in range(start, stop):
-                summaries[i] = summarise(self.states[:, i].copy(), self.weights, effective_size)
-
-        in_slices(summarise_columns, reported, _VALUES_PER_THREAD // len(self.states) + 1)
-        return Histograms([[summaries[i] for i in range(reported)]])
+        blocks = np.zeros(len(self.network.reported), dtype=np.int64)
+        return Histograms([summarise_columns(self.states, self.weights[None], blocks)])
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         return self.states[systematic(self.weights, size, rng)]

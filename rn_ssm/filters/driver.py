@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +92,22 @@ class Run(NamedTuple):
     @property
     def choices(self) -> dict[str, Any]:
         return self.engine.choices(self.belief)
+
+
+def combined_diagnostics(
+    every: Sequence[Mapping[str, float]], add_up: bool = True
+) -> dict[str, float]:
+    """The worst of each figure. Over series, those that are no least or most `add_up` instead."""
+    combined = {}
+    for name in dict.fromkeys(name for each in every for name in each):
+        values = [each[name] for each in every if name in each]
+        if name.startswith("least_") or name in ("ancestors", "lost_at"):
+            combined[name] = min(values)
+        elif name.startswith("most_") or name in ("mean_error", "sd_error") or not add_up:
+            combined[name] = max(values)
+        else:
+            combined[name] = sum(values)
+    return combined
 
 
 def steps(

@@ -48,6 +48,45 @@ class OverTime:
         return np.concatenate([part.cdf(point) for part, point in pairs])
 
 
+class SideBySide(NamedTuple):
+    """Some of the columns of one or more Marginals, in any order.
+
+    Attributes:
+        widths: How many columns each part has.
+        columns: Those that are kept, among all the parts' columns in a row.
+    """
+
+    parts: Sequence[Marginals]
+    widths: Sequence[int]
+    columns: Sequence[int]
+
+    @classmethod
+    def of(cls, parts: Sequence[Marginals], places: Sequence[Sequence[int]]) -> "SideBySide":
+        """All the columns, in the order of their places."""
+        return cls(parts, list(map(len, places)), np.argsort(np.concatenate(places)).tolist())
+
+    def _each(self, read: Callable[[Marginals], Floats]) -> Floats:
+        return np.hstack(list(map(read, self.parts)))[:, self.columns]
+
+    def mean(self) -> Floats:
+        return self._each(lambda part: part.mean())
+
+    def variance(self) -> Floats:
+        return self._each(lambda part: part.variance())
+
+    def mode(self) -> Floats:
+        return self._each(lambda part: part.mode())
+
+    def quantile(self, q: float) -> Floats:
+        return self._each(lambda part: part.quantile(q))
+
+    def cdf(self, points: Floats) -> Floats:
+        every = np.zeros((len(points), sum(self.widths)))
+        every[:, self.columns] = points
+        own = iter(np.split(every, np.cumsum(self.widths), axis=1))
+        return self._each(lambda part: part.cdf(next(own)))
+
+
 class Normals(NamedTuple):
     """Normal distributions. Whatever falls below 0 is reported as 0, except for hidden reals.
 

@@ -13,4 +13,5 @@ BUILT_IN = {
     "exact": "master_equation.filter.ExactFilter",
     "bootstrap": "particle.bootstrap.BootstrapFilter",
     "bridge": "particle.bridge.BridgeFilter",
+    "block": "particle.block.BlockFilter",
 }

@@ -4,34 +4,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.marginals import Histogram, Summary
-from rn_ssm.numerics.tallies import fill_clusters, is_fine_enough
+from rn_ssm.numerics.tallies import COLUMN_FIGURES, fill_clusters, tally_columns
+from rn_ssm.numerics.threads import in_slices
 
 MAX_BINS = 1024
+# Summarising this many values repays waking a thread.
+_VALUES_PER_THREAD = 30_000
 # The search for a mode stops at a span that holds about this many draws.
 _DRAWS_AT_MODE = 30
 
 
-def summarise(values: Floats, weights: Floats, samples: float) -> Summary:
-    """Even bins where they resolve the distribution, and else clusters, which need a sort.
+def summarise_columns(states: Floats, weights: Floats, blocks: Ints) -> list[Summary]:
+    """Even bins where they resolve a distribution, and else clusters, which need a sort.
 
     Args:
-        values: Over the particles. They may be fractional or negative.
-        weights: Over the particles, summing to 1.
-        samples: Their effective sample size.
+        states: Over (particle, variable). They may be fractional or negative.
+        weights: Over (block, particle), summing to 1 in each block.
+        blocks: The block of each of the first variables, which are those to summarise.
     """
-    histogram = Histogram.of(values, weights, samples, MAX_BINS)
-    if histogram.is_whole and histogram.width == 1:
-        return histogram
-    if len(values) > MAX_BINS // 2 and is_fine_enough(histogram.masses, samples):
-        return histogram
+    states, weights = np.ascontiguousarray(states), np.ascontiguousarray(weights)
+    figures = np.empty((len(blocks), COLUMN_FIGURES))
+    bins = np.zeros((len(blocks), MAX_BINS + 1))
+
+    def tally(start: int, stop: int) -> None:
+        own = slice(start, stop)
+        tally_columns(
+            states, start, weights, blocks[own], np.empty(len(states)), figures[own], bins[own]
+        )
+
+    in_slices(tally, len(blocks), _VALUES_PER_THREAD // len(states) + 1)
+    summaries: list[Summary] = []
+    for i, (mean, variance, lowest, width, used, samples, is_whole, is_fine) in enumerate(
+        figures.tolist()
+    ):
+        masses = bins[i, : int(used)].copy()
+        histogram = Histogram(mean, variance, lowest, width, masses, samples, None, bool(is_whole))
+        summaries.append(
+            histogram if is_fine else _digest(states[:, i], weights[blocks[i]], histogram)
+        )
+    return summaries
+
+
+def _digest(values: Floats, weights: Floats, histogram: Histogram) -> "Digest":
     order = np.argsort(values)
     clusters = np.empty((3, MAX_BINS))
     count = fill_clusters(values[order], weights[order], clusters)
     lows, highs, masses = clusters[:, :count].copy()
     return Digest(
-        histogram.mean, histogram.variance, lows, highs, masses, samples, histogram.is_whole
+        histogram.mean,
+        histogram.variance,
+        lows,
+        highs,
+        masses,
+        histogram.samples,
+        histogram.is_whole,
     )
 
 

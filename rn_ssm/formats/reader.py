@@ -11,11 +11,13 @@ from rn_ssm.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
 from rn_ssm.formats.rn.covariate_tables import tables_from_lines
 from rn_ssm.formats.rn.followers import with_followers
+from rn_ssm.formats.rn.indexes import written_out
 from rn_ssm.formats.rn.inventory import Inventory, species_in
 from rn_ssm.formats.rn.lines import (
     CovariateLine,
     DefinitionLine,
     ImportLine,
+    IndexLine,
     Line,
     ObserveLine,
     UnusedLine,
@@ -25,12 +27,13 @@ from rn_ssm.formats.rn.lines import (
 )
 from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
 from rn_ssm.model.idle import idle_lines
+from rn_ssm.model.indexing import stem_of
 from rn_ssm.model.model import Model, values_of
 from rn_ssm.model.network import Network
 from rn_ssm.model.values import Valuation
 
 MAX_MEGABYTES = 20
-MAX_LINES = 30_000
+MAX_LINES = 100_000
 MAX_IMPORTS = 20
 
 _TEXT = "<model text>"
@@ -89,8 +92,11 @@ class _Reader:
 
     def model(self, lines: list[Line], source: str) -> Model:
         """The model of these lines. Only one that is valid gives its warnings."""
-        inventory = Inventory(with_followers(lines, self.translated, self.is_strict), source)
-        for line in lines if self.is_strict else ():
+        written = lines
+        lines, indexing = written_out(written)
+        completed = with_followers(lines, self.translated, self.is_strict)
+        inventory = Inventory(completed, source, indexing)
+        for line in written if self.is_strict else ():
             if line not in self.translated:
                 inventory.clock.refuse_unclear_times(line)
         network = assemble(inventory)
@@ -114,7 +120,7 @@ class _Reader:
         return model
 
     def _refuse_idle_lines(self, network: Network, lines: list[Line]) -> None:
-        unused = {name for line in lines if isinstance(line, UnusedLine) for name in line.names}
+        unused = {stem_of(x) for line in lines if isinstance(line, UnusedLine) for x in line.names}
         translated = {line.where for line in self.translated}
         for name, where, cause in idle_lines(network):
             if name not in unused and where not in translated:
@@ -185,7 +191,7 @@ def _needing(extra: str, source: PathLike) -> Iterator[None]:
 
 
 def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
-    """A file's own value, law, covariate or observation replaces an imported one of that name."""
+    """A file's own value, law, covariate, index or observation replaces an imported one of that name."""
     signs: dict[str, set[str]] = {}
     for line in own:
         if isinstance(line, DefinitionLine):
@@ -194,15 +200,18 @@ def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
             for name in line.names:
                 signs.setdefault(name, set()).add("covariate")
     columns = {name for line in own if isinstance(line, ObserveLine) for name in line.columns}
+    indexes = {line.name for line in own if isinstance(line, IndexLine)}
     species = species_in([*imported, *own])
 
     def is_replaced(line: Line) -> bool:
         if isinstance(line, ObserveLine):
             return not columns.isdisjoint(line.columns)
+        if isinstance(line, IndexLine):
+            return line.name in indexes
         if not isinstance(line, DefinitionLine) or line.name not in signs:
             return False
         # A parameter keeps its value under a new prior, and its prior under a new value.
-        complements = signs[line.name] == {_COMPLEMENT.get(line.sign)} and bool(line.formula)
-        return line.name in species or not complements
+        complements = signs[line.name] == {_COMPLEMENT.get(line.sign)}
+        return line.name in species or not (complements and (line.formula or line.path))
 
     return [line for line in imported if not is_replaced(line)]

@@ -136,7 +136,9 @@ class Fit:
         """
         from rn_ssm.reports import fits  # matplotlib is slow to import
 
-        chosen = [names] if isinstance(names, str) else list(names or self._space.names)
+        every, indexing = self._space.names, self._space.network.indexing
+        given = [names] if isinstance(names, str) else names or every
+        chosen = [x for name in given for x in indexing.among(name, every)]
         places = [self._place(name) for name in chosen]
         if kind in (None, "traces") and self.traces is not None:
             return fits.plot_searches(self.traces.iloc[:, [0, *(i + 1 for i in places)]], ax)
@@ -170,6 +172,7 @@ class Fit:
 
     def _place(self, name: str) -> int:
         names = self._space.names
+        name = self._space.network.indexing.spelt(name)
         if name in names:
             return names.index(name)
         if name in self._table.index:
@@ -218,8 +221,8 @@ def fit(
         data: As for `filter`. Series share the values that are not `per series`.
         method: 'auto' verifies that the estimates are within 0.2 standard errors of the exact
             likelihood's, and the intervals' widths within 15%. A named method is not checked. If
-            deterministic it is maximised by BFGS, 'bootstrap:N' by iterated filtering, and any
-            other by an evolution strategy.
+            deterministic it is maximised by BFGS, 'bootstrap:N' and 'block:N' by iterated
+            filtering, and any other by an evolution strategy.
         free: The names of parameters, or of species for their starting counts. By default they
             are the parameters that have priors.
         starts: How many searches to make.

@@ -28,6 +28,7 @@ from rn_ssm.numerics.seeds import Random, Seed
 # The positions of some series that have one model and the same values, and so share a filter.
 _Group = tuple[int, ...]
 _Compiled = Callable[[Floats], list[float]]
+_MOST_GUIDED = 20
 
 
 class Evaluation(NamedTuple):
@@ -111,7 +112,14 @@ class LogDensity:
             is_coarse = (method.size or math.inf) <= coarse
             return None if is_coarse else self.by(with_options(method, **size))
         is_users_own = method.name is None and not method.is_random
-        if method.is_cheap or is_users_own or as_method("gpf").unhonoured(self.space.network):
+        # Blocks are for models that are too large for one Gaussian to be cheap.
+        is_large = method.name == "block" and len(self.space.network.variables) > _MOST_GUIDED
+        if (
+            method.is_cheap
+            or is_users_own
+            or is_large
+            or as_method("gpf").unhonoured(self.space.network)
+        ):
             return None
         return self.by("gpf")
 

@@ -242,7 +242,9 @@ def free_names(network: Network, free: FreeNames) -> list[str]:
     """The names that a `free` argument stands for."""
     if free is None:
         free = list(_priors(network))
-    names = [free] if isinstance(free, str) else list(dict.fromkeys(free))
+    given = [free] if isinstance(free, str) else free
+    among = network.indexing.among
+    names = list(dict.fromkeys(x for name in given for x in among(name, network.settable)))
     if not names:
         raise InputError(
             f"{network.source}: there is nothing to infer. Give a parameter a prior, as in "

@@ -10,13 +10,14 @@ import xarray as xr
 
 import rn_ssm
 from rn_ssm.arrays import Floats, Ints
-from rn_ssm.estimation.posterior import FORMAT_VERSION, stored_names
+from rn_ssm.estimation.posterior import DIMENSIONS, FORMAT_VERSION, stored_names
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.parameters import ParameterSpace
 from rn_ssm.model.covariates import covariate_digest
 from rn_ssm.model.domains import COUNT
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.model.series import label_key
+from rn_ssm.simulation.labelled import by_family
 
 # Series are laid over a common grid of times, unless that makes this many cells for each row.
 _SPARSEST_GRID = 4
@@ -48,14 +49,21 @@ def attributes(
 
 def over_draws(space: ParameterSpace, values: Floats) -> xr.Dataset:
     """A variable for each name, from values over (chain, draw, place in the vector)."""
-    group = xr.Dataset(coords=_draw_coords(values))
-    names = stored_names([each.name for each in space.shared + space.own])
-    for i, name in enumerate(names):
+    variables = {}
+    for i, each in enumerate(space.shared + space.own):
         if i < len(space.shared):
-            group[name] = ("chain", "draw"), values[..., i].copy()
+            variables[each.name] = xr.Variable(("chain", "draw"), values[..., i].copy())
         else:
-            group[name] = ("chain", "draw", "series"), values[..., space.layout[i]]
-    return group.assign_coords(series=_stored_labels(space.labels)) if space.own else group
+            variables[each.name] = xr.Variable(
+                ("chain", "draw", "series"), values[..., space.layout[i]]
+            )
+    indexing = space.network.indexing
+    variables, labels = by_family(indexing, variables, indexing.families, DIMENSIONS)
+    coords = _draw_coords(values) | labels
+    coords |= {"series": _stored_labels(space.labels)} if space.own else {}
+    return xr.Dataset(
+        dict(zip(stored_names(list(variables)), variables.values(), strict=True)), coords
+    )
 
 
 def sample_stats(statistics: Mapping[str, Floats], is_one_block: bool) -> xr.Dataset:
@@ -81,6 +89,7 @@ class RowLayout:
     def __init__(self, density: LogDensity) -> None:
         network = network_of(density.space.model)
         series = list(density.panel.series.values())
+        self._indexing = network.indexing
         self._rows = np.concatenate([each.rows for each in series])
         owners = np.repeat(np.arange(len(series)), [len(each.times) for each in series])
         labels = np.array(_stored_labels(density.space.labels))
@@ -117,14 +126,24 @@ class RowLayout:
 
     def observed(self) -> xr.Dataset:
         """The data. A column of counts that has no reading at all is left out."""
-        group = self.group(self._rows, {})
+        group = self._by_column(self._rows, {})
         for name, columns in self._bounds.items():
             group.coords[stored_names([name])[0]] = self._laid(name, self._rows[:, columns], ())
         stored = dict(zip(self._readings, stored_names(list(self._readings)), strict=True))
-        return group.drop_vars([stored[name] for name in self._counts - self._is_read.keys()])
+        unread = [stored[name] for name in self._counts - self._is_read.keys()]
+        return self._by_family(group).drop_vars(unread, errors="ignore")
 
     def group(self, rows: Floats, leading: Mapping[str, Any]) -> xr.Dataset:
         """`rows` is over (leading…, all series' rows, column). `leading` has those coordinates."""
+        return self._by_family(self._by_column(rows, leading))
+
+    def _by_family(self, group: xr.Dataset) -> xr.Dataset:
+        """Members that have the same dimensions become one variable."""
+        variables = {str(name): each.variable for name, each in group.items()}
+        variables, labels = by_family(self._indexing, variables, self._indexing.columns, DIMENSIONS)
+        return xr.Dataset(variables, {**group.coords, **labels}) if labels else group
+
+    def _by_column(self, rows: Floats, leading: Mapping[str, Any]) -> xr.Dataset:
         group = xr.Dataset(coords={**leading, **self._coords})
         for name, stored in zip(self._readings, stored_names(list(self._readings)), strict=True):
             cells = rows[..., self._readings[name]]

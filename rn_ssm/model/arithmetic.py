@@ -4,11 +4,13 @@ sympy flattens, reorders, distributes and folds as it builds, and again whenever
 differentiated or unpickled. These put a `Group` wherever that would change the result.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import sympy as sp
 
+from rn_ssm.model.expressions import names_of
 from rn_ssm.model.functions import Branches, Group
 
 # Each grouped operand nests the tree deeper, so a longer sum or product is left to sympy.
@@ -18,13 +20,14 @@ _MAX_SPREAD_EXPONENT = 4
 _MAX_OPEN_BRANCHES = 4
 
 
+@functools.lru_cache(maxsize=4096)
 def is_difference(tree: sp.Expr) -> bool:
     """Whether this is a sum whose terms may cancel."""
     return bool(tree.is_Add) and any(map(_is_subtracted, tree.args))
 
 
 def _is_subtracted(term: sp.Expr) -> bool:
-    return bool(term.as_coeff_Mul()[0] < 0)
+    return bool(term.as_coeff_Mul()[0].is_extended_negative)
 
 
 def ordered_sum(
@@ -127,10 +130,10 @@ def without_factor(tree: sp.Expr, factor: sp.Symbol) -> sp.Expr | None:
     """tree / factor, if the factor multiplies all of the tree exactly once; otherwise None."""
     if tree == factor:
         return sp.S.One
-    if tree.is_zero:
+    if tree.is_Number and not tree:
         return tree
     if tree.is_Mul:
-        holders, others = sp.sift(tree.args, lambda part: part.has(factor), binary=True)
+        holders, others = sp.sift(tree.args, lambda x: factor.name in names_of(x), binary=True)
         inner = without_factor(holders[0], factor) if len(holders) == 1 else None
         return None if inner is None else product(inner, *others)
     if tree.is_Add or isinstance(tree, Group):
@@ -141,3 +144,16 @@ def without_factor(tree: sp.Expr, factor: sp.Symbol) -> sp.Expr | None:
         if all(value is not None and not test.has(factor) for value, test in branches):
             return sp.Piecewise(*branches, evaluate=False)
     return None
+
+
+def replaced(tree: sp.Basic, renamed: Mapping[sp.Basic, sp.Basic]) -> sp.Basic:
+    """The tree with other parts, but the same exponents. sympy is not asked to solve conditions."""
+    if tree in renamed:
+        return renamed[tree]
+    kept = int(bool(tree.is_Pow and tree.exp.is_Number))
+    parts = [replaced(part, renamed) for part in tree.args[: len(tree.args) - kept]]
+    parts += tree.args[len(parts) :]
+    if tuple(parts) == tree.args:
+        return tree
+    is_slow = isinstance(tree, sp.Min | sp.Max | sp.Piecewise | sp.Abs) or tree.is_Relational
+    return tree.func(*parts, evaluate=False) if is_slow else tree.func(*parts)

@@ -8,7 +8,7 @@ import functools
 
 import sympy as sp
 
-from rn_ssm.model.arithmetic import with_branches_sealed
+from rn_ssm.model.arithmetic import is_difference, with_branches_sealed
 from rn_ssm.model.functions import Group
 
 # About 45 units in the last place, relative to the terms that cancel.
@@ -43,9 +43,9 @@ def zero_if_cancelled(tree: sp.Expr) -> sp.Expr:
     return sp.Piecewise(*stops, (tree, True), evaluate=False) if stops else tree
 
 
-def _subtracts(tree: sp.Expr) -> bool:
-    terms = (term for each in tree.atoms(sp.Add) for term in each.args)
-    return any(term.as_coeff_Mul()[0].is_negative for term in terms)
+@functools.lru_cache(maxsize=2**16)
+def _subtracts(tree: sp.Basic) -> bool:
+    return is_difference(tree) or any(map(_subtracts, tree.args))
 
 
 def _is_shifted_name(tree: sp.Expr) -> bool:

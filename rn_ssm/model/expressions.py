@@ -24,6 +24,7 @@ class Expression(NamedTuple):
     text: str
 
 
+@functools.lru_cache(maxsize=2**18)
 def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
@@ -32,7 +33,15 @@ TIME = symbol("time")
 
 
 def names_in(*trees: sp.Basic) -> set[str]:
-    return {free.name for tree in trees for free in tree.free_symbols}
+    return set().union(*map(names_of, trees))
+
+
+@functools.lru_cache(maxsize=2**18)
+def names_of(tree: sp.Basic) -> frozenset[str]:
+    """Those in one tree. A formula that many others use is gone through only once."""
+    if tree.is_Symbol:
+        return frozenset([tree.name])
+    return frozenset().union(*map(names_of, tree.args))
 
 
 def number_text(value: float) -> str:
@@ -102,7 +111,7 @@ _FOLDED: dict[type, Callable[[Numeric, Numeric], Numeric]] = {
 }
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=2**18)
 def evaluator(tree: sp.Basic) -> Evaluator:
     """The tree as nested closures over numpy. Unlike `lambdify`, this runs no generated text."""
     if tree.is_Symbol:

@@ -8,6 +8,7 @@ import sympy as sp
 
 from rn_ssm.model.expressions import TIME, names_in
 from rn_ssm.model.functions import Branches, Lookup, Staircase
+from rn_ssm.model.indexing import SUBSCRIPT, stem_of
 from rn_ssm.model.network import Network
 
 # How people name a species' start, as in X0, X_init or initial_X.
@@ -21,7 +22,10 @@ _MAY_BE_FLAT = (Staircase, Lookup, Branches, sp.Piecewise, sp.Min, sp.Max)
 
 
 def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
-    """For each such line: the name that it sets, its place, and why nothing comes of it."""
+    """For each such line: the name that it sets, its place, and why nothing comes of it.
+
+    A family is judged as a whole, since a matrix may well have entries that no sum reaches.
+    """
     laws = [each.law for each in network.own_observations]
     running = _words(
         *(each.rate.text for each in network.reactions),
@@ -31,15 +35,15 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
     )
     for event in network.events:
         for name, value in event.changes:
-            running |= _words(value.text) - {name}
+            running |= _words(value.text) - {stem_of(name)}
     yield from _idle_events(network, running)
     for reaction in network.reactions:
         if any(x.has(TIME) and not x.has(*_MAY_BE_FLAT) for x in reaction.rate.tree.atoms(sp.Eq)):
             cause = "its '==' holds only for an instant (a dose is an event, as in 'at 3: X = 9')"
             yield "time", reaction.where, cause
     for name, _, _, where in network.noises:
-        if name not in running:
-            yield name, where, f"no rate is multiplied by the noise {name!r}"
+        if stem_of(name) not in running:
+            yield stem_of(name), where, f"no rate is multiplied by the noise {name!r}"
     used = running | _words(
         *(each.value.text for each in network.assignments),
         *(each.law.text for each in network.draws),
@@ -52,37 +56,48 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
     values = {name: value.tree for name, value, _ in network.assignments}
     for name, law, where in network.priors:
         if law.family == "Exactly" and values.get(name, law.arguments[0]) != law.arguments[0]:
-            yield name, where, f"{name!r} has another value on a line of its own"
+            yield stem_of(name), where, f"{name!r} has another value on a line of its own"
 
 
 def _words(*texts: str) -> set[str]:
-    return {word for text in texts for word in re.findall(r"\w+", text)}
+    return {word for text in texts for word in re.findall(rf"(\w+)(?:{SUBSCRIPT})?", text)}
 
 
 def _idle_events(network: Network, running: set[str]) -> Iterator[tuple[str, str, str]]:
     # An event on a parameter also sets those that are worked out from it.
-    felt = network.inputs(running.difference(network.reported)).union(network.reported)
+    used = (name for name in network.parameters if stem_of(name) in running)
+    felt = network.inputs(set(used).difference(network.reported)).union(network.reported)
     for timed, trigger, changes, where in network.events:
         for name, _ in changes:
             if not timed and names_in(trigger.tree).isdisjoint(network.reported):
-                yield name, where, f"{trigger.text!r} uses no count, so it never turns true"
+                yield (
+                    stem_of(name),
+                    where,
+                    f"{trigger.text!r} uses no count, so it never turns true",
+                )
             elif name not in felt:
-                yield name, where, f"no rate, observation or event uses {name!r} after the start"
+                cause = f"no rate, observation or event uses {name!r} after the start"
+                yield stem_of(name), where, cause
 
 
 def _misnamed(network: Network, used: set[str]) -> Iterator[tuple[str, str, str]]:
     """Lines for names that nothing uses, and that are nearly another's."""
-    names = [*network.reported, *(name for name in network.parameters if name in used)]
+    reported, species, parameters = (
+        dict.fromkeys(map(stem_of, each))
+        for each in (network.reported, network.species, network.parameters)
+    )
+    names = [*reported, *(name for name in parameters if name in used)]
     for lines in (network.assignments, network.draws, network.covariates, network.drifts):
-        files = {each.name: each.where.rpartition(", ")[0] for each in lines}
-        for name, where in ((each.name, each.where) for each in lines):
-            is_start = name in network.reported and lines is not network.drifts
+        places = {stem_of(each.name): each.where for each in lines}
+        files = {name: where.rpartition(", ")[0] for name, where in places.items()}
+        for name, where in places.items():
+            is_start = name in reported and lines is not network.drifts
             if name in used or is_start:
                 continue
             # Those that have no such line in this file.
             lacking = [other for other in names if files.get(other) != files[name]]
             spellings = {_letters(name), _letters(_START_AFFIX.sub("", name))}
-            meant = [other for other in network.species if other.casefold() == name.casefold()]
+            meant = [other for other in species if other.casefold() == name.casefold()]
             meant += [other for other in lacking if _letters(other) in spellings]
             meant += difflib.get_close_matches(name, lacking, 1, _LIKE_A_TYPO)
             if meant:

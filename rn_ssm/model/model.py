@@ -20,7 +20,9 @@ from rn_ssm.model.dates import elapsed, looks_like_date, read_date
 from rn_ssm.model.domains import POSITIVE
 from rn_ssm.model.expressions import Expression, Values, number_text
 from rn_ssm.model.idle import idle_lines
+from rn_ssm.model.indexing import stem_of
 from rn_ssm.model.linear_gaussian import with_linear_gaussian
+from rn_ssm.model.members import member_values
 from rn_ssm.model.network import Network
 from rn_ssm.model.series import CovariateTable, SeriesValues, curve_for, label_key, printed_lines
 from rn_ssm.model.typeset import typeset
@@ -64,6 +66,12 @@ class Model:
     def observed(self) -> list[str]:
         """The names of the data columns."""
         return list(self._valuation.network.columns)
+
+    @property
+    def indexes(self) -> dict[str, list[int] | list[str]]:
+        """The labels of each index."""
+        indexing = self._valuation.network.indexing
+        return {index: indexing.coordinate(index) for index in indexing.labels}
 
     @property
     def prior(self) -> StructDist:
@@ -154,7 +162,7 @@ class Model:
             model = dataclasses.replace(model, _overrides=overrides, _series_values={})
         return model
 
-    def with_params(self, /, **values: float | Mapping[Any, float]) -> Model:
+    def with_params(self, /, **values: Any) -> Model:
         """A copy with other values for parameters, or for species' counts at the start.
 
         Names are checked at once. Values are judged when the model is run, because samplers
@@ -162,9 +170,16 @@ class Model:
 
         Args:
             **values: A number or a date, which holds for every series; or a mapping from some
-                series' labels to their own, such as a dict or a pandas Series.
+                series' labels to their own, such as a dict or a pandas Series. A family
+                such as `R0[town]` takes one number for all its members, an array in the order of
+                its labels, or a mapping or a DataFrame by label.
         """
         network = self._valuation.network
+        if network.indexing:
+            values, entries = member_values(network, values)
+            if entries:
+                wider = with_network(self, _stored().with_entries(network, entries))
+                return wider.with_params(**values)
         overrides = dict(self._overrides)
         series_values = dict(self._series_values)
         for name, value in values.items():
@@ -229,7 +244,7 @@ class Model:
         network = self._valuation.network
         idle = {name for name, _, _ in idle_lines(network)}
         fixed = {name for name, law, _ in network.priors if law.family == "Exactly"}
-        idle |= fixed.intersection(self._overrides)
+        idle |= set(map(stem_of, fixed.intersection(self._overrides)))
         lines += [f"unused {', '.join(sorted(idle))}"] if idle else []
         text = network.text(self._overrides)
         return "\n".join([text, *lines, ""]) if lines else text
@@ -248,7 +263,7 @@ class Model:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        lines = self._valuation.network.text(self._overrides).splitlines()
+        lines = [x for block in self._valuation.network.blocks(self._overrides) for x, _ in block]
         lines += printed_lines(self._series_values, {})
         curves = frozenset(
             (name, label, curve.digest())
@@ -335,6 +350,15 @@ def _revalued(model: Model, network: Network, tables: Mapping[str, CovariateTabl
     valuation = Valuation(network, model._valuation.free, tables)
     valuation.check_own()
     return dataclasses.replace(model, _valuation=valuation)
+
+
+def part_of(model: Model, network: Network) -> Model:
+    """The model of one of its independent parts, with the same values."""
+    whole = model._valuation
+    free = tuple(name for name in whole.free if name in network.settable)
+    tables = {x.name: whole.tables[x.name] for x in network.covariates if x.name in whole.tables}
+    overrides = {name: x for name, x in model._overrides.items() if name in network.settable}
+    return Model(Valuation(network, free, tables), overrides, model._max_events)
 
 
 def limited(model: Model, max_events: int) -> Model:

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import graphlib
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -14,6 +15,8 @@ from rn_ssm.errors import InputError, suggest
 from rn_ssm.model import parts
 from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, number_text
+from rn_ssm.model.indexed_text import Placed, folded_lines, index_lines, value_lines
+from rn_ssm.model.indexing import NO_INDEXES, Indexing
 from rn_ssm.model.parts import Assignment, Draw, Event, Observation, Reaction
 
 
@@ -34,6 +37,7 @@ class Network:
         counter_groups: For each of the user's observations, the group whose counters it reads.
             It is empty if all share them.
         dates: Each date in the formulas, with the time that it stands for.
+        indexing: All else here is written out, with a name or a line for each member.
     """
 
     reactions: tuple[Reaction, ...]
@@ -58,6 +62,7 @@ class Network:
     stated_periods: Mapping[str, parts.Period] = field(default_factory=dict)
     counter_groups: tuple[int, ...] = ()
     dates: tuple[tuple[datetime.datetime, float], ...] = ()
+    indexing: Indexing = NO_INDEXES
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -69,25 +74,26 @@ class Network:
     @functools.cached_property
     def places(self) -> tuple[str, ...]:
         """Where its lines stand. Equality ignores that, so a cache of its parts must add it."""
-        return (self.source, *(where for block in self.blocks({}) for _, where in block))
+        return (self.source, *dict.fromkeys(x for block in self.blocks({}) for _, x in block))
 
     @functools.cached_property
     def counters(self) -> tuple[str, ...]:
         """The observed counts of firings: reactions' names, then copies such as `onset (2)`."""
         used = names_in(*(tree for each in self.observations for tree in each.law.arguments))
         own = [each.name for each in self.reactions if each.name and each.name in used]
-        return (*own, *sorted(name for name in used if " " in name))
+        return (*own, *sorted(name for name in used if name.endswith(")")))
 
     @functools.cached_property
     def counted(self) -> tuple[str, ...]:
         """The reaction behind each counter."""
-        return tuple(name.partition(" ")[0] for name in self.counters)
+        return tuple(x.rpartition(" ")[0] if x.endswith(")") else x for x in self.counters)
 
     @functools.cached_property
     def column_counters(self) -> tuple[tuple[int, ...], ...]:
         """For each column, the indices of the counters that its law reads."""
         used = (names_in(*each.law.arguments) for each in self.observations for _ in each.columns)
-        return tuple(tuple(i for i, x in enumerate(self.counters) if x in own) for own in used)
+        places = {name: i for i, name in enumerate(self.counters)}
+        return tuple(tuple(sorted(places[x] for x in own if x in places)) for own in used)
 
     @functools.cached_property
     def periods(self) -> tuple[parts.Period, ...]:
@@ -151,6 +157,11 @@ class Network:
         return self.reported + self.counters
 
     @functools.cached_property
+    def position(self) -> dict[str, int]:
+        """Each variable's place in a state."""
+        return {name: i for i, name in enumerate(self.variables)}
+
+    @functools.cached_property
     def timed_events(self) -> tuple[Event, ...]:
         """Those at which a run must pause: any that changes the state, or that ends a step."""
         timed = (each for each in self.events if each.timed)
@@ -162,6 +173,17 @@ class Network:
     @functools.cached_property
     def triggers(self) -> tuple[Event, ...]:
         return tuple(each for each in self.events if not each.timed)
+
+    @functools.cached_property
+    def trigger_names(self) -> set[str]:
+        """All that the `when` events use or set."""
+        changes = [change for each in self.triggers for change in each.changes]
+        trees = [*(each.trigger.tree for each in self.triggers), *(x.tree for _, x in changes)]
+        return names_in(*trees).union(dict(changes))
+
+    @property
+    def trigger_variables(self) -> list[str]:
+        return [name for name in self.variables if name in self.trigger_names]
 
     @functools.cached_property
     def varies_in_time(self) -> bool:
@@ -185,7 +207,11 @@ class Network:
         return self._covariates_in(*(tree for _, tree in self.definitions), *arguments)
 
     def _covariates_in(self, *trees: sp.Basic) -> frozenset[str]:
-        return frozenset(each.name for each in self.covariates) & names_in(*trees)
+        return self._covariate_names & names_in(*trees)
+
+    @functools.cached_property
+    def _covariate_names(self) -> frozenset[str]:
+        return frozenset(each.name for each in self.covariates)
 
     @functools.cached_property
     def hyperparameters(self) -> tuple[str, ...]:
@@ -193,19 +219,23 @@ class Network:
         in_priors = self.inputs(names_in(*(x for each in self.priors for x in each.law.arguments)))
         if not in_priors:
             return ()
-        laws = [each.law for each in self.start_laws + self.observations]
-        trees = [
+        trees = [*self.running_trees, *(each.value.tree for each in self.formulas)]
+        trees += [tree for each in self.start_laws for tree in each.law.arguments]
+        in_model = self.inputs(names_in(*trees).union(self.reported))
+        return tuple(name for name in self.parameters if name in in_priors - in_model)
+
+    @property
+    def running_trees(self) -> list[sp.Basic]:
+        """All that decides the paths and the data after the start."""
+        return [
             *(each.rate.tree for each in self.reactions),
-            *(each.value.tree for each in self.formulas),
             *(each.trigger.tree for each in self.events),
             *(value.tree for each in self.events for _, value in each.changes),
-            *(tree for law in laws for tree in law.arguments),
+            *(tree for each in self.observations for tree in each.law.arguments),
             *(each.sigma for each in self.noises),
             *(tree for each in self.reals for tree in (each.mean, each.rate, each.sd)),
             *([self.step.tree] if self.step else []),
         ]
-        in_model = self.inputs(names_in(*trees).union(self.reported))
-        return tuple(name for name in self.parameters if name in in_priors - in_model)
 
     def inputs(self, names: Iterable[str]) -> set[str]:
         """These names, and all that their values depend on."""
@@ -231,7 +261,12 @@ class Network:
     @functools.cached_property
     def source_columns(self) -> tuple[str, ...]:
         """The user's column behind each column."""
-        return self.columns[: len(self.columns) - len(self.extra_sources)] + self.extra_sources
+        return self.columns[: self.own_columns] + self.extra_sources
+
+    @property
+    def own_columns(self) -> int:
+        """How many of the columns are the user's."""
+        return len(self.columns) - len(self.extra_sources)
 
     @functools.cached_property
     def censoring(self) -> tuple[str | None, ...]:
@@ -245,15 +280,20 @@ class Network:
         return tuple(each for each in self.observations if each.columns[0] in own)
 
     @functools.cached_property
+    def changes(self) -> tuple[dict[str, int], ...]:
+        """What one firing of each reaction adds to the species and counters that it changes."""
+        counters: dict[str | None, dict[str, int]] = {}
+        for counter, name in zip(self.counters, self.counted, strict=True):
+            counters.setdefault(name, {})[counter] = 1
+        return tuple(each.change | counters.get(each.name, {}) for each in self.reactions)
+
+    @functools.cached_property
     def stoichiometry(self) -> Ints:
         """A, with a row per variable and a column per reaction."""
         A = np.zeros((len(self.variables), len(self.reactions)), dtype=np.int64)
-        row = {name: i for i, name in enumerate(self.variables)}
-        for j, reaction in enumerate(self.reactions):
-            for name, count in reaction.change.items():
-                A[row[name], j] = count
-        for counter, name in zip(self.counters, self.counted, strict=True):
-            A[row[counter]] = [each.name == name for each in self.reactions]
+        for j, change in enumerate(self.changes):
+            for name, count in change.items():
+                A[self.position[name], j] = count
         return A
 
     @property
@@ -265,9 +305,14 @@ class Network:
         """One unit of the model's time, for dates."""
         return TIME_UNITS[self.time_unit or "days"]
 
+    @functools.cached_property
+    def settable(self) -> dict[str, None]:
+        """The parameters, and the variables that have a start, in order."""
+        return dict.fromkeys(self.parameters + self.reported)
+
     def require_settable(self, name: str) -> None:
-        if name not in self.parameters and name not in self._started:
-            hint = suggest(str(name), self.parameters + self.reported)
+        if name not in self.settable:
+            hint = suggest(str(name), self.settable)
             raise InputError(f"{self.source} has no parameter or species {name!r}.{hint}")
 
     def is_constant(self, tree: sp.Basic) -> bool:
@@ -288,11 +333,17 @@ class Network:
 
     def text(self, overrides: Mapping[str, float]) -> str:
         """The model file, with some values replaced."""
-        blocks = ("\n".join(line for line, _ in block) for block in self.blocks(overrides) if block)
-        return "\n\n".join(blocks) + "\n"
+        blocks = filter(None, self.indexed_blocks(overrides))
+        return "\n\n".join("\n".join(line for line, _ in block) for block in blocks) + "\n"
 
-    def blocks(self, overrides: Mapping[str, float]) -> list[list[tuple[str, str]]]:
+    def indexed_blocks(self, overrides: Mapping[str, float]) -> list[list[Placed]]:
         """The paragraphs of that file: each line, and where it stood in the one that was read."""
+        return self.blocks(overrides, self.indexing)
+
+    def blocks(
+        self, overrides: Mapping[str, float], indexing: Indexing = NO_INDEXES
+    ) -> list[list[Placed]]:
+        """The same with a line for each member, but for those that `indexing` folds."""
         values = {name: (value.text, where) for name, value, where in self.assignments}
         values |= {name: (number_text(value), self.source) for name, value in overrides.items()}
         if isinstance(self.start, datetime.datetime):
@@ -307,19 +358,29 @@ class Network:
             "time in": self.time_unit,
             "step": self.step and self.step.text,
             "start": self.is_stationary and "stationary",
-            "species": ", ".join(self.declared),
+            "species": ", ".join(indexing.folded(self.declared)),
         }
-        return [
+        covariates = [
+            (str(parts.Covariate(name, *kind)), kind[1])
+            for kind, own in itertools.groupby(self.covariates, lambda each: each[1:])
+            for name in indexing.folded([each.name for each in own])
+        ]
+        # A line's events may fall at several times, and those at one time go in the lines' order.
+        order = {where: i for i, where in enumerate(indexing.event_places)}
+        events = sorted(self.events, key=lambda each: order.get(each.where, 0))
+        blocks = [
             [(f"{word} {text}", self.place_of(word)) for word, text in settings.items() if text],
-            [(str(each), each.where) for each in self.covariates],
+            list(index_lines(self.indexing, self.source)),
+            covariates,
             [(str(each), each.where) for each in self.reactions],
             [(f"{name} := {value.text}", where) for name, value, where in self.formulas],
             [(f"{each.name} ~ {each.text}", each.where) for each in self.noises + self.drifts],
-            [(str(each), each.where) for each in self.events],
-            [(f"{x} = {text}{suffixes.get(x, '')}", where) for x, (text, where) in values.items()],
+            [(str(each), each.where) for each in events],
+            value_lines(indexing, values, suffixes, self.source),
             [(f"{x} ~ {law.text}{suffixes.get(x, '')}", where) for x, law, where in draws],
             [(x.line(period_of(x.columns[0])), x.where) for x in self.own_observations],
         ]
+        return [folded_lines(indexing, block) for block in blocks] if indexing else blocks
 
     def place_of(self, keyword: str) -> str:
         """Where a line such as `step` stands."""
@@ -328,7 +389,8 @@ class Network:
     @functools.cached_property
     def _key(self) -> str:
         layout = (self.extra_sources, self.censoring, self.counter_groups)
-        return self.text({}) + repr((layout, sorted(self.per_series), self.dates))
+        lines = "\n".join(line for block in self.blocks({}) for line, _ in block)
+        return lines + repr((layout, sorted(self.per_series), self.dates))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._key == other._key

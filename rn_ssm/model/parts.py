@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import NamedTuple
 
 import sympy as sp
@@ -22,9 +23,16 @@ GAMMA_NOISE = "GammaNoise"
 DRIFTS = {"RandomWalk": ("sd",), "OrnsteinUhlenbeck": ("mean", "rate", "sd")}
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=2**16)
+def _mass_action(rate: sp.Expr, reactants: Side) -> sp.Expr:
+    falling = [symbol(name) - i for name, count in reactants for i in range(count)]
+    orderings = math.prod(math.factorial(count) for _, count in reactants)
+    return product(rate, sp.Rational(1, orderings), *falling)
+
+
+@functools.lru_cache(maxsize=2**16)
 def _guarded(propensity: sp.Expr, needs: Side) -> sp.Expr:
-    enough = sp.And(*(symbol(name) >= least for name, least in needs))
+    enough = sp.And(*(sp.Ge(symbol(name), least, evaluate=False) for name, least in needs))
     return sp.Piecewise((zero_if_cancelled(propensity), enough), (0, True), evaluate=False)
 
 
@@ -45,11 +53,7 @@ class Reaction(NamedTuple):
     @property
     def propensity(self) -> sp.Expr:
         """Under mass action, h = k ∏ C(x_i, ν_i), with ν_i the number of species i consumed."""
-        if not self.mass_action:
-            return self.rate.tree
-        falling = [symbol(name) - i for name, count in self.reactants for i in range(count)]
-        orderings = math.prod(math.factorial(count) for _, count in self.reactants)
-        return product(self.rate.tree, sp.Rational(1, orderings), *falling)
+        return _mass_action(self.rate.tree, self.reactants) if self.mass_action else self.rate.tree
 
     @property
     def change(self) -> dict[str, int]:
@@ -58,6 +62,12 @@ class Reaction(NamedTuple):
         for name, count in self.reactants:
             net[name] = net.get(name, 0) - count
         return {name: count for name, count in net.items() if count}
+
+    @property
+    def source(self) -> str | None:
+        """The species, if it removes one molecule and no other."""
+        removed = [(name, count) for name, count in self.change.items() if count < 0]
+        return removed[0][0] if [count for _, count in removed] == [-1] else None
 
     @property
     def needs(self) -> dict[str, int]:
@@ -73,7 +83,7 @@ class Reaction(NamedTuple):
 
     @property
     def equation(self) -> str:
-        return f"{_side_text(self.reactants)} -> {_side_text(self.products)}"
+        return f"{side_text(self.reactants)} -> {side_text(self.products)}"
 
     @property
     def label(self) -> str:
@@ -84,7 +94,7 @@ class Reaction(NamedTuple):
         return f"{name}{self.equation} {'@' if self.mass_action else ';'} {self.rate.text}"
 
 
-def _side_text(side: Side) -> str:
+def side_text(side: Side) -> str:
     return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
 
 
@@ -112,14 +122,14 @@ class Observation(NamedTuple):
     where: str
 
     def line(self, period: Period) -> str:
-        text = f"observe {', '.join(map(_column_text, self.columns))} ~ {self.law.text}"
+        text = f"observe {', '.join(map(column_text, self.columns))} ~ {self.law.text}"
         if isinstance(period, float):
             return f"{text} over {number_text(period)}"
         return f"{text} since previous" if period else text
 
 
-def _column_text(column: str) -> str:
-    return column if column.isidentifier() else quoted(column)
+def column_text(column: str) -> str:
+    return column if re.fullmatch(r"[^\W\d]\w*(\[[\w, ]+\])?", column) else quoted(column)
 
 
 def quoted(text: str) -> str:

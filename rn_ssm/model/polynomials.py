@@ -4,21 +4,26 @@ import math
 
 import sympy as sp
 
+from rn_ssm.model.expressions import names_of
 from rn_ssm.model.functions import Group
 
 
 def degree(f: sp.Expr, xs: list[sp.Symbol]) -> float:
     """The degree of f as it is written, or infinity if it is not a polynomial in xs."""
-    if f.free_symbols.isdisjoint(xs):
+    return _degree(f, names_of(f).intersection(x.name for x in xs))
+
+
+def _degree(f: sp.Expr, names: frozenset[str]) -> float:
+    if names.isdisjoint(names_of(f)):
         return 0
     if f.is_Symbol:
         return 1
     if f.is_Mul:
-        return sum(degree(factor, xs) for factor in f.args)
+        return sum(_degree(factor, names) for factor in f.args)
     if f.is_Add or isinstance(f, Group):
-        return max(degree(term, xs) for term in f.args)
+        return max(_degree(term, names) for term in f.args)
     if is_whole_power(f):
-        return int(f.exp) * degree(f.base, xs)
+        return int(f.exp) * _degree(f.base, names)
     return math.inf
 
 

@@ -20,6 +20,7 @@ from rn_ssm.model.domains import (
 )
 from rn_ssm.model.expressions import Values, evaluator, names_in, symbol
 from rn_ssm.model.functions import Earliest, Group
+from rn_ssm.model.indexing import MEMBER
 from rn_ssm.model.instants import earliest
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Observation
@@ -62,6 +63,7 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
         where = lines.get(name, network.source)
         yield Requirement(where, f"the count of {name!r}", symbol(name), domain)
 
+    inferred_starts = inferred.intersection(network.species)
     for reaction in network.reactions:
         where = reaction.where
         label = reaction.label
@@ -70,7 +72,7 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
             if not reaction.mass_action:
                 rate = zero_if_cancelled(rate)
             yield Requirement(where, f"the rate of {label}", rate, NOT_NEGATIVE)
-        elif not any(x in network.species for x in inferred & names_in(reaction.propensity)):
+        elif inferred_starts.isdisjoint(names_in(reaction.propensity)):
             what = f"the propensity of {label} at the start"
             yield Requirement(where, what, reaction.guarded_propensity, NOT_NEGATIVE)
 
@@ -109,7 +111,7 @@ def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requir
                 domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
                 yield Requirement(where, f"the new count of {name!r}", value.tree, domain)
             elif timed and name not in network.reported and value.text != name:
-                used = re.findall(r"\w+", value.text)
+                used = re.findall(MEMBER, value.text)
                 for verb, other in [("uses", name), *(("sets", x) for x in (name, *used))]:
                     if (verb, other) in latest:
                         what = f"the time since the line above that {verb} {other!r}"

@@ -49,6 +49,42 @@ def _fill_systematic(weights: Floats, u: float, indices: Ints) -> None:
         indices[k] = index
 
 
+def systematic_each(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
+    """The same for each block's weights, which are over (block, candidate)."""
+    indices = np.zeros((len(weights), size + 1), dtype=np.int64)
+    shifts = rng.random(len(weights))
+
+    def fill(start: int, stop: int) -> None:
+        _fill_each(weights[start:stop], shifts[start:stop], indices[start:stop])
+
+    in_slices(fill, len(weights), _NUMBERS_PER_THREAD // (5 * size) + 1)
+    return indices[:, :size]
+
+
+@compiled
+def _fill_each(weights: Floats, shifts: Floats, indices: Ints) -> None:
+    for block in range(len(weights)):
+        _fill_systematic(weights[block], shifts[block], indices[block])
+
+
+def mixed_rows(table: Floats, parents: Ints, blocks: Ints) -> Floats:
+    """Rows in which each column comes from its block's parent. `parents` is over (block, row)."""
+    rows = np.empty((parents.shape[1], table.shape[1]))
+
+    def copy(start: int, stop: int) -> None:
+        _copy_mixed(table, parents[:, start:stop], blocks, rows[start:stop])
+
+    in_slices(copy, len(rows), _NUMBERS_PER_THREAD // (2 * table.shape[1]) + 1)
+    return rows
+
+
+@compiled
+def _copy_mixed(table: Floats, parents: Ints, blocks: Ints, rows: Floats) -> None:
+    for i in range(len(rows)):
+        for column in range(len(blocks)):
+            rows[i, column] = table[parents[blocks[column], i], column]
+
+
 def rows_at(table: Floats, indices: Ints) -> Floats:
     """table[indices], for a table over (row, column)."""
     rows = np.empty((len(indices), table.shape[1]))

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled, summing
 
 # A bin may hold this share of √(F (1 − F)), where F is the mass below its middle. That is the
 # sampling error of F from 1,000 draws.
 _COARSENESS = 0.03
 _DRAWS_IN_ANY_BIN = 8
+COLUMN_FIGURES = 8
 
 
 @summing
@@ -59,6 +60,56 @@ def is_fine_enough(bins: Floats, samples: float) -> bool:
             return False
         below += mass
     return True
+
+
+@compiled
+def tally_columns(
+    states: Floats,
+    first: int,
+    weights: Floats,
+    blocks: Ints,
+    values: Floats,
+    figures: Floats,
+    bins: Floats,
+) -> None:
+    """Put some columns into even bins, as `Histogram.of` does.
+
+    Args:
+        states: Over (particle, variable).
+        first: The first of the columns.
+        weights: Over (block, particle).
+        blocks: That of each column.
+        values: Room for one column.
+        figures: Over (column, figure): the mean, the variance, the least value, a bin's width, the
+            bins used, the effective sample size, whether all are whole, and whether bins will do.
+        bins: Over (column, bin), with one more than may be used.
+    """
+    most = bins.shape[1] - 1
+    for column in range(len(blocks)):
+        own = weights[blocks[column]]
+        squares = 0.0
+        for i in range(len(values)):
+            values[i] = states[i, first + column]
+            squares += own[i] * own[i]
+        mean, variance, lowest, highest, is_whole = moments_and_range(values, own)
+        span = highest - lowest
+        width = span // most + 1 if is_whole else max(span / (most - 0.5), 1e-300)
+        masses = bins[column, : min(int(span / width) + 1, most + 1)]
+        add_to_bins(values, own, lowest, width, masses)
+        is_fine = is_whole and width == 1
+        is_fine = is_fine or (len(values) > most // 2 and is_fine_enough(masses, 1 / squares))
+        found = (
+            mean,
+            variance,
+            lowest,
+            width,
+            1.0 * len(masses),
+            1 / squares,
+            1.0 * is_whole,
+            1.0 * is_fine,
+        )
+        for k in range(COLUMN_FIGURES):
+            figures[column, k] = found[k]
 
 
 @compiled

@@ -23,6 +23,7 @@ _LINES: dict[str, tuple[str, Any]] = {
     "mixture": ("#332288", "-"),
     "exact": ("#444444", "-"),
     "bootstrap": ("#009E73", ":"),
+    "block": ("#117733", (0, (4, 1))),
     "bridge": ("#56B4E9", (0, (1, 2))),
 }
 # Any other method gets one of these, by its name, so that it keeps it from plot to plot.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import sympy as sp
 
-from rn_ssm.codegen.builder import Value
+from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.formulas import Formulas, LaneFormulas
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import symbol
@@ -47,17 +47,22 @@ def guarded(
     return h
 
 
-def with_state(formulas: Formulas, network: Network, state: Sequence[Value]) -> Formulas:
-    return formulas.given(zip(map(symbol, network.variables), state, strict=True))
+def given(formulas: Formulas, values: Mapping[str, Value]) -> Formulas:
+    return formulas.given((symbol(name), value) for name, value in values.items())
 
 
 def all_of(flags: Sequence[Value]) -> Value:
     return functools.reduce(operator.and_, flags)
 
 
+def trigger_scope(code: Code, network: Network, theta: Array, own: Mapping[str, Value]) -> Formulas:
+    """The parameters of the `when` events. Those in `own` differ between paths."""
+    return given(LaneFormulas.of_parameters(code, network, theta, network.trigger_names), own)
+
+
 def after_triggers(
-    parameters: Formulas, network: Network, before: Sequence[Value], after: Sequence[Value]
-) -> tuple[list[Value], Value]:
+    parameters: Formulas, network: Network, before: Mapping[str, Value], after: Mapping[str, Value]
+) -> tuple[dict[str, Value], Value]:
     """Apply each `when` event whose condition has become true, and any that those set off.
 
     The order is that of `after_events`.
@@ -65,7 +70,7 @@ def after_triggers(
     Args:
         parameters: A scope with everything but the state.
         network: It has at least one `when` event.
-        before: The variables before the last change.
+        before: The variables before the last change, or at least the `trigger_variables`.
         after: The variables after it.
 
     Returns:
@@ -73,12 +78,12 @@ def after_triggers(
     """
     code = parameters.code
     conditions = [event.trigger.tree for event in network.triggers]
-    held = list(map(code.variable, map(with_state(parameters, network, before), conditions)))
+    held = list(map(code.variable, map(given(parameters, before), conditions)))
     waiting = [code.variable(parameters(sp.false)) for _ in conditions]
-    cells = dict(zip(network.variables, map(code.variable, after), strict=True))
+    cells = {name: code.variable(value) for name, value in after.items()}
     turns = code.variable(code.word(0))
     with code.loop() as go_on_if:
-        scope = with_state(parameters, network, [cell[0] for cell in cells.values()])
+        scope = given(parameters, {name: cell[0] for name, cell in cells.items()})
         for condition, was, waits in zip(conditions, held, waiting, strict=True):
             waits[0] |= scope(condition) & ~was[0]
             was[0] = scope(condition)
@@ -95,9 +100,11 @@ def after_triggers(
                 if name in network.species:
                     value = code.call("rint", value)
                 cells[name][0] = fires.choose(value, cells[name][0])
-    state = [cell[0] for cell in cells.values()]
+    state = {name: cell[0] for name, cell in cells.items()}
     checks = [is_at_rest]
-    checks += [(x >= 0) & (x <= LARGEST_COUNT) for x in state[: len(network.species)]]
-    reals = state[len(network.species) : len(network.reported)]
-    checks += [code.call("fabs", z) < math.inf for z in reals]
+    for name, x in state.items():
+        is_species = network.position[name] < len(network.species)
+        checks.append(
+            (x >= 0) & (x <= LARGEST_COUNT) if is_species else code.call("fabs", x) < math.inf
+        )
     return state, all_of(checks)

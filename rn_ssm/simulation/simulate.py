@@ -16,6 +16,7 @@ from rn_ssm.errors import FilterError, InputError, whole_number
 from rn_ssm.model.columns import with_own_counters
 from rn_ssm.model.domains import COUNT
 from rn_ssm.model.expressions import evaluator, names_in
+from rn_ssm.model.indexing import stem_of
 from rn_ssm.model.instants import slack
 from rn_ssm.model.model import (
     MAX_EVENTS,
@@ -32,6 +33,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import Random, Seed, generator
 from rn_ssm.process.draws import draw
 from rn_ssm.process.observations import draw_rows
+from rn_ssm.simulation.labelled import over_indexes
 from rn_ssm.simulation.paths import whole_paths
 from rn_ssm.simulation.simulator import keys_from
 
@@ -93,6 +95,13 @@ class Simulation:
         if self._calendar is None:
             return states
         return states.assign_coords(date=("time", self._calendar.dates(self._times)))
+
+    def indexed(self, name: str) -> xr.DataArray:
+        """One family's `states`, such as 'I' for `I[town]`, with its indexes as dimensions."""
+        indexing = self._network.indexing
+        if name not in {stem_of(x) for x in self.states["species"].values.tolist() if "[" in x}:
+            raise InputError(f"These states have no family {name!r}.")
+        return over_indexes(indexing, self.states, name, indexing.families[name])
 
     @functools.cached_property
     def params(self) -> xr.Dataset:

@@ -224,7 +224,7 @@ def choose(
         FilterError: If none is verified within the budget.
     """
     wishes = {"means": means, "deterministic": deterministic, "admits": admits, "each": each}
-    verifier = Verifier(auto, panel.series.values(), seed, **wishes)
+    verifier = Verifier(auto, panel.series.values(), seed, splits=False, **wishes)
     if first:
         verifier.plans[first.plan.family] = first.plan
     jobs = [Job(model.for_series(label), Schedule.of(x)) for label, x in panel.series.items()]

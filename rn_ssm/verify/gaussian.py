@@ -51,7 +51,7 @@ class _Settings(NamedTuple):
     most_change: float = 0.3
     most_halvings: int = 6
     # The work grows as the fourth power of this.
-    most_variables: int = 60
+    most_variables: int = 100
     start_draws: int = 10_000
 
 

@@ -13,6 +13,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.verify.gaussian import CheckedGaussian
+from rn_ssm.verify.separately import Separately
 
 # Their mean is within 0.01 sds of the belief's.
 DRAWS = 16_000
@@ -40,6 +41,11 @@ def handed_over(source: Filter[Any], belief: Any, rng: Random, target: Filter[An
     """One filter's belief as another's, or None if that one cannot take it."""
     assert isinstance(source, BuiltInFilter)
     assert isinstance(target, BuiltInFilter)
+    if isinstance(source, Separately) and isinstance(target, Separately):
+        own = {x.network: pair for x, *pair in zip(source.parts, source.inner, belief, strict=True)}
+        pairs = zip(target.parts, target.inner, strict=True)
+        beliefs = tuple(handed_over(*own[part.network], rng, engine) for part, engine in pairs)  # type: ignore[call-arg]
+        return None if any(each is None for each in beliefs) else beliefs
     if type(target) is type(source) and not target.is_random:
         return belief
     if isinstance(source, CheckedGaussian) and isinstance(target, GaussianProjection):

@@ -9,6 +9,7 @@ from sympy.core.relational import Relational
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.methods import Method, as_method, method
+from rn_ssm.filters.particle.partition import enlarged, partition_of, rounds_for
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
 from rn_ssm.model.functions import Remainder, Staircase
@@ -16,6 +17,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.verify.gaussian import Checked, CheckedGaussian
 from rn_ssm.verify.promise import SECOND, Errors
 from rn_ssm.verify.replicates import REPLICATES, Clouds, Leaps, Replicates, replicate_sd
+from rn_ssm.verify.separately import separately
 from rn_ssm.verify.survey import COSTS, Survey, leap_work
 
 
@@ -63,6 +65,8 @@ class Plan:
         is_exact: Whether it converges to the exact filter, and so may stand as a reference.
         tails: Whether its own check covers a row that lies far out in the prediction's tail.
         unchecked_share: The share of its work that each of many averaged runs takes.
+        parts: How many series it counts as, for the tolerance of the log-likelihood.
+        strictness: The share of the tolerances that it may use.
     """
 
     work: float
@@ -73,6 +77,8 @@ class Plan:
     is_exact: ClassVar[bool] = False
     tails: ClassVar[bool] = False
     unchecked_share: ClassVar[float] = 1.0
+    parts: int = field(default=1, kw_only=True)
+    strictness: float = field(default=1.0, kw_only=True)
 
     @property
     def method(self) -> Method:
@@ -122,6 +128,14 @@ class Plan:
     def unleashed(self) -> "Plan | None":
         """The next attempt, after one that was stopped."""
         return None
+
+    @property
+    def coarseness(self) -> float:
+        """If not 0, its own check cannot see its error, and a finer plan must agree with it."""
+        return 0.0
+
+    def finer(self, bound: BoundModel) -> "Plan":
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -296,8 +310,71 @@ class Leaping(Particles):
         label = f"bootstrap:{size} in steps of {self.leap:g}"
         return method(Leaps, label, size=size, leap=self.leap)
 
-    def halved(self) -> "Leaping":
+    @property
+    def coarseness(self) -> float:
+        return self.leap
+
+    def finer(self, bound: BoundModel) -> Plan:
         return replace(self, work=2 * self.work, leap=self.leap / 2)
+
+
+@dataclass(frozen=True)
+class Blocks(Particles):
+    """Coupled blocks are checked against blocks of twice as many labels.
+
+    Those take in only a share of the coupling, and so show only the root of that share of the
+    error. The tolerances shrink to match.
+    """
+
+    join: int
+    is_coupled: bool
+    family = "block"
+    handicap = 0.1 * SECOND
+
+    @classmethod
+    def like(cls, plan: Particles, bound: BoundModel, join: int) -> "Blocks":
+        blocks, _ = enlarged(bound, partition_of(bound.network), rounds_for(join))
+        share = enlarged(bound, blocks, 1)[1] if blocks.is_coupled else 1.0
+        sizes = plan.work, plan.overhead, plan.size, plan.max_events
+        parts = partition_of(bound.network).size
+        return cls(*sizes, join, blocks.is_coupled, parts=parts, strictness=math.sqrt(share))
+
+    def of_size(self, size: int) -> Method:
+        return method("block", size=size, **({"join": self.join} if self.join > 1 else {}))
+
+    @property
+    def coarseness(self) -> float:
+        return self.is_coupled / self.join
+
+    def finer(self, bound: BoundModel) -> Plan:
+        return self.like(self._grown(SETTINGS.least_growth), bound, 2 * self.join)
+
+
+@dataclass(frozen=True)
+class Separate(Plan):
+    """A plan for each independent part of a model in which the parameters `zeros` are 0."""
+
+    plans: tuple[Plan, ...]
+    zeros: frozenset[str]
+
+    @property
+    def family(self) -> str:  # type: ignore[override]
+        return " + ".join(sorted({plan.family for plan in self.plans}))
+
+    @property
+    def method(self) -> Method:
+        return separately(dict(enumerate(plan.method for plan in self.plans)), self.zeros)
+
+    @property
+    def checker(self) -> Method:
+        return separately(dict(enumerate(plan.checker for plan in self.plans)), self.zeros)
+
+    def averaged(self, runs: int, has_rows: bool = True) -> Method:
+        methods = (plan.averaged(runs, has_rows) for plan in self.plans)
+        return separately(dict(enumerate(methods)), self.zeros)
+
+    def loglik_se(self, belief: Any) -> float:
+        return math.hypot(*(x.loglik_se(own) for x, own in zip(self.plans, belief, strict=True)))
 
 
 def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Plan]:
@@ -317,7 +394,10 @@ def first_plans(bound: BoundModel, times: Floats, survey: Survey) -> Iterator[Pl
         return overhead + factor * REPLICATES * particles * each, overhead
 
     particles, bridges = SETTINGS.first_particles, SETTINGS.first_bridges
-    yield Particles(*work(particles, survey.particle), particles, max_events)
+    plain = Particles(*work(particles, survey.particle), particles, max_events)
+    yield plain
+    if len(set(partition_of(bound.network).columns.tolist())) > 1:
+        yield Blocks.like(plain, bound, 1)
     yield Bridges(*work(bridges, survey.particle, SETTINGS.bridge_cost), bridges, max_events)
     if bound.step is None and times[-1] > times[0]:
         shortest = min(1 / (survey.hazard + 1e-300), (times[-1] - times[0]) / stops)

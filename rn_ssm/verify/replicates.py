@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.filters.base import BuiltInFilter
-from rn_ssm.filters.distributions import Ensemble
+from rn_ssm.filters.distributions import Distribution
 from rn_ssm.filters.methods import Method
 from rn_ssm.filters.particle.bootstrap import BootstrapFilter, Cloud
 from rn_ssm.filters.schedule import Schedule
@@ -34,31 +34,34 @@ class Scatter(NamedTuple):
     """How far the replicates have been from each other.
 
     Attributes:
-        logliks: Each one's log-likelihood so far.
-        row_variances: The sum over the rows of the variance of their terms.
+        logliks: Each one's log-likelihood so far, over (replicate, block). Each block is pooled by
+            itself, which is far less noisy than their sum.
+        row_variances: For each block, the sum over the rows of the variance of their terms.
         worst_row: The largest of those.
         tally: The squared standard errors of the pooled means and sds.
     """
 
     logliks: Floats
-    row_variances: float = 0.0
+    row_variances: Numeric = 0.0
     worst_row: float = 0.0
     tally: Tally = Tally()
 
     def with_row(self, logliks: Floats) -> "Scatter":
-        variance = float(logliks.var(ddof=1))
+        variance = logliks.var(axis=0, ddof=1)
         return self._replace(
             logliks=self.logliks + logliks,
             row_variances=self.row_variances + variance,
-            worst_row=max(self.worst_row, variance),
+            worst_row=max(self.worst_row, variance.max()),
         )
 
-    def with_beliefs(self, clouds: Sequence[Cloud], reported: int) -> "Scatter":
-        states = np.array([each.states.T[:reported] for each in clouds])
-        weights = np.array([each.weights for each in clouds])[..., None]
-        means = (states @ weights)[..., 0]
+    def with_beliefs(self, clouds: Sequence[Cloud], blocks: Ints) -> "Scatter":
+        """`blocks` has that of each reported variable."""
+        states = np.array([each.states.T[: len(blocks)] for each in clouds])
+        weights = np.array([np.atleast_2d(each.weights) for each in clouds])
+        weights = weights[:, blocks if blocks.any() else [0], :, None]
+        means = (states[:, :, None] @ weights)[..., 0, 0]
         centre = means.mean(axis=0)
-        variances = (np.square(states - centre[:, None]) @ weights)[..., 0]
+        variances = (np.square(states - centre[:, None])[:, :, None] @ weights)[..., 0, 0]
         variance = variances.mean(axis=0)
         sd = np.sqrt(variance)
         sds = (variances - variance) / np.maximum(2 * sd, 1e-300)
@@ -68,18 +71,22 @@ class Scatter(NamedTuple):
     @property
     def loglik(self) -> float:
         """The log of the mean likelihood, which is unbiased."""
-        return float(np.logaddexp.reduce(self.logliks)) - math.log(len(self.logliks))
+        return float(np.sum(np.logaddexp.reduce(self.logliks) - math.log(len(self.logliks))))
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> Floats:
         """Of one replicate's log-likelihood. A few totals can agree by luck, many rows cannot."""
-        return max(float(self.logliks.var(ddof=1)), self.row_variances)
+        return np.maximum(self.logliks.var(axis=0, ddof=1), self.row_variances)
 
     @property
     def loglik_se(self) -> float:
         """That of a mean of log-normal likelihoods, which is no worse than one of them."""
-        pooled = math.expm1(min(self.variance, 100)) / len(self.logliks)
-        return math.sqrt(min(pooled, self.variance + self.variance**2 / 4))
+        variance = self.variance
+        pooled = np.expm1(np.minimum(variance, 100)) / len(self.logliks)
+        squares = np.minimum(pooled, variance + variance**2 / 4)
+        # Each block's log is too low by half of that, and those biases add up.
+        bias = (squares.sum() - squares.max()) / 2
+        return math.sqrt(squares.sum() + bias**2)
 
 
 class Clouds(NamedTuple):
@@ -105,7 +112,10 @@ class Replicates(BuiltInFilter[Clouds]):
         self._inner: Any = each.build(within_events(model, max_events))
         self.model = self._inner.model
         self.bound = bind(self.model)
-        self._reported = len(self.bound.network.reported)
+        network = self.bound.network
+        partition = getattr(self._inner, "partition", None)
+        self._blocks = partition.variables if partition else np.zeros(len(network.variables), int)
+        self._reported = self._blocks[: len(network.reported)]
 
     def start(self, rng: Random) -> Clouds:
         return _unscattered([self._inner.start(rng) for _ in range(REPLICATES)])
@@ -130,10 +140,10 @@ class Replicates(BuiltInFilter[Clouds]):
     def reset(self, belief: Clouds, columns: Ints) -> Clouds:
         return belief._replace(each=[self._inner.reset(each, columns) for each in belief.each])
 
-    def distribution(self, belief: Clouds) -> Ensemble:
+    def distribution(self, belief: Clouds) -> Distribution:
         states = np.concatenate([each.states for each in belief.each])
-        weights = np.concatenate([each.weights for each in belief.each])
-        return Ensemble(self.bound.network, states, weights / len(belief.each))
+        weights = np.concatenate([each.weights for each in belief.each], axis=-1)
+        return self._inner.distribution(Cloud(states, weights / len(belief.each), (0, 0)))
 
     def recorder(self) -> "Replicates":
         return self
@@ -169,7 +179,9 @@ class Replicates(BuiltInFilter[Clouds]):
         self, before: Clouds, results: Iterable[tuple[Cloud, float]]
     ) -> tuple[Clouds, float]:
         clouds, logliks = zip(*results, strict=True)
-        scatter = before.scatter.with_row(np.array(logliks)).with_beliefs(clouds, self._reported)
+        pairs = zip(clouds, logliks, strict=True)
+        terms = np.array([[loglik] if x.terms is None else x.terms for x, loglik in pairs])
+        scatter = before.scatter.with_row(terms).with_beliefs(clouds, self._reported)
         return Clouds(clouds, scatter), scatter.loglik - before.scatter.loglik
 
 
@@ -194,4 +206,4 @@ def within_events(model: Model, events: float) -> Model:
 
 
 def _unscattered(clouds: list[Cloud]) -> Clouds:
-    return Clouds(clouds, Scatter(np.zeros(len(clouds))))
+    return Clouds(clouds, Scatter(np.zeros((len(clouds), 1))))

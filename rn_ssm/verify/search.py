@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -12,15 +13,26 @@ from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, ImpossibleData, InputError
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.driver import Run
-from rn_ssm.filters.marginals import Marginals
+from rn_ssm.filters.marginals import Marginals, SideBySide
 from rn_ssm.filters.methods import Method, as_method
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import Model, bind, network_of
+from rn_ssm.model.model import Model, bind, network_of, part_of
+from rn_ssm.model.separation import independent_parts
 from rn_ssm.process.observations import NoSurvivor
 from rn_ssm.process.starts import start_normal
-from rn_ssm.verify.plans import Exact, Leaping, Mixture, Particles, Plan, first_plans
+from rn_ssm.verify.plans import (
+    Blocks,
+    Exact,
+    Leaping,
+    Mixture,
+    Particles,
+    Plan,
+    Separate,
+    first_plans,
+)
 from rn_ssm.verify.promise import SECOND, Errors, Promise, mean_square
+from rn_ssm.verify.separately import separately, zero_parameters
 from rn_ssm.verify.survey import Survey
 
 # These say that a row lies far from the belief. Any other finding is a failure of the method.
@@ -62,6 +74,7 @@ class Task(NamedTuple):
         deterministic: Whether an answer without noise is worth much more work.
         admits: Whether a plan may be tried.
         each: Whether to check a series even if it is like others that have passed.
+        splits: Whether the model's independent parts may each have their own plan.
     """
 
     model: Model
@@ -78,10 +91,33 @@ class Task(NamedTuple):
     deterministic: bool = False
     admits: Callable[[Plan], bool] = lambda plan: True
     each: bool = False
+    splits: bool = True
 
-    def allowed(self, far_loglik: float = 0.0) -> Errors:
-        errors = self.promise.errors(self.rows, self.all_rows, far_loglik)
+    def allowed(self, plan: Plan, far_loglik: float = 0.0) -> Errors:
+        rows, all_rows = (plan.parts * x for x in (self.rows, self.all_rows))
+        errors = Errors(
+            *(plan.strictness * x for x in self.promise.errors(rows, all_rows, far_loglik))
+        )
         return errors if self.means else errors._replace(mean=math.inf, sd=math.inf)
+
+    def parts(self, zeros: frozenset[str]) -> list["Task"]:
+        """One for each independent part. They share the tolerance as series do."""
+        parts = independent_parts(network_of(self.model), zeros)
+
+        def alone(job: Callable[..., Run], i: int, method: Method, *more: Any) -> Run:
+            run = job(separately({i: method}, zeros), *more)
+            return run._replace(engine=run.engine.inner[0], belief=run.belief[0])  # type: ignore[attr-defined]
+
+        return [
+            self._replace(
+                model=part_of(self.model, part.network),
+                run=functools.partial(alone, self.run, i),
+                pilot=functools.partial(alone, self.pilot, i),
+                all_rows=max(self.all_rows, self.rows) * len(parts),
+                splits=False,
+            )
+            for i, part in enumerate(parts)
+        ]
 
 
 class Answer(NamedTuple):
@@ -107,6 +143,12 @@ class Answer(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, plan: Plan, run: Run) -> "Answer":
+        if isinstance(plan, Separate):
+            inner = zip(
+                task.parts(plan.zeros), plan.plans, run.engine.inner, run.belief, strict=True
+            )  # type: ignore[attr-defined]
+            answers = [cls.of(x, own, run._replace(engine=e, belief=b)) for x, own, e, b in inner]
+            return cls.of_parts(plan, run, [each.certified() for each in answers])
         doubts = [each for each in run.findings if each.kind not in _REPEATED]
         for doubt in doubts:
             if doubt.kind is Kind.IMPOSSIBLE_READING:
@@ -116,11 +158,25 @@ class Answer(NamedTuple):
         if task.bands:
             shift = _BAND_SHIFT * diagnostics.get("most_skewness", 0.0)
             errors = errors._replace(mean=max(errors.mean, shift))
-        allowed = task.allowed(run.loglik if any(x.kind in FAR for x in doubts) else 0.0)
+        allowed = task.allowed(plan, run.loglik if any(x.kind in FAR for x in doubts) else 0.0)
         is_blind = plan.is_blind(network_of(task.model), diagnostics, allowed)
-        needs_witness = is_blind or isinstance(plan, Leaping) or bool(doubts and not plan.tails)
+        needs_witness = is_blind or bool(plan.coarseness) or bool(doubts and not plan.tails)
         needs_witness |= task.smooths and isinstance(plan, Mixture)
         return cls(plan, run, errors, allowed, doubts, needs_witness, is_blind)
+
+    @classmethod
+    def of_parts(cls, plan: Separate, run: Run, answers: list["Answer"]) -> "Answer":
+        """It is as good as the worst."""
+        worst = max(answers, key=lambda each: each.excess)
+        count = len(answers)
+        return worst._replace(
+            plan=plan,
+            run=run,
+            doubts=[doubt for each in answers for doubt in each.doubts],
+            needs_witness=any(each.needs_witness for each in answers),
+            evidence=f"each of {count} independent parts was filtered by itself. In the hardest, "
+            f"by {worst.plan.method}, {worst.evidence}",
+        )
 
     @property
     def excess(self) -> float:
@@ -164,7 +220,7 @@ class Answer(NamedTuple):
         return following
 
     def certified(self) -> "Answer":
-        return self._replace(evidence=self.plan.evidence(self.errors))
+        return self._replace(evidence=self.evidence or self.plan.evidence(self.errors))
 
     def distance(self, other: "Answer") -> Errors:
         """From another answer, in this one's sds."""
@@ -187,12 +243,32 @@ def verified(task: Task, earlier: Iterable[Plan] = ()) -> Answer:
     Raises:
         FilterError: If none does within the budget.
     """
+    earlier = list(earlier)
+    # Other values of the same parameters could couple the parts.
+    zeros = zero_parameters(task.model) if task.splits and not task.reused else frozenset()
+    if task.splits and len(independent_parts(network_of(task.model), zeros)) > 1:
+        return _by_parts(task, zeros, earlier)
     search = _Search(task)
-    for plan in filter(task.admits, earlier):
+    for plan in (x for x in earlier if task.admits(x) and not isinstance(x, Separate)):
         if answer := search.attempt(plan)[0]:
             return answer
     plans = first_plans(bind(task.model), task.times, surveyed(task))
     return search.through([plan for plan in plans if task.admits(plan)])
+
+
+def _by_parts(task: Task, zeros: frozenset[str], earlier: list[Plan]) -> Answer:
+    tasks = task.parts(zeros)
+    alike = [x for x in earlier if isinstance(x, Separate) and len(x.plans) == len(tasks)]
+    answers = [verified(own, [x.plans[i] for x in alike]) for i, own in enumerate(tasks)]
+    plans, runs = tuple(x.plan for x in answers), [x.run for x in answers]
+    plan = Separate(sum(each.work for each in plans), plans, zeros)
+    engine: Any = built(plan.checker, task.model)
+    places = [part.variables[: len(part.network.reported)] for part in engine.parts]
+    marginals = SideBySide.of([run.marginals for run in runs], places)
+    logliks = np.sum([run.logliks for run in runs], axis=0)
+    return Answer.of_parts(
+        plan, Run(engine, logliks, marginals, tuple(x.belief for x in runs)), answers
+    )
 
 
 def built(method: Method, model: Model) -> Filter[Any]:
@@ -232,7 +308,7 @@ class _Search:
 
     def through(self, plans: list[Plan]) -> Answer:
         promise = self.task.promise
-        budget = promise.work_for(self.task.rows)
+        budget = promise.work_for(self.task.rows * max((x.parts for x in plans), default=1))
         while plans:
             plan = min(plans, key=self._rank)
             plans.remove(plan)
@@ -276,10 +352,12 @@ class _Search:
             return None, plan.refined(math.inf) if is_too_few else plan.unleashed()
         answer = Answer.of(task, plan, run)
         accepted = self._judged(answer)
-        self.answers = [x for x in self.answers if x.plan.family != plan.family] + [answer]
+        kind = plan.family, plan.coarseness
+        self.answers = [x for x in self.answers if (x.plan.family, x.plan.coarseness) != kind]
+        self.answers.append(answer)
         self.outcomes[plan.family] = f"{plan.method}: {_shortcoming(answer)}"
-        if isinstance(plan, Leaping) and answer.excess <= 1:
-            return accepted, plan.halved()
+        if plan.coarseness and answer.excess <= 1 and not accepted:
+            return None, plan.finer(bind(task.model))
         return accepted, answer.refined()
 
     def _in_the_tails(self, answer: Answer, plans: list[Plan], work: float) -> Answer | None:
@@ -323,6 +401,8 @@ def _is_independent(answer: Answer, witness: Answer) -> bool:
     first, second = answer.plan, witness.plan
     if isinstance(first, Leaping) and isinstance(second, Leaping):
         return first.leap < second.leap and not answer.doubts
+    if isinstance(first, Blocks) and isinstance(second, Blocks):
+        return first.join < second.join and not answer.doubts and witness.errors.loglik < math.inf
     if isinstance(first, Mixture) and isinstance(second, Mixture):
         is_finer = (first.cells or 0) > (second.cells or 0)
         return is_finer and not (answer.doubts or answer.is_blind)

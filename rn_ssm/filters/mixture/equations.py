@@ -15,7 +15,7 @@ from rn_ssm.codegen.formulas import LaneFormulas
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.filters.mixture.system import AT_ONE_TIME, LANES, SLOPES
 from rn_ssm.filters.mixture.tuning import TUNING
-from rn_ssm.filters.moments.belief import packed_index, unknowns
+from rn_ssm.filters.moments.belief import unknowns
 from rn_ssm.filters.moments.equations import write_slopes
 from rn_ssm.filters.moments.expectations import averaged_above_zero
 from rn_ssm.filters.moments.rates import Expectations, Rate
@@ -135,7 +135,7 @@ def timescales_kernel(layout: Layout) -> Kernel:
     for a in range(moving):
         out[3 * a] = loops.get(a, 0)
         out[3 * a + 1] = terms.drift.get(a, 0)
-        out[3 * a + 2] = terms.diffusion.get(packed_index(a, a, layout.size), 0)
+        out[3 * a + 2] = terms.diffusion.get((a, a), 0)
     for j, rate in enumerate(rates):
         out[3 * moving + j] = rate.value
     return code.finish()

@@ -57,6 +57,14 @@ def packed_index(a: Any, b: Any, size: int) -> Any:
     return ((a * (2 * size - 1 - a)) >> 1) + b + size
 
 
+def unordered_index(a: Any, b: Any, size: int) -> Any:
+    """The same for any a and b, of which either may be a generated word."""
+    if isinstance(a, int) and isinstance(b, int):
+        return packed_index(min(a, b), max(a, b), size)
+    word, other = (b, a) if isinstance(a, int) else (a, b)
+    return packed_index(word.at_most(word.like(other)), word.at_least(word.like(other)), size)
+
+
 _packed_index = compiled(packed_index)
 
 

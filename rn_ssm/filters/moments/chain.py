@@ -16,15 +16,15 @@ import itertools
 import math
 from typing import NamedTuple
 
-from rn_ssm.codegen.builder import Array, Code, Value
-from rn_ssm.codegen.formulas import Formulas
+from rn_ssm.codegen.builder import Code, Value
+from rn_ssm.codegen.families import competitors_of
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.filters.moments.belief import packed_index
 from rn_ssm.filters.moments.equations import MomentEquations
 from rn_ssm.filters.moments.expectations import Closure
-from rn_ssm.filters.moments.rates import Expectations
-from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
-from rn_ssm.model.expressions import TIME
+from rn_ssm.filters.moments.looped import LoopedTerms
+from rn_ssm.filters.moments.rates import Expectations, Rate
+from rn_ssm.filters.moments.terms import Sums, Terms, emit_unpack
 from rn_ssm.model.network import Network
 
 _CHAIN = Signature(
@@ -52,43 +52,48 @@ def chain_step(network: Network, closure: Closure, frozen: int = 0) -> MomentEqu
     code = Code(_CHAIN)
     time, step, moments, theta, scratch = code.arguments
     size = len(network.variables) + frozen
-    formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
-    emitter = _Step(Expectations(formulas, network, closure, moments, size), step)
-    for j, rate in enumerate(emitter.rates):
-        scratch[j] = rate.plain
-    terms = emitter.terms()
-
-    for i, change in terms.drift.items():
-        moments[i] += change
-    for i in range(size):
-        terms.M.add((i, i), code.real(1))
-    reactions = len(network.reactions)
-    _sandwich(terms.M, moments, size, scratch.shifted(reactions))
-    for index, term in terms.diffusion.items():
-        moments[index] += term
-    return MomentEquations(code.finish(), reactions + len(terms.M) + 2 * size * size)
+    looped = LoopedTerms(network, closure, size, (time, moments, theta, scratch))
+    groups, others = competitors_of(network)
+    looped.gather(
+        [*groups, *([j] for j in others)],
+        lambda belief, rates: _Step(belief, rates, step).terms(),
+    )
+    # Q ← (I + M) Q (I + M)ᵀ, as two products from the left with a transpose between them.
+    M, Q, product = looped.M(), looped.Q, looped.product
+    emit_unpack(moments, Q, size)
+    M.multiply(Q, product)
+    with code.counting(0, size) as a, code.counting(a, size) as b:
+        ab, ba = Q[a * size + b] + product[a * size + b], Q[b * size + a] + product[b * size + a]
+        Q[a * size + b], Q[b * size + a] = ba, ab
+    M.multiply(Q, product)
+    with code.counting(0, size) as a:
+        moments[a] += looped.change[a]
+        with code.counting(a, size) as b:
+            index = packed_index(a, b, size)
+            moments[index] = Q[a * size + b] + product[a * size + b] + looped.change[index]
+    return MomentEquations(code.finish(), looped.scratch_size)
 
 
 class _Step:
     """Emits the terms of one step."""
 
-    def __init__(self, belief: Expectations, step: Value):
+    def __init__(self, belief: Expectations, rates: list[Rate], step: Value):
         self._belief = belief
-        self._network = network = belief.network
+        self._network = belief.network
+        self._reactions = belief.reactions
         self._step = step
         self._terms = Terms(belief)
-        self._sigmas = {noise.name: belief.formulas(noise.sigma) for noise in network.noises}
-        self.rates = list(map(belief.rate, network.reactions))
+        self._sigmas = {name: belief.formulas(sigma) for name, sigma in belief.sigmas.items()}
+        self.rates = dict(zip(belief.reactions, rates, strict=True))
         # For each noisy reaction, how far one sd of the noise moves the firings of each reaction,
         # for a unit of its own propensity.
         self._noise_gains: dict[int, dict[int, Value]] = {}
 
     def terms(self) -> Terms:
         groups = collections.defaultdict(list)
-        for j, reaction in enumerate(self._network.reactions):
-            removed = [(name, count) for name, count in reaction.change.items() if count < 0]
-            if len(removed) == 1 and removed[0][1] == -1:
-                groups[self._network.species.index(removed[0][0])].append(j)
+        for j, reaction in self._reactions.items():
+            if reaction.source:
+                groups[self._network.position[reaction.source]].append(j)
             else:
                 self._add_poisson(j)
         for species, members in groups.items():
@@ -99,12 +104,12 @@ class _Step:
         return self._terms
 
     def _add_poisson(self, j: int) -> None:
-        reaction = self._network.reactions[j]
+        reaction = self._reactions[j]
         h = self.rates[j].value.at_least(0)
         span = self._step
         for name, count in reaction.change.items():
             if count < 0:
-                left = self._belief.means[self._network.species.index(name)].at_least(0)
+                left = self._belief.mean(self._network.position[name]).at_least(0)
                 span = (h * span * -count > left).choose(left / (h * -count), span)
         gradient = {k: slope * span for k, slope in self.rates[j].gradient.items()}
         self._terms.add_firings(j, h * span, gradient)
@@ -114,7 +119,7 @@ class _Step:
 
     def _add_multinomial(self, species: int, members: list[int]) -> None:
         code = self._step.code
-        count = self._belief.means[species].at_least(0)
+        count = self._belief.mean(species).at_least(0)
         plain = {}
         for j in members:
             _, h, gradient = self.rates[j]
@@ -125,7 +130,7 @@ class _Step:
         hazards = dict(plain)
         sharing = {}
         for name, sigma in self._sigmas.items():
-            noisy = {j: plain[j] for j in members if self._network.reactions[j].noise == name}
+            noisy = {j: plain[j] for j in members if self._reactions[j].noise == name}
             if noisy:
                 sharing[name] = noisy
                 x = _total(noisy) * sigma * sigma
@@ -180,13 +185,14 @@ class _Step:
 
     def _add_reals(self) -> None:
         """The exact transition of an Ornstein–Uhlenbeck process, or of a random walk."""
-        for i, real in enumerate(self._network.reals, start=len(self._network.species)):
+        for real in self._belief.reals:
+            i = self._network.position[real.name]
             rate, mean, sd = map(self._belief.formulas, (real.rate, real.mean, real.sd))
             exposure = rate * self._step
             self._terms.add_real(
                 i,
                 pull=exposure * _decay_over(exposure),
-                offset=self._belief.means[i] - mean,
+                offset=self._belief.mean(i) - mean,
                 variance=sd * sd * self._step * _decay_over(exposure * 2),
             )
 
@@ -240,17 +246,3 @@ def _alternating(x: Value, coefficients: list[float]) -> Value:
     for coefficient in reversed(coefficients[:-1]):
         total = coefficient - x * total
     return total
-
-
-def _sandwich(M: Sums, moments: Array, size: int, scratch: Array) -> None:
-    """Q ← M Q Mᵀ, as two products from the left with a transpose between them."""
-    code = scratch.code
-    Q, product, entries = (scratch.shifted(i * size * size) for i in range(3))
-    rows = SparseRows(M, size, entries)
-    emit_unpack(moments, Q, size)
-    rows.multiply(Q, product)
-    with code.counting(0, size) as a, code.counting(0, size) as b:
-        Q[a * size + b] = product[b * size + a]
-    rows.multiply(Q, product)
-    with code.counting(0, size) as a, code.counting(a, size) as b:
-        moments[packed_index(a, b, size)] = product[a * size + b]

@@ -17,10 +17,11 @@ from typing import NamedTuple
 from rn_ssm.codegen.builder import Array, Code
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel
-from rn_ssm.filters.moments.belief import packed_index
+from rn_ssm.filters.moments.belief import packed_index, unordered_index
 from rn_ssm.filters.moments.expectations import Closure
+from rn_ssm.filters.moments.looped import LoopedTerms
 from rn_ssm.filters.moments.rates import Expectations
-from rn_ssm.filters.moments.terms import SparseRows, Sums, Terms, emit_unpack
+from rn_ssm.filters.moments.terms import Sums, Terms, emit_unpack
 from rn_ssm.filters.moments.tuning import TUNING
 from rn_ssm.model.expressions import TIME
 from rn_ssm.model.network import Network
@@ -46,47 +47,32 @@ def moment_equations(network: Network, closure: Closure, frozen: int = 0) -> Mom
     code = Code(EQUATIONS)
     time, moments, theta, slopes, scratch = code.arguments
     size = len(network.variables) + frozen
+    reactions = len(network.reactions)
+    if size > TUNING.max_unrolled:
+        looped = LoopedTerms(network, closure, size, (time, moments, theta, scratch), slopes)
+        looped.gather([[j] for j in range(reactions)], Terms.in_unit_time)
+        emit_unpack(moments, looped.Q, size)
+        looped.M().multiply(looped.Q, MQ := looped.product)
+        with code.counting(0, size) as a, code.counting(a, size) as b:
+            slopes[packed_index(a, b, size)] += MQ[a * size + b] + MQ[b * size + a]
+        return MomentEquations(code.finish(looped.regime()), looped.scratch_size)
     formulas = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
     belief = Expectations(formulas, network, closure, moments, size)
     rates = list(map(belief.rate, network.reactions))
     for j, rate in enumerate(rates):
         scratch[j] = rate.plain
-    terms = Terms.in_unit_time(belief, rates)
-    room = scratch.shifted(len(rates)) if size > TUNING.max_unrolled else None
-    write_slopes(terms, moments, slopes, size, room)
-    kernel = code.finish(belief.regime())
-    return MomentEquations(kernel, len(rates) + len(terms.M) + 2 * size * size)
+    write_slopes(Terms.in_unit_time(belief, rates), moments, slopes, size)
+    return MomentEquations(code.finish(belief.regime()), reactions)
 
 
-def write_slopes(
-    terms: Terms, moments: Array, slopes: Array, size: int, scratch: Array | None = None
-) -> None:
-    """Emit μ' and Q', packed like the moments: by loops if there is `scratch`, or unrolled."""
+def write_slopes(terms: Terms, moments: Array, slopes: Array, size: int) -> None:
+    """Emit μ' and Q', packed like the moments, with no loop."""
     for i in range(size):
         slopes[i] = terms.drift.get(i, 0)
-    if scratch is None:
-        _unrolled_product(terms.M, moments, slopes, size)
-    else:
-        _looped_product(terms.M, moments, slopes, size, scratch)
-    for index, term in terms.diffusion.items():
-        slopes[index] += term
-
-
-def _unrolled_product(M: Sums, moments: Array, slopes: Array, size: int) -> None:
-    """Write M Q + (M Q)ᵀ."""
     MQ = Sums()
-    for ((i, k), entry), b in itertools.product(M.items(), range(size)):
-        MQ.add((i, b), entry * moments[packed_index(min(k, b), max(k, b), size)])
+    for ((i, k), entry), b in itertools.product(terms.M.items(), range(size)):
+        MQ.add((i, b), entry * moments[unordered_index(k, b, size)])
     for a, b in itertools.combinations_with_replacement(range(size), 2):
-        terms = [MQ[key] for key in ((a, b), (b, a)) if key in MQ]
-        slopes[packed_index(a, b, size)] = sum(terms[1:], terms[0]) if terms else 0
-
-
-def _looped_product(M: Sums, moments: Array, slopes: Array, size: int, scratch: Array) -> None:
-    """The same by loops, over a full copy of Q and a table of the entries of M."""
-    code = scratch.code
-    Q, MQ, entries = (scratch.shifted(i * size * size) for i in range(3))
-    emit_unpack(moments, Q, size)
-    SparseRows(M, size, entries).multiply(Q, MQ)
-    with code.counting(0, size) as a, code.counting(a, size) as b:
-        slopes[packed_index(a, b, size)] = MQ[a * size + b] + MQ[b * size + a]
+        parts = [MQ[key] for key in ((a, b), (b, a)) if key in MQ]
+        parts += [terms.diffusion[a, b]] if (a, b) in terms.diffusion else []
+        slopes[packed_index(a, b, size)] = sum(parts[1:], parts[0]) if parts else 0

@@ -2,16 +2,19 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from rn_ssm.codegen.builder import Value
+from rn_ssm.codegen.builder import WORD, Array, Value
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.filters.moments.tuning import TUNING
+from rn_ssm.model.derivatives import derivative
+from rn_ssm.model.expressions import symbol
 from rn_ssm.model.functions import Group
 from rn_ssm.model.polynomials import degree, expanded, is_whole_power
 
@@ -22,12 +25,23 @@ _KURTOSIS = 3
 
 
 class Gaussian(NamedTuple):
-    """N(mean, Q) over the variables xs. The `counts` among them are never truly below 0."""
+    """A normal distribution of the variables xs.
+
+    Attributes:
+        counts: Those among them that are never truly below 0.
+        places: Where each stands in the whole belief.
+        covariance: That of the variables at two such places.
+    """
 
     xs: list[sp.Symbol]
     mean: list[Value]
-    Q: list[list[Value]]
     counts: list[sp.Symbol]
+    places: list[Any]
+    covariance: Callable[[Any, Any], Value]
+
+    @property
+    def Q(self) -> list[list[Value]]:
+        return [[self.covariance(a, b) for b in self.places] for a in self.places]
 
     def clipped(self, point: list[Value], floor: float) -> list[Value]:
         """A point with its counts raised to the floor."""
@@ -46,8 +60,8 @@ Closure = Callable[[Formulas, sp.Expr, Gaussian], Linearisation]
 
 def at_mean(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
     """The LNA: h(μ) and ∇h(μ), for a function of the belief's xs and the formulas' symbols."""
-    trees = (h, *map(h.diff, belief.xs))
-    value, *slopes = (_at_point(formulas, f, belief, belief.mean) for f in trees)
+    trees = [h, *(derivative(h, x) for x in belief.xs)]
+    value, *slopes = _at_point(formulas, trees, belief, belief.mean)
     return value, slopes
 
 
@@ -55,7 +69,12 @@ def averaged(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
     """The GPF: E[h] and E[∇h], exactly for a polynomial and else by Julier's sigma points."""
     if _is_expandable(h, belief.xs):
         return _exactly(formulas, h, belief)
-    rate = functools.partial(_at_point, formulas, h, belief)
+
+    def rate(point: list[Value]) -> Value:
+        return _at_point(formulas, [h], belief, point)[0]
+
+    if len(belief.xs) > TUNING.max_unrolled:
+        return _by_looped_sigma_points(rate, belief)
     L = _cholesky(belief.Q, *TUNING.least_pivot)
     # A wider spread in many dimensions keeps the centre's weight from turning negative.
     spread = max(len(belief.xs), _KURTOSIS)
@@ -93,27 +112,32 @@ def averaged_above_zero(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Lin
 
 
 def _is_expandable(h: sp.Expr, xs: list[sp.Symbol]) -> bool:
-    return len(xs) <= TUNING.max_exact_species and degree(h, xs) <= TUNING.max_exact_degree
+    return degree(h, xs) <= (TUNING.max_exact_degree if len(xs) <= TUNING.max_exact_species else 2)
 
 
 def _exactly(formulas: Formulas, h: sp.Expr, belief: Gaussian) -> Linearisation:
     """E[h] = Σ_k (½ Σ_ab Q_ab ∂_a ∂_b)^k h(μ) / k!, which ends for a polynomial."""
     xs = belief.xs
-    pairs = itertools.combinations_with_replacement(range(len(xs)), 2)
-    Q = {(a, b): sp.Symbol(f"Q {a} {b}", real=True) for a, b in pairs}
+    Q = {}
     terms = [h]
     for k in range(1, int(degree(h, xs)) // 2 + 1):
-        halved = (Q[a, b] * terms[-1].diff(xs[a]).diff(xs[b]) / (1 + (a == b)) for a, b in Q)
+        halved = []
+        for a, b in itertools.combinations_with_replacement(range(len(xs)), 2):
+            if second := derivative(derivative(terms[-1], xs[a]), xs[b]):
+                Q[name := symbol(f"Q {a} {b}")] = belief.places[a], belief.places[b]
+                halved.append(name * second / (1 + (a == b)))
         term = sp.Add(*halved) / k
         terms.append(expanded(term, xs) if degree(h, xs) >= 4 else term)
     expected = sp.Add(*terms)
-    scope = belief.scope(formulas, belief.mean).given((Q[a, b], belief.Q[a][b]) for a, b in Q)
+    scope = belief.scope(formulas, belief.mean).given((x, belief.covariance(*Q[x])) for x in Q)
     # Differentiating with respect to μ commutes with the expectation.
-    return scope(expected), [scope(expected.diff(x)) for x in xs]
+    return scope(expected), [scope(derivative(expected, x)) for x in xs]
 
 
-def _at_point(formulas: Formulas, f: sp.Expr, belief: Gaussian, point: list[Value]) -> Value:
-    """f at a point that may be negative. Only the parts that are not polynomial see it clipped.
+def _at_point(
+    formulas: Formulas, trees: list[sp.Expr], belief: Gaussian, point: list[Value]
+) -> list[Value]:
+    """Functions at a point that may be negative. Only parts that are not polynomial see it clipped.
 
     So V·S/(K + S) has no pole, and a rate that is linear in a rare species stays unbiased.
     """
@@ -126,9 +150,9 @@ def _at_point(formulas: Formulas, f: sp.Expr, belief: Gaussian, point: list[Valu
             return [each for inner in part.args for each in rough_parts(inner)]
         return [part]
 
-    parts = {part: sp.Dummy() for part in rough_parts(f)}
+    parts = {part: sp.Dummy() for f in trees for part in rough_parts(f)}
     scope = belief.scope(formulas, point).given((parts[part], clipped(part)) for part in parts)
-    return scope(f.xreplace(parts))
+    return [scope(f.xreplace(parts)) for f in trees]
 
 
 class _Cholesky(NamedTuple):
@@ -183,3 +207,46 @@ def _by_sigma_points(
             slopes[a] -= L[b][a] * slopes[b]
         slopes[a] *= reciprocals[a]
     return value, slopes
+
+
+def _by_looped_sigma_points(
+    rate: Callable[[list[Value]], Value], belief: Gaussian
+) -> Linearisation:
+    """`_cholesky` and `_by_sigma_points` with no skew, as loops whose code does not grow as n³."""
+    code = belief.mean[0].code
+    size = len(belief.xs)
+    columns, slopes, reciprocals = code.reals(size * size), code.reals(size), code.reals(size)
+    places = Array(code, code.reals(size).pointer, WORD)
+    for a, place in enumerate(belief.places):
+        places[a] = place
+    least_share, floor = TUNING.least_pivot
+    reach = math.sqrt(size)
+    centre = rate(belief.mean)
+    total = code.variable(centre)
+    with code.counting(0, size) as a:
+        column = columns.shifted(a * size)
+        with code.counting(0, size) as b:
+            column[b] = (b < a).choose(0, belief.covariance(places[a], places[b]))
+        least = column[a].at_least(0) * least_share + floor
+        with code.counting(0, a) as k:
+            earlier = columns.shifted(k * size)
+            weight = earlier[a]
+            with code.counting(a, size) as b:
+                column[b] -= earlier[b] * weight
+        reciprocals[a] = (column[a] > least).choose(1 / code.call("sqrt", column[a]), 0)
+        with code.counting(a, size) as b:
+            column[b] *= reciprocals[a]
+        slopes[a] = 0
+        with code.counting(0, 2) as side:
+            sign = side.equals(0).choose(1, -1)
+            change = (
+                rate([x + sign * reach * column[b] for b, x in enumerate(belief.mean)]) - centre
+            )
+            total[0] += change * (0.5 / size)
+            slopes[a] += change * sign * (0.5 / reach)
+    with code.counting(0, size) as done:
+        a = size - 1 - done
+        with code.counting(a + 1, size) as b:
+            slopes[a] -= columns[a * size + b] * slopes[b]
+        slopes[a] *= reciprocals[a]
+    return total[0], [slopes[a] for a in range(size)]

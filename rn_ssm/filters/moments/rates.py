@@ -5,17 +5,18 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from rn_ssm.codegen.builder import Array, Code, Value
+from rn_ssm.codegen.families import Member
 from rn_ssm.codegen.formulas import Formulas
-from rn_ssm.filters.moments.belief import packed_index
+from rn_ssm.filters.moments.belief import unordered_index
 from rn_ssm.filters.moments.expectations import Closure, Gaussian, Linearisation, averaged
 from rn_ssm.filters.moments.structure import structure_of
 from rn_ssm.filters.moments.tuning import TUNING
-from rn_ssm.model.expressions import TIME, symbol
+from rn_ssm.model.expressions import TIME, names_in, symbol
 from rn_ssm.model.functions import Floor, Group, Remainder, Staircase
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
@@ -45,6 +46,12 @@ class Expectations:
         closure: One of those in `expectations`.
         moments: The belief's packed moments.
         size: The number of variables in them, of which the network's own come first.
+        member: For a family, the member whose variables stand for those of the first.
+
+    Attributes:
+        reactions: Those to be emitted, by their positions. By default, all.
+        sigmas: Those of their noises.
+        reals: The hidden reals to be emitted.
     """
 
     def __init__(
@@ -54,28 +61,41 @@ class Expectations:
         closure: Closure,
         moments: Array | Sequence[Value],
         size: int,
+        member: Member | None = None,
     ) -> None:
         self.formulas = formulas
         self.network = network
         self.size = size
-        self.means = [moments[a] for a in range(len(network.reported))]
+        self.reactions = dict(enumerate(network.reactions))
+        self.sigmas = {noise.name: noise.sigma for noise in network.noises}
+        self.reals = network.reals
+        self._member = member
         self._closure = closure
-        self._moments = moments
-        self._position = {symbol(name): i for i, name in enumerate(network.reported)}
+        self._moments: Any = moments
 
-    def covariance(self, a: int, b: int) -> Value:
-        return self._moments[packed_index(min(a, b), max(a, b), self.size)]
+    def place(self, a: int) -> Any:
+        """Where a variable stands among the moments."""
+        return self._member.cell(self.network.variables[a]) if self._member else a
+
+    def mean(self, a: int) -> Value:
+        return self._moments[self.place(a)]
+
+    def covariance(self, a: Any, b: Any) -> Value:
+        """That of the variables in two places."""
+        return self._moments[unordered_index(a, b, self.size)]
 
     def variables_in(self, *trees: sp.Basic) -> list[sp.Symbol]:
-        used = set().union(*(tree.free_symbols for tree in trees))
-        return sorted(used & self._position.keys(), key=self._position.__getitem__)
+        position = self.network.position
+        return list(
+            map(symbol, sorted(names_in(*trees) & position.keys(), key=position.__getitem__))
+        )
 
     def of(self, tree: sp.Expr, xs: list[sp.Symbol]) -> Linearisation:
         """The expectation of a function of xs, and of its gradient."""
-        places = [self._position[x] for x in xs]
-        Q = [[self.covariance(a, b) for b in places] for a in places]
-        counts = [x for x in xs if x.name in self.network.species]
-        belief = Gaussian(xs, [self.means[a] for a in places], Q, counts)
+        own = [self.network.position[x.name] for x in xs]
+        counts = [x for x, a in zip(xs, own, strict=True) if a < len(self.network.species)]
+        means, places = list(map(self.mean, own)), list(map(self.place, own))
+        belief = Gaussian(xs, means, counts, places, self.covariance)
         return self._closure(self.formulas, tree, belief)
 
     def rate(self, reaction: Reaction) -> Rate:
@@ -84,14 +104,14 @@ class Expectations:
         value = plain
         if self._closure is averaged and len(structure_of(self.network).nonlinear):
             value, slopes = self._realisable(reaction, xs, plain, slopes)
-        places = [self._position[x] for x in xs]
+        places = [self.network.position[x.name] for x in xs]
         return Rate(plain, value, dict(zip(places, slopes, strict=True)))
 
     def noisy_products(self) -> Iterator[tuple[int, int, Value]]:
         """j ≤ k and E[h_j h_k], for the reactions that share a noise."""
-        reactions = self.network.reactions
-        for noise in self.network.noises:
-            sharing = [j for j, each in enumerate(reactions) if each.noise == noise.name]
+        reactions = self.reactions
+        for noise in self.sigmas:
+            sharing = [j for j, each in reactions.items() if each.noise == noise]
             # The same sigma points serve all the pairs, which keeps their matrix positive.
             xs = self.variables_in(*(reactions[j].propensity for j in sharing))
             for j, k in itertools.combinations_with_replacement(sharing, 2):
@@ -102,7 +122,7 @@ class Expectations:
         """A word that changes at each switch whose time depends on the state; 0 if none can."""
         total = None
         weights = map(math.log, itertools.count(2.5))
-        for reaction in self.network.reactions:
+        for reaction in self.reactions.values():
             xs = self.variables_in(reaction.propensity)
             found = sorted(set(_switches(reaction.propensity, xs)), key=sp.default_sort_key)
             if found:
@@ -123,7 +143,7 @@ class Expectations:
         code: Code = h.code
         if degree(reaction.propensity, xs) <= 1:
             return (h.at_least(0) if reaction.mass_action else h), slopes
-        means = [self.means[self._position[x]] for x in xs]
+        means = [self.mean(self.network.position[x.name]) for x in xs]
         change = reaction.change
         spent = [mean for x, mean in zip(xs, means, strict=True) if change.get(x.name, 0) < 0]
         is_invalid = functools.reduce(operator.or_, (each < 0 for each in (h, *spent)))

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+from collections.abc import Collection
 from typing import Any
 
 from rn_ssm.codegen.builder import Array, Value
@@ -22,33 +23,32 @@ class Terms:
     Attributes:
         drift: The change of μ, by variable.
         M: Its Jacobian, by (row, column).
-        diffusion: The covariance of the fresh noise, by its index among the packed moments.
+        diffusion: The covariance of the fresh noise, by pairs (a, b) with a ≤ b.
     """
 
     def __init__(self, belief: Expectations) -> None:
         self.drift = Sums()
         self.M = Sums()
         self.diffusion = Sums()
-        self._size = belief.size
-        self._changes = [
-            [(i, A) for i, A in enumerate(column) if A]
-            for column in belief.network.stoichiometry.T.tolist()
-        ]
+        network = belief.network
+        self._changes = {
+            j: sorted((network.position[name], A) for name, A in network.changes[j].items())
+            for j in belief.reactions
+        }
 
     @classmethod
     def in_unit_time(cls, belief: Expectations, rates: list[Rate]) -> "Terms":
         """Those of the moment equations, given each reaction's rate under the belief."""
-        network = belief.network
         terms = cls(belief)
-        for j, rate in enumerate(rates):
+        for j, rate in zip(belief.reactions, rates, strict=True):
             terms.add_firings(j, rate.value, rate.gradient)
-        sigmas = {noise.name: belief.formulas(noise.sigma) for noise in network.noises}
         for j, k, product in belief.noisy_products():
-            sigma = sigmas[str(network.reactions[j].noise)]
+            sigma = belief.formulas(belief.sigmas[str(belief.reactions[j].noise)])
             terms.add_pair(j, k, product * sigma * sigma)
-        for i, real in enumerate(network.reals, start=len(network.species)):
+        for real in belief.reals:
+            i = belief.network.position[real.name]
             pull, mean, sd = map(belief.formulas, (real.rate, real.mean, real.sd))
-            terms.add_real(i, pull, offset=belief.means[i] - mean, variance=sd * sd)
+            terms.add_real(i, pull, offset=belief.mean(i) - mean, variance=sd * sd)
         return terms
 
     def add_firings(self, j: int, mean: Value, gradient: dict[int, Value]) -> None:
@@ -65,21 +65,19 @@ class Terms:
         for first, second in {(j, k): None, (k, j): None}:
             for (a, A), (b, B) in itertools.product(self._changes[first], self._changes[second]):
                 if a <= b:
-                    self.diffusion.add(packed_index(a, b, self._size), covariance * (A * B))
+                    self.diffusion.add((a, b), covariance * (A * B))
 
     def add_real(self, i: int, pull: Value, offset: Value, variance: Value) -> None:
         """Variable i loses the share `pull` of its `offset` from its mean, and diffuses."""
         self.drift.add(i, pull * offset * -1)
         self.M.add((i, i), pull * -1)
-        self.diffusion.add(packed_index(i, i, self._size), variance)
+        self.diffusion.add((i, i), variance)
 
 
 class SparseRows:
-    """A sparse square matrix, stored in `entries`, for products by loops."""
+    """A sparse square matrix, whose `entries` are at the rows and columns `M`."""
 
-    def __init__(self, M: Sums, size: int, entries: Array) -> None:
-        for slot, entry in enumerate(M.values()):
-            entries[slot] = entry
+    def __init__(self, M: Collection[tuple[int, int]], size: int, entries: Array) -> None:
         self._entries = entries
         self._count = len(M)
         self._size = size

@@ -40,7 +40,7 @@ class _Tuning(NamedTuple):
     too_few_ancestors: float = 20
 
 
-_TUNING = _Tuning()
+TUNING = _Tuning()
 
 
 class Cloud(NamedTuple):
@@ -56,6 +56,7 @@ class Cloud(NamedTuple):
         departure: Between the rows of a model with a step, how the particles have left the last.
         ancestors: After smoothing, the fewest particles of any stop that have descendants.
         lag: After smoothing, the lag that was used.
+        terms: In a filter with blocks, each one's log-likelihood of the last row.
     """
 
     states: Floats
@@ -67,6 +68,7 @@ class Cloud(NamedTuple):
     departure: Departure | None = None
     ancestors: int | None = None
     lag: float = math.inf
+    terms: Floats | None = None
 
 
 class BootstrapFilter(BuiltInFilter[Cloud]):
@@ -132,11 +134,24 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         if all(map(math.isnan, row)):
             return cloud._replace(departure=None), 0.0
         weights, loglik = reweighted(self.bound, cloud.states, cloud.weights, time, row, log_ratios)
-        effective = effective_size(weights)
+        doubts = self._doubts(cloud, weights, time, row, loglik, log_ratios)
+        min_ess = min(cloud.min_ess, (effective_size(weights), time))
+        return Cloud(cloud.states, weights, min_ess, cloud.parents, doubts[1], doubts[0]), loglik
+
+    def _doubts(
+        self,
+        cloud: Cloud,
+        weights: Floats,
+        time: float,
+        row: Floats,
+        loglik: float,
+        log_ratios: Floats | None = None,
+    ) -> tuple[Shortfall, float | None]:
+        """The cloud's `shortfall` and `unexplained_at`, after a row has given it these weights."""
         heaviest = weights.argmax()
         state = cloud.states[heaviest]
         shortfall = cloud.shortfall.ended()
-        if effective > _TUNING.alike * effective_size(cloud.weights):
+        if effective_size(weights) > TUNING.alike * effective_size(cloud.weights):
             shortfall = cloud.shortfall.after(self.bound, state, time, row, loglik)
         unexplained_at = cloud.unexplained_at
         if loglik < GOOD_FIT and unexplained_at is None:
@@ -146,9 +161,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
                 fit -= log_ratios[heaviest]
             if is_surprising(self.bound, state, time, row, fit):
                 unexplained_at = time
-        min_ess = min(cloud.min_ess, (effective, time))
-        after = Cloud(cloud.states, weights, min_ess, cloud.parents, unexplained_at, shortfall)
-        return after, loglik
+        return shortfall, unexplained_at
 
     def reset(self, belief: Cloud, columns: Ints) -> Cloud:
         states = belief.states.copy()
@@ -179,7 +192,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
 
     def warnings(self, belief: Cloud) -> list[Finding]:
         effective, time = belief.min_ess
-        if effective < _TUNING.too_few:
+        if effective < TUNING.too_few:
             found = [Finding(Kind.FEW_PARTICLES, time, details=(self.size, effective))]
         elif belief.unexplained_at is not None:
             found = [
@@ -187,7 +200,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             ]
         else:
             found = belief.shortfall.findings()
-        if belief.ancestors is not None and belief.ancestors < _TUNING.too_few_ancestors:
+        if belief.ancestors is not None and belief.ancestors < TUNING.too_few_ancestors:
             found.append(Finding(Kind.FEW_ANCESTORS, details=(belief.ancestors, self.size)))
         return found
 
@@ -220,7 +233,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         return cloud._replace(departure=Departure(time, cloud.states, int(rng.integers(2**62))))
 
     def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
-        if effective_size(belief.weights) >= _TUNING.resample_below * self.size:
+        if effective_size(belief.weights) >= TUNING.resample_below * self.size:
             return belief._replace(parents=None)
         parents = systematic(belief.weights, self.size, rng)
         even = np.full(self.size, 1 / self.size)

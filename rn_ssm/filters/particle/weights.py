@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.codegen.builder import Code
+from rn_ssm.codegen.families import Place, Store, families_of, for_item, places_of
 from rn_ssm.codegen.formulas import Formulas
 from rn_ssm.codegen.jit import Kernel, compiled, summing
 from rn_ssm.codegen.signature import Kind, Signature, caller
@@ -37,6 +38,7 @@ _HASH = np.uint64(0x9E37_79B9_7F4A_7C15)
 _EXTREMES = 3
 
 _ARGUMENTS = Signature(
+    column=Kind.WORD,
     states=Kind.REALS,
     own=Kind.REALS,
     size=Kind.WORD,
@@ -48,14 +50,17 @@ _call_arguments = caller(_ARGUMENTS)
 
 
 class _Laws(NamedTuple):
-    """A network's observation laws: their arguments' kernel, and each one's density and domains.
+    """A network's observation laws.
 
-    `codes` is over (law, 2), with the density's code and its address.
+    Attributes:
+        kernel: It writes one column's arguments, over (argument, particle of the chunk).
+        codes: Over (column, 2), with the density's code and its address.
+        domains: For each domain, where it applies, over (column, argument).
     """
 
     kernel: Kernel
     codes: Ints
-    domains: list[list[Domain]]
+    domains: dict[Domain, Flags]
 
 
 class _Task(NamedTuple):
@@ -63,9 +68,11 @@ class _Task(NamedTuple):
 
     Attributes:
         own: The parameters that differ between particles, over (particle, parameter).
-        scores: Over the particles. It starts as their log ratios, and ends as their new weights,
+        weights: Over (block, particle).
+        columns: Those that have a cell, block by block. Block b has first[b]:first[b + 1].
+        scores: Like the weights. They start as the log ratios, and end as the new weights,
             relative to `tops`.
-        tops: For each chunk, the greatest score of a particle that has weight.
+        tops: Over (block, chunk), the greatest score of a particle that has weight.
     """
 
     kernel: int
@@ -76,6 +83,8 @@ class _Task(NamedTuple):
     weights: Floats
     time: float
     row: Floats
+    columns: Ints
+    first: Ints
     scores: Floats
     tops: Floats
 
@@ -98,15 +107,38 @@ def reweighted(
         row: A value for each column, with NaN for an empty cell.
         log_ratios: The log of a further factor for each particle.
     """
-    size = len(states)
+    blocks = np.zeros(len(row), dtype=np.int64)
+    found, [loglik] = reweighted_blocks(bound, states, weights[None], time, row, blocks, log_ratios)
+    return found[0], float(loglik)
+
+
+def reweighted_blocks(
+    bound: BoundModel,
+    states: Floats,
+    weights: Floats,
+    time: float,
+    row: Floats,
+    blocks: Ints,
+    log_ratios: Floats | None = None,
+    may_fail: bool = False,
+) -> tuple[Floats, Floats]:
+    """The same for weights over (block, particle), where `blocks` has the block of each column.
+
+    If it `may_fail`, a block that no particle explains keeps its weights, and has −∞.
+    """
     is_varied = isinstance(bound, VariedModel)
-    own_names, own = own_parameters(bound, size)
+    own_names, own = own_parameters(bound, len(states))
     laws = _laws_of(bound.network, own_names)
-    scores = np.zeros(size) if log_ratios is None else log_ratios.copy()
+    scores = np.zeros(weights.shape) if log_ratios is None else log_ratios[None].copy()
     if is_varied:
-        scores[np.isnan(states[:, 0])] = -np.inf
+        scores[:, np.isnan(states[:, 0])] = -np.inf
+    columns = (row == row).nonzero()[0]
     if len(laws.codes) < len(row):
-        scores += log_likelihoods(bound, states, time, row, strict=not is_varied)
+        for block, score in enumerate(scores):
+            cells = np.where(blocks == block, row, np.nan)
+            score += log_likelihoods(bound, states, time, cells, strict=not is_varied)
+        columns = columns[:0]
+    columns = columns[blocks[columns].argsort(kind="stable")]
     task = _Task(
         kernel=laws.kernel.address,
         codes=laws.codes,
@@ -116,102 +148,111 @@ def reweighted(
         weights=weights,
         time=float(time),
         row=np.array(row),
+        columns=columns,
+        first=blocks[columns].searchsorted(np.arange(len(weights) + 1)),
         scores=scores,
-        tops=np.empty(math.ceil(size / _CHUNK)),
+        tops=np.empty((len(weights), math.ceil(len(states) / _CHUNK))),
     )
 
     def weigh(first: int, stop: int) -> None:
-        arguments = np.zeros((len(laws.codes), MOST_ARGUMENTS, _CHUNK))
+        arguments = np.zeros((MOST_ARGUMENTS, _CHUNK))
         memo = np.empty((1 << _MEMO_BITS, MOST_ARGUMENTS + 2))
         extremes = np.empty((len(laws.codes), MOST_ARGUMENTS, _EXTREMES))
-        _weigh_chunks(task, first, stop, arguments, memo, extremes)
-        if not (is_varied or _are_valid(laws, row, extremes)):
+        is_seen = np.zeros((len(laws.codes), 1), dtype=bool)
+        _weigh_chunks(task, first, stop, arguments, memo, extremes, is_seen)
+        domains = () if is_varied else laws.domains.items()
+        if not all(domain.holds(extremes[where & is_seen]).all() for domain, where in domains):
             log_likelihoods(bound, states, time, row)  # to say what is wrong
 
-    in_slices(weigh, len(task.tops), _CHUNKS_PER_THREAD)
-    loglik = _normalise(scores, task.tops)
-    if not loglik > -math.inf:
-        raise no_survivor(bound, states, time, row)
-    return scores, loglik
-
-
-def _are_valid(laws: _Laws, row: Floats, extremes: Floats) -> bool:
-    return all(
-        domain.holds(value)
-        for cell, domains, found in zip(row, laws.domains, extremes.tolist(), strict=False)
-        if not math.isnan(cell)
-        for domain, values in zip(domains, found, strict=False)
-        for value in values
-    )
+    in_slices(weigh, task.tops.size, _CHUNKS_PER_THREAD)
+    logliks = np.empty(len(weights))
+    if (block := _normalise(scores, task.tops, logliks)) >= 0:
+        if not may_fail:
+            raise no_survivor(bound, states, time, np.where(blocks == block, row, np.nan))
+        scores[logliks == -np.inf] = weights[logliks == -np.inf]
+    return scores, logliks
 
 
 @functools.lru_cache(maxsize=128)
 def _laws_of(network: Network, own_names: tuple[str, ...]) -> _Laws:
-    """The kernel writes `out`, over (column, argument, particle of the chunk).
-
-    A joint law has no code, so a network with one gets no laws here, and is scored by numpy.
-    """
+    """A joint law has no code, so a network with one gets no laws here, and is scored by numpy."""
     laws = [each.law for each in network.observations]
     if any(law.family == JOINT_NORMAL for law in laws):
         laws = []
     code = Code(_ARGUMENTS)
-    states, own, size, time, theta, out = code.arguments
-    shared = Formulas.of_parameters(code, network, theta).given([(TIME, time)])
-    with code.counting(0, size) as particle:
-        scope = shared
-        for source, names in ((own, own_names), (states, network.variables)):
-            entries = source.shifted(particle * len(names))
-            scope = scope.given((symbol(name), entries[i]) for i, name in enumerate(names))
-        for column, law in enumerate(laws):
-            for i, tree in enumerate(law.arguments):
-                out[particle + (column * MOST_ARGUMENTS + i) * _CHUNK] = scope(tree)
+    column, states, own, size, time, theta, out = code.arguments
+    width = len(network.variables)
+    places = places_of(network, {symbol(name): i for name, i in network.position.items()})
+    places |= {symbol(name): Place(Store.OWN, i) for i, name in enumerate(own_names)}
+    families = families_of(((None, law.arguments) for law in laws), places)
+    for member in for_item(code, families, column) if laws else ():
+        shared = member.shared(Formulas, theta).given([(TIME, time)])
+        with code.counting(0, size) as particle:
+            scope = member.with_cells(shared, states.shifted(particle * width).__getitem__)
+            scope = member.with_cells(
+                scope, own.shifted(particle * len(own_names)).__getitem__, [Store.OWN]
+            )
+            for i, tree in enumerate(member.family.trees):
+                out[particle + i * _CHUNK] = scope(tree)
     codes = [FAMILY_CODES[law.family] for law in laws]
     table = np.array([(each, kernel_address(each)) for each in codes], np.int64).reshape(-1, 2)
-    domains = [[domain for *_, domain in law.requirements(with_limits=True)] for law in laws]
+    domains: dict[Domain, Flags] = {}
+    for c, law in enumerate(laws):
+        for i, (*_, domain) in enumerate(law.requirements(with_limits=True)[:MOST_ARGUMENTS]):
+            if domain not in domains:
+                domains[domain] = np.zeros((len(laws), MOST_ARGUMENTS), dtype=bool)
+            domains[domain][c, i] = True
     return _Laws(code.finish(), table, domains)
 
 
 @compiled
 def _weigh_chunks(
-    task: _Task, first: int, stop: int, arguments: Floats, memo: Floats, extremes: Floats
+    task: _Task,
+    first: int,
+    stop: int,
+    arguments: Floats,
+    memo: Floats,
+    extremes: Floats,
+    is_seen: Flags,
 ) -> None:
     """A row of `memo` has a column of data, its law's arguments, and their log-density."""
     memo[:, 0] = -1
-    for chunk in range(first, stop):
+    for item in range(first, stop):
+        block, chunk = divmod(item, task.tops.shape[1])
         begin = chunk * _CHUNK
-        scores = task.scores[begin : begin + _CHUNK]
-        _call_arguments(
-            task.kernel,
-            states=task.states[begin:],
-            own=task.own[begin:],
-            size=len(scores),
-            time=task.time,
-            theta=task.theta,
-            out=arguments,
-        )
-        for column in range(len(task.codes)):
+        scores = task.scores[block][begin : begin + _CHUNK]
+        for column in task.columns[task.first[block] : task.first[block + 1]]:
+            _call_arguments(
+                task.kernel,
+                column=column,
+                states=task.states[begin:],
+                own=task.own[begin:],
+                size=len(scores),
+                time=task.time,
+                theta=task.theta,
+                out=arguments,
+            )
             code = task.codes[column, 0]
             y = task.row[column]
-            if math.isnan(y):
-                continue
-            if chunk == first:
+            if not is_seen[column, 0]:
+                is_seen[column, 0] = True
                 for i in range(MOST_ARGUMENTS):
-                    extremes[column, i] = arguments[column, i, 0]
+                    extremes[column, i] = arguments[i, 0]
             constant = log_constant(code, y)
             for i in range(len(scores)):
-                a = arguments[column, 0, i]
-                b = arguments[column, 1, i]
-                c = arguments[column, 2, i]
+                a = arguments[0, i]
+                b = arguments[1, i]
+                c = arguments[2, i]
                 bits = np.float64(a + b).view(np.uint64)
                 entry = memo[(bits ^ bits >> np.uint64(32)) * _HASH >> np.uint64(64 - _MEMO_BITS)]
                 if (entry[0] != column) | (entry[1] != a) | (entry[2] != b) | (entry[3] != c):
                     entry[0] = column
                     for k in range(MOST_ARGUMENTS):
-                        entry[1 + k] = arguments[column, k, i]
+                        entry[1 + k] = arguments[k, i]
                         _include(extremes[column, k], entry[1 + k])
                     entry[-1] = constant + call_kernel(task.codes[column, 1], (code, y, a, b, c))
                 scores[i] += entry[-1]
-        task.tops[chunk] = _exponentiate(scores, task.weights[begin:])
+        task.tops[block, chunk] = _exponentiate(scores, task.weights[block][begin:])
 
 
 @compiled
@@ -236,8 +277,18 @@ def _exponentiate(scores: Floats, weights: Floats) -> float:
     return top
 
 
+@compiled
+def _normalise(weights: Floats, tops: Floats, logliks: Floats) -> int:
+    """Each block by itself. Returns one that has no weight, or else −1."""
+    failed = -1
+    for block in range(len(weights)):
+        logliks[block] = _to_one_scale(weights[block], tops[block])
+        failed = failed if logliks[block] > -math.inf else block
+    return failed
+
+
 @summing
-def _normalise(weights: Floats, tops: Floats) -> float:
+def _to_one_scale(weights: Floats, tops: Floats) -> float:
     """Bring the chunks to one scale on which they sum to 1. Returns the log of their true sum."""
     top = -math.inf
     for each in tops:

@@ -19,18 +19,19 @@ from rn_ssm.formats.rn.scope import (
     as_seen_by,
     in_order_of_use,
 )
-from rn_ssm.formats.rn.syntax import NAME, called_name, comma_separated, names_written
+from rn_ssm.formats.rn.syntax import called_name, comma_separated, names_written
 from rn_ssm.model import parts
 from rn_ssm.model.arithmetic import without_factor
 from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, symbol
+from rn_ssm.model.indexing import MEMBER
 from rn_ssm.model.laws import JOINT_NORMAL
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import DRIFTS, Assignment, Draw, Event, Observation, Reaction
 
 MAX_ORDER = 20
 
-_INITIAL = re.compile(rf"\binitial\(\s*({NAME})\s*\)")
+_INITIAL = re.compile(rf"\binitial\(\s*({MEMBER})\s*\)")
 _WITH_UNIT = re.compile(r"(.*?)\s*(?<![a-z_])(second|minute|hour|day|week|month|year)s?")
 
 
@@ -88,6 +89,7 @@ class _Assembly:
                 if line.over or line.period
             },
             dates=tuple(self.clock.dates.items()),
+            indexing=lines.indexing,
         )
         _check_priors(network)
         _check_periods(network)
@@ -138,9 +140,11 @@ class _Assembly:
                 raise InputError(
                     f"{line.name!r} has no value. Give it one in a .rn file that imports this one."
                 )
-            tree = self.scope.at_start(_INITIAL.sub(r"(\1)", line.formula)).tree()
+            is_parameter = self.scope.kinds[line.name] == Kind.PARAMETER
+            read = self.scope.at_start if is_parameter else self.scope.opening
+            tree = read(_INITIAL.sub(r"(\1)", line.formula)).tree()
             value = Expression(tree, line.formula.strip())
-            if self.scope.kinds[line.name] == Kind.PARAMETER:
+            if is_parameter:
                 bare = names_in(tree).intersection(names_written(_INITIAL.sub("1", line.formula)))
                 self.scope.allow(map(symbol, bare), CONSTANT, "a value")
             self.scope.allow([value.tree], (*STATE, Kind.COVARIATE), "a starting count")
@@ -148,10 +152,10 @@ class _Assembly:
 
     def _draw(self, line: DefinitionLine) -> Draw:
         with located(line.where):
-            law = self.scope.at_start(line.formula).law()
+            is_prior = self.scope.kinds[line.name] == Kind.PARAMETER
+            law = (self.scope.at_start if is_prior else self.scope.opening)(line.formula).law()
             if law.family == JOINT_NORMAL:
                 raise InputError(f"{JOINT_NORMAL} is only for observations.")
-            is_prior = self.scope.kinds[line.name] == Kind.PARAMETER
             kinds = CONSTANT if is_prior else (Kind.PARAMETER, Kind.COVARIATE)
             self.scope.allow(law.arguments, kinds, "a prior or a start")
         return Draw(line.name, law, line.where)

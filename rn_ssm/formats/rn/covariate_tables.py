@@ -9,6 +9,14 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import names
+from rn_ssm.data.by_label import (
+    is_long,
+    members_by_row,
+    with_labels_as_columns,
+    with_members_named,
+    words_of,
+)
+from rn_ssm.data.cells import ranks, row_codes
 from rn_ssm.data.clock import on_clock
 from rn_ssm.data.frames import Groups, Table, required_times
 from rn_ssm.data.read import read_table
@@ -16,6 +24,7 @@ from rn_ssm.data.readings import covariate_column
 from rn_ssm.errors import FilterWarning, InputError, listing
 from rn_ssm.formats.rn.lines import CovariateLine, located
 from rn_ssm.model.curves import Curve
+from rn_ssm.model.indexing import stem_of
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Covariate
 from rn_ssm.model.series import CovariateTable, Curves, column_key, label_key
@@ -38,10 +47,11 @@ def tables_from_lines(
             tables[covariate.name] = _written_table(covariate, own)
     for path, covariates in by_file.items():
         with located(covariates[0].where):
-            table = read_table(path, used=[each.name for each in covariates], keep_repeats=True)
+            used = [*(each.name for each in covariates), *words_of(network.indexing)]
+            table = read_table(path, used=used, keep_repeats=True)
             for finding in table.findings:  # no result will list them
                 warnings.warn(str(finding), FilterWarning, stacklevel=2)
-            tables |= _tables(network, table, covariates)
+            tables |= _by_family(network, table, covariates)
     return tables
 
 
@@ -51,26 +61,65 @@ def tables_from_frame(network: Network, frame: pd.DataFrame) -> dict[str, Covari
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"with_covariates takes a DataFrame, not a {type(frame).__name__}.")
-    header = frame.columns.tolist()
-    found = [each for each in network.covariates if names.matching_columns(each.name, header)]
+    table = with_labels_as_columns(network.indexing, Table(frame, "The table of covariates"))
+    header = table.frame.columns.tolist()
+    stems = [stem_of(str(name)) for name in header]
+    found = [x for x in network.covariates if names.matching_columns(stem_of(x.name), stems)]
+    if not found and len({stem_of(each.name) for each in network.covariates}) == 1:
+        found = [each for each in network.covariates if "[" in each.name]
     if not found:
         declared = listing(each.name for each in network.covariates) or "none"
         raise InputError(
             f"The table has the columns {listing(header)}, but {network.source} declares no such "
             f"covariate (it has {declared}). Declare one with a line 'covariate name'."
         )
-    return _tables(network, Table(frame, "The table of covariates"), found)
+    return _by_family(network, table, found)
+
+
+def _by_family(
+    network: Network, table: Table, covariates: Sequence[Covariate]
+) -> dict[str, CovariateTable]:
+    """In a long table, each member has its own rows, and so its own times."""
+    indexing = network.indexing
+    families: dict[str, dict[str, Covariate]] = {}
+    for each in covariates:
+        families.setdefault(stem_of(each.name), {})[each.name] = each
+    tables = {}
+    wide = []
+    for stem, own in families.items():
+        indexes = indexing.families.get(stem)
+        if indexes and is_long(table, stem, indexes):
+            times = required_times(table, words_of(indexing))[0].values
+            # Rows at one time may be those of several series.
+            header = table.frame.columns.tolist()
+            labels = [table.frame.iloc[:, names.find_column(x, header, "")] for x in indexes]
+            keys = row_codes(times, ranks(row_codes(times, *labels)))
+            numbers = members_by_row(indexing, table, indexes, keys)
+            order = np.argsort(numbers, kind="stable")
+            edges = np.searchsorted(numbers[order], np.arange(numbers.max() + 2))
+            for name, first, stop in zip(indexing.members(stem), edges, edges[1:], strict=False):
+                if name in own:
+                    rows = order[first:stop]
+                    lines = None if table.lines is None else table.lines[rows]
+                    part = Table(table.frame.iloc[rows], table.source, lines)
+                    found = _tables(network, part, [own[name]._replace(name=stem)], indexes)
+                    tables[name] = found[stem]
+        else:
+            if indexes:
+                table = with_members_named(indexing, table, stem, indexes, own, len(families) == 1)
+            wide += own.values()
+    return tables | (_tables(network, table, wide) if wide else {})
 
 
 def _tables(
-    network: Network, table: Table, covariates: Sequence[Covariate]
+    network: Network, table: Table, covariates: Sequence[Covariate], indexes: Sequence[str] = ()
 ) -> dict[str, CovariateTable]:
     columns = {each.name: covariate_column(table, each.name) for each in covariates}
-    written, time = required_times(table, list(columns))
+    written, time = required_times(table, [*columns, *indexes])
     times, calendar, period = on_clock(network, written, table.source)
     if not np.isfinite(times).all():
         raise InputError(f"{table.where(int(np.isfinite(times).argmin()))}: has no valid time.")
-    taken = set(map(names.folded, [*columns, *(column.name for column in time)]))
+    taken = set(map(names.folded, [*columns, *indexes, *(column.name for column in time)]))
 
     groupings = {}
     for groups in sorted(_possible_groups(table, taken), key=lambda each: len(each.labels)):

@@ -2,6 +2,7 @@
 
 import ast
 import enum
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import sympy as sp
 from rn_ssm.errors import InputError, suggest
 from rn_ssm.formats.rn.syntax import MOMENT, Syntax
 from rn_ssm.model import arithmetic
-from rn_ssm.model.expressions import Expression
+from rn_ssm.model.expressions import Expression, names_of
 from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
 from rn_ssm.model.laws import JOINT_NORMAL, Law
@@ -87,7 +88,7 @@ class Formula:
     Args:
         text: The formula.
         known: The meaning of each name that it may use.
-        counts: The symbols of the species and of the reactions' firings.
+        counts: The names of the species and of the reactions' firings.
         time_of: The number that a date or a clock time stands for.
     """
 
@@ -95,7 +96,7 @@ class Formula:
         self,
         text: str,
         known: Mapping[str, Meaning],
-        counts: frozenset[sp.Symbol] = frozenset(),
+        counts: frozenset[str] = frozenset(),
         time_of: Callable[[str], float] = float,
     ) -> None:
         self._syntax = Syntax(text, lambda word: known[word].size if word in known else 1)
@@ -184,11 +185,8 @@ class Formula:
             raise
         except (ArithmeticError, ValueError, TypeError):
             tree = sp.nan
-        if tree.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
-            raise self._error("is not a finite real number")
-        for number in tree.atoms(sp.Number):
-            if not math.isfinite(number) or (number.is_Rational and number.q > 1e300):
-                raise self._error("holds a number that is too large")
+        if fault := _fault_in(tree):
+            raise self._error(fault)
         return tree
 
     def _reach(self, depth: int) -> None:
@@ -220,12 +218,18 @@ class Formula:
                     (self._number(then, depth, position), self._condition(test, depth)),
                     (self._number(otherwise, depth, position), True),
                 )
+            case ast.Call(ast.Name(placeholder), terms, []) if self._is_sum(placeholder):
+                return sp.Add(*(self._number(each, depth, position) for each in terms))
             case ast.Call(ast.Name(placeholder), arguments, []):
                 function = self._function(self._syntax.words[placeholder], len(arguments))
                 return self._apply(function, arguments, depth, position)
             case ast.Tuple():
                 raise self._error("has a comma where one value is expected; write 1.5, not 1,5")
         raise self._error("is not an arithmetic expression")
+
+    def _is_sum(self, placeholder: str) -> bool:
+        """`sum(a, b, c)` is how a sum over an index is written out."""
+        return self._syntax.words[placeholder] == "sum"
 
     def _sum(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
         nodes, signs = _chain(node, ast.Add, ast.Sub)
@@ -244,12 +248,12 @@ class Formula:
     def _operand(self, node: ast.expr, depth: int, position: Position) -> sp.Expr:
         """A factor or a base. A difference of constants stays whole in whatever is made of it."""
         tree = self._number(node, depth, position)
-        if arithmetic.is_difference(tree) and self._counts.isdisjoint(tree.free_symbols):
+        if arithmetic.is_difference(tree) and self._counts.isdisjoint(names_of(tree)):
             return Group(tree)
         return tree
 
     def _may_group(self, tree: sp.Expr, position: Position) -> bool:
-        return position is not Position.POLYNOMIAL or self._counts.isdisjoint(tree.free_symbols)
+        return position is not Position.POLYNOMIAL or self._counts.isdisjoint(names_of(tree))
 
     def _power(self, below: ast.expr, above: ast.expr, depth: int, position: Position) -> sp.Expr:
         inside = max(position, Position.SMOOTH)
@@ -276,7 +280,11 @@ class Formula:
                 sides = [self._side(side, depth) for side in (first, *others)]
                 pairs = zip(signs, sides, sides[1:], strict=False)
                 return sp.And(*(_COMPARISONS[type(sign)](a, b) for sign, a, b in pairs))
-        return sp.Ne(self._side(node, depth), 0)
+        number = self._number(node, depth, Position.JUMP)
+        # A name for a condition is 1 or 0. sympy takes seconds to get that condition back.
+        if isinstance(number, sp.Piecewise) and [value for value, _ in number.args] == [1, 0]:
+            return number.args[0].cond
+        return sp.Ne(arithmetic.comparable(number), 0)
 
     def _side(self, node: ast.expr, depth: int) -> sp.Expr:
         return arithmetic.comparable(self._number(node, depth, Position.JUMP))
@@ -290,6 +298,8 @@ class Formula:
             return meaning.formula.tree(position) if meaning.formula else meaning.tree
         if word == "pi":
             return arithmetic.number(math.pi)
+        for member in (name for name in self._known if name.startswith(f"{word}[")):
+            raise InputError(f"{word!r} needs a subscript: its index, or a label as in {member}.")
         raise InputError(
             f"unknown name {word!r}.{suggest(word, self._known)} If it is a column of the data, "
             f"add the line 'covariate {word}'."
@@ -315,6 +325,17 @@ class Formula:
         if all(argument.is_Number for argument in arguments):
             return arithmetic.number(function.on_numbers(*map(float, arguments)))
         return function.on_trees(*arguments)
+
+
+@functools.lru_cache(maxsize=2**16)
+def _fault_in(tree: sp.Basic) -> str | None:
+    if tree.args:
+        return next(filter(None, map(_fault_in, tree.args)), None)
+    if tree in (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+        return "is not a finite real number"
+    if tree.is_Number and (not math.isfinite(tree) or (tree.is_Rational and tree.q > 1e300)):
+        return "holds a number that is too large"
+    return None
 
 
 def _is_number(word: str) -> bool:

@@ -18,9 +18,17 @@ from rn_ssm.formats.rn.lines import (
 from rn_ssm.formats.rn.scope import Kind
 from rn_ssm.formats.rn.syntax import called_name
 from rn_ssm.formats.rn.times import Clock, separate_events
+from rn_ssm.model.indexing import NO_INDEXES, Indexing, stem_of
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
-LIMITS = {"species": 2000, "reactions": 5000, "events": 2000, "'when' events": 20, "columns": 500}
+LIMITS = {
+    "species": 10_000,
+    "reactions": 30_000,
+    "values": 100_000,
+    "events": 2000,
+    "'when' events": 20,
+    "columns": 5000,
+}
 
 
 def species_in(lines: Iterable[Line]) -> dict[str, str]:
@@ -41,7 +49,8 @@ def species_in(lines: Iterable[Line]) -> dict[str, str]:
 def reaction_names(line: ReactionLine) -> list[str | None]:
     """The name of the reaction on a line, then that of its reverse if it has one."""
     if line.reversible:
-        return [line.name, line.name and f"{line.name}_reverse"]
+        stem = stem_of(line.name or "")
+        return [line.name, line.name and line.name.replace(stem, f"{stem}_reverse", 1)]
     return [line.name]
 
 
@@ -51,13 +60,19 @@ class Inventory:
     Args:
         lines: Those of the file and of its imports.
         source: The file's name in messages.
+        indexing: That of the lines before they were written out.
         dates: The time of any date that does not lie where the plain calendar has it.
     """
 
     def __init__(
-        self, lines: list[Line], source: str, dates: Iterable[tuple[datetime.datetime, float]] = ()
+        self,
+        lines: list[Line],
+        source: str,
+        indexing: Indexing = NO_INDEXES,
+        dates: Iterable[tuple[datetime.datetime, float]] = (),
     ) -> None:
         self.source = source
+        self.indexing = indexing
         self.reactions = [line for line in lines if isinstance(line, ReactionLine)]
         self.observations = [line for line in lines if isinstance(line, ObserveLine)]
         self.declared = species_in(line for line in lines if isinstance(line, SpeciesLine))
@@ -132,6 +147,7 @@ class Inventory:
         sizes = {
             "species": len(self.species),
             "reactions": sum(len(reaction_names(line)) for line in self.reactions),
+            "values": len(self.values),
             "events": len(self.events),
             "'when' events": sum(not line.timed for line in self.events),
             "columns": sum(len(line.columns) for line in self.observations),

@@ -10,36 +10,45 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.files import split_lines
-from rn_ssm.formats.rn.syntax import NAME, comma_separated
+from rn_ssm.formats.rn.syntax import comma_separated
 from rn_ssm.model.dates import TIME_UNITS
-from rn_ssm.model.parts import SINCE_PREVIOUS, Side
+from rn_ssm.model.indexing import MEMBER, NAME, SUBSCRIPT, unquoted
+from rn_ssm.model.parts import SINCE_PREVIOUS, Side, column_text, side_text
 
 MAX_LINE = 200_000
 
-_COLUMN = r'"(?:[^"]|"")+"' + r"|'[^']+'|[^\s,~\"']+"
-_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^#])*+""")
+_QUOTED = r'"(?:[^"]|"")+"' + r"|'[^']+'"
+_COLUMN = rf"(?:{_QUOTED})(?:{SUBSCRIPT})?|[^\s,~\"']+"
+_BEFORE_COMMENT = re.compile(rf"""(?:(?<=\w){SUBSCRIPT}|"[^"]*"|'[^']*'|[^#])*+""")
+# While a line is split, a number stands for each subscript, whose labels may hold any sign.
+_TO_HIDE = re.compile(rf"""((?<=[\w"']){SUBSCRIPT})|"[^"]*"|'[^']*'""")
+_HIDDEN = re.compile(r"\[\0(\d+)\]")
+_NAME_LIST = rf"{MEMBER}(?:\s*,\s*{MEMBER})*+"
 _OBSERVE = re.compile(rf"observe\s+((?:{_COLUMN})(?:\s*,\s*(?:{_COLUMN}))*)\s*~(.*)")
 _PERIOD = re.compile(r"(?<=\))\s*(?:over\b(.+)|since\s+previous)$")
-_DEFINITION = re.compile(rf"({NAME})\s*(:=|=|~)(.*)")
+_DEFINITION = re.compile(rf"({MEMBER})\s*(:=|=|~)(.*)")
 _PATH = r'"[^"]+"' + r"|'[^']+'"
 _IMPORT = re.compile(rf"import\s+({_PATH})(?:\s+with\s+molecules\s*=\s*(.+))?")
+_INDEX = re.compile(rf"index\s+({NAME})(?:\s+from\s+({_PATH})|\s*=(.+))")
+_FROM_FILE = re.compile(rf"({_NAME_LIST})\s+from\s+({_PATH})")
 _TIME_UNIT = re.compile(r"time\s+in\s+(\w+)")
 _STEP = re.compile(r"step\s+(.+)")
 _LABEL = r'"(?:[^"]|"")*"'
 _COVARIATE = re.compile(
-    rf"covariate\s+(?P<names>{NAME}(?:\s*,\s*{NAME})*+)"
+    rf"covariate\s+(?P<names>{_NAME_LIST})"
     rf"(?:\s+from\s+(?P<path>{_PATH})|\s*=(?P<knots>(?:[-+0-9.eE:,]|nan|\s++(?!as|for))++))?"
     rf"(?P<steps>\s+as\s+steps)?(?:\s+for\s+(?P<label>{_LABEL}))?"
 )
-_SERIES_VALUE = re.compile(rf"({NAME})\s*=\s*(\S+)\s+for\s+({_LABEL})")
+_SERIES_VALUE = re.compile(rf"({MEMBER})\s*=\s*(\S+)\s+for\s+({_LABEL})")
 _PER_SERIES = re.compile(r"\sper\s+series$")
-_NAMES = re.compile(rf"(species|unused)\s+({NAME}(?:\s*,\s*{NAME})*+)")
+_NAMES = re.compile(rf"(species|unused)\s+({_NAME_LIST})")
 _EVENT = re.compile(r"(at|when)\s(.+):(?!\d)((?:[^:]|:\d)*+)")
-_CHANGE = re.compile(rf"({NAME})\s*=(?!=)(.+)")
-_REACTION = re.compile(rf"(?:({NAME})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
-_TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({NAME})")
+_CHANGE = re.compile(rf"({MEMBER})\s*=(?!=)(.+)")
+_REACTION = re.compile(rf"(?:({MEMBER})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
+_TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({MEMBER})")
 _USAGE = {
     "import": 'write import "model.xml", with the quotes. It may end in "with molecules = 600".',
+    "index": """write 'index age = young, old', 'index n = 1:4' or 'index x from "file.csv"'.""",
     "observe": "write 'observe column ~ Law(...)', and quote a name that has spaces.",
     "covariate": (
         "write 'covariate a, b' for columns of the data, 'covariate a, b from \"file.csv\"', or "
@@ -63,7 +72,8 @@ class ReactionLine(NamedTuple):
 class DefinitionLine(NamedTuple):
     """`sign` is "=" for a value, "~" for a law and ":=" for a formula.
 
-    An imported name that has no value has an empty formula.
+    An imported name that has no value has an empty formula. So has a family whose values are in
+    the file `path`.
     """
 
     name: str
@@ -71,6 +81,16 @@ class DefinitionLine(NamedTuple):
     formula: str
     where: str
     per_series: bool = False
+    path: Path | None = None
+
+
+class IndexLine(NamedTuple):
+    """Its labels are listed in `text`, or are in the file `path`."""
+
+    name: str
+    text: str
+    where: str
+    path: Path | None = None
 
 
 class SeriesValueLine(NamedTuple):
@@ -152,6 +172,7 @@ Line = (
     | SeriesValueLine
     | CovariateLine
     | UnusedLine
+    | IndexLine
 )
 
 
@@ -160,6 +181,35 @@ def formulas_on(line: Line) -> list[str]:
     if isinstance(line, EventLine):
         return [line.trigger, *(text for _, text in line.changes)]
     return [line.formula] if isinstance(line, ReactionLine | DefinitionLine | ObserveLine) else []
+
+
+def names_on(line: Line) -> list[str]:
+    """Those that stand outside its formulas. A reaction's own comes first."""
+    if isinstance(line, ReactionLine):
+        return [*filter(None, [line.name]), *(name for name, _ in line.reactants + line.products)]
+    if isinstance(line, EventLine):
+        return [name for name, _ in line.changes]
+    if isinstance(line, DefinitionLine | SeriesValueLine):
+        return [line.name]
+    return list(line.columns if isinstance(line, ObserveLine) else getattr(line, "names", ()))
+
+
+def text_of(line: ReactionLine | DefinitionLine | ObserveLine | EventLine) -> str:
+    """The reverse of `read_line`."""
+    if isinstance(line, EventLine):
+        changes = ", ".join(f"{name} = {text}" for name, text in line.changes)
+        return f"{'at' if line.timed else 'when'} {line.trigger}: {changes}"
+    formula = line.formula.strip()
+    if isinstance(line, DefinitionLine):
+        return f"{line.name} {line.sign} {formula}{' per series' * line.per_series}"
+    if isinstance(line, ObserveLine):
+        period = (
+            f" over {line.over.strip()}" if line.over else " since previous" * bool(line.period)
+        )
+        return f"observe {', '.join(map(column_text, line.columns))} ~ {formula}{period}"
+    sides = f" {'<' * line.reversible}-> ".join(map(side_text, (line.reactants, line.products)))
+    name = f"{line.name}: " if line.name else ""
+    return f"{name}{sides} {'@' if line.mass_action else ';'} {formula}"
 
 
 @contextmanager
@@ -180,11 +230,40 @@ def read_lines(text: str, source: str, folder: Path = Path()) -> Iterator[Line]:
             with located(where):
                 if len(code) > MAX_LINE:
                     raise InputError(f"is longer than the limit of {MAX_LINE:,} characters.")
-                yield read_line(code, where, folder)
+                if match := _FROM_FILE.fullmatch(code):
+                    for name in re.findall(MEMBER, match[1]):
+                        yield DefinitionLine(name, "=", "", where, path=folder / match[2][1:-1])
+                else:
+                    yield read_line(code, where, folder)
 
 
 def read_line(code: str, where: str, folder: Path = Path()) -> Line:
     """One line, without its comment."""
+    if match := _INDEX.fullmatch(code):
+        return IndexLine(match[1], match[3] or "", where, match[2] and folder / match[2][1:-1])
+    if "[" not in code:
+        return _split(code, where, folder)
+    subscripts: dict[str, str] = {}
+
+    def hidden(match: re.Match[str]) -> str:
+        number = str(len(subscripts))
+        subscripts[number] = match[0]
+        return f"[\0{number}]" if match[1] else match[0]
+
+    def restored(part: Any) -> Any:
+        if isinstance(part, str):
+            return _HIDDEN.sub(lambda match: subscripts.get(match[1], match[0]), part)
+        if isinstance(part, tuple):
+            return getattr(part, "_make", tuple)(map(restored, part))
+        return part
+
+    try:
+        return restored(_split(_TO_HIDE.sub(hidden, code), where, folder))
+    except InputError as error:
+        raise InputError(restored(str(error).replace("[\\x00", "[\0"))) from None
+
+
+def _split(code: str, where: str, folder: Path) -> Line:
     line = _line_with_quotes(code, where, folder) or _plain_line(code.translate(_TYPOGRAPHY), where)
     if line:
         return line
@@ -223,7 +302,7 @@ def _plain_line(code: str, where: str) -> Line | None:
     """A keyword is looked for last, so that it stays free as a name."""
     if match := _NAMES.fullmatch(code):
         kind = SpeciesLine if match[1] == "species" else UnusedLine
-        return kind(tuple(re.findall(NAME, match[2])), where)
+        return kind(tuple(re.findall(MEMBER, match[2])), where)
     if match := _DEFINITION.fullmatch(code):
         name, sign, rest = match.groups()
         formula, suffixes = _PER_SERIES.subn("", rest)
@@ -258,7 +337,7 @@ def _reaction_line(match: re.Match[str], where: str) -> ReactionLine:
 
 
 def _covariate_line(match: re.Match[str], where: str, folder: Path) -> CovariateLine:
-    names = tuple(re.findall(NAME, match["names"]))
+    names = tuple(re.findall(MEMBER, match["names"]))
     if (match["knots"] and len(names) > 1) or (match["label"] and not match["knots"]):
         raise InputError(_USAGE["covariate"])
     return CovariateLine(
@@ -302,9 +381,9 @@ def _changes(text: str) -> tuple[tuple[str, str], ...]:
 
 
 def _unquote(column: str) -> str:
-    if column[0] == '"':
-        return column[1:-1].replace('""', '"')
-    return column[1:-1] if column[0] == "'" else column
+    """A subscript may follow the quotes."""
+    quoted = re.match(_QUOTED, column)
+    return unquoted(quoted[0]) + column[quoted.end() :] if quoted else unquoted(column)
 
 
 def _side(text: str) -> Side:

@@ -38,7 +38,7 @@ _SCHEDULED = (Kind.PARAMETER, Kind.COVARIATE, Kind.CLOCK)
 _COUNTED = (Kind.SPECIES, Kind.FIRINGS, Kind.HIDDEN)
 _UNNAMED = (Kind.PARAMETER, Kind.CLOCK, Kind.FORMULA)
 
-MAX_TOTAL_TOKENS = 300_000
+MAX_TOTAL_TOKENS = 10_000_000
 MAX_CHANGES = 500
 _TINY = 1e-300
 
@@ -69,19 +69,28 @@ class Scope:
         self.kinds = {**kinds, "time": Kind.CLOCK}
         self.switched = frozenset(switched)
         counted = (name for name, kind in kinds.items() if kind in _COUNTED)
-        self._counts = frozenset(map(symbol, [*counted, *self.switched]))
+        self._counts = frozenset([*counted, *self.switched])
         self._at_start = {name: Meaning(symbol(name)) for name in self.kinds}
         self._running = dict(self._at_start)
+        self._opening = dict(self._at_start)
+        self._unopened: dict[str, str] = {}
         self._tokens = 0
 
     def add_covariate(self, covariate: Covariate, start_time: float) -> None:
         lookup = StepLookup if covariate.as_steps else Lookup
         name = covariate.name
         self._at_start[name] = Meaning(lookup(symbol(name), sp.Float(start_time)))
+        self._opening[name] = self._at_start[name]
         self._running[name] = Meaning(lookup(symbol(name), TIME))
 
     def at_start(self, text: str) -> Formula:
         return self._read(text, self._at_start)
+
+    def opening(self, text: str) -> Formula:
+        """The start of a variable, which also sees `:=` formulas as they are at the start."""
+        for name in filter(self._unopened.__contains__, names_written(text)):
+            self._opening[name] = self.opening(self._unopened.pop(name)).meaning()
+        return self._read(text, self._opening)
 
     def running(self, text: str) -> Formula:
         return self._read(text, self._running)
@@ -158,6 +167,7 @@ class Scope:
             with located(line.where):
                 meaning = self.running(line.formula).meaning()
             self._running[line.name] = meaning
+            self._unopened[line.name] = line.formula
             value = Expression(meaning.tree, line.formula)
             formulas.append(Assignment(line.name, value, line.where))
         return tuple(formulas)

@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Mapping
 
 from rn_ssm.errors import InputError
+from rn_ssm.model.indexing import MEMBER, NAME, SUBSCRIPT
 
-NAME = r"[^\W\d]\w*"
-MAX_TOKENS = 20_000
+MAX_TOKENS = 100_000
 
 # A date. With a month or a day of one digit, as in 1000-5-1, the year must be a likely one.
 _DAY = r"\d{4}-[01]\d-[0-3]\d|(?:1[5-9]|2[01])\d\d-\d\d?-\d\d?"
@@ -19,9 +19,11 @@ MOMENT = re.compile(rf"(?:(?:{_DAY})(?:{_HOUR})?|{CLOCK_TIME})(?![\w.])")
 
 _TOKEN = re.compile(
     rf"(?P<moment>{MOMENT.pattern})|"
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{MEMBER})"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>=(),\[\]])|(?P<other>\S)"
 )
+# A member's labels may hold brackets and commas.
+_MARK = re.compile(rf"(?<=\w){SUBSCRIPT}|[][(),]")
 _INFIX_WORDS = ("if", "else", "and", "or")
 _LONGEST_QUOTE = 80
 
@@ -84,15 +86,26 @@ def comma_separated(text: str) -> list[str]:
     """The parts of a list. Commas inside brackets do not separate."""
     parts = []
     depth = start = 0
-    for mark in re.finditer(r"[][(),]", text):
-        if mark[0] in "([":
-            depth += 1
-        elif mark[0] in ")]":
-            depth -= 1
-        elif depth == 0:
+    for mark in _MARK.finditer(text):
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if mark[0] == "," and depth == 0:
             parts.append(text[start : mark.start()].strip())
             start = mark.end()
     return [*parts, text[start:].strip()]
+
+
+def outline(text: str) -> str:
+    """The text with spaces for all that stands inside brackets."""
+    shown = []
+    depth = done = 0
+    for mark in _MARK.finditer(text):
+        inside = " " * (mark.start() - done) if depth else text[done : mark.start()]
+        depth -= mark[0] in ")]"
+        own = f"[{' ' * (len(mark[0]) - 2)}]" if len(mark[0]) > 1 else mark[0]
+        shown += [inside, " " * len(own) if depth else own]
+        depth += mark[0] in "(["
+        done = mark.end()
+    return "".join(shown) + text[done:]
 
 
 def names_written(text: str) -> list[str]:

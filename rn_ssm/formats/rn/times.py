@@ -9,6 +9,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, Line, formulas_on, located
 from rn_ssm.formats.rn.syntax import CLOCK_TIME, comma_separated
 from rn_ssm.model.dates import TIME_UNITS, elapsed, looks_like_date, read_date
+from rn_ssm.model.indexing import SUBSCRIPT
 
 _NUMBER = r"[-+]?(?:[0-9]{1,99}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
 _RANGE = re.compile(rf"({_NUMBER})\s*:\s*({_NUMBER})(?:\s*:\s*({_NUMBER}))?")
@@ -88,7 +89,7 @@ class Clock:
         """15/11/2024 is hardly a division, and `+ 00:30` is hardly a time of day."""
         is_dated = isinstance(self.start, datetime.datetime)
         date = rf"(?<![\w.-])(?:{_LIKELY_DATE if is_dated else _SURE_DATE})(?![\w.-])"
-        for text in formulas_on(line):
+        for text in (re.sub(rf"(?<=\w){SUBSCRIPT}", "", each) for each in formulas_on(line)):
             if match := re.search(date, text):
                 raise InputError(
                     f"{line.where}: {match[0]} may be a date. Write a date as 2024-11-15, and "
@@ -117,7 +118,7 @@ def separate_events(lines: Iterable[EventLine], most: int, clock: Clock) -> list
 
 def _times_in(text: str, room: int, clock: Clock) -> list[str]:
     """`first:last` or `first:last:step` written out. In decimals, 0.1 + 2 × 0.1 is 0.3."""
-    if ":" not in text or looks_like_date(text) or _SURELY_A_CLOCK_TIME.search(text):
+    if ":" not in text or "[" in text or looks_like_date(text) or _SURELY_A_CLOCK_TIME.search(text):
         return [text]
     if clock.tells_hours and _MAYBE_A_CLOCK_TIME.fullmatch(text):
         hour, minute, *second = text.split(":")

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.particle.weights import reweighted
+from rn_ssm.filters.particle.partition import Partition
+from rn_ssm.filters.particle.weights import reweighted_blocks
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.optimise.block_copies import Copy, with_copies
 from rn_ssm.inference.optimise.differences import inverse_root
 from rn_ssm.inference.optimise.maximum import Score
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import names_in
-from rn_ssm.model.model import bind
-from rn_ssm.model.network import Network
-from rn_ssm.numerics.resampling import effective_size, systematic
+from rn_ssm.model.model import bind, network_of
+from rn_ssm.numerics.resampling import effective_size, mixed_rows, systematic_each
 from rn_ssm.numerics.threads import thread_pool
 from rn_ssm.simulation import paths
 from rn_ssm.simulation.varied import shared_only, varied
@@ -24,6 +27,8 @@ from rn_ssm.simulation.varied import shared_only, varied
 _RESAMPLE_BELOW = 0.5  # of the particles, as in the bootstrap filter
 # A row that no particle can produce is passed over, at about this cost in log-likelihood.
 _IMPOSSIBLE_ROW = -40.0
+# At each row, a block's copy of a shared value goes this share of the way to the mean of all.
+_PULL = 0.1
 
 
 def can_iterate(density: LogDensity) -> bool:
@@ -71,75 +76,99 @@ def iterated_filtering(
 
 
 class _Walk:
-    """The perturbed filter of one series."""
+    """The perturbed filter of one series.
+
+    Under the block filter, each block resamples its own copy of the values that it reads. The copies
+    of one value are drawn towards their mean (Ionides, Ning and Wheeler 2022).
+    """
 
     def __init__(
         self, density: LogDensity, series: int, start: Floats, information: Floats, is_moving: Flags
     ) -> None:
         space = density.space
-        self._bound = bind(space.model_at(space.values(start), series))
+        model = space.model_at(space.values(start), series)
+        network = network_of(model)
         self._schedule = Schedule.of(density.panel.series[space.labels[series]])
         places = space.layout[:, series]
-        self._places = places[is_moving[places]]
-        self._parameters = [space.parameters[i] for i in self._places]
+        places = places[is_moving[places]]
+        names = [space.parameters[i].name for i in places]
+        partition = getattr(density.method.build(model), "partition", None)
+        copies = [Copy(name, i, 0) for i, name in enumerate(names)]
+        if partition:
+            model, copies = with_copies(model, names, partition.variables)
+        else:
+            sizes = len(network.variables), len(network.columns)
+            partition = Partition(*(np.zeros(size, dtype=np.int64) for size in sizes), False)
+        self._bound = bind(model)
+        self._partition = partition
+        self._names = [each.name for each in copies]
+        self._blocks = np.array([each.block for each in copies], dtype=np.int64)
+        self._places = places[[each.free for each in copies]]
+        self._bijectors = [space.parameters[i].bijector for i in self._places]
+        is_twin = self._places[:, None] == self._places
+        self._averaging = sparse.csr_array(is_twin / is_twin.sum(axis=1, keepdims=True))
 
+        running = names_in(*network.running_trees)
+        is_later = {
+            x: bool(running & network.dependents([x]).difference(network.variables)) for x in names
+        }
         # A shared value's walk is spread over all the series.
         shares = np.where(self._places < len(space.shared), len(space.labels) ** -0.5, 1.0)
-        block = information[np.ix_(self._places, self._places)]
-        network = self._bound.network
-        later = np.array([_acts_later(network, each.name) for each in self._parameters], dtype=bool)
+        firsts, rows = np.zeros((2, len(copies), len(copies)))
+        for block in range(partition.size):
+            own = np.flatnonzero(self._blocks == block)
+            later = own[[is_later[names[copies[i].free]] for i in own]]
+            for root, moving in ((firsts, own), (rows, later)):
+                part = information[np.ix_(self._places[moving], self._places[moving])]
+                root[np.ix_(moving, moving)] = inverse_root(part, np.ones(len(moving)))
         # The starting step and the rows each take half of the walk's variance.
-        self._first_root = shares[:, None] * inverse_root(block, np.ones(len(block))) / math.sqrt(2)
-        self._row_root = np.zeros((len(block), later.sum()))
-        self._row_root[later] = inverse_root(block[np.ix_(later, later)], np.ones(later.sum()))
-        self._row_root *= shares[:, None] / math.sqrt(2 * len(self._schedule.times))
+        self._first_root = shares[:, None] * firsts / math.sqrt(2)
+        rows = (
+            shares[:, None] * rows[:, rows.any(axis=0)] / math.sqrt(2 * len(self._schedule.times))
+        )
+        self._row_root = sparse.csr_array(rows) if partition.size > 1 else rows
 
     def filter(self, swarm: Floats, scale: float, rng: np.random.Generator) -> float:
         """Filter the series, changing the swarm in place. Returns the log-likelihood."""
         size = len(swarm)
-        network = self._bound.network
-        even = np.full(size, 1 / size)
-        # Over (coordinate, particle), so that each parameter's values are contiguous.
+        partition = self._partition
+        even = np.full((partition.size, size), 1 / size)
+        # Over (copy, particle), so that each parameter's values are contiguous.
         cloud = swarm[:, self._places].T + _steps(scale * self._first_root, size, rng)
         states = paths.start_states(self._varied(cloud), size, rng)
+        row_root = scale * self._row_root
         weights = even
         total = 0.0
-        for t0, t1, row, reset in self._schedule.intervals(network):
-            cloud += _steps(scale * self._row_root, size, rng)
+        for t0, t1, row, reset in self._schedule.intervals(self._bound.network):
+            cloud += _steps(row_root, size, rng)
             lanes = self._varied(cloud)
             states = paths.advance(lanes, states, np.array([t0, t1]), rng)[:, 0]
             try:
                 if row is not None:
-                    weights, loglik = reweighted(lanes, states, weights, t1, row)
-                    total += loglik
+                    weights, terms = reweighted_blocks(
+                        lanes, states, weights, t1, row, partition.columns, may_fail=True
+                    )
+                    total += np.where(terms > -np.inf, terms, _IMPOSSIBLE_ROW).sum()
             except (FilterError, InputError):
                 total += _IMPOSSIBLE_ROW
             states[:, reset] = 0
-            if effective_size(weights) < _RESAMPLE_BELOW * size:
-                parents = systematic(weights, size, rng)
-                states = states.take(parents, axis=0)
-                cloud = cloud.take(parents, axis=1)
+            if partition.size > 1 or effective_size(weights[0]) < _RESAMPLE_BELOW * size:
+                parents = systematic_each(weights, size, rng)
+                states = mixed_rows(states, parents, partition.variables)
+                cloud = np.take_along_axis(cloud, parents[self._blocks], axis=1)
                 weights = even
-        swarm[:, self._places] = cloud.take(systematic(weights, size, rng), axis=1).T
-        return total
+            if partition.size > 1:
+                means = cloud.mean(axis=1)
+                cloud += _PULL * (self._averaging @ means - means)[:, None]
+        cloud = np.take_along_axis(cloud, systematic_each(weights, size, rng)[self._blocks], axis=1)
+        swarm[:, self._places] = (self._averaging @ cloud).T
+        return float(total)
 
     def _varied(self, cloud: Floats) -> BoundModel:
-        pairs = zip(self._parameters, cloud, strict=True)
-        return varied(self._bound, {each.name: each.bijector.value(u) for each, u in pairs})
+        copies = zip(self._names, self._bijectors, cloud, strict=True)
+        return varied(self._bound, {name: bijector.value(u) for name, bijector, u in copies})
 
 
-def _steps(root: Floats, size: int, rng: np.random.Generator) -> Floats:
+def _steps(root: Any, size: int, rng: np.random.Generator) -> Floats:
     """Steps of mean 0 and covariance root · rootᵀ. Uniform ones cost a fifth of normal ones."""
-    return (root * math.sqrt(12)) @ (rng.random((root.shape[1], size)) - 0.5)
-
-
-def _acts_later(network: Network, name: str) -> bool:
-    """Whether a name matters after the start."""
-    trees = [each.propensity for each in network.reactions]
-    trees += [tree for each in network.observations for tree in each.law.arguments]
-    trees += [each.sigma for each in network.noises]
-    trees += [tree for each in network.reals for tree in (each.mean, each.rate, each.sd)]
-    for event in network.events:
-        trees += [event.trigger.tree, *(value.tree for _, value in event.changes)]
-    moved = network.dependents([name]).difference(network.variables)
-    return not moved.isdisjoint(names_in(*trees))
+    return root @ ((rng.random((root.shape[1], size)) - 0.5) * math.sqrt(12))

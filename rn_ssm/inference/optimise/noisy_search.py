@@ -21,6 +21,7 @@ class _Tuning(NamedTuple):
     repeats: int = 10  # plain filters that score a point
     averaged_share: float = 0.25  # the estimate is the mean over the last passes, to lose noise
     passes_per_generation: int = 3  # a generation of the evolution costs many likelihoods
+    most_scanned: int = 20  # a scan takes several likelihoods for each value
     widest_sd: float = 1.0  # of its first generation
 
 
@@ -71,7 +72,8 @@ def likely_starts(
     points = [space.initial, *suggested]
     if starts > 1:
         points += [space.scattered(rng) for _ in range(starts * TUNING.tries_per_start)]
-        points += [] if suggested else [scanned(space, rough, space.initial, signs=signs)]
+        if not suggested and len(space.initial) <= _TUNING.most_scanned:
+            points.append(scanned(space, rough, space.initial, signs=signs))
     heights = np.array([rough(point) for point in points])
     return [points[i] for i in np.argsort(-heights) if heights[i] > -math.inf]
 

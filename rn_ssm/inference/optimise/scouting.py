@@ -10,6 +10,7 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.methods import as_method
+from rn_ssm.filters.particle.partition import partition_of
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.emulator import Hill
 from rn_ssm.inference.optimise.explore import is_accurate_at
@@ -95,10 +96,11 @@ def _scouts(
     """Bootstrap filters with ever higher limits on events, and a test of a point's room in each."""
     space, panel = density.space, density.panel
     free = [each.name for each in space.shared + space.own]
+    family = "block" if partition_of(space.network).columns.any() else "bootstrap"
 
     def within(events: int) -> LogDensity:
         brief = ParameterSpace(limited(space.model, events), space.labels, free)
-        return LogDensity(brief, panel, as_method(f"bootstrap:{_TUNING.particles}"))
+        return LogDensity(brief, panel, as_method(f"{family}:{_TUNING.particles}"))
 
     def is_within(events: int, point: Floats) -> bool:
         failure = within(events)(space.values(point), rng).failure

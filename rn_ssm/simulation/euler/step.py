@@ -9,7 +9,7 @@ as often as the molecules that are left allow.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -17,17 +17,29 @@ import sympy as sp
 
 from rn_ssm.codegen.builder import Array, Code, Value
 from rn_ssm.codegen.elementary import one_minus_exp
+from rn_ssm.codegen.families import (
+    Family,
+    Member,
+    Place,
+    Store,
+    competitors_of,
+    each_member,
+    families_of,
+    places_of,
+    reaction_families,
+)
 from rn_ssm.codegen.formulas import Formulas, LaneFormulas
+from rn_ssm.codegen.intermediates import intermediates
 from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.samplers import continuous, discrete
 from rn_ssm.codegen.samplers.blocks import ROW, WORK_ROWS
 from rn_ssm.codegen.signature import Kind, Signature, caller
 from rn_ssm.model.cancellation import cancellations
 from rn_ssm.model.domains import LARGEST_COUNT
-from rn_ssm.model.expressions import TIME, names_in, symbol
+from rn_ssm.model.expressions import names_of, symbol
 from rn_ssm.model.network import Network
-from rn_ssm.model.parts import Noise, Reaction, Real
-from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, with_state
+from rn_ssm.model.parts import Reaction
+from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, trigger_scope
 
 _STEP = Signature(
     rows=Kind.REALS,
@@ -45,7 +57,8 @@ class StepKernel(NamedTuple):
 
     `rows` is a table over (`height`, ROW). It starts with a row for each variable, one for each
     parameter that differs between paths, and one that the kernel sets to 1 for a valid step and
-    else to 0. A path with invalid rates keeps its state. The result is 0 if all steps were valid.
+    else to 0. The rest must be 0 at first. A path with invalid rates keeps its state. The result
+    is 0 if all steps were valid.
     """
 
     kernel: Kernel
@@ -58,79 +71,70 @@ def step_kernel(network: Network, width: int, own_names: tuple[str, ...] = ()) -
     return _Step(network, width, own_names).emit()
 
 
-def _source(reaction: Reaction) -> str | None:
-    """The species, if the reaction removes one molecule and no other."""
-    removed = [(name, -count) for name, count in reaction.change.items() if count < 0]
-    return removed[0][0] if len(removed) == 1 and removed[0][1] == 1 else None
-
-
 class _Step:
-    """Emits the passes over a block, and hands out the rows of its table."""
+    """Emits the passes over a block, family by family, and hands out the rows of its table."""
 
     def __init__(self, network: Network, width: int, own_names: tuple[str, ...]) -> None:
         self.network = network
         self.code = Code(_STEP, width)
         self.length = self.code.broadcast(self.code.arguments.length)
+        self.own_names = own_names
         self.height = 0
-        self.state = {name: self._new_row() for name in network.variables}
-        self.own = {name: self._new_row() for name in own_names}
-        self.validity = self._new_row()
-        self.work = self._new_row(WORK_ROWS)
-        self.noises = {noise.name: self._new_row() for noise in network.noises}
-        self.normals = {real.name: self._new_row() for real in network.drifts}
-        # What each reaction's sampler is given, and what it draws.
-        self.chances = [self._new_row() for _ in network.reactions]
-        self.firings = [self._new_row() for _ in network.reactions]
+        cells = {symbol(name): self._new_rows() for name in (*network.variables, *own_names)}
+        self.validity = self._row(self._new_rows())
+        cells |= {symbol(noise.name): self._new_rows() for noise in network.noises}
+        self.places = places_of(network, cells)
+        self.work = self._row(self._new_rows(WORK_ROWS))
 
-        self.competitors: dict[str, list[int]] = {}
-        self.others = []
-        for j, reaction in enumerate(network.reactions):
-            source = _source(reaction)
-            if source is None:
-                self.others.append(j)
-            else:
-                self.competitors.setdefault(source, []).append(j)
-        self.shared = self._shared_scope()
+        self.groups, self.others = competitors_of(network)
+        # The changes wait in rows of their own. No molecule is made and removed in one step, so
+        # gains stay apart from losses if some reaction can take only what is left.
+        self.losses = self.gains = self._new_rows(len(network.variables))
+        if any(min(network.changes[j].values(), default=0) < 0 for j in self.others):
+            self.gains = self._new_rows(len(network.variables))
+        # What each of a group's samplers is given, and what it draws.
+        most = max(map(len, self.groups), default=1)
+        self.chances = [self._row(self._new_rows()) for _ in range(most)]
+        self.firings = [self._row(self._new_rows()) for _ in range(most)]
 
     def emit(self) -> StepKernel:
+        with self._each_vector() as first:
+            self.validity.store(first, self.code.real(1))
+        self._work_out_intermediates()
         self._draw_noises()
-        self._work_out_chances()
-        self._draw_firings()
+        for groups in (self.groups, [[j] for j in self.others]):
+            for family, reactions in reaction_families(self.network, groups, self.places):
+                with each_member(self.code, family) as member:
+                    self._fire(member, reactions)
+        self._drift()
         failures = self._move()
         return StepKernel(self.code.finish(failures), self.height)
 
-    def _new_row(self, count: int = 1) -> Array:
+    def _new_rows(self, count: int = 1) -> int:
         self.height += count
-        return self.code.arguments.rows.shifted((self.height - count) * ROW)
+        return self.height - count
 
-    def _is_shared(self, tree: sp.Basic) -> bool:
-        """Whether it has the same value for all paths."""
-        return names_in(tree).isdisjoint([*self.state, *self.own])
-
-    def _shared_scope(self) -> Formulas:
-        """The parameters and the time. Functions of only those are worked out once, in one lane."""
-        code = self.code
-        theta = code.arguments.theta
-        time = code.arguments.time
-        functions = set()
-        for reaction in self.network.reactions:
-            functions |= reaction.propensity.atoms(sp.Function)
-        trees = sorted(filter(self._is_shared, functions), key=sp.default_sort_key)
-        with code.lanes(1):
-            scalars = Formulas.of_parameters(code, self.network, theta).given([(TIME, time)])
-            known = [(tree, scalars(tree)) for tree in (TIME, *trees)]
-        lanes = LaneFormulas.of_parameters(code, self.network, theta)
-        return lanes.given((tree, code.broadcast(value)) for tree, value in known)
+    def _row(self, number: int | Value) -> Array:
+        return self.code.arguments.rows.shifted(number * ROW)
 
     @contextmanager
-    def _each_vector(self) -> Iterator[tuple[Value, Formulas]]:
-        """A loop over the block: the place of a vector's first path, and its parameters."""
+    def _each_vector(self) -> Iterator[Value]:
+        """A loop over the block, which gives the place of a vector's first path."""
         with self.code.counting(0, self.code.arguments.size, self.code.width) as first:
-            own = ((symbol(name), row.load(first)) for name, row in self.own.items())
-            yield first, self.shared.given(own)
+            yield first
 
-    def _state_at(self, first: Value) -> list[Value]:
-        return [row.load(first) for row in self.state.values()]
+    @contextmanager
+    def _each_vector_of(self, member: Member) -> Iterator[tuple[Value, Formulas]]:
+        """The same, with all that the member's formulas use."""
+        shared = member.at_time(LaneFormulas, self.code.arguments.theta, self.code.arguments.time)
+        with self._each_vector() as first:
+            yield first, member.with_cells(shared, lambda cell: self._row(cell).load(first))
+
+    def _add(self, row: int | Value, first: Value, change: Value) -> None:
+        self._row(row).store(first, self._row(row).load(first) + change)
+
+    def _require(self, first: Value, is_valid: Value) -> None:
+        self.validity.store(first, is_valid.choose(self.validity.load(first), 0))
 
     def _draw(self, signature: Signature, sampler: Any, **rows: Array) -> None:
         """Samplers are kept for good, so their addresses may be written into the code."""
@@ -139,133 +143,169 @@ class _Step:
         _, streams, *_, size = code.arguments
         code.call_kernel(signature, address, **rows, size=size, streams=streams, work=self.work)
 
-    def _shape(self, parameters: Formulas, noise: Noise) -> Value:
-        """δ/σ². A σ that is NaN gives the largest, and is caught with the rates."""
-        sigma = parameters(noise.sigma)
-        shape = (self.length / (sigma * sigma)).at_least(1e-300)
-        return (shape < continuous.LARGEST_SHAPE).choose(shape, continuous.LARGEST_SHAPE)
+    def _work_out_intermediates(self) -> None:
+        moving = {*self.network.variables, *self.own_names}
+        rates = (reaction.rate.tree for reaction in self.network.reactions)
+        for level in intermediates(rates, lambda x: x.is_Add or not moving.isdisjoint(names_of(x))):
+            rows = {tree: self._new_rows() for tree in level}
+            with self.code.counting(self.height - len(rows), self.height) as row:
+                with self._each_vector() as first:
+                    self._row(row).store(first, self.code.real(0))
+            terms = [(rows[tree], term) for tree, own in level.items() for term in own]
+            for family in families_of(((None, [term]) for _, term in terms), self.places):
+                with each_member(self.code, family) as member:
+                    target = member.word([terms[i][0] for i in family.members])
+                    with self._each_vector_of(member) as (first, scope):
+                        self._add(target, first, scope(family.trees[0]))
+            self.places |= {tree: Place(Store.CELL, row) for tree, row in rows.items()}
 
     def _draw_noises(self) -> None:
-        shapes = self.validity  # not yet in use
-        for noise in self.network.noises:
-            with self._each_vector() as (first, parameters):
-                shapes.store(first, self._shape(parameters, noise))
-            out = self.noises[noise.name]
-            self._draw(continuous.GAMMA, continuous.gamma_kernel, shapes=shapes, out=out)
-        for row in self.normals.values():
-            self._draw(continuous.NORMAL, continuous.normal_kernel, out=row)
+        """Each noise's row gets its dW. That is NaN if σ is invalid."""
+        items = ((None, [symbol(each.name), each.sigma]) for each in self.network.noises)
+        shapes = self.chances[0]
+        for family in families_of(items, self.places):
+            name, sigma = family.trees
+            with each_member(self.code, family) as member:
+                with self._each_vector_of(member) as (first, scope):
+                    shape = (self.length / (scope(sigma) * scope(sigma))).at_least(1e-300)
+                    most = continuous.LARGEST_SHAPE
+                    shapes.store(first, (shape < most).choose(shape, most))
+                    self._require(first, scope(sigma) >= 0)
+                out = self._row(member.cell(name))
+                self._draw(continuous.GAMMA, continuous.gamma_kernel, shapes=shapes, out=out)
+                with self._each_vector() as first:
+                    out.store(first, out.load(first) * (self.length / shapes.load(first)))
 
-    def _rate(self, scope: Formulas, reaction: Reaction, source: str | None) -> Value:
-        """The propensity without its noise, for each molecule of `source` if there is one."""
-        factors = list(sp.Mul.make_args(reaction.propensity))
-        needs = reaction.needs
-        if source is not None and needs[source] == 1:
-            del needs[source]
-        is_factor = source is not None and symbol(source) in factors
-        if source is not None and is_factor:
-            factors.remove(symbol(source))
-        rate = product(scope, factors, self._is_shared)
-        if source is not None and not is_factor:
-            rate /= scope(symbol(source))
-        return guarded(scope, needs, cancellations(reaction.propensity), rate)
+    def _fire(self, member: Member, reactions: Mapping[int, Reaction]) -> None:
+        """One group of competitors, or one other reaction."""
+        source = next(iter(reactions.values())).source
+        with self._each_vector_of(member) as (first, scope):
+            chances, is_valid = self._chances(scope, member.family, list(reactions.values()))
+            self._require(first, is_valid)
+            for row, chance in zip(self.chances, chances, strict=False):
+                row.store(first, is_valid.choose(chance, 0))
+        if source is None:
+            means, out = self.chances[0], self.firings[0]
+            self._draw(discrete.POISSON, discrete.poisson_kernel, means=means, out=out)
+        else:
+            self._share_out(self._row(member.cell(source)), len(reactions))
+        with self._each_vector() as first:
+            firings = [row.load(first) for row in self.firings[: len(reactions)]]
+            firings[0] -= firings[1] if len(reactions) > 1 else 0
+            for j, count in zip(reactions, firings, strict=True):
+                changes = [(member.cell(x), n) for x, n in self.network.changes[j].items()]
+                for cell, change in changes if source is None else ():
+                    if change < 0:
+                        left = self._row(cell).load(first) + self._row(cell + self.losses).load(
+                            first
+                        )
+                        count = count.at_most(self.code.call("floor", left / -change))
+                for cell, change in changes:
+                    self._add(
+                        cell + (self.gains if change > 0 else self.losses), first, change * count
+                    )
 
-    def _work_out_chances(self) -> None:
-        """The first of some competitors gets the chance of leaving, and each other its share."""
-        network = self.network
-        with self._each_vector() as (first, parameters):
-            scope = with_state(parameters, network, self._state_at(first))
-            checks = [scope(symbol(name)) <= LARGEST_COUNT for name in network.species]
-            # A rate is multiplied by δ, or by the dW of its noise.
-            increments: dict[str | None, Value] = {None: self.length}
-            for noise in network.noises:
-                scale = self.length / self._shape(parameters, noise)
-                increments[noise.name] = self.noises[noise.name].load(first) * scale
-                checks.append(parameters(noise.sigma) >= 0)
+    def _chances(
+        self, scope: Formulas, family: Family, reactions: list[Reaction]
+    ) -> tuple[list[Value], Value]:
+        """What the samplers take, and whether it is valid.
 
-            chances = {}
-            for j in self.others:
-                rate = self._rate(scope, network.reactions[j], None)
-                chances[j] = rate * increments[network.reactions[j].noise]
-                checks += [rate >= 0, chances[j] <= LARGEST_COUNT]
-            for source, members in self.competitors.items():
-                reactions = [network.reactions[j] for j in members]
-                rates = [self._rate(scope, reaction, source) for reaction in reactions]
-                hazards = [r * increments[x.noise] for r, x in zip(rates, reactions, strict=True)]
-                totals = list(itertools.accumulate(hazards))
-                chances[members[0]] = one_minus_exp(totals[-1])
-                for i in range(1, len(members)):
-                    chances[members[i]] = hazards[i] / totals[i]
-                # With no trials, the binomial sampler gives 0 whatever the chance.
-                are_valid = all_of([totals[-1] < math.inf, *(rate >= 0 for rate in rates)])
-                checks.append(are_valid | scope(symbol(source)).equals(0))
+        The first of some competitors gets the chance of leaving, and each other its share.
+        """
+        rates = [_rate(scope, family, reaction) for reaction in reactions]
+        # A rate is multiplied by δ, or by the dW of its noise.
+        increments = (scope(symbol(x.noise)) if x.noise else self.length for x in reactions)
+        hazards = [rate * increment for rate, increment in zip(rates, increments, strict=True)]
+        if (source := reactions[0].source) is None:
+            return hazards, (rates[0] >= 0) & (hazards[0] <= LARGEST_COUNT)
+        totals = list(itertools.accumulate(hazards))
+        shares = [hazard / total for hazard, total in zip(hazards, totals, strict=True)]
+        count = scope(symbol(source))
+        # With no trials, the binomial sampler gives 0 whatever the chance.
+        is_valid = all_of([totals[-1] < math.inf, *(rate >= 0 for rate in rates)]) | count.equals(0)
+        return [one_minus_exp(totals[-1]), *shares[1:]], is_valid & (count <= LARGEST_COUNT)
 
-            is_valid = all_of(checks)
-            self.validity.store(first, is_valid.choose(1, 0))
-            for j, chance in chances.items():
-                self.chances[j].store(first, is_valid.choose(chance, 0))
+    def _share_out(self, molecules: Array, competitors: int) -> None:
+        """The first row of `firings` ends with those of the first two competitors together."""
+        unshared = self.firings[0]
+        for i in [0, *reversed(range(1, competitors))]:
+            rows = {"chances": self.chances[i], "out": self.firings[i]}
+            trials = unshared if i else molecules
+            self._draw(discrete.BINOMIAL, discrete.binomial_kernel, trials=trials, **rows)
+            if i > 1:
+                with self._each_vector() as first:
+                    unshared.store(first, unshared.load(first) - self.firings[i].load(first))
 
-    def _draw_firings(self) -> None:
-        for j in self.others:
-            means = self.chances[j]
-            self._draw(discrete.POISSON, discrete.poisson_kernel, means=means, out=self.firings[j])
-        for source, (head, *rest) in self.competitors.items():
-            self._draw_binomial(self.state[source], head)
-            unshared = self.firings[head]
-            for j in reversed(rest):
-                self._draw_binomial(unshared, j)
-                with self._each_vector() as (first, _):
-                    unshared.store(first, unshared.load(first) - self.firings[j].load(first))
-
-    def _draw_binomial(self, trials: Array, j: int) -> None:
-        rows = {"trials": trials, "chances": self.chances[j], "out": self.firings[j]}
-        self._draw(discrete.BINOMIAL, discrete.binomial_kernel, **rows)
+    def _drift(self) -> None:
+        """The exact transition of dz = rate (mean − z) dt + sd dW."""
+        code = self.code
+        items = ((None, [symbol(x.name), x.rate, x.mean, x.sd]) for x in self.network.drifts)
+        for family in families_of(items, self.places):
+            with each_member(code, family) as member:
+                self._draw(continuous.NORMAL, continuous.normal_kernel, out=self.firings[0])
+                with self._each_vector_of(member) as (first, scope):
+                    z, rate, mean, sd = map(scope, family.trees)
+                    decay = rate * self.length
+                    pull = one_minus_exp(decay)
+                    damping = decay.equals(0).choose(1, pull * (2 - pull) / (2 * decay))
+                    spread = sd * code.call("sqrt", self.length * damping)
+                    change = pull * (mean - z) + spread * self.firings[0].load(first)
+                    is_finite = code.call("fabs", z + change) < math.inf
+                    self._require(first, (decay >= 0) & (spread >= 0) & is_finite)
+                    self._add(member.cell(family.trees[0]) + self.gains, first, change)
 
     def _move(self) -> Value:
-        """Apply the firings, the drifts and any `when` events. Returns a word, 0 if all is well."""
+        """Apply the changes and any `when` events. Returns a word, 0 if all is well."""
         code = self.code
         network = self.network
+        watched = {x: network.position[x] for x in network.trigger_variables}
+        before = {x: self._row(self._new_rows()) for x in watched}
+        for name, row in before.items():
+            with self._each_vector() as first:
+                row.store(first, self._row(watched[name]).load(first))
+        with code.counting(0, len(network.variables)) as i, self._each_vector() as first:
+            after = state = self._row(i).load(first)
+            for changes in dict.fromkeys([self.losses, self.gains]):
+                after += self._row(i + changes).load(first)
+                self._row(i + changes).store(first, code.real(0))
+            self._row(i).store(first, (self.validity.load(first) > 0).choose(after, state))
+            limit = code.broadcast((i < len(network.species)).choose(*self._limits()))
+            self._require(first, state <= limit)
         failures = code.variable(code.word(0))
-        with self._each_vector() as (first, parameters):
-            before = self._state_at(first)
-            after = self._after_firings(before, [row.load(first) for row in self.firings])
-            is_valid = self.validity.load(first) > 0
-            for real in network.drifts:
-                i = network.variables.index(real.name)
-                normal = self.normals[real.name].load(first)
-                moved = self._drifted(parameters, real, before[i], normal)
-                is_valid &= code.call("fabs", moved) < math.inf
-                after[i] = is_valid.choose(moved, before[i])
+        with self._each_vector() as first:
             if network.triggers:
-                after, is_settled = after_triggers(parameters, network, before, after)
-                is_valid &= is_settled
-            for row, value in zip(self.state.values(), after, strict=True):
-                row.store(first, value)
-            self.validity.store(first, is_valid.choose(1, 0))
-            failures[0] |= ~code.bits(is_valid) & code.lanes_below(code.arguments.size - first)
+                rows = enumerate(self.own_names, len(network.variables))
+                own = {name: self._row(i).load(first) for i, name in rows}
+                after_events, is_settled = after_triggers(
+                    trigger_scope(code, network, code.arguments.theta, own),
+                    network,
+                    {name: row.load(first) for name, row in before.items()},
+                    {name: self._row(i).load(first) for name, i in watched.items()},
+                )
+                for name, value in after_events.items():
+                    self._row(watched[name]).store(first, value)
+                self._require(first, is_settled)
+            is_invalid = ~code.bits(self.validity.load(first) > 0)
+            failures[0] |= is_invalid & code.lanes_below(code.arguments.size - first)
         return failures[0]
 
-    def _after_firings(self, before: list[Value], firings: list[Value]) -> list[Value]:
-        """All removals come first, so that no molecule is made and removed in one step."""
-        state = list(before)
-        changes = self.network.stoichiometry.T.tolist()
-        for j in itertools.chain(*self.competitors.values(), self.others):
-            removed = {i: -change for i, change in enumerate(changes[j]) if change < 0}
-            if j in self.others:
-                for i, count in removed.items():
-                    firings[j] = firings[j].at_most(self.code.call("floor", state[i] / count))
-            for i, count in removed.items():
-                state[i] -= count * firings[j]
-        for j, column in enumerate(changes):
-            for i, change in enumerate(column):
-                if change > 0:
-                    state[i] += change * firings[j]
-        return state
+    def _limits(self) -> tuple[Value, Value]:
+        """Those of a species, and of any other variable."""
+        with self.code.lanes(1):
+            return self.code.real(LARGEST_COUNT), self.code.real(math.inf)
 
-    def _drifted(self, parameters: Formulas, real: Real, z: Value, normal: Value) -> Value:
-        """The exact transition of dz = rate (mean − z) dt + sd dW."""
-        decay = parameters(real.rate) * self.length
-        pull = one_minus_exp(decay)
-        damping = decay.equals(0).choose(1, pull * (2 - pull) / (2 * decay))
-        spread = parameters(real.sd) * self.code.call("sqrt", self.length * damping)
-        moved = z + pull * (parameters(real.mean) - z) + spread * normal
-        return ((decay >= 0) & (spread >= 0)).choose(moved, math.nan)
+
+def _rate(scope: Formulas, family: Family, reaction: Reaction) -> Value:
+    """The propensity without its noise, for each molecule of its source if it has one."""
+    factors = list(sp.Mul.make_args(reaction.propensity))
+    needs = reaction.needs
+    source = reaction.source
+    if source is not None and needs[source] == 1:
+        del needs[source]
+    is_factor = source is not None and symbol(source) in factors
+    if source is not None and is_factor:
+        factors.remove(symbol(source))
+    rate = product(scope, factors, family.is_shared)
+    if source is not None and not is_factor:
+        rate /= scope(symbol(source))
+    return guarded(scope, needs, cancellations(reaction.propensity), rate)

@@ -16,6 +16,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.numerics.threads import share, thread_count
 from rn_ssm.process.segments import Segments
 from rn_ssm.simulation.simulator import Job, new_job
+from rn_ssm.simulation.ssa.sparse import is_sparse, sparse_kernel
 from rn_ssm.simulation.ssa.step import MAX_LANES, call_ssa, ssa_kernel
 
 _DONE, _PAUSED, _INVALID, _OVER_BUDGET = range(4)
@@ -26,6 +27,7 @@ _BUSY, _STEPS, _CULPRIT, _PROGRESS_ENTRIES = range(4)
 _WORK_PER_CALL = 50_000_000
 # The rest of a step costs as much as this many.
 _STEP_OVERHEAD = 10
+_SPARSE_STEP = 300
 # Work that ends within this share of a call, about 0.3 ms, is not worth a second thread.
 _TRIAL = 32
 # Four registers for each row hide the latency of a step, until this many rows spill them.
@@ -94,19 +96,27 @@ def run_paths(
     """
     network = bound.network
     paths, size = starts.shape
-    width = width or lane_count(network, paths)
     spans, first = segments
     is_steered = spans.shape[1] > 2
     job, own_names = new_job(bound, starts, len(first) - 1, key)
-    kernel = ssa_kernel(network, width, is_steered, own_names)
+    if is_sparse(network) and not is_steered:
+        width = 1
+        kernel, height = sparse_kernel(network, own_names)
+        work_per_step = _SPARSE_STEP
+    else:
+        width = width or lane_count(network, paths)
+        kernel, height = (
+            ssa_kernel(network, width, is_steered, own_names),
+            size + 1 + spans.shape[1],
+        )
+        work_per_step = width * (len(network.reactions) + _STEP_OVERHEAD)
     loaded = spans.shape[1] if is_steered or network.varies_in_time else 0
     route = _Route(kernel.address, spans, first, loaded, bound.max_events)
-    work_per_step = width * (len(network.reactions) + _STEP_OVERHEAD)
     steps_per_call = min(bound.max_events, _WORK_PER_CALL // work_per_step + 1)
     halts: list[Halt] = []
 
     def worker() -> Callable[..., bool]:
-        lanes = _new_lanes(size + 1 + spans.shape[1], len(own_names), width)
+        lanes = _new_lanes(height, len(own_names), width)
 
         def proceed(steps: int = steps_per_call, is_leading: bool = False) -> bool:
             status = _drive(job, route, lanes, steps)

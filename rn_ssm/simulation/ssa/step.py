@@ -8,7 +8,7 @@ keep the likelihood ratio.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import sympy as sp
@@ -24,7 +24,7 @@ from rn_ssm.model.cancellation import cancellations
 from rn_ssm.model.expressions import TIME, names_in, symbol
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
-from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, with_state
+from rn_ssm.simulation.rules import after_triggers, all_of, given, guarded, product
 
 MAX_LANES = 32
 # Leaving the loop costs more than a finished lane's idle steps, so lanes are checked this seldom.
@@ -32,9 +32,9 @@ _STEPS_BETWEEN_CHECKS = 4
 # A steered propensity must stay positive wherever the true one is, or the estimate is biased.
 LEAST_HAZARD_RATIO = 0.1
 # Rounding may take a propensity above its bound, by this share of the total rate at most.
-_BOUND_SLACK = 1e-5
+BOUND_SLACK = 1e-5
 
-_SSA = Signature(
+SSA = Signature(
     rows=Kind.REAL_ROWS,
     own=Kind.REAL_ROWS,
     streams=Kind.WORD_ROWS,
@@ -42,7 +42,9 @@ _SSA = Signature(
     busy=Kind.WORD,
     most=Kind.WORD,
 )
-call_ssa = caller(_SSA)
+call_ssa = caller(SSA)
+
+IsConstant = Callable[[sp.Basic], bool]
 
 
 class _Outcome(NamedTuple):
@@ -73,7 +75,7 @@ def ssa_kernel(
     The first of the two rows gathers log p/q, where p is the path's density under the model and q
     that under the guide. The second is 1 for a path that is drawn from q, and 0 for one from p.
     """
-    code = Code(_SSA, width)
+    code = Code(SSA, width)
     rows, own, streams, theta, busy, most = code.arguments
     parameters = LaneFormulas.of_parameters(code, network, theta)
     parameters = parameters.given((symbol(name), own[i]) for i, name in enumerate(own_names))
@@ -88,8 +90,11 @@ def ssa_kernel(
     with code.loop() as go_on_if:
         x = [cell[0] for cell in cells[:size]]
         before = time_left[0]
-        state = with_state(parameters, network, x)
-        bounds = _bounds(state, network, segment)
+        named = dict(zip(network.variables, x, strict=True))
+        state = given(parameters, named)
+        bounds = [
+            propensity_bound(state, j, network.is_constant, segment) for j in network.reactions
+        ]
         rates = bounds
         if is_steered:
             ratios = _hazard_ratios(network, segment.shifted(2), x, before.at_least(0))
@@ -108,8 +113,8 @@ def ssa_kernel(
             if not (is_judged and network.is_plain(reaction)):
                 checks.append(bounds[j] >= 0)
             if TIME in reaction.propensity.free_symbols:
-                h = _propensity(now, network, reaction)
-                checks += [h >= 0, (h <= bounds[j] + _BOUND_SLACK * total) | (left < 0)]
+                h = propensity(now, reaction, network.is_constant)
+                checks += [h >= 0, (h <= bounds[j] + BOUND_SLACK * total) | (left < 0)]
                 accepted = h * applied[j] if is_steered else h
                 outcomes += [
                     _Outcome(cumulative[j] + accepted, j),
@@ -130,7 +135,9 @@ def ssa_kernel(
             excess = sum(H * (each - 1) for H, each in zip(bounds, ratios, strict=True))
             cells[size][0] += excess * waited - logarithm(ratio)
         if network.triggers:
-            after, is_settled = after_triggers(parameters, network, x, after)
+            fired = dict(zip(network.variables, after, strict=True))
+            fired, is_settled = after_triggers(parameters, network, named, fired)
+            after = list(fired.values())
             left = is_settled.choose(left, math.nan)
         for cell, value in zip(cells[:size], after, strict=True):
             cell[0] = value
@@ -166,25 +173,22 @@ def _fired(
     return [is_in_time.choose(new, old) for new, old in zip(after, x, strict=True)]
 
 
-def _propensity(formulas: Formulas, network: Network, reaction: Reaction) -> Value:
-    h = product(formulas, sp.Mul.make_args(reaction.propensity), network.is_constant)
-    if network.is_plain(reaction):
+def propensity(formulas: Formulas, reaction: Reaction, is_constant: IsConstant) -> Value:
+    h = product(formulas, sp.Mul.make_args(reaction.propensity), is_constant)
+    if reaction.mass_action and is_constant(reaction.rate.tree):
         return guarded(formulas, {}, cancellations(reaction.rate.tree), h)
     return guarded(formulas, reaction.needs, cancellations(reaction.propensity), h)
 
 
-def _bounds(state: Formulas, network: Network, segment: Array) -> list[Value]:
-    """Each propensity, or its upper bound over the segment if it depends on time."""
-    over_segment = Intervals(state, segment[0], segment[1])
-    bounds = []
-    for reaction in network.reactions:
-        if TIME in reaction.propensity.free_symbols:
-            tests = [x for x in cancellations(reaction.propensity) if TIME not in x.free_symbols]
-            highest = over_segment(reaction.propensity).high
-            bounds.append(guarded(state, reaction.needs, tests, highest))
-        else:
-            bounds.append(_propensity(state, network, reaction))
-    return bounds
+def propensity_bound(
+    state: Formulas, reaction: Reaction, is_constant: IsConstant, segment: Array
+) -> Value:
+    """The propensity, or its upper bound over the segment if it depends on time."""
+    if "time" not in names_in(reaction.propensity):
+        return propensity(state, reaction, is_constant)
+    tests = [x for x in cancellations(reaction.propensity) if "time" not in names_in(x)]
+    highest = Intervals(state, segment[0], segment[1])(reaction.propensity).high
+    return guarded(state, reaction.needs, tests, highest)
 
 
 def _hazard_ratios(network: Network, guide: Array, x: list[Value], left: Value) -> list[Value]:
