@@ -54,10 +54,11 @@ def _applicable(model: Model, named: set[str]) -> list[Method]:
         if name == "exact":
             candidate = with_options(name, name, max_series_work=_EXACT_WORK)
         try:
-            candidate.build(model)
+            partition = getattr(candidate.build(model), "partition", None)
         except InputError:
             continue
-        if candidate.label not in named:
+        # With one block, the block filter is the bootstrap filter again.
+        if candidate.label not in named and (partition is None or partition.size > 1):
             found.append(candidate)
     return found
 

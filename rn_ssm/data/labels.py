@@ -131,7 +131,7 @@ def member_numbers(
                 f"{source}: has nothing for the {index} {listing(map(repr, lacking))}."
             )
         if extra := dict.fromkeys(texts[row] for row in np.flatnonzero(found == UNKNOWN)):
-            text = f"{source}: the index {index!r} does not have {listing(extra)}, so those are unused."
+            text = f"{source}: leaves out {listing(extra)}, which the index {index!r} lacks."
             warnings.warn(text, FilterWarning, stacklevel=2)
     if not may_lack:
         for number in np.setdiff1d(np.arange(np.prod(shape)), numbers)[:1]:

@@ -229,7 +229,7 @@ class Estimate:
         dates = None if self._calendar is None else self._calendar.dates
         backdrop = bands.Backdrop(self.method, self._overlays(), dates)
         if kind == "band":
-            if len(self._names) > len(names) and "[" in names[0]:
+            if (species or names != self._names) and "[" in names[0]:
                 backdrop = backdrop._replace(overlays=[x for x in backdrop.overlays if x.weights])
             if ax is None or np.size(ax) > len(names):
                 backdrop = backdrop._replace(column_bands=self._column_bands(backdrop.overlays))
@@ -252,7 +252,7 @@ class Estimate:
     def _members(self, name: str, known: Sequence[str]) -> list[str]:
         """The names that a user's stands for."""
         members = [x for x in known if stem_of(x) == name]
-        return members or [network_of(self._model).indexing.spelt(name)]
+        return list(dict.fromkeys(members)) or [network_of(self._model).indexing.spelt(name)]
 
     @functools.cached_property
     def _times(self) -> Floats:

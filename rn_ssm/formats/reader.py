@@ -191,7 +191,7 @@ def _needing(extra: str, source: PathLike) -> Iterator[None]:
 
 
 def _not_overridden(imported: list[Line], own: list[Line]) -> list[Line]:
-    """A file's own value, law, covariate, index or observation replaces an imported one of that name."""
+    """A file's own value, law, covariate, index or observation replaces an imported one."""
     signs: dict[str, set[str]] = {}
     for line in own:
         if isinstance(line, DefinitionLine):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import rn_ssm as rn
 from rn_ssm.filters.marginals import Normals, Samples
-from rn_ssm.filters.summaries import summarise
+from rn_ssm.filters.summaries import summarise_columns
 from rn_ssm.numerics.resampling import systematic
 from tests.oracles import table
 
@@ -22,13 +22,17 @@ SHAPES = {
 }
 
 
+def summarise(values, weights):
+    return summarise_columns(values[:, None], weights[None], np.zeros(1, dtype=np.int64))[0]
+
+
 @pytest.mark.parametrize("size", [40, 3000, 100_000])
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=list(SHAPES))
 def test_quantiles_are_those_of_the_members(shape, size):
     rng = np.random.default_rng(size)
     values = shape(rng.standard_normal(size))
     weights = rng.dirichlet(np.full(size, 3))
-    summary = summarise(values, weights, 1 / (weights @ weights))
+    summary = summarise(values, weights)
     assert len(pickle.dumps(summary)) < 26_000
     for q in LEVELS:
         # The summary may cost as much as the sampling error of 1,000 draws, and a few members.
@@ -51,12 +55,12 @@ def test_quantiles_are_those_of_the_members(shape, size):
 )
 def test_modes(name, mode, within):
     values = SHAPES[name](np.random.default_rng(1).standard_normal(100_000))
-    summary = summarise(values, np.full(len(values), 1e-5), 1e5)
+    summary = summarise(values, np.full(len(values), 1e-5))
     assert summary.mode() == pytest.approx(mode, abs=within)
 
 
 def test_equal_fractional_members_are_one_point():
-    summary = summarise(np.full(600, -0.25), np.full(600, 1 / 600), 600)
+    summary = summarise(np.full(600, -0.25), np.full(600, 1 / 600))
     assert summary.quantile(0.1) == summary.quantile(0.9) == summary.mode() == -0.25
     assert (summary.cdf(-0.26), summary.cdf(-0.25)) == pytest.approx((0, 1))
 

@@ -152,8 +152,8 @@ def test_rare_jumps_both_ways_have_no_skew_but_are_not_normal():
     assert result.sd.item() == pytest.approx(sd, rel=0.15)
 
 
-# Two large species that nothing reads keep the exact filter out.
-BYSTANDERS = "\n0 -> U @ 300\nU -> V @ 0.03\nV -> 0 @ 0.03\nU = 10000\nV = 10000"
+# Two large species keep the exact filter out. A late event keeps them from being filtered apart.
+BYSTANDERS = "\n0 -> U @ 300\nU -> V @ 0.03\nV -> 0 @ 0.03\nU = 10000\nV = 10000\nat 99: V = X"
 
 
 X = np.arange(700)

@@ -24,7 +24,7 @@ from rn_ssm.formats.rn.lines import IndexLine, located
 from rn_ssm.model.indexing import listed, unquoted
 
 MAX_LABELS = 5000
-# A long table of pairs may leave out its zeros. If it has this share of all, it seems to lack a row.
+# A long table of pairs may leave out its zeros. With this share of all, it seems to lack a row.
 _NEARLY_ALL = 0.75
 _RANGE = re.compile(r"(-?[0-9]{1,9})\s*:\s*(-?[0-9]{1,9})(?:\s*:\s*([1-9][0-9]{0,8}))?")
 
@@ -135,7 +135,7 @@ def _matrix(columns: list[Column], labels: Labels) -> tuple[Ints, Floats]:
 
 
 def _long(columns: list[Column], stem: str, labels: Labels) -> tuple[Ints, Floats]:
-    """A pair of one index is in the first two columns that have its labels, whatever their names."""
+    """A pair of one index is in the first two columns that have its labels, by any names."""
     source = columns[0].origin.source
     header = [column.name for column in columns]
     indexes = [index for index, _ in labels]

@@ -1,6 +1,7 @@
 """The text of an indexed line, read once, and written out for any choice of labels."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -256,14 +257,17 @@ class Templates:
             values = {x: np.array(self._numbers[i], float)[at[x]] for x, i in variables.items()}
             holds = np.broadcast_to(evaluator(tree)(values), len(places))
             places = list(itertools.compress(places, holds))
-        self.count(len(places))
+        # Counting the inner loops beforehand refuses a huge product at once.
+        is_full = not (loops.condition or any(x.stem in self.entries for x in loops.factors))
+        later = math.prod(len(self.labels[index]) for _, index in rest) if is_full and rest else 0
+        self.count(len(places), len(places) * later)
         inner = loops._replace(variables=dict(rest))
         for place in places:
             yield from self.bindings(inner, {**outer, variable: place})
 
-    def count(self, copies: int) -> None:
+    def count(self, copies: int, coming: int = 0) -> None:
         self._copies += copies
-        if self._copies > MAX_COPIES:
+        if self._copies + coming > MAX_COPIES:
             raise InputError(
                 f"the model has more than {MAX_COPIES:,} lines and terms of sums when written "
                 "out. Use fewer labels, or a matrix with more zeros."
@@ -367,7 +371,7 @@ class Templates:
         return found
 
     def _nonzero(self, variable: str, loops: Loops, outer: Binding) -> Sequence[int] | None:
-        """The variable's positions at which a sparse factor has an entry, if there is such a one."""
+        """The variable's positions at which a sparse factor has an entry, if one is known."""
         for factor in (each for each in loops.factors if each.stem in self.entries):
             for axis, (own, other) in enumerate((factor.subscripts, factor.subscripts[::-1])):
                 is_known = other.variable in outer and other.variable not in loops.variables

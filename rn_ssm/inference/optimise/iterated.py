@@ -78,8 +78,8 @@ def iterated_filtering(
 class _Walk:
     """The perturbed filter of one series.
 
-    Under the block filter, each block resamples its own copy of the values that it reads. The copies
-    of one value are drawn towards their mean (Ionides, Ning and Wheeler 2022).
+    Under the block filter, each block resamples its own copy of the values that it reads. The
+    copies of one value are drawn towards their mean (Ionides, Ning and Wheeler 2022).
     """
 
     def __init__(

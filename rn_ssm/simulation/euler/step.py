@@ -102,11 +102,12 @@ class _Step:
             self.validity.store(first, self.code.real(1))
         self._work_out_intermediates()
         self._draw_noises()
-        for groups in (self.groups, [[j] for j in self.others]):
+        self._drift()
+        kinds = [[[j] for j in self.others], self.groups]
+        for groups in kinds if self.gains == self.losses else reversed(kinds):
             for family, reactions in reaction_families(self.network, groups, self.places):
                 with each_member(self.code, family) as member:
                     self._fire(member, reactions)
-        self._drift()
         failures = self._move()
         return StepKernel(self.code.finish(failures), self.height)
 
@@ -148,9 +149,9 @@ class _Step:
         rates = (reaction.rate.tree for reaction in self.network.reactions)
         for level in intermediates(rates, lambda x: x.is_Add or not moving.isdisjoint(names_of(x))):
             rows = {tree: self._new_rows() for tree in level}
-            with self.code.counting(self.height - len(rows), self.height) as row:
-                with self._each_vector() as first:
-                    self._row(row).store(first, self.code.real(0))
+            new_rows = self.code.counting(self.height - len(rows), self.height)
+            with new_rows as row, self._each_vector() as first:
+                self._row(row).store(first, self.code.real(0))
             terms = [(rows[tree], term) for tree, own in level.items() for term in own]
             for family in families_of(((None, [term]) for _, term in terms), self.places):
                 with each_member(self.code, family) as member:

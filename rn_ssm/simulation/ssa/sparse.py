@@ -41,7 +41,7 @@ class _Tuning(NamedTuple):
     event: float = 70.0
     term: float = 6.0
     # Beyond so many terms, the vector kernel takes too long to compile.
-    most_unrolled: int = 3000
+    most_unrolled: int = 1500
     # Running sums keep the rounding of their largest total, so they are redone after such a fall.
     fall: float = 2.0**-20
 
@@ -208,9 +208,9 @@ class _Sparse:
             with code.ir.if_then(fired[0].equals(afresh).raw, likely=False):
                 tree.clear()
                 peak[0] = 0
-            with code.ir.if_then((fired[0] >= 0).raw, likely=True):
-                with code.counting(ends[fired[0]], ends[fired[0] + 1]) as k:
-                    self._work_out(jobs[k])
+            is_stale = code.ir.if_then((fired[0] >= 0).raw, likely=True)
+            with is_stale, code.counting(ends[fired[0]], ends[fired[0] + 1]) as k:
+                self._work_out(jobs[k])
             total = tree.total
             peak[0] = peak[0].at_least(total)
             fired[0] = afresh

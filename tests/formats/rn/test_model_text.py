@@ -181,11 +181,11 @@ def test_mutated_text_gives_a_model_that_round_trips_or_an_input_error():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("".join(f"X{i} -> 0 @ 1\n" for i in range(2001)), "2,001 species"),
-        ("X -> 0 @ 1\n" * 5001, "5,001 reactions"),
-        ("X -> 0 @ 1\n" * 30_001, "30,000 lines"),
+        ("".join(f"X{i} -> 0 @ 1\n" for i in range(10_001)), "10,001 species"),
+        ("X -> 0 @ 1\n" * 30_001, "30,001 reactions"),
+        ("X -> 0 @ 1\n" * 100_001, "100,000 lines"),
         ("X -> 0 @ 1" + " + 1" * 60_000, "200,000 characters"),
-        ("X -> 0 @ 1" + "+X" * 20_000, "20,000 parts"),
+        ("X -> 0 @ 1" + "+X" * 60_000, "100,000 parts"),
         ("21 X -> 0 @ 1", "at most 20 molecules"),
         ("X -> 0 @ 1\n" + "when X > 1: X = 0\n" * 21, "21 'when' events"),
         ("#" * 21 * 2**20, "20 MB"),
