@@ -15,6 +15,7 @@ nav:
       - inference.md
       - posteriors.md
       - many-series.md
+      - indexes.md
       - methods.md
       - sbml.md
       - commands.md

@@ -18,7 +18,7 @@ os.environ["RN_SSM_THREADS"] = os.environ["TQDM_DISABLE"] = "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from pages import publish
-from races import filters, gaussian, growth, inference, measles, mixture, simulation
+from races import filters, gaussian, growth, inference, measles, mixture, simulation, towns
 
 import rn_ssm as rn
 from rn_ssm.codegen.jit import host
@@ -31,6 +31,10 @@ RACES = {
     "measles": measles.against_pypomp,
     "measles-threads": measles.threads,
     "measles-likelihoods": measles.likelihoods,
+    "sparse": towns.sparse_events,
+    "towns-likelihoods": towns.likelihoods,
+    "towns": towns.times,
+    "towns-fit": towns.recovery,
     "gaussian": gaussian.likelihoods,
     "exact": filters.exact,
     "projection": filters.projection,

@@ -36,7 +36,7 @@ def plain_table(path: Path) -> list[Column]:
         separator = max(SEPARATORS, key=lambda x: _evenness(text_rows(sample, x, source, False), x))
         rows = text_rows(lines, separator, source)
     # Titles and notes have one cell. So has every row of a list of labels.
-    rows = [row for row in rows if row.filled > 1] if any(x.filled > 1 for x in rows) else rows
+    rows = [row for row in rows if row.width > 1] or rows
     if len(rows) < 2:
         raise InputError(f"{source}: found no table. It needs a header, and rows under it.")
     width = collections.Counter(row.width for row in rows[1:]).most_common(1)[0][0]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from tests.oracles import table
 
 import rn_ssm as rn
+from tests.oracles import table
 
 LARGE = "0 -> A @ 1e5\nA -> 0 @ 1\nA = 100000\nobserve a ~ Normal(A, 300)\n"
 IMPORT = "0 -> X @ 0.001\nX -> 2 X ; 8 * X * (X < 300)\nobserve x ~ Poisson(1 + 0.0001 * X)\n"

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from tests.oracles import assert_follows, assert_mean_is
 from scipy import stats
 
 import rn_ssm as rn
+from tests.oracles import assert_follows, assert_mean_is
 
 # It gives any network enough reactions, and is never in the way.
 CROWD = "index i = 1:200\nZ[i] -> 0 @ 1\n"
