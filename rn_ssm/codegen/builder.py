@@ -210,6 +210,14 @@ class Code:
         prototype = ir.FunctionType(WORD, [each.type for each in passed])
         self.ir.call(self.ir.inttoptr(address.raw, prototype.as_pointer()), passed)
 
+    def call_compiled(self, address: int, *scalars: Value) -> Value:
+        """The double from a numba function that raises nothing. See `indirect.address_of`."""
+        result, error = self.reals(1), self.reals(1)
+        passed = [result.pointer, error.pointer, *(each.raw for each in scalars)]
+        prototype = ir.FunctionType(ir.IntType(32), [each.type for each in passed])
+        self.ir.call(self.ir.inttoptr(self.word(address).raw, prototype.as_pointer()), passed)
+        return result[0]
+
     def variable(self, start: Value) -> Array:
         """A mutable cell, read and written at index 0. LLVM keeps it in registers."""
         here = self.ir.block

@@ -138,21 +138,28 @@ def reaction_families(
     sigmas = {noise.name: noise.sigma for noise in network.noises}
 
     def item(group: Sequence[int]) -> tuple[Hashable, list[sp.Basic]]:
-        tags, names, trees = [], [], []
+        tags, names, arguments, trees = [], [], [], []
         for j in group:
             reaction, change = network.reactions[j], network.changes[j]
             counts = tuple(count for _, count in reaction.reactants)
-            tags.append((counts, tuple(change.values()), reaction.mass_action, not reaction.noise))
+            kind = reaction.mass_action, not reaction.noise, *(x.family for x in reaction.laws)
+            tags.append((counts, tuple(change.values()), kind))
             names += [*dict(reaction.reactants), *change, *filter(None, [reaction.noise])]
+            names += [name for name, _ in reaction.bursts]
+            arguments += [tree for law in reaction.laws for tree in law.arguments]
             trees += [sigmas.get(reaction.noise or "", sp.S.Zero), reaction.rate.tree]
-        return tuple(tags), [*map(symbol, names), *trees]
+        return tuple(tags), [*arguments, *map(symbol, names), *trees]
 
     found = []
     for family in families_of(map(item, groups), places):
         first = groups[family.members[0]]
         rates = family.trees[1 - 2 * len(first) :: 2]
         pairs = zip(first, (network.reactions[j] for j in first), rates, strict=True)
-        patterns = {j: each._replace(rate=each.rate._replace(tree=x)) for j, each, x in pairs}
+        next_argument = functools.partial(next, iter(family.trees))
+        patterns = {
+            j: each._replace(rate=each.rate._replace(tree=x)).with_arguments(next_argument)
+            for j, each, x in pairs
+        }
         found.append((family, patterns))
     return found
 

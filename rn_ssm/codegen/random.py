@@ -33,6 +33,13 @@ def _mix(word: np.uint64) -> np.uint64:
 
 
 @compiled
+def next_uniform(word: np.uint64) -> tuple[float, np.uint64]:
+    """splitmix64: a number strictly between 0 and 1, and the word for the next."""
+    word = np.uint64(word) + _GOLDEN
+    return ((_mix(word) >> np.uint64(12)) + 0.5) * 2.0**-52, word
+
+
+@compiled
 def seed_stream(streams: NDArray[np.uint64], lane: int, key: int, job: int, part: int) -> None:
     """Give a lane the stream of one part of one job, so that no result depends on who does it.
 

@@ -20,6 +20,7 @@ _NOT_DETECTED_OR_NOT_DONE = re.compile(r"n[./]? ?d\.?", re.IGNORECASE)
 _BOUND = re.compile(r"(<=|>=|<|>|≤|≥) ?(.+)")
 _PLAIN_SIGNS = {"≤": "<=", "≥": ">="}
 _CHARACTERS_SHOWN = 40
+_TRUTH = {"true": 1, "false": 0, "yes": 1, "no": 0}
 _CELLS_SAMPLED = 40
 
 
@@ -217,6 +218,8 @@ def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
 
 def numbers(cells: Sequence[str], origin: Origin) -> Floats:
     """Cells as numbers, with NaN for empty ones. 5% is 0.05, as it is in a workbook."""
+    if all(cell.lower() in _TRUTH or is_missing(cell) for cell in cells):
+        return np.array([_TRUTH.get(cell.lower(), np.nan) for cell in cells], dtype=float)
     marks = decimal_marks(cells) or origin.marks
     if len(marks) != 1:
         _refuse_ambiguous(cells, origin.separator)

@@ -140,6 +140,9 @@ def _formulas(network: Network, other: Network) -> Iterator[tuple[tuple[Any, ...
     """The role, line and tree of each formula. Roles leave out what the other model lacks."""
     for reaction in network.reactions:
         yield ("rate", _change(reaction, other)), str(reaction), reaction.propensity
+        for k, law in enumerate(reaction.laws):
+            for i, tree in enumerate(law.arguments):
+                yield ("law", _change(reaction, other), k, law.family, i), str(reaction), tree
     for each in network.own_observations:
         columns = [x for x in each.columns if x in other.columns]
         for i, tree in enumerate(each.law.arguments):

@@ -55,7 +55,7 @@ class Normal(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """States over (member, variable), with weights that sum to 1."""
+    """States over (member, variable), with weights that sum to 1. They may have memory too."""
 
     network: Network
     states: Floats
@@ -65,5 +65,6 @@ class Ensemble(NamedTuple):
         blocks = np.zeros(len(self.network.reported), dtype=np.int64)
         return Histograms([summarise_columns(self.states, self.weights[None], blocks)])
 
-    def draw(self, size: int, rng: np.random.Generator) -> Floats:
-        return self.states[systematic(self.weights, size, rng)]
+    def draw(self, size: int, rng: np.random.Generator, with_memory: bool = False) -> Floats:
+        width = None if with_memory else len(self.network.variables)
+        return self.states[systematic(self.weights, size, rng), :width]

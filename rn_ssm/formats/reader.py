@@ -25,6 +25,7 @@ from rn_ssm.formats.rn.lines import (
     located,
     read_lines,
 )
+from rn_ssm.formats.rn.times import with_row_covariates
 from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
 from rn_ssm.model.idle import idle_lines
 from rn_ssm.model.indexing import stem_of
@@ -93,7 +94,7 @@ class _Reader:
     def model(self, lines: list[Line], source: str) -> Model:
         """The model of these lines. Only one that is valid gives its warnings."""
         written = lines
-        lines, indexing = written_out(written)
+        lines, indexing = written_out(with_row_covariates(written))
         completed = with_followers(lines, self.translated, self.is_strict)
         inventory = Inventory(completed, source, indexing)
         for line in written if self.is_strict else ():

@@ -99,7 +99,8 @@ def _paths(model: Model, schedule: Schedule, count: int, rng: np.random.Generato
 def _gaussian_path(model: Model, schedule: Schedule, rng: np.random.Generator) -> Floats:
     """A path by the linear noise approximation, restarted at each time from a drawn state."""
     engine = as_method("lna").build(model)
-    assert isinstance(engine, GaussianFilter)
+    if not isinstance(engine, GaussianFilter):
+        raise FilterError("It cannot start again from counts that have no ages.")
     network = network_of(model)
     belief = engine.start(rng)
     path = []

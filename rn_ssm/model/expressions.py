@@ -12,6 +12,7 @@ from rn_ssm.arrays import Numeric
 from rn_ssm.model import functions
 from rn_ssm.model.functions import Floor  # the pickles of 0.1 look for it here
 from rn_ssm.model.instants import earliest
+from rn_ssm.model.laws import Law
 
 Values = Mapping[str, Numeric]
 Evaluator = Callable[[Values], Numeric]
@@ -113,7 +114,10 @@ _FOLDED: dict[type, Callable[[Numeric, Numeric], Numeric]] = {
 
 @functools.lru_cache(maxsize=2**18)
 def evaluator(tree: sp.Basic) -> Evaluator:
-    """The tree as nested closures over numpy. Unlike `lambdify`, this runs no generated text."""
+    """The tree as nested closures over numpy. Unlike `lambdify`, this runs no generated text.
+
+    A drawn value counts as its mean.
+    """
     if tree.is_Symbol:
         return operator.itemgetter(tree.name)
     if isinstance(tree, functions.Group):
@@ -125,6 +129,8 @@ def evaluator(tree: sp.Basic) -> Evaluator:
         return _choice(*tree.args)
     if isinstance(tree, functions.Branches):
         return evaluator(tree.choice)
+    if isinstance(tree, functions.Drawn):
+        return evaluator(Law.of(tree).moments[0])
     if isinstance(tree, sp.ITE):
         return evaluator(tree.to_nnf(simplify=False))
     if tree.is_Mul:

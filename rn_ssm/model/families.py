@@ -117,7 +117,7 @@ def _rounded_normal_sample(rng: Random, n: int, mean: Numeric, sd: Numeric) -> N
 
 
 def _log_uniform_moments(low: Numeric, high: Numeric) -> Moments:
-    mean = (high - low) / np.log(high / low)
+    mean = (high - low) / (sp.log if _is_tree(low, high) else np.log)(high / low)
     return mean, mean * ((high + low) / 2 - mean)
 
 

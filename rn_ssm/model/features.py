@@ -53,9 +53,16 @@ FEATURES = {
     "stationary start": Feature(
         "a stationary start", lambda x: [x.place_of("start")] if x.is_stationary else []
     ),
+    "bursts": Feature("a burst", lambda network: (x.where for x in network.reactions if x.bursts)),
+    "dwell times": Feature(
+        "a dwell time", lambda network: (x.where for x in network.reactions if x.dwell)
+    ),
+    "random events": Feature(
+        "an event that draws", lambda network: (x.where for x in network.events if x.draws)
+    ),
     "gamma noise": Feature("a rate with GammaNoise", _noisy_reactions),
     "hidden reals": Feature(
-        "a hidden real variable, or a parameter that a `when` event sets",
+        "a hidden real variable, or a parameter that an event makes part of the state",
         lambda network: (x.where for x in network.reals),
     ),
 }

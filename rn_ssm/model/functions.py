@@ -106,6 +106,10 @@ class Earliest(Opaque):
         return sp.S.One
 
 
+class Drawn(Opaque):
+    """(the code of a law's family, its arguments): a value that an event draws."""
+
+
 class Lookup(Opaque):
     """(name, time): a covariate's value. The name stands for its curve, and not for a number."""
 

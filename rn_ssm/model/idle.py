@@ -32,6 +32,7 @@ def idle_lines(network: Network) -> Iterator[tuple[str, str, str]]:
         *(each.value.text for each in network.formulas),
         *(each.trigger.text for each in network.triggers),
         *(law.text for law in laws),
+        *(law.text for _, _, law in network.bursts),
     )
     for event in network.events:
         for name, value in event.changes:

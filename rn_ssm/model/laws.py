@@ -6,9 +6,13 @@ import sympy as sp
 
 from rn_ssm.model.domains import COUNT, POSITIVE, REAL, Domain
 from rn_ssm.model.families import FAMILIES, Family
+from rn_ssm.model.functions import Drawn
 
 # The one law of several columns. Its arguments are k means, then the k × k covariance by rows.
 JOINT_NORMAL = "MultivariateNormal"
+# A NegativeBinomial of size 1.
+GEOMETRIC = "Geometric"
+LAW_NAMES = frozenset([*FAMILIES, GEOMETRIC])
 # How a censored cell's true value compares with the bound that the cell holds.
 CENSORINGS = ("<", "<=", ">", ">=")
 
@@ -23,6 +27,18 @@ class Law(NamedTuple):
     family: str
     arguments: tuple[sp.Expr, ...]
     text: str
+
+    @classmethod
+    def of(cls, tree: Drawn, text: str = "") -> "Law":
+        """The law from which an event draws this value."""
+        family = next(name for name, each in FAMILIES.items() if each.code == tree.args[0])
+        return cls(family, tree.args[1:], text)
+
+    @property
+    def moments(self) -> tuple[sp.Expr, sp.Expr]:
+        """Its mean and variance, as formulas."""
+        mean, variance = self.record.moments(*self.arguments)
+        return mean, variance
 
     @property
     def record(self) -> Family:

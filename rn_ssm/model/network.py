@@ -17,6 +17,7 @@ from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, number_text
 from rn_ssm.model.indexed_text import Placed, folded_lines, index_lines, value_lines
 from rn_ssm.model.indexing import NO_INDEXES, Indexing
+from rn_ssm.model.laws import Law
 from rn_ssm.model.parts import Assignment, Draw, Event, Observation, Reaction
 
 
@@ -37,6 +38,7 @@ class Network:
         counter_groups: For each of the user's observations, the group whose counters it reads.
             It is empty if all share them.
         dates: Each date in the formulas, with the time that it stands for.
+        tallied: Species whose losses are counted, in variables after the counters.
         indexing: All else here is written out, with a name or a line for each member.
     """
 
@@ -63,6 +65,7 @@ class Network:
     counter_groups: tuple[int, ...] = ()
     dates: tuple[tuple[datetime.datetime, float], ...] = ()
     indexing: Indexing = NO_INDEXES
+    tallied: tuple[str, ...] = ()
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -154,7 +157,7 @@ class Network:
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """What a state holds: the reported variables, then the counters."""
-        return self.reported + self.counters
+        return self.reported + self.counters + tuple(f"({name} lost)" for name in self.tallied)
 
     @functools.cached_property
     def position(self) -> dict[str, int]:
@@ -229,6 +232,7 @@ class Network:
         """All that decides the paths and the data after the start."""
         return [
             *(each.rate.tree for each in self.reactions),
+            *(tree for each in self.reactions for law in each.laws for tree in law.arguments),
             *(each.trigger.tree for each in self.events),
             *(value.tree for each in self.events for _, value in each.changes),
             *(tree for each in self.observations for tree in each.law.arguments),
@@ -285,16 +289,51 @@ class Network:
         counters: dict[str | None, dict[str, int]] = {}
         for counter, name in zip(self.counters, self.counted, strict=True):
             counters.setdefault(name, {})[counter] = 1
-        return tuple(each.change | counters.get(each.name, {}) for each in self.reactions)
+        changes = tuple(each.change | counters.get(each.name, {}) for each in self.reactions)
+        for change, name in itertools.product(changes, self.tallied):
+            if change.get(name, 0) < 0:
+                change[f"({name} lost)"] = -change[name]
+        return changes
+
+    @functools.cached_property
+    def touched(self) -> tuple[tuple[str, ...], ...]:
+        """The variables that each reaction may change, by bursts too."""
+        pairs = zip(self.changes, self.reactions, strict=True)
+        return tuple(tuple(change | dict(each.bursts)) for change, each in pairs)
+
+    @functools.cached_property
+    def bursts(self) -> tuple[tuple[int, int, Law], ...]:
+        """The variable, the reaction and the law of each."""
+        numbered = enumerate(self.reactions)
+        return tuple((self.position[x], j, law) for j, each in numbered for x, law in each.bursts)
+
+    @functools.cached_property
+    def dwells(self) -> dict[str, list[int]]:
+        """For each species that has dwell times, the reactions that end them."""
+        found: dict[str, list[int]] = {}
+        for j, reaction in enumerate(self.reactions):
+            if reaction.dwell:
+                found.setdefault(reaction.reactants[0][0], []).append(j)
+        return found
+
+    @functools.cached_property
+    def has_random_events(self) -> bool:
+        return any(each.draws for each in self.events)
 
     @functools.cached_property
     def stoichiometry(self) -> Ints:
-        """A, with a row per variable and a column per reaction."""
+        """A, with a row per variable and a column per reaction. It leaves out bursts."""
         A = np.zeros((len(self.variables), len(self.reactions)), dtype=np.int64)
         for j, change in enumerate(self.changes):
             for name, count in change.items():
                 A[self.position[name], j] = count
         return A
+
+    @functools.cached_property
+    def moves(self) -> Ints:
+        """A, and a column for one molecule of each burst: every change is a sum of these."""
+        singles = np.equal.outer(range(len(self.variables)), [i for i, _, _ in self.bursts])
+        return np.hstack([self.stoichiometry, singles]) if self.bursts else self.stoichiometry
 
     @property
     def start_time(self) -> float:
@@ -388,7 +427,7 @@ class Network:
 
     @functools.cached_property
     def _key(self) -> str:
-        layout = (self.extra_sources, self.censoring, self.counter_groups)
+        layout = (self.extra_sources, self.censoring, self.counter_groups, self.tallied)
         lines = "\n".join(line for block in self.blocks({}) for line, _ in block)
         return lines + repr((layout, sorted(self.per_series), self.dates))
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import sympy as sp
@@ -10,6 +11,7 @@ import sympy as sp
 from rn_ssm.model.arithmetic import product
 from rn_ssm.model.cancellation import zero_if_cancelled
 from rn_ssm.model.expressions import Expression, number_text, symbol
+from rn_ssm.model.functions import Drawn
 from rn_ssm.model.laws import Law
 
 Side = tuple[tuple[str, int], ...]
@@ -17,6 +19,8 @@ Side = tuple[tuple[str, int], ...]
 # What a count of firings covers: a length of time, or SINCE_PREVIOUS. None leaves it to the data.
 Period = float | str | None
 SINCE_PREVIOUS = "previous"
+
+AT_ROWS = re.compile(r"rows\s+where\s(.+)")
 
 GAMMA_NOISE = "GammaNoise"
 # The processes that a hidden real may follow, with their arguments.
@@ -39,7 +43,11 @@ def _guarded(propensity: sp.Expr, needs: Side) -> sp.Expr:
 class Reaction(NamedTuple):
     """`rate` is the rate constant under mass action, and otherwise the propensity itself.
 
-    `noise` names the noise that multiplies it, which is in the rate's text but not in its tree.
+    Attributes:
+        noise: The name of one that multiplies it, which is in the rate's text but not its tree.
+        bursts: Products whose number is drawn. Those numbers are not in `products` or `change`.
+        dwell: The law of the time after which its one reactant leaves. The rate's tree is then
+            1 / the mean time, which serves for guesses and never for answers.
     """
 
     name: str | None
@@ -49,6 +57,22 @@ class Reaction(NamedTuple):
     mass_action: bool
     where: str
     noise: str | None = None
+    bursts: tuple[tuple[str, Law], ...] = ()
+    dwell: Law | None = None
+
+    @property
+    def laws(self) -> list[Law]:
+        """Those of its bursts, and of its dwell time."""
+        return [*(law for _, law in self.bursts), *filter(None, [self.dwell])]
+
+    def with_arguments(self, new: Callable[[sp.Expr], sp.Expr]) -> "Reaction":
+        """With a function applied to each argument of its laws, in order."""
+
+        def changed(law: Law) -> Law:
+            return law._replace(arguments=tuple(map(new, law.arguments)))
+
+        bursts = tuple((name, changed(law)) for name, law in self.bursts)
+        return self._replace(bursts=bursts, dwell=self.dwell and changed(self.dwell))
 
     @property
     def propensity(self) -> sp.Expr:
@@ -83,7 +107,8 @@ class Reaction(NamedTuple):
 
     @property
     def equation(self) -> str:
-        return f"{side_text(self.reactants)} -> {side_text(self.products)}"
+        bursts = ((name, law.text) for name, law in self.bursts)
+        return f"{side_text(self.reactants)} -> {side_text(self.products, bursts)}"
 
     @property
     def label(self) -> str:
@@ -91,11 +116,17 @@ class Reaction(NamedTuple):
 
     def __str__(self) -> str:
         name = f"{self.name}: " if self.name else ""
-        return f"{name}{self.equation} {'@' if self.mass_action else ';'} {self.rate.text}"
+        sign = "after" if self.dwell else "@" if self.mass_action else ";"
+        return f"{name}{self.equation} {sign} {self.rate.text}"
 
 
-def side_text(side: Side) -> str:
-    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side) or "0"
+def side_text(side: Side, bursts: Iterable[tuple[str, str]] = ()) -> str:
+    terms = {
+        name: [name if count == 1 else f"{count} {name}"] * bool(count) for name, count in side
+    }
+    for name, number in bursts:
+        terms[name].append(f"{number} {name}")
+    return " + ".join(term for own in terms.values() for term in own) or "0"
 
 
 class Assignment(NamedTuple):
@@ -148,8 +179,19 @@ class Event(NamedTuple):
     changes: tuple[tuple[str, Expression], ...]
     where: str
 
+    @property
+    def is_at_rows(self) -> bool:
+        """Whether its trigger is a condition on covariates, to be tested at their rows."""
+        return self.timed and bool(AT_ROWS.fullmatch(self.trigger.text))
+
+    @property
+    def draws(self) -> dict[str, Law]:
+        """The law of each value that is drawn."""
+        return {x: Law.of(*value) for x, value in self.changes if isinstance(value.tree, Drawn)}
+
     def __str__(self) -> str:
-        changes = ", ".join(f"{name} = {value.text}" for name, value in self.changes)
+        drawn = self.draws
+        changes = ", ".join(f"{x} {'=~'[x in drawn]} {value.text}" for x, value in self.changes)
         return f"{'at' if self.timed else 'when'} {self.trigger.text}: {changes}"
 
 

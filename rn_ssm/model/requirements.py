@@ -47,8 +47,10 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
     """`free` has the names that an optimiser moves, besides the parameters that have priors."""
     lines = {each.name: each.where for each in network.draws}
     lines |= {each.name: each.where for each in network.assignments}
-    laws = [each.law for each in network.draws] + [each.law for each in network.own_observations]
-    required = (each for law in laws for each in law.requirements())
+    laws = [(law, where) for _, law, where in (*network.draws, *network.own_observations)]
+    laws += [(law, each.where) for each in network.reactions for law in each.laws]
+    laws += [(law, each.where) for each in network.events for law in each.draws.values()]
+    required = (each for law, _ in laws for each in law.requirements())
     sizes = (tree for _, tree, domain in required if domain is POSITIVE_OR_INFINITE)
     may_be_infinite = network.inputs(names_in(*sizes))
     for name in network.parameters:
@@ -63,11 +65,25 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
         where = lines.get(name, network.source)
         yield Requirement(where, f"the count of {name!r}", symbol(name), domain)
 
+    for law, where in laws:
+        for what, tree, domain in law.requirements():
+            if network.is_constant(tree):
+                yield Requirement(where, what, tree, domain)
+
     inferred_starts = inferred.intersection(network.species)
     for reaction in network.reactions:
         where = reaction.where
         label = reaction.label
-        if network.is_constant(reaction.rate.tree):
+        for name, (family, (number, *_), _) in reaction.bursts:
+            if family == "Exactly":
+                domain = COUNT if inferred.isdisjoint(names_in(number)) else AMOUNT
+                yield Requirement(where, f"the number of {name!r} made", number, domain)
+        if reaction.dwell:
+            family, (first, *_), text = reaction.dwell
+            yield Requirement(where, f"the dwell time {text}", reaction.dwell.moments[0], POSITIVE)
+            if family == "Uniform":
+                yield Requirement(where, f"the low of {text}", first, NOT_NEGATIVE)
+        elif network.is_constant(reaction.rate.tree):
             rate = reaction.rate.tree
             if not reaction.mass_action:
                 rate = zero_if_cancelled(rate)
@@ -78,11 +94,6 @@ def requirements_of(network: Network, free: tuple[str, ...]) -> Iterator[Require
 
     yield from _event_requirements(network, inferred)
     yield from _process_requirements(network)
-
-    for _, law, where in (*network.draws, *network.own_observations):
-        for what, tree, domain in law.requirements():
-            if network.is_constant(tree):
-                yield Requirement(where, what, tree, domain)
 
 
 def _process_requirements(network: Network) -> Iterator[Requirement]:
@@ -101,12 +112,16 @@ def _event_requirements(network: Network, inferred: set[str]) -> Iterator[Requir
     # A parameter's changes are written into formulas in the order of the lines, so the lines that
     # set it, or set another from it, must be in order of time.
     latest: dict[tuple[str, str], sp.Expr] = {}
-    for timed, trigger, changes, where in network.events:
+    for event in network.events:
+        _, trigger, changes, where = event
+        timed = event.timed and not event.is_at_rows
         time = Group(trigger.tree) if timed else None
         if timed:
             what = f"the time from the start to 'at {trigger.text}'"
             yield Requirement(where, what, time - earliest(network.start_time), NOT_NEGATIVE)
         for name, value in changes:
+            if name in event.draws or event.is_at_rows:
+                continue
             if name in network.species and network.is_constant(value.tree):
                 domain = COUNT if inferred.isdisjoint(names_in(value.tree)) else AMOUNT
                 yield Requirement(where, f"the new count of {name!r}", value.tree, domain)

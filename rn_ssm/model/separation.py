@@ -35,7 +35,7 @@ def readings(network: Network) -> Iterator[set[str]]:
 def interactions(network: Network) -> Iterator[set[str]]:
     """Sets of names, with the variables that one reaction, event or start ties together."""
     sharing: dict[str, set[str]] = {}
-    for reaction, change in zip(network.reactions, network.changes, strict=True):
+    for reaction, change in zip(network.reactions, network.touched, strict=True):
         names = {*names_of(reaction.rate.tree), *dict(reaction.reactants), *change}
         yield names
         if reaction.noise:
@@ -67,7 +67,7 @@ def independent_parts(network: Network, zeros: frozenset[str] = frozenset()) -> 
         return next((owners[name] for name in names if name in owners), 0)
 
     reactions: list[list[int]] = [[] for _ in groups]
-    for j, (reaction, change) in enumerate(zip(network.reactions, network.changes, strict=True)):
+    for j, (reaction, change) in enumerate(zip(network.reactions, network.touched, strict=True)):
         reactions[owner({*change, *dict(reaction.reactants)})].append(j)
     observations: list[list[int]] = [[] for _ in groups]
     for k, names in enumerate(readings(network)):
@@ -78,7 +78,7 @@ def independent_parts(network: Network, zeros: frozenset[str] = frozenset()) -> 
 def _groups(network: Network) -> list[list[str]]:
     """Variables that take part in no reaction go with the first group."""
     groups = joined(network.variables, [*interactions(network), *readings(network)])
-    moved = {name for change in network.changes for name in change}
+    moved = {name for change in network.touched for name in change}
     idle = [group[0] for group in groups if moved.isdisjoint(group)]
     active = next((group[0] for group in groups if not moved.isdisjoint(group)), idle and idle[0])
     return joined(network.variables, [*groups, [active, *idle]])

@@ -1,12 +1,13 @@
 """A model as Markdown with LaTeX, for notebooks. Users' names are always set as text."""
 
 import re
+from collections.abc import Iterable
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from rn_ssm.model.expressions import Values
-from rn_ssm.model.functions import Branches, Ceil, Earliest, Floor, Group, Lookup, Opaque
+from rn_ssm.model.functions import Branches, Ceil, Drawn, Earliest, Floor, Group, Lookup, Opaque
 from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Side
@@ -17,8 +18,10 @@ _MOST_LINES = 40
 def typeset(network: Network, values: Values) -> str:
     math = _Printer({"mul_symbol": r"\,"}).doprint
     reactions = [
-        f"{_text(each.name or '')} & {_side(each.reactants)} \\to {_side(each.products)} "
-        f"& {math(each.propensity)} {_text(each.noise or '')}"
+        f"{_text(each.name or '')} & {_side(each.reactants)} \\to "
+        f"{_side(each.products, each.bursts)} & "
+        + (_text("after ") + _law(each.dwell) if each.dwell else math(each.propensity))
+        + f" {_text(each.noise or '')}"
         for each in network.reactions[:_MOST_LINES]
     ]
     events = [
@@ -52,8 +55,9 @@ def _text(name: str) -> str:
     return re.sub(r"((?:[^\W_]|[ ,.-])+)|.", piece, name, flags=re.DOTALL)
 
 
-def _side(side: Side) -> str:
-    terms = (_text(name) if count == 1 else f"{count}\\,{_text(name)}" for name, count in side)
+def _side(side: Side, bursts: Iterable[tuple[str, Law]] = ()) -> str:
+    terms = [_text(name) if n == 1 else f"{n}\\,{_text(name)}" for name, n in side if n]
+    terms += [f"{_law(law)}\\,{_text(name)}" for name, law in bursts]
     return " + ".join(terms) or r"\emptyset"
 
 
@@ -73,6 +77,8 @@ class _Printer(LatexPrinter):
     def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
         if isinstance(call, Branches):
             return self._print(call.choice)
+        if isinstance(call, Drawn):
+            return _law(Law.of(call))
         if isinstance(call, Floor):
             return self._print_floor(call, exp)
         if isinstance(call, Ceil):

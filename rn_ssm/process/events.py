@@ -6,7 +6,7 @@ Times that differ only by rounding are one instant, so a row at 0.3 meets `at 3 
 import bisect
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import AMOUNT, REAL
 from rn_ssm.model.expressions import evaluator, names_in, symbol
 from rn_ssm.model.instants import earliest, slack
+from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
 from rn_ssm.model.polynomials import degree
+from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.covariates import require_at
+from rn_ssm.process.draws import arguments_of
 from rn_ssm.process.segments import segments_of
 from rn_ssm.process.starts import whole_counts
 
@@ -40,16 +43,29 @@ class _Timetable(NamedTuple):
 def _timetable(bound: BoundModel) -> _Timetable:
     if "timetable" not in bound.cache:
         listed = bound.network.timed_events
-        own_times = [float(evaluator(event.trigger.tree)(bound.values)) for event in listed]
+        own_times = [(x, i) for i, event in enumerate(listed) for x in _times_of(bound, event)]
         positions: dict[float, list[int]] = {}
         instant = -np.inf
-        for time, i in sorted(zip(own_times, range(len(listed)), strict=True)):
+        for time, i in sorted(own_times):
             if earliest(time) > instant:
                 instant = time
             positions.setdefault(instant, []).append(i)
         events = {time: [listed[i] for i in sorted(own)] for time, own in positions.items()}
         bound.cache["timetable"] = _Timetable(events, list(events), list(map(earliest, events)))
     return bound.cache["timetable"]
+
+
+def _times_of(bound: BoundModel, event: Event) -> list[float]:
+    """An empty cell is no reason for an event."""
+    trigger = evaluator(event.trigger.tree)
+    if not event.is_at_rows:
+        return [float(trigger(bound.values))]
+    used = names_in(event.trigger.tree)
+    curves: list[Any] = [bound.values[x.name] for x in bound.network.covariates if x.name in used]
+    times = np.unique(np.concatenate([each.times[~np.isnan(each.values)] for each in curves]))
+    times = times[times >= earliest(bound.network.start_time)]
+    with np.errstate(all="ignore"):
+        return times[np.abs(trigger({**bound.values, "time": times})) > 0].tolist()
 
 
 def timetable(bound: BoundModel) -> dict[float, list[Event]]:
@@ -109,13 +125,14 @@ def opening_events(bound: BoundModel) -> list[Event]:
 
 @functools.lru_cache(maxsize=4096)
 def is_affine(network: Network, event: Event) -> bool:
-    """Whether all the values that it sets are affine in the state."""
+    """Whether all the values that it sets, or their means, are affine in the state."""
     xs = list(map(symbol, network.variables))
-    return all(degree(value.tree, xs) <= 1 for _, value in event.changes)
+    means = {name: law.moments[0] for name, law in event.draws.items()}
+    return all(degree(means.get(name, value.tree), xs) <= 1 for name, value in event.changes)
 
 
 def new_values(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    """States after these events of one instant, one after the other, without any rounding."""
+    """States after these events of one instant, one after the other, with no rounding or chance."""
     network = bound.network
     for event in events:
         values = bound.at(states, time)
@@ -129,23 +146,31 @@ def new_values(bound: BoundModel, states: Floats, time: float, events: list[Even
     return states
 
 
-def after_events(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
+def after_events(
+    bound: BoundModel,
+    states: Floats,
+    time: float,
+    events: list[Event],
+    rng: Random | None = None,
+    before: Floats | None = None,
+) -> Floats:
     """Exact states after these events in order, and after any 'when' events that they set off.
 
     The conditions are tested again after each event. Of those that have turned true, the topmost
-    fires next.
+    fires next. `before` has the states as they were last tested, if they have changed since.
+    Without `rng`, a drawn value is left at its mean.
     """
-    if not events:
+    if not events and before is None:
         return states
     triggers = bound.network.triggers
     held = _holding(bound, states, time)
-    waiting = np.zeros_like(held)
+    waiting = held & ~(held if before is None else _holding(bound, before, time))
     for turn in range(len(events) + MOST_TRIGGERED * len(triggers) + 1):
         if turn < len(events):
-            states = _changed(bound, states, time, events[turn], np.ones(len(states), dtype=bool))
+            states = _changed(bound, states, time, events[turn], np.ones(len(states), bool), rng)
         elif waiting.any():
             first = waiting.any(axis=1).argmax()
-            states = _changed(bound, states, time, triggers[first], waiting[first])
+            states = _changed(bound, states, time, triggers[first], waiting[first], rng)
             waiting[first] = False
         else:
             return states
@@ -153,6 +178,22 @@ def after_events(bound: BoundModel, states: Floats, time: float, events: list[Ev
         waiting |= holds & ~held
         held = holds
     raise FilterError(f"At time {time:g}, the 'when' events set each other off without end.")
+
+
+def drawn_arguments(
+    bound: BoundModel, states: Floats, time: float, law: Law, where: str, applies: Any = slice(None)
+) -> Floats:
+    """Those of an event's law, over (argument, state to which it applies). They must be valid."""
+    own = np.broadcast_arrays(*arguments_of(law, bound.at(states, time)), states[:, 0])[:-1]
+    arguments = np.array(own)[:, applies]
+    for (what, _, domain), values in zip(law.requirements(True), arguments, strict=False):
+        if not (is_valid := domain.holds(values)).all():
+            path = is_valid.argmin()
+            raise InputError(
+                f"{where}: at time {time:g}, {what} must be {domain.words}, but is "
+                f"{values[path]:g} at {bound.describe(states[applies][path])}."
+            )
+    return arguments
 
 
 def _holding(bound: BoundModel, states: Floats, time: float) -> Flags:
@@ -166,11 +207,18 @@ def _holding(bound: BoundModel, states: Floats, time: float) -> Flags:
 
 
 def _changed(
-    bound: BoundModel, states: Floats, time: float, event: Event, applies: Flags
+    bound: BoundModel, states: Floats, time: float, event: Event, applies: Flags, rng: Random | None
 ) -> Floats:
     """`new_values` with whole and valid counts, in the states to which the event applies."""
     network = bound.network
-    after = whole_counts(network, new_values(bound, states, time, [event]))
+    after = new_values(bound, states, time, [event])
+    for name, law in event.draws.items():
+        arguments = drawn_arguments(bound, states, time, law, event.where, applies)
+        if rng and name in network.position:
+            after[applies, network.position[name]] = law.record.sample(
+                rng, applies.sum(), *arguments
+            )
+    after = whole_counts(network, after)
     for name in (name for name, _ in event.changes if name in network.variables):
         kind, domain = ("a count", AMOUNT) if name in network.species else ("it", REAL)
         column = after[:, network.variables.index(name)]

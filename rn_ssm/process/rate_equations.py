@@ -13,6 +13,7 @@ from rn_ssm.arrays import Flags, Floats
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import evaluator
+from rn_ssm.process.draws import jump_moments
 
 
 class _Tuning(NamedTuple):
@@ -60,7 +61,7 @@ class RateEquations:
         self.bound = bound
         self.network = bound.network
         self.state = state
-        self.changes = self.network.stoichiometry[: len(self.network.species)].astype(float)
+        self.changes = jump_moments(bound)[0][: len(self.network.species)]
         self.basis = linalg.orth(self.changes)
         self._laws = [evaluator(each.propensity) for each in self.network.reactions]
 

@@ -24,6 +24,7 @@ from rn_ssm.model.functions import Earliest
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.model.values import Valuation
+from rn_ssm.process.dwell import memory_time
 from rn_ssm.process.rate_equations import RateEquations
 from rn_ssm.process.starts import start_normal
 from rn_ssm.process.steps import drift_values
@@ -123,7 +124,11 @@ class _Settling(NamedTuple):
 def _settling(bound: BoundModel) -> _Settling:
     if "settling" not in bound.cache:
         with np.errstate(all="ignore"):
-            bound.cache["settling"] = _settle(before_start(bound))
+            found = _settle(before_start(bound))
+        time = found.time + memory_time(before_start(bound))
+        if math.isnan(time):
+            raise _cannot_judge(bound.network, "a dwell time in a loop may keep it swinging")
+        bound.cache["settling"] = found._replace(time=time)
     return bound.cache["settling"]
 
 

@@ -32,7 +32,7 @@ def ceilings(bound: BoundModel) -> dict[str, float]:
 def _by_totals(bound: BoundModel, i: int) -> float:
     """The linear programme: the most of x₀ + A z at species i, with z ≥ 0 and x₀ + A z ≥ 0."""
     species = bound.network.species
-    A = bound.network.stoichiometry[: len(species)]
+    A = bound.network.moves[: len(species)]
     start = np.array([bound.values[name] for name in species])
     best = optimize.linprog(-A[i], A_ub=-A, b_ub=start)
     return math.ceil(start[i] - best.fun - 1e-6) if best.success else math.inf
@@ -46,7 +46,7 @@ def _by_rates(bound: BoundModel, i: int) -> float:
     values = {**bound.values, name: counts.astype(float)}
     is_closed = np.ones(len(counts), dtype=bool)
     for reaction, change in zip(network.reactions, network.stoichiometry[i], strict=True):
-        if change > 1:
+        if change > 1 or name in dict(reaction.bursts):
             return math.inf
         if change < 1:
             continue

@@ -1,6 +1,7 @@
 """Paths of a model, by the simulator that it asks for, through its timed events."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.instants import slack
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.seeds import Random
-from rn_ssm.process.events import after_events, events_between, opening_events
+from rn_ssm.process.events import after_events, event_segments, events_between, opening_events
 from rn_ssm.process.starts import draw_starts
 from rn_ssm.process.stationary import before_start, in_whole_steps, mixing_time
-from rn_ssm.simulation.euler.simulator import stepped_paths
+from rn_ssm.simulation.dwell.cohorts import FIELDS, cohort_step
+from rn_ssm.simulation.dwell.queues import queued_move
+from rn_ssm.simulation.euler.simulator import stepped_paths, steps_between
 from rn_ssm.simulation.simulator import Simulator, keys_from
 from rn_ssm.simulation.ssa.simulator import exact_paths
 from rn_ssm.simulation.varied import VariedModel
@@ -37,11 +40,33 @@ def simulator_for(bound: BoundModel) -> Simulator:
 
 
 def start_states(bound: BoundModel, size: int, rng: Random) -> Floats:
-    """Draws of the state at the start time, after any events there, over (path, variable)."""
+    """Draws of the state at the start time, after any events there, over (path, variable).
+
+    With dwell times, a state goes on with columns of memory, whose number changes as it moves.
+    """
     starts = draw_starts(bound, size, rng)
+    if bound.network.dwells:
+        starts = np.pad(starts, [(0, 0), (0, len(memory_owners(bound)))])
     if bound.network.is_stationary:
         starts = _settled(bound, starts, rng)
-    return _after_events(bound, starts, bound.network.start_time, opening_events(bound))
+    return _after_events(bound, starts, bound.network.start_time, opening_events(bound), rng)
+
+
+def memory_owners(bound: BoundModel) -> list[int]:
+    """The species to which each column of memory belongs. Further columns repeat these."""
+    network = bound.network
+    pairs = network.dwells.items()
+    return [
+        network.position[x] for x, own in pairs for _ in range(FIELDS if bound.step else len(own))
+    ]
+
+
+def padded(tables: Sequence[Floats]) -> list[Floats]:
+    """Tables of states, all with as many columns of memory."""
+    width = max(each.shape[1] for each in tables)
+    return [
+        x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in tables
+    ]
 
 
 def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
@@ -56,7 +81,7 @@ def _settled(bound: BoundModel, starts: Floats, rng: Random) -> Floats:
     duration = in_whole_steps(bound, duration)
     times = np.array([network.start_time - duration, network.start_time])
     states = advance(earlier, starts, times, rng)[:, 0]
-    states[:, len(network.reported) :] = 0
+    states[:, len(network.reported) : len(network.variables)] = 0
     return states
 
 
@@ -75,10 +100,10 @@ def whole_paths(
     """
     start = bound.network.start_time
     grid = np.append(start, times)
-    first = len(bound.network.reported)
+    first, width = len(bound.network.reported), len(bound.network.variables)
     starts = start_states(bound, size, rng)
     if since is None:
-        states = advance(bound, starts, grid, rng)
+        states = advance(bound, starts, grid, rng)[..., :width]
         states[..., first:] = np.diff(states[..., first:], axis=1, prepend=0)
         return states
     # A time that differs from one of the grid only by rounding is that one.
@@ -87,7 +112,7 @@ def whole_paths(
     nearest = grid[np.minimum(np.searchsorted(grid, since - rounding), len(times))]
     since = np.where(abs(nearest - since) <= rounding, nearest, since)
     finer = np.union1d(times, since[since > start])
-    states = advance(bound, starts, np.append(start, finer), rng)
+    states = advance(bound, starts, np.append(start, finer), rng)[..., :width]
     wanted = states[:, np.searchsorted(finer, times)]
     counters = first + np.arange(since.shape[1])
     wanted[..., first:] -= states[:, np.searchsorted(finer, since), counters] * (since > start)
@@ -114,6 +139,8 @@ def advance_by_keys(
     With `passing`, the inner times only look at the paths. Otherwise each ends a step.
     """
     simulator = simulator_for(bound)
+    if bound.network.dwells:
+        return _with_dwells(bound, starts, times, keys, passing)
     if not bound.network.timed_events:
         return simulator(bound, starts, times, next(keys), passing)
     parts = []
@@ -126,19 +153,48 @@ def advance_by_keys(
         grid = np.concatenate([[now], times[done:earlier], [time]])
         states = simulator(bound, starts, grid, next(keys), passing)
         parts.append(states[:, :-1].copy())
-        starts = _after_events(bound, states[:, -1], time, events)
+        rng = np.random.default_rng(next(keys)) if bound.network.has_random_events else None
+        starts = _after_events(bound, states[:, -1], time, events, rng)
         now = time
         done = earlier
     parts.append(simulator(bound, starts, np.append(now, times[done:]), next(keys), passing))
     return np.concatenate(parts, axis=1)
 
 
-def _after_events(bound: BoundModel, states: Floats, time: float, events: list[Event]) -> Floats:
-    """A path that was lost stays so."""
+def _with_dwells(
+    bound: BoundModel, states: Floats, times: Floats, keys: Iterator[int], passing: bool
+) -> Floats:
+    """Only a filter goes on from its states, so those at many times are without their memory."""
+    width = None if passing or len(times) == 2 else len(bound.network.variables)
+    move = cohort_step if bound.step else queued_move
+    found: list[Floats] = []
+    for t0, t1 in itertools.pairwise(times[[0, -1]].tolist() if passing else times.tolist()):
+        rng = np.random.default_rng(next(keys))
+        for begin, end, events in event_segments(bound, t0, t1):
+            count = (
+                steps_between(bound, np.array([begin, end]))[-1][0] if bound.step else end > begin
+            )
+            for early, late in itertools.pairwise(np.linspace(begin, end, int(count) + 1).tolist()):
+                while passing and times[len(found) + 1] < late - 4 * slack(late):
+                    found.append(states)
+                states = move(bound, states, early, late, rng)
+            states = _after_events(bound, states, end, events, rng)
+        found.append(states[:, :width].copy())
+    return np.stack(padded(found + found[-1:] * (len(times) - 1 - len(found))), axis=1)
+
+
+def _after_events(
+    bound: BoundModel, states: Floats, time: float, events: list[Event], rng: Random | None
+) -> Floats:
+    """A path that was lost stays so. Memory catches up with the counts when a path next moves."""
+    width = len(bound.network.variables)
+    if events and states.shape[1] > width:
+        after = _after_events(bound, states[:, :width], time, events, rng)
+        return np.hstack([after, states[:, width:]])
     if not (events and isinstance(bound, VariedModel)):
-        return after_events(bound, states, time, events)
+        return after_events(bound, states, time, events, rng)
     is_lost = np.isnan(states).any(axis=1, keepdims=True)
     if is_lost.all():
         return states
     stand_ins = np.where(is_lost, states[is_lost.argmin()], states)
-    return np.where(is_lost, np.nan, after_events(bound, stand_ins, time, events))
+    return np.where(is_lost, np.nan, after_events(bound, stand_ins, time, events, rng))

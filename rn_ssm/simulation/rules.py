@@ -12,8 +12,10 @@ from rn_ssm.codegen.formulas import Formulas, LaneFormulas
 from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import symbol
 from rn_ssm.model.functions import JUMPING
+from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network
 from rn_ssm.process.events import MOST_TRIGGERED
+from rn_ssm.process.sampler import total_address
 
 
 def product(
@@ -55,13 +57,36 @@ def all_of(flags: Sequence[Value]) -> Value:
     return functools.reduce(operator.and_, flags)
 
 
+def total_of(scope: Formulas, law: Law, counts: Value, seeds: Value) -> Value:
+    """In each lane, the sum of so many draws. The bits of its seed are all the chance it has."""
+    code = scope.code
+    rows = [code.reals(code.width) for _ in range(5)]
+    for row, value in zip(rows, [seeds, counts, *map(scope, law.arguments), 0, 0], strict=False):
+        row.store(0, code.real(value))
+    total = code.reals(code.width)
+    total.store(0, code.real(0))
+    waiting = code.variable(code.bits(counts > 0))
+    with code.loop() as go_on_if, code.lanes(1):
+        go_on_if(~waiting[0].equals(0))
+        lane = Value(code, code.ir.ctpop((~waiting[0] & (waiting[0] - 1)).raw))
+        waiting[0] &= waiting[0] - 1
+        seed, *numbers = (row[lane] for row in rows)
+        family = code.word(law.record.code)
+        total[lane] = code.call_compiled(total_address(), family, seed.reinterpret(), *numbers)
+    return total.load(0)
+
+
 def trigger_scope(code: Code, network: Network, theta: Array, own: Mapping[str, Value]) -> Formulas:
     """The parameters of the `when` events. Those in `own` differ between paths."""
     return given(LaneFormulas.of_parameters(code, network, theta, network.trigger_names), own)
 
 
 def after_triggers(
-    parameters: Formulas, network: Network, before: Mapping[str, Value], after: Mapping[str, Value]
+    parameters: Formulas,
+    network: Network,
+    before: Mapping[str, Value],
+    after: Mapping[str, Value],
+    new_seed: Callable[[], Value],
 ) -> tuple[dict[str, Value], Value]:
     """Apply each `when` event whose condition has become true, and any that those set off.
 
@@ -72,6 +97,7 @@ def after_triggers(
         network: It has at least one `when` event.
         before: The variables before the last change, or at least the `trigger_variables`.
         after: The variables after it.
+        new_seed: Gives a random number for each lane. It is called once, if an event draws.
 
     Returns:
         The new variables, and a flag for whether the events came to rest on a valid state.
@@ -82,6 +108,9 @@ def after_triggers(
     waiting = [code.variable(parameters(sp.false)) for _ in conditions]
     cells = {name: code.variable(value) for name, value in after.items()}
     turns = code.variable(code.word(0))
+    seed = new_seed() if any(each.draws for each in network.triggers) else None
+    # Each draw takes the next bits, and only in the lanes that fire.
+    seeds = code.variable(code.real(0) if seed is None else seed)
     with code.loop() as go_on_if:
         scope = given(parameters, {name: cell[0] for name, cell in cells.items()})
         for condition, was, waits in zip(conditions, held, waiting, strict=True):
@@ -96,7 +125,11 @@ def after_triggers(
             has_fired |= fires
             waits[0] &= ~fires
             for name, formula in (change for change in event.changes if change[0] in cells):
-                value = scope(formula.tree)
+                if law := event.draws.get(name):
+                    seeds[0] = fires.choose((seeds[0].reinterpret() + 1).reinterpret(), seeds[0])
+                    value = total_of(scope, law, fires.choose(1, 0), seeds[0])
+                else:
+                    value = scope(formula.tree)
                 if name in network.species:
                     value = code.call("rint", value)
                 cells[name][0] = fires.choose(value, cells[name][0])

@@ -11,6 +11,8 @@ from rn_ssm.data.readings import checked_rows, require_observations
 from rn_ssm.errors import InputError, listing, whole_number
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
+from rn_ssm.model.features import FEATURES
+from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Seed, generator
 from rn_ssm.process.observations import log_likelihoods
@@ -28,10 +30,21 @@ def propensities(bound: BoundModel, states: ArrayLike, time: float | None) -> Fl
 
 
 def initial(bound: BoundModel, n: int, seed: Seed) -> Floats:
-    return paths.start_states(bound, whole_number(n, "n"), generator(seed))
+    states = paths.start_states(bound, whole_number(n, "n"), generator(seed))
+    return states[:, : len(bound.network.variables)]
+
+
+def require_memoryless(network: Network, user: str) -> None:
+    """Raise an InputError if the variables alone do not decide the future."""
+    for where in FEATURES["dwell times"].lines(network):
+        raise InputError(
+            f"{where}: {user} cannot honour a dwell time, since its states have counts and no "
+            "ages. Use rn_ssm.simulate or rn_ssm.filter."
+        )
 
 
 def advance(bound: BoundModel, states: ArrayLike, t0: float, t1: float, seed: Seed) -> Floats:
+    require_memoryless(bound.network, "`advance`")
     times = np.array([_time(t0, "t0"), _time(t1, "t1")])
     if not bound.network.start_time <= t0 <= t1:
         raise InputError(

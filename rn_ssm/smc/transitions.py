@@ -20,6 +20,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.observations import draw_rows, log_likelihoods, no_survivor
 from rn_ssm.simulation.paths import advance, start_states
+from rn_ssm.simulation.toolkit import require_memoryless
 from rn_ssm.smc.library import ProbDist
 from rn_ssm.smc.unsupported import NO_DENSITY, unsupported
 
@@ -110,6 +111,7 @@ class Transition(ProbDist):
     ) -> None:
         self.ssm = ssm
         self.t = t
+        require_memoryless(network_of(ssm.model), "a particle filter of `particles`")
         self.dim = len(network_of(ssm.model).variables)
         self.previous = None if previous is None else np.reshape(previous, (-1, self.dim))
         self.data = data

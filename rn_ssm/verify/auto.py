@@ -181,6 +181,8 @@ class Auto(BuiltInFilter[Tracking]):
         """With a new anchor at every `_KEPT` stops, and no stops before the last anchor but one."""
         if not belief.stops or len(belief.stops) % _KEPT:
             return belief
+        if self.bound.network.dwells:  # no method can take over another's ages
+            return belief
         states = states_of(self.bound.network, self.distribution(belief), DRAWS, rng)
         anchors = (belief.anchors[-1], Anchor(time, belief.loglik, states))
         return belief._replace(anchors=anchors, stops=belief.stops[-_KEPT:])

@@ -83,7 +83,7 @@ class Checked(NamedTuple):
 class CheckedGaussian(BuiltInFilter[Checked]):
     """It gives what `gpf` gives. Its errors are infinite where they cannot be estimated."""
 
-    honours = GaussianProjection.honours
+    honours = GaussianProjection.honours - {"dwell times"}
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -310,6 +310,7 @@ def can_estimate(network: Network) -> bool:
     return (
         len(network.variables) <= SETTINGS.most_variables
         and features_of(network).isdisjoint(["step", "gamma noise", "hidden reals"])
+        and not (network.bursts or network.has_random_events)
         and all(is_affine(network, event) for event in network.timed_events)
         and not switching_variables(network)
     )

@@ -7,8 +7,9 @@ from scipy import linalg
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.base import BuiltInFilter, Filter
-from rn_ssm.filters.distributions import Distribution
+from rn_ssm.filters.distributions import Distribution, Ensemble
 from rn_ssm.filters.gaussian.filter import GaussianProjection
+from rn_ssm.filters.particle.block import Blocks
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Random
@@ -24,11 +25,13 @@ def states_of(network: Network, distribution: Distribution, size: int, rng: Rand
 
     The rarest counts that are free to change are rounded at random, and the others follow them.
     """
+    if network.dwells and isinstance(distribution, Ensemble | Blocks):
+        return rng.permutation(distribution.draw(size, rng, with_memory=True))
     states = rng.permutation(distribution.draw(size, rng))
     is_count = ~np.isin(network.variables, [real.name for real in network.reals])
     counts = states[:, is_count]
     if (counts != np.rint(counts)).any():
-        changes = network.stoichiometry[is_count].astype(float)
+        changes = network.moves[is_count].astype(float)
         weighted = changes.T / (1 + counts.std(axis=0))
         free = linalg.qr(weighted, mode="r", pivoting=True)[1][: np.linalg.matrix_rank(changes)]
         moves = randomly_rounded(counts[:, free], rng) - counts[:, free]
@@ -50,6 +53,9 @@ def handed_over(source: Filter[Any], belief: Any, rng: Random, target: Filter[An
         return belief
     if isinstance(source, CheckedGaussian) and isinstance(target, GaussianProjection):
         return belief.moments
+    # Exact paths and steps of different lengths remember their arrivals in different ways.
+    if source.bound.network.dwells and source.bound.step != target.bound.step:
+        return None
     size = getattr(target, "size", DRAWS)
     states = states_of(source.bound.network, source.distribution(belief), size, rng)
     return target.belief_from(states)

@@ -16,6 +16,7 @@ from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import Finding
 from rn_ssm.model.model import Model, bind, limited
 from rn_ssm.numerics.seeds import Random
+from rn_ssm.simulation.paths import padded
 from rn_ssm.verify.promise import Tally, mean_square
 
 REPLICATES = 8
@@ -120,9 +121,9 @@ class Replicates(BuiltInFilter[Clouds]):
     def start(self, rng: Random) -> Clouds:
         return _unscattered([self._inner.start(rng) for _ in range(REPLICATES)])
 
-    def belief_from(self, states: Floats) -> Clouds:
-        parts = (states[i::REPLICATES] for i in range(REPLICATES))
-        return _unscattered([self._inner.belief_from(part) for part in parts])
+    def belief_from(self, states: Floats) -> Clouds | None:
+        clouds = [self._inner.belief_from(states[i::REPLICATES]) for i in range(REPLICATES)]
+        return clouds[0] and _unscattered(clouds)
 
     def predict(self, belief: Clouds, t0: float, t1: float, rng: Random) -> Clouds:
         clouds = [self._inner.predict(each, t0, t1, rng) for each in belief.each]
@@ -141,7 +142,7 @@ class Replicates(BuiltInFilter[Clouds]):
         return belief._replace(each=[self._inner.reset(each, columns) for each in belief.each])
 
     def distribution(self, belief: Clouds) -> Distribution:
-        states = np.concatenate([each.states for each in belief.each])
+        states = np.concatenate(padded([each.states for each in belief.each]))
         weights = np.concatenate([each.weights for each in belief.each], axis=-1)
         return self._inner.distribution(Cloud(states, weights / len(belief.each), (0, 0)))
 

@@ -8,6 +8,8 @@ from scipy import linalg
 
 from rn_ssm.arrays import Floats
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.process.draws import jump_moments
+from rn_ssm.process.dwell import Ageing
 from rn_ssm.process.propensities import rate_laws
 
 
@@ -16,6 +18,9 @@ class _Costs(NamedTuple):
 
     particle_row: float = 15.0
     leap_draw: float = 4.0
+    # With dwell times: an event on an exact path, and a step for each that fits into a mean time.
+    queued_event: float = 12.0
+    cohorts: float = 30.0
     multiplication: float = 0.3
     # Python's work at each stop, for one particle filter and for the other methods.
     particle_stop: float = 30_000.0
@@ -33,6 +38,7 @@ class _Costs(NamedTuple):
     reactions: float = 8.0
     # The exact filter keeps the states within so many sds.
     reach: float = 8.0
+    burst_reach: float = 30.0
 
 
 COSTS = _Costs()
@@ -69,10 +75,12 @@ class Survey(NamedTuple):
 
         particle = events.sum() * max(len(network.reactions) / COSTS.reactions, 1)
         particle *= COSTS.varying_paths if network.varies_in_time else 1
+        particle *= COSTS.queued_event if network.dwells else 1
         if bound.step:
             particle = leap_work(bound, times, bound.step)
         particle += COSTS.particle_row * len(gaps)
-        spreads = (rates * gaps[:, None]) @ np.square(network.stoichiometry.T)
+        jumps, jump_variances = jump_moments(bound)
+        spreads = (rates * gaps[:, None]) @ (jumps**2 + jump_variances).T
         # What a precise row has taken from the variance, the next gap puts back.
         spreads[:, : means.shape[1]] = variances + np.minimum(
             spreads[:, : means.shape[1]], np.abs(means) + 1
@@ -84,19 +92,21 @@ class Survey(NamedTuple):
 def leap_work(bound: BoundModel, times: Floats, step: float) -> float:
     """That of one particle's Euler-multinomial steps through these times."""
     steps = np.ceil(np.diff(times) / step).sum()
-    return float(COSTS.leap_draw * steps * len(bound.network.reactions))
+    cohorts = sum(Ageing(bound, species).shortest / step for species in bound.network.dwells)
+    return float(steps * (COSTS.leap_draw * len(bound.network.reactions) + COSTS.cohorts * cohorts))
 
 
 def _exact_work(bound: BoundModel, states: Floats, sds: Floats, events: Floats) -> float:
     """Arrays are over the stops. The states fill a box in the variables that are free."""
     network = bound.network
     widths = 1 + COSTS.reach * sds + np.minimum(COSTS.reach * sds, states)
-    changes = network.stoichiometry / widths.mean(axis=0)[:, None]
+    changes = network.moves / widths.mean(axis=0)[:, None]
     _, triangle, order = linalg.qr(changes.T, mode="economic", pivoting=True)
     sizes = np.abs(triangle.diagonal())
     free = order[: np.count_nonzero(sizes > 1e-12 * sizes.max(initial=0))]
     counts = np.exp(np.log(widths[:, free]).sum(axis=1).clip(max=100))
-    work = float(counts @ (2 * events + 30)) * (len(network.reactions) + 1)
+    sizes_of_bursts = COSTS.burst_reach * np.sqrt(jump_moments(bound)[1]).sum()
+    work = float(counts @ (2 * events + 30)) * (len(network.reactions) + 1 + sizes_of_bursts)
     if network.varies_in_time:
         work *= COSTS.varying_lattice
     elif len(free) == 1:

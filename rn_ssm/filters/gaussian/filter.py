@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.gaussian import series
+from rn_ssm.filters.gaussian.cohorts import WithCohorts
 from rn_ssm.filters.gaussian.smoother import Link, Recorder, smoothed_backwards
 from rn_ssm.filters.gaussian.update import conserved_species, row_update
 from rn_ssm.filters.gaussian.whole_series import GaussianSeries
@@ -24,7 +25,7 @@ from rn_ssm.filters.moments.rates import Closure
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import Finding, Kind
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.model import Model
+from rn_ssm.model.model import Model, bind
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.covariates import require_at
 from rn_ssm.process.watchers import switching_variables
@@ -46,10 +47,17 @@ class GaussianFilter(BuiltInFilter[Moments]):
             "hidden reals",
             "covariates",
             "stationary start",
+            "bursts",
+            "dwell times",
+            "random events",
         }
     )
     is_cheap = True
     closure: ClassVar[Closure]
+
+    @classmethod
+    def _as_filter(cls, model: Model) -> BuiltInFilter[Any]:
+        return WithCohorts(cls(model), cls.closure) if bind(model).network.dwells else cls(model)
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -152,7 +160,7 @@ class LinearNoise(GaussianFilter):
     def warnings(self, belief: Moments) -> list[Finding]:
         network = self.bound.network
         found = super().warnings(belief)
-        if moving := [a for a in switching_variables(network) if network.stoichiometry[a].any()]:
+        if moving := [a for a in switching_variables(network) if network.moves[a].any()]:
             found.append(Finding(Kind.RANDOM_SWITCH, subject=network.variables[moving[0]]))
         return found
 

@@ -59,9 +59,7 @@ class Recorder(BuiltInFilter[Link]):
         pair = self._doubled.predict(pair if link.reset is None else pair.reset(link.reset), t0, t1)
         joint = pair.covariance
         predicted = Moments.of(pair.mean[:size], joint[:size, :size], pair.solver_state)
-        return Link(
-            predicted, predicted, joint[size:, :size] @ _pseudo_inverse(joint[:size, :size])
-        )
+        return Link(predicted, predicted, joint[size:, :size] @ pseudo_inverse(joint[:size, :size]))
 
     def condition(self, link: Link, time: float, row: Floats) -> tuple[Link, float]:
         belief, loglik = self._engine.condition(link.belief, time, row)
@@ -85,9 +83,12 @@ def smoothed_backwards(history: Sequence[Link]) -> Iterator[Moments]:
         yield later
 
 
-def _pseudo_inverse(Q: Floats) -> Floats:
+def pseudo_inverse(Q: Floats) -> Floats:
     """Through the correlations, so that a rare species beside an abundant one is not lost."""
     sds = np.sqrt(Q.diagonal().clip(0))
     scales: Floats = np.divide(1, sds, out=np.zeros_like(sds), where=sds > _LEAST_SD)
-    both: Floats = np.outer(scales, scales)
-    return np.linalg.pinv(Q * both, _LEAST_EIGENVALUE, hermitian=True) * both
+    values, axes = np.linalg.eigh(Q * scales * scales[:, None])
+    is_kept = np.abs(values) > _LEAST_EIGENVALUE * values[-1]
+    axes = axes[:, is_kept] * scales[:, None]
+    inverse: Floats = axes / values[is_kept] @ axes.T
+    return inverse

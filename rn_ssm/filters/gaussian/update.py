@@ -298,7 +298,7 @@ def _whiten(mean: Floats, Q: Floats, G: Floats, sds: Floats, frame: Frame) -> in
 @functools.lru_cache(maxsize=128)
 def conserved_species(network: Network) -> Ints:
     """For `clip_mean`: which variables are in a conserved total, and which are hidden reals."""
-    A = network.stoichiometry
+    A = network.moves
     # A species is in a conserved total unless the reactions can change it on its own.
     projection = A @ np.linalg.pinv(A, _ROUNDING)
     kinds = np.where(np.abs(projection.diagonal() - 1) > _ROUNDING, _CONSERVED, _FREE)

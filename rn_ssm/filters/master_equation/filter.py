@@ -44,6 +44,7 @@ class ExactFilter(LatticeFilter[ExactBelief]):
 
     honours = frozenset(
         {"varying rates", "timed events", "incidence", "covariates", "stationary start"}
+        | {"bursts", "random events"}
     )
     is_unbiased = True
 

@@ -6,14 +6,15 @@ import math
 import numpy as np
 
 from rn_ssm.arrays import Floats
+from rn_ssm.filters.master_equation.branching import outcomes_of
 from rn_ssm.filters.master_equation.rates import Clock, rates_on
 from rn_ssm.filters.master_equation.smoothing import Move, recorded
 from rn_ssm.filters.master_equation.solver import Projection, Solver
 from rn_ssm.filters.master_equation.state_sets import merged
 from rn_ssm.filters.master_equation.tuning import TUNING
-from rn_ssm.filters.master_equation.uniformisation import FINE
+from rn_ssm.filters.master_equation.uniformisation import COARSE, COARSER, FINE
 from rn_ssm.numerics.pace import pace
-from rn_ssm.process.events import after_events, event_segments, smooth_segments
+from rn_ssm.process.events import event_segments, smooth_segments
 
 # Two half steps of order 4 differ from a whole one by 2⁴ − 1 times their own error.
 _RICHARDSON = 15
@@ -32,10 +33,14 @@ def predict(solver: Solver, current: Projection, t0: float, t1: float) -> Projec
         else:
             current = solver.advance(current, Clock.at(end), end - begin)
         if events:
-            moved = after_events(bound, current.states, end, events)
-            tape = recorded(current.tape, Move(current.states, moved, 0.0))
-            states, pairs = merged(moved, current.pairs)
-            current = Projection(states, pairs, current.dropped, tape)
+            origins, moved, chances = outcomes_of(bound, current.states, end, events, solver.cutoff)
+            tape = recorded(current.tape, Move(current.states, moved, np.log(chances), origins))
+            states, pairs = merged(moved, current.pairs[origins] * chances[:, None])
+            dropped = current.dropped
+            if len(origins) > len(current.states):
+                dropped += solver.cutoff * len(states)
+                pairs[pairs[:, FINE] <= COARSER * solver.cutoff, COARSE] = 0
+            current = Projection(states, pairs, dropped, tape)
     return current
 
 

@@ -46,7 +46,7 @@ class Propagator:
         self.states = states
         self.cutoff = cutoff
         size = len(states) + 1
-        jumps = jumps_from(bound, states, Generator.of(bound, clock))
+        jumps = jumps_from(bound, states, Generator.of(bound, clock, cutoff))
         exits = np.bincount(jumps.sources, jumps.rates, size)
         self._max_rate = max(exits.max(), _LEAST_RATE)
         # MISSING wraps round to the last entry.

@@ -16,6 +16,7 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import TIME, symbol
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.hashing import MISSING, empty_table
+from rn_ssm.process.draws import arguments_of, count_masses
 from rn_ssm.process.propensities import propensities
 
 _RATES = Signature(
@@ -27,6 +28,7 @@ _RATES = Signature(
     out=Kind.REALS,
 )
 _call_rates = caller(_RATES)
+_MOST_JUMPS = 100_000
 
 
 class Clock(NamedTuple):
@@ -59,25 +61,55 @@ class Generator(NamedTuple):
 
     Attributes:
         kernel: The address of the network's `rate_kernel`.
-        changes: What one firing adds, over (reaction, variable).
+        changes: What one jump adds, over (jump, variable). The reactions come first, and then
+            one jump for each further size of their bursts.
+        sources: The reaction behind each jump. It is empty if there are no bursts.
+        shares: Each jump's share of that reaction's firings.
     """
 
     kernel: int
     theta: Floats
     changes: Floats
+    sources: Ints
+    shares: Floats
     early: float
     late: float
     lean: float
 
     @classmethod
-    def of(cls, bound: BoundModel, clock: Clock) -> "Generator":
+    def of(cls, bound: BoundModel, clock: Clock, cutoff: float | None = None) -> "Generator":
+        """With each burst whose chance is above the cut-off; or with none, only the reactions."""
         network = bound.network
-        return cls(rate_kernel(network).address, bound.theta, _changes_of(network), *clock)
+        jumps = _plain_jumps(network)
+        if network.bursts and cutoff is not None:
+            if f"jumps {cutoff}" not in bound.cache:
+                bound.cache[f"jumps {cutoff}"] = _with_bursts(bound, jumps[0], cutoff)
+            jumps = bound.cache[f"jumps {cutoff}"]
+        return cls(rate_kernel(network).address, bound.theta, *jumps, *clock)
 
 
 @functools.lru_cache(maxsize=128)
-def _changes_of(network: Network) -> Floats:
-    return network.stoichiometry.T.astype(float, order="C")
+def _plain_jumps(network: Network) -> tuple[Floats, Ints, Floats]:
+    return network.stoichiometry.T.astype(float, order="C"), np.empty(0, np.int64), np.empty(0)
+
+
+def _with_bursts(bound: BoundModel, changes: Floats, cutoff: float) -> tuple[Floats, Ints, Floats]:
+    tables = [(change[None], np.ones(1)) for change in changes]
+    for i, j, law in bound.network.bursts:
+        arguments = np.array(arguments_of(law, bound.values), dtype=float)[:, None]
+        [sizes], [masses] = count_masses(law, arguments, cutoff)
+        earlier, chances = tables[j]
+        if len(chances) * np.count_nonzero(masses > cutoff) > _MOST_JUMPS:
+            raise FilterError(f"{law.text} has too many sizes for 'exact'. Try 'bootstrap'.")
+        chances = np.outer(chances, masses)
+        rows, columns = np.nonzero(chances > cutoff)
+        own = earlier[rows]
+        own[:, i] += sizes[columns]
+        tables[j] = own, chances[rows, columns]
+    changes, shares = map(np.concatenate, zip(*tables, strict=True))
+    sources = np.repeat(np.arange(len(tables)), [len(own) for own, _ in tables])
+    order = np.argsort(np.diff(sources, prepend=-1) == 0, kind="stable")
+    return changes[order], sources[order], (shares * changes.any(axis=1))[order]
 
 
 @functools.lru_cache(maxsize=128)
@@ -100,22 +132,26 @@ def rate_kernel(network: Network) -> Kernel:
             later = at_late(reaction.guarded_propensity)
             valid &= (later >= 0) & (later < np.inf)
             h = (h + lean * (later - h)).at_least(0)
-        out[j] = h if network.stoichiometry[:, j].any() else 0
+        out[j] = h if network.touched[j] else 0
     return code.finish(valid.choose(code.word(1), code.word(0)))
 
 
 def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
     """h over (state, reaction). An invalid one is an error."""
-    rates = np.empty((len(states), len(bound.network.reactions)))
-    culprit = fill_rates(Generator.of(bound, clock), states, rates)
+    return _rates_of(bound, states, Generator.of(bound, clock))
+
+
+def _rates_of(bound: BoundModel, states: Floats, generator: Generator) -> Floats:
+    rates = np.empty((len(states), len(generator.changes)))
+    culprit = fill_rates(generator, states, rates)
     if culprit != MISSING:
-        refuse_rates(bound, states[culprit], clock)
+        refuse_rates(bound, states[culprit], Clock(*generator[-3:]))
     return rates
 
 
 def jumps_from(bound: BoundModel, states: Floats, generator: Generator) -> Jumps:
     """Every transition out of these states that has a rate above 0."""
-    rates = rates_on(bound, states, Clock(*generator[-3:]))
+    rates = _rates_of(bound, states, generator)
     sources, reactions = np.nonzero(rates * generator.changes.any(axis=1))
     targets = locate(states[sources] + generator.changes[reactions], states)
     return Jumps(sources, targets, reactions, rates[sources, reactions])
@@ -140,11 +176,13 @@ def refuse_rates(bound: BoundModel, state: Floats, clock: Clock) -> NoReturn:
 @compiled
 def write_rates(generator: Generator, state: Floats, out: Floats) -> bool:
     """Write one state's rates, and say whether they are all valid."""
-    kernel, theta, _, early, late, lean = generator
-    return (
-        _call_rates(kernel, early=early, late=late, lean=lean, state=state, theta=theta, out=out)
-        != 0
+    kernel, theta, _, sources, shares, early, late, lean = generator
+    valid = _call_rates(
+        kernel, early=early, late=late, lean=lean, state=state, theta=theta, out=out
     )
+    for j in range(len(shares) - 1, -1, -1):
+        out[j] = out[sources[j]] * shares[j]
+    return valid != 0
 
 
 @compiled

@@ -36,6 +36,7 @@ def forgets(network: Network) -> bool:
             if absent.isdisjoint(reaction.needs) and reaction.propensity.xreplace(zeros) != 0
         ]
         made = {name for each in able for name, n in each.change.items() if n > 0}
+        made.update(name for each in able for name, _ in each.bursts)
         if absent.isdisjoint(made):
             return False
         absent -= made
@@ -47,6 +48,8 @@ def reachable_states(bound: BoundModel) -> Floats | None:
     if any(law.family not in _BOUNDED_LAWS for _, law, _ in bound.random_starts()):
         return None
     network = bound.network
+    if network.bursts or network.has_random_events:
+        return None
     try:
         found = start_lattice(bound, _WHOLE_SUPPORT, TUNING.most_reachable_states)
         states = None if found is None else _closed(network, found[0])

@@ -52,7 +52,7 @@ class Recursion:
         species = len(network.species)
         spread = np.ptp(lattice.states[:, :species], axis=0)
         at_start = np.ptp(self._start(CUTOFFS[0]).states[:, :species], axis=0)
-        is_changed = network.stoichiometry[:species].any(axis=1)
+        is_changed = network.moves[:species].any(axis=1)
         return bool(np.where(is_changed, spread == 0, spread < at_start).any())
 
     def start(self, cutoff: float, tape: Tape) -> Lattice:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.marginals import Histogram, Histograms
@@ -34,11 +34,15 @@ class PropagationStep(NamedTuple):
 
 
 class Move(NamedTuple):
-    """An event or a row: each state before it, the same after it, and its log-likelihood."""
+    """An event or a row: each state before it, the same after it, and its log-likelihood.
+
+    An event that draws has several outcomes for a state. `origins` has the state of each.
+    """
 
     before: Floats
     after: Floats
     log_weights: Floats | float
+    origins: Ints | None = None
 
 
 class Prediction(NamedTuple):
@@ -121,6 +125,9 @@ def _backward_pass(bound: BoundModel, states: Floats, tape: Tape) -> Iterator[St
         elif isinstance(entry, Move):
             log_beta = log_beta_at(entry.after) + entry.log_weights
             states = entry.before
+            if entry.origins is not None:
+                terms, log_beta = log_beta, np.full(len(states), -np.inf)
+                np.logaddexp.at(log_beta, entry.origins, terms)
         else:
             log_beta = equation.solve(entry, log_beta_at(entry.states))
             states = entry.states

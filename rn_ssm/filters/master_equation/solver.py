@@ -99,7 +99,7 @@ class Solver:
         self.cutoff = cutoff
         self.effort = effort
         self.max_work = max_work
-        self._reactions = len(self.bound.network.reactions)
+        self._reactions = len(Generator.of(self.bound, Clock.at(0), cutoff).changes)
         self._spent_before = effort.spent
         self._interval: tuple[Projection, float, float] | None = None
         self._end = math.nan
@@ -194,7 +194,7 @@ class Solver:
         """
         size, width = current.states.shape
         reactions = self._reactions
-        generator = Generator.of(self.bound, clock)
+        generator = Generator.of(self.bound, clock, self.cutoff)
         numbers_per_state = width + 2 * reactions + 10
         most_room = min(state_sets.MAX_STATES, _MOST_NUMBERS // numbers_per_state)
         room = min(TUNING.room_per_state * size + TUNING.extra_room, most_room)
@@ -256,7 +256,9 @@ class Solver:
         # An invalid rate is an error only where mass reaches it.
         with contextlib.suppress(InputError):
             rim = np.arange(len(states))
-            states = with_neighbours(Generator.of(self.bound, clock), states, rim, size)
+            states = with_neighbours(
+                Generator.of(self.bound, clock, self.cutoff), states, rim, size
+            )
             cost = dense_cost(len(states)) + TUNING.dense_setup_cost / 10
             if len(states) <= MAX_DENSE and self.work + cost <= self.max_work:
                 dense = DenseSet(states[np.lexsort(states.T)].tobytes(), unit)

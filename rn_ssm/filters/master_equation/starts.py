@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from rn_ssm.arrays import Floats
 from rn_ssm.filters.master_equation import state_sets
+from rn_ssm.filters.master_equation.branching import outcomes_of
 from rn_ssm.filters.master_equation.state_sets import merged, too_many_states
 from rn_ssm.filters.master_equation.stationary import stationary_masses
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.process.events import after_events, opening_events
+from rn_ssm.process.events import opening_events
 from rn_ssm.process.starts import start_lattice
 
 
@@ -31,6 +32,8 @@ def start_distribution(bound: BoundModel, cutoff: float) -> Start:
     if network.is_stationary:
         states, masses, escaped = stationary_masses(bound, states, masses, cutoff)
         dropped += escaped
-    moved = after_events(bound, states, network.start_time, opening_events(bound))
-    states, column = merged(moved, masses[:, None])
+    events = opening_events(bound)
+    origins, moved, chances = outcomes_of(bound, states, network.start_time, events, cutoff)
+    dropped += cutoff * max(len(moved) - len(states), 0)
+    states, column = merged(moved, (masses[origins] * chances)[:, None])
     return Start(states, column[:, 0], dropped)

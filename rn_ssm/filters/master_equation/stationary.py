@@ -50,7 +50,7 @@ def stationary_masses(
         masses: Over those states.
     """
     process = before_start(bound)
-    generator = Generator.of(process, Clock.at(bound.network.start_time))
+    generator = Generator.of(process, Clock.at(bound.network.start_time), cutoff)
     is_species = np.arange(states.shape[1]) < len(bound.network.species)
     generator = generator._replace(changes=generator.changes * is_species)
     rim = np.arange(len(states))

@@ -17,7 +17,7 @@ from rn_ssm.errors import FilterError
 from rn_ssm.filters.moments import checks
 from rn_ssm.filters.moments.tuning import TUNING
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.expressions import names_in
+from rn_ssm.model.expressions import evaluator, names_in
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Event
 from rn_ssm.numerics.normals import cubature_points, sobol_points, symmetric_root
@@ -41,6 +41,23 @@ def through_event(
     bound: BoundModel, before: Normals, time: float, event: Event, solver_state: Floats
 ) -> Normals:
     """The beliefs after it. A count that it makes negative is noted in the solver state."""
+    after = _through_means(bound, before, time, event, solver_state)
+    if draws := {x: law for x, law in event.draws.items() if x in bound.network.position}:
+        rule = cubature_points(before.means.shape[1])
+        values = bound.at(before.means[:, None] + rule @ symmetric_root(before.covariances), time)
+        for name, law in draws.items():
+            a = bound.network.position[name]
+            variances = np.broadcast_to(evaluator(law.moments[1])(values), values[name].shape)
+            after.covariances[:, a, a] += variances.mean(axis=1).clip(0)
+        if not np.isfinite(after.covariances).all():
+            raise _undefined(time, event)
+    return after
+
+
+def _through_means(
+    bound: BoundModel, before: Normals, time: float, event: Event, solver_state: Floats
+) -> Normals:
+    """The same with each drawn value at its mean."""
     rounded = _rounded_counts(bound.network, event, bound.valuation.free)
     size = before.means.shape[1]
     if not is_affine(bound.network, event):
@@ -71,6 +88,7 @@ def _rounded_counts(network: Network, event: Event, free: tuple[str, ...]) -> li
         network.species.index(name)
         for name, value in event.changes
         if name in network.species and smooth.isdisjoint(names_in(value.tree))
+        if name not in event.draws
     ]
 
 

@@ -94,22 +94,27 @@ class MomentFlow:
             belief = self._settled(approach._settled(belief) if approach else belief)
         if not bound.network.timed_events:
             return belief
-        return self._jump(belief, bound.network.start_time, opening_events(bound))
+        return self.jumped(belief, bound.network.start_time, opening_events(bound))
 
     def predict(self, belief: Moments, t0: float, t1: float) -> Moments:
         bound = self.bound
         after = belief.copy()
         for begin, end, events in event_segments(bound, float(t0), float(t1)):
-            if bound.step:
-                require_for_rates(bound, begin, end)
-                self._solve(after, belief, (begin, end, int(step_count(begin, end, bound.step))))
-            else:
-                for start, stop in smooth_segments(bound, begin, end):
-                    self._solve(after, belief, (start, stop, CONTINUOUS))
-            after = self._jump(after, end, events)
+            self.move(after, belief, begin, end)
+            after = self.jumped(after, end, events)
         species = len(bound.network.species)
         checks.note_negative_mean(after.moments, species, after.solver_state, float(t1))
         return after
+
+    def move(self, belief: Moments, origin: Moments, begin: float, end: float) -> None:
+        """In place, between two events. `origin` is where its prediction began."""
+        bound = self.bound
+        if bound.step:
+            require_for_rates(bound, begin, end)
+            self._solve(belief, origin, (begin, end, int(step_count(begin, end, bound.step))))
+        else:
+            for start, stop in smooth_segments(bound, begin, end):
+                self._solve(belief, origin, (start, stop, CONTINUOUS))
 
     def _settled(self, given: Moments) -> Moments:
         """The stationary belief: where the moments come to rest, before any event has happened."""
@@ -181,7 +186,7 @@ class MomentFlow:
             "species that they keep in balance."
         )
 
-    def _jump(self, belief: Moments, time: float, events: list[Event]) -> Moments:
+    def jumped(self, belief: Moments, time: float, events: list[Event]) -> Moments:
         for event in events:
             before = Normals(np.ones(1), belief.mean[None], belief.covariance[None])
             _, [mean], [Q] = through_event(self.bound, before, time, event, belief.solver_state)

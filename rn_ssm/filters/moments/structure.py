@@ -41,10 +41,13 @@ def structure_of(network: Network) -> Structure:
     used = [names_in(each.propensity) for each in network.reactions]
     uses = np.array([[name in names for names in used] for name in network.species], dtype=bool)
     is_curved = np.array([degree(each.propensity, xs) > 1 for each in network.reactions], bool)
+    A = network.stoichiometry.copy()
+    for i, j, _ in network.bursts:
+        A[i, j] += 2  # it may be more than was used up
     return Structure(
         watched=np.flatnonzero([not network.is_plain(each) for each in network.reactions]),
         nonlinear=np.flatnonzero(uses[:, is_curved].any(axis=1)),
-        regrowing=_regrowing(network.stoichiometry[: len(uses)], uses),
+        regrowing=_regrowing(A[: len(uses)], uses),
     )
 
 

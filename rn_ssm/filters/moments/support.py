@@ -84,7 +84,7 @@ def count_stride(g: Floats, network: Network) -> int:
     loose |= {name for event in network.timed_events for name, _ in event.changes}
     if any(weight and name in loose for weight, name in zip(g, network.variables, strict=True)):
         return 1
-    return int(np.gcd.reduce((g @ network.stoichiometry).astype(np.int64))) or 1
+    return int(np.gcd.reduce((g @ network.moves).astype(np.int64))) or 1
 
 
 def opening_record(bound: BoundModel, mean: Floats, covariance: Floats) -> Floats:
@@ -154,7 +154,7 @@ def _bounded_columns(network: Network) -> list[_Bounded]:
         unit = count_unit(law, network)
         if g is None or not network.is_constant(offset) or (law.family == "Exactly" and not unit):
             continue
-        changes = g @ network.stoichiometry
+        changes = g @ network.moves
         is_tracked = bool(unit) and not g[is_moved | is_reset].any()
         above, below = (_dominating(network, each, is_moved, is_reset) for each in (g, -g))
         found.append(
@@ -176,7 +176,7 @@ def _dominating(network: Network, g: Floats, is_moved: Flags, is_reset: Flags) -
     """Rows w ≥ g such that no reaction, event or reset of a counter raises wᵀx."""
     from scipy.optimize import linprog  # slow to import, and most models never need it
 
-    A = network.stoichiometry
+    A = network.moves
     low = np.where(is_moved | is_reset, np.maximum(g, 0), g)
     limits = np.column_stack([low, np.where(is_moved, 0, np.inf)])
 

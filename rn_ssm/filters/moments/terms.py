@@ -31,10 +31,16 @@ class Terms:
         self.M = Sums()
         self.diffusion = Sums()
         network = belief.network
-        self._changes = {
-            j: sorted((network.position[name], A) for name, A in network.changes[j].items())
-            for j in belief.reactions
-        }
+        # The mean of what each firing adds, by variable; and the variances of its bursts.
+        self._changes: dict[int, list[tuple[int, Any]]] = {}
+        self._variances: dict[int, Sums] = {}
+        for j, reaction in belief.reactions.items():
+            means = Sums({network.position[name]: A for name, A in network.changes[j].items()})
+            self._variances[j] = Sums()
+            for name, law in reaction.bursts:
+                for sums, tree in zip((means, self._variances[j]), law.moments, strict=True):
+                    sums.add(network.position[name], belief.formulas(tree))
+            self._changes[j] = [(i, means[i]) for i in sorted(means)]
 
     @classmethod
     def in_unit_time(cls, belief: Expectations, rates: list[Rate]) -> "Terms":
@@ -59,6 +65,8 @@ class Terms:
                 self.M.add((i, k), slope * A)
         # Below one molecule the mean can be negative, and as a variance it would make Q indefinite.
         self.add_pair(j, j, mean.at_least(0))
+        for i, variance in self._variances[j].items():
+            self.diffusion.add((i, i), mean.at_least(0) * variance)
 
     def add_pair(self, j: int, k: int, covariance: Value) -> None:
         """A further covariance between the firings of two reactions, given once for each pair."""

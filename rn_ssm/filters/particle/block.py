@@ -15,7 +15,7 @@ from rn_ssm.arrays import Floats, Ints
 from rn_ssm.filters.distributions import Ensemble
 from rn_ssm.filters.marginals import Histograms
 from rn_ssm.filters.particle.bootstrap import TUNING, BootstrapFilter, Cloud
-from rn_ssm.filters.particle.partition import enlarged, partition_of, rounds_for
+from rn_ssm.filters.particle.partition import column_blocks, enlarged, partition_of, rounds_for
 from rn_ssm.filters.particle.smoother import Generation, smoothed_weights
 from rn_ssm.filters.particle.weights import reweighted_blocks
 from rn_ssm.filters.row_ceilings import Shortfall
@@ -32,7 +32,7 @@ class Blocks(NamedTuple):
 
     Attributes:
         weights: Over (block, member).
-        blocks: That of each variable.
+        blocks: That of each column.
     """
 
     network: Network
@@ -44,8 +44,9 @@ class Blocks(NamedTuple):
         blocks = self.blocks[: len(self.network.reported)]
         return Histograms([summarise_columns(self.members, self.weights, blocks)])
 
-    def draw(self, size: int, rng: Random) -> Floats:
-        return mixed_rows(self.members, systematic_each(self.weights, size, rng), self.blocks)
+    def draw(self, size: int, rng: Random, with_memory: bool = False) -> Floats:
+        states = mixed_rows(self.members, systematic_each(self.weights, size, rng), self.blocks)
+        return states if with_memory else states[:, : len(self.network.variables)]
 
 
 class BlockFilter(BootstrapFilter):
@@ -72,8 +73,8 @@ class BlockFilter(BootstrapFilter):
         self.partition, _ = enlarged(self.bound, partition, rounds_for(join))
         self._even = np.full((self.partition.size, size), 1 / size)
 
-    def belief_from(self, states: Floats) -> Cloud:
-        return super().belief_from(states)._replace(weights=self._even)
+    def _even_cloud(self, states: Floats) -> Cloud:
+        return super()._even_cloud(states)._replace(weights=self._even)
 
     def condition(
         self, cloud: Cloud, time: float, row: Floats, log_ratios: Floats | None = None
@@ -102,7 +103,7 @@ class BlockFilter(BootstrapFilter):
     def distribution(self, belief: Cloud) -> Any:
         if self.partition.size == 1:
             return Ensemble(self.bound.network, belief.states, belief.weights[0])
-        return Blocks(self.bound.network, belief.states, belief.weights, self.partition.variables)
+        return Blocks(self.bound.network, belief.states, belief.weights, self._of(belief))
 
     def smoothed(
         self, history: Sequence[Cloud], schedule: Schedule
@@ -114,7 +115,7 @@ class BlockFilter(BootstrapFilter):
         rows = np.cumsum(~np.isnan(schedule.rows).all(axis=1))
         found = []
         for block in range(self.partition.size):
-            own = np.flatnonzero(self.partition.variables == block)
+            owns = [np.flatnonzero(self._of(cloud) == block) for cloud in clouds]
             generations = [
                 Generation.of(
                     cloud.states[:, own[own < len(network.reported)]],
@@ -122,7 +123,7 @@ class BlockFilter(BootstrapFilter):
                     cloud.weights[block],
                     None if cloud.parents is None else cloud.parents[block],
                 )
-                for cloud, reset in zip(clouds, resets, strict=True)
+                for cloud, own, reset in zip(clouds, owns, resets, strict=True)
             ]
             found.append(smoothed_weights(generations, rows, self.lag))
         backwards = (
@@ -134,10 +135,13 @@ class BlockFilter(BootstrapFilter):
         ancestors, lag = min(x.ancestors for x in found), min(x.lag for x in found)
         return clouds[-1]._replace(ancestors=ancestors, lag=lag), backwards
 
+    def _of(self, cloud: Cloud) -> Ints:
+        return column_blocks(self.bound, self.partition, cloud.states)
+
     def _resampled(self, belief: Cloud, rng: Random) -> Cloud:
         """After every row, since a block's neighbours take its particles as equally likely."""
         if (belief.weights[:, 0] == self._even[0, 0]).all() and np.ptp(belief.weights) == 0:
             return belief._replace(parents=None)
         parents = systematic_each(belief.weights, self.size, rng)
-        states = mixed_rows(belief.states, parents, self.partition.variables)
+        states = mixed_rows(belief.states, parents, self._of(belief))
         return belief._replace(states=states, weights=self._even, parents=parents, departure=None)

@@ -89,6 +89,9 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
             "hidden reals",
             "covariates",
             "stationary start",
+            "bursts",
+            "dwell times",
+            "random events",
         }
     )
     is_random = True
@@ -103,9 +106,14 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         simulator_for(self.bound)  # to refuse at once a model that needs a step
 
     def start(self, rng: Random) -> Cloud:
-        return self.belief_from(start_states(self.bound, self.size, rng))
+        return self._even_cloud(start_states(self.bound, self.size, rng))
 
-    def belief_from(self, states: Floats) -> Cloud:
+    def belief_from(self, states: Floats) -> Cloud | None:
+        network = self.bound.network
+        lacks_ages = network.dwells and states.shape[1] == len(network.variables)
+        return None if lacks_ages else self._even_cloud(states)
+
+    def _even_cloud(self, states: Floats) -> Cloud:
         """It takes the states in turn until it has `size` of them."""
         states = np.resize(states, (self.size, states.shape[1]))
         return Cloud(states, np.full(self.size, 1 / self.size), (np.inf, np.nan))

@@ -10,7 +10,13 @@ from rn_ssm.numerics.seeds import Random
 class BridgeFilter(BootstrapFilter):
     """Each path is weighted by its likelihood ratio, so the likelihood stays unbiased."""
 
-    honours = BootstrapFilter.honours - {"step", "gamma noise", "hidden reals"}
+    honours = BootstrapFilter.honours - {
+        "step",
+        "gamma noise",
+        "hidden reals",
+        "bursts",
+        "dwell times",
+    }
     moves_as_model = False
 
     def __init__(self, model: Model, size: int = 200, lag: float | None = None) -> None:

@@ -14,6 +14,7 @@ from rn_ssm.model.partition import joined
 from rn_ssm.model.separation import interactions, readings
 from rn_ssm.process.propensities import rate_laws
 from rn_ssm.process.starts import start_normal
+from rn_ssm.simulation.paths import memory_owners
 
 
 class Partition(NamedTuple):
@@ -110,10 +111,18 @@ def _coupling(bound: BoundModel, partition: Partition) -> Floats:
         rates = rate_laws(bound, state + is_moved * np.sqrt(np.abs(state)), network.start_time)
         changes = (rates[:, 1:] - rates[:, :1]) ** 2 / np.abs(rates[:, 1:] + rates[:, :1])
     coupling = np.zeros((partition.size, partition.size))
-    for row, change in zip(np.nan_to_num(changes, posinf=0), network.changes, strict=True):
+    for row, change in zip(np.nan_to_num(changes, posinf=0), network.touched, strict=True):
         coupling[list({partition.variables[network.position[name]] for name in change})] += row
     np.fill_diagonal(coupling, 0)
     return coupling + coupling.T
+
+
+def column_blocks(bound: BoundModel, partition: Partition, states: Floats) -> Ints:
+    """The block of each column of these states, which may have memory."""
+    blocks = partition.variables
+    if states.shape[1] == len(blocks):
+        return blocks
+    return np.append(blocks, np.resize(blocks[memory_owners(bound)], states.shape[1] - len(blocks)))
 
 
 def rounds_for(labels: int) -> int:

@@ -144,7 +144,7 @@ def reweighted_blocks(
         codes=laws.codes,
         theta=bound.theta,
         own=own,
-        states=np.ascontiguousarray(states),
+        states=np.ascontiguousarray(states[:, : len(bound.network.variables)]),
         weights=weights,
         time=float(time),
         row=np.array(row),

@@ -24,10 +24,11 @@ from rn_ssm.model import parts
 from rn_ssm.model.arithmetic import without_factor
 from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.expressions import Expression, names_in, symbol
+from rn_ssm.model.functions import Drawn, Group
 from rn_ssm.model.indexing import MEMBER
-from rn_ssm.model.laws import JOINT_NORMAL
+from rn_ssm.model.laws import JOINT_NORMAL, Law
 from rn_ssm.model.network import Network
-from rn_ssm.model.parts import DRIFTS, Assignment, Draw, Event, Observation, Reaction
+from rn_ssm.model.parts import AT_ROWS, DRIFTS, Assignment, Draw, Event, Observation, Reaction
 
 MAX_ORDER = 20
 
@@ -59,6 +60,11 @@ class _Assembly:
         timed = self._timed_events()
         formulas = self._formulas()
         events = [self._event(line, time, place) for place, (time, line) in enumerate(timed)]
+        events += [
+            self._event(line, self._rows_of(line), len(timed))
+            for line in lines.events
+            if line.timed and AT_ROWS.fullmatch(line.trigger)
+        ]
         events += [self._event(line, None, 0) for line in lines.events if not line.timed]
         reals = [self._drift(line) for line in lines.drifts]
         reals += [parts.Real(name, where) for name, where in self.switched.items()]
@@ -111,10 +117,35 @@ class _Assembly:
                 raise InputError("a reversible reaction takes two rates, as in 'A <-> B @ kf, kr'.")
             sides = [(line.reactants, line.products), (line.products, line.reactants)]
             for name, text, (used, made) in zip(reaction_names(line), texts, sides, strict=False):
-                rate, noise = self._rate(text)
+                dwell = self._dwell(text) if line.dwells else None
+                rate, noise = (_mean_rate(dwell), None) if dwell else self._rate(text)
                 if line.mass_action and sum(count for _, count in used) > MAX_ORDER:
                     raise InputError(f"mass action takes at most {MAX_ORDER} molecules at once.")
-                yield Reaction(name, used, made, rate, line.mass_action, line.where, noise)
+                bursts = tuple((x, self._burst(x, number)) for x, number in line.bursts)
+                yield Reaction(
+                    name, used, made, rate, line.mass_action, line.where, noise, bursts, dwell
+                )
+
+    def _burst(self, species: str, text: str) -> Law:
+        what = f"the number of {species!r} made"
+        if self.scope.kinds.get(text, Kind.SPECIES) == Kind.SPECIES and re.fullmatch(MEMBER, text):
+            raise InputError(
+                f"cannot read '{text} {species}' as species. Write '{text} + {species}', or give "
+                f"{text!r} a value as the parameter for {what}."
+            )
+        law = self.scope.at_start(text).law_or_value()
+        self.scope.require_unchanging(law.arguments, what)
+        _require_counts(law, what)
+        return law
+
+    def _dwell(self, text: str) -> Law:
+        law = self.scope.at_start(text).law_or_value()
+        self.scope.require_unchanging(law.arguments, "a dwell time")
+        if law.record.is_discrete or law.family in ("Normal", "StudentT"):
+            raise InputError(
+                f"a dwell time is above 0, which {law.text} need not be. Try Gamma or LogNormal."
+            )
+        return law
 
     def _rate(self, text: str) -> tuple[Expression, str | None]:
         """The rate with its noise taken out, and the name of that noise."""
@@ -212,7 +243,8 @@ class _Assembly:
 
         Their changes of parameters go into the scope.
         """
-        timed = [(self._time_of(line), line) for line in self.lines.events if line.timed]
+        lines = (x for x in self.lines.events if x.timed and not AT_ROWS.fullmatch(x.trigger))
+        timed = [(self._time_of(line), line) for line in lines]
         if all(time.tree.is_Number for time, _ in timed):
             timed.sort(key=lambda pair: float(f"{float(pair[0].tree):.15g}"))  # 0.3 is 3 × 0.1
         scheduled = {name for name, kind in self.scope.kinds.items() if kind == Kind.PARAMETER}
@@ -231,6 +263,15 @@ class _Assembly:
         with located(line.where):
             return self.scope.expression(line.trigger, CONSTANT, "an event's time")
 
+    def _rows_of(self, line: EventLine) -> Expression:
+        text = AT_ROWS.sub(r"\1", line.trigger)
+        with located(line.where):
+            kinds = Kind.PARAMETER, Kind.COVARIATE, Kind.CLOCK
+            tree = self.scope.expression(text, kinds, "the condition of 'at rows where'").tree
+            if names_in(tree).isdisjoint(self.lines.covariates):
+                raise InputError(f"'at rows where' needs a column, and {text!r} names none.")
+        return Expression(tree, line.trigger)
+
     def _event(self, line: EventLine, time: Expression | None, place: int) -> Event:
         scope = self.scope
         changes: dict[str, Expression] = {}
@@ -248,11 +289,29 @@ class _Assembly:
                 if text == name:
                     changes[name] = Expression(symbol(name), text)
                     continue
-                value = scope.expression(text, MOVING if time else STATE, "this event")
+                law = scope.running(text).law_or_value()
+                scope.allow(law.arguments, MOVING if time else STATE, "this event")
+                if scope.kinds[name] == Kind.SPECIES:
+                    _require_counts(law, f"the new count of {name!r}")
+                is_fixed = law.family == "Exactly"
+                tree = law.arguments[0] if is_fixed else Drawn(law.record.code, *law.arguments)
+                value = Expression(tree, law.text)
                 if scope.kinds[name] != Kind.PARAMETER or name in self.switched:
                     value = value._replace(tree=as_seen_by(value.tree, place))
                 changes[name] = value
         return Event(line.timed, trigger, tuple(changes.items()), line.where)
+
+
+def _mean_rate(dwell: Law) -> Expression:
+    return Expression(1 / Group(dwell.moments[0]), dwell.text)
+
+
+def _require_counts(law: Law, what: str) -> None:
+    if not (law.record.is_discrete or law.family == "Exactly"):
+        raise InputError(
+            f"{what} is a count, which {law.text} does not give. Try Poisson, Geometric, "
+            "NegativeBinomial, Binomial or RoundedNormal."
+        )
 
 
 def _check_periods(network: Network) -> None:

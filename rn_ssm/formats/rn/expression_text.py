@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from rn_ssm.errors import InputError, suggest
-from rn_ssm.formats.rn.syntax import MOMENT, Syntax
+from rn_ssm.formats.rn.syntax import MOMENT, Syntax, called_name
 from rn_ssm.model import arithmetic
 from rn_ssm.model.expressions import Expression, names_of
 from rn_ssm.model.families import FAMILIES
 from rn_ssm.model.functions import Ceil, Floor, Group, Log2, Log10, Remainder, Round
-from rn_ssm.model.laws import JOINT_NORMAL, Law
+from rn_ssm.model.laws import GEOMETRIC, JOINT_NORMAL, LAW_NAMES, Law
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
 MAX_DEPTH = 30
@@ -134,13 +134,21 @@ class Formula:
         if family == JOINT_NORMAL:
             nodes = self._joint_normal_arguments(call, columns)
             return Law(family, self._numbers(nodes), self.text)
-        if family not in FAMILIES:
-            known = dict.fromkeys([*FAMILIES, JOINT_NORMAL, GAMMA_NOISE, *DRIFTS])
+        if family not in LAW_NAMES:
+            known = dict.fromkeys([*FAMILIES, GEOMETRIC, JOINT_NORMAL, GAMMA_NOISE, *DRIFTS])
             known.pop(family, None)  # a noise or a drift is no law for a column
             raise InputError(f"unknown law {family!r}.{suggest(family, known)}")
         if columns > 1:
             raise InputError(f"only {JOINT_NORMAL} describes several columns on one line.")
+        if family == GEOMETRIC:
+            return Law("NegativeBinomial", (*self.arguments(["mean"]), sp.S.One), self.text)
         return Law(family, self.arguments(list(FAMILIES[family].arguments)), self.text)
+
+    def law_or_value(self) -> Law:
+        """A plain value is the law `Exactly`."""
+        if called_name(self.text) in LAW_NAMES:
+            return self.law()
+        return Law("Exactly", (self.tree(),), self.text)
 
     def arguments(self, wanted: Sequence[str]) -> tuple[sp.Expr, ...]:
         """Those of a call such as `Normal(0, sd=2)`, in the order of their names."""
@@ -308,7 +316,11 @@ class Formula:
     def _function(self, name: str, argument_count: int) -> _Function:
         if name not in _FUNCTIONS:
             is_value = name in self._known or _is_number(name)
-            hint = " Write * to multiply." if is_value else suggest(name, _FUNCTIONS)
+            hint = (
+                " Write * to multiply."
+                if is_value
+                else suggest(name, [*_FUNCTIONS, *LAW_NAMES - {name}])
+            )
             raise InputError(f"unknown function {name!r}.{hint}")
         if name in ("min", "max"):
             if argument_count < 2:

@@ -14,10 +14,11 @@ from rn_ssm.formats.rn.lines import (
     Line,
     ObserveLine,
     ReactionLine,
+    formulas_on,
     located,
 )
 from rn_ssm.formats.rn.scope import in_order_of_use
-from rn_ssm.formats.rn.syntax import called_name, names_written, substituted
+from rn_ssm.formats.rn.syntax import called_name, is_law, names_written, substituted
 from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
 
 
@@ -47,7 +48,8 @@ class _Values:
         given = [x for x in definitions if x.sign == "=" and x.name not in species]
         self.uses = {x.name: set(names_written(x.formula)) for x in given}
         formulas = {x.name: set(names_written(x.formula)) for x in definitions if x.sign == ":="}
-        texts = [x.formula for x in lines if isinstance(x, ReactionLine | ObserveLine)]
+        users = (x for x in lines if isinstance(x, ReactionLine | ObserveLine))
+        texts = [text for line in users for text in formulas_on(line)]
         events = [x for x in lines if isinstance(x, EventLine)]
         texts += [x.trigger for x in events if not x.timed]
         self.direct = _closure((name for text in texts for name in names_written(text)), formulas)
@@ -71,7 +73,8 @@ class _Values:
             causes = self.uses[line.name] & moved.keys()
             if line.name in changes or line.name in self.states or not causes:
                 continue
-            shared = sorted(causes & self.direct & changes.keys())
+            own = causes & changes.keys()
+            shared = sorted(x for x in own if x in self.direct or is_law(changes[x]))
             with located(event.where):
                 if shared and is_strict and not keeps:
                     raise InputError(

@@ -142,8 +142,10 @@ class _Expansion:
             for x in names
         ]
         formulas = [templates.template(text, scope) for text in texts]
-        is_free_to_drop = isinstance(line, ReactionLine) and not (line.name or line.reversible)
-        factors = templates.factors(texts[0], scope) if is_free_to_drop else ()
+        is_free_to_drop = isinstance(line, ReactionLine) and not (
+            line.name or line.reversible or line.dwells
+        )
+        factors = templates.factors(texts[-1], scope) if is_free_to_drop else ()
         loops = self._loops(scope, variables, test)._replace(factors=factors)
         has_own_name = not isinstance(line, ReactionLine) or line.name
         for variable in loops.variables if texts and has_own_name else ():
@@ -248,17 +250,22 @@ class _Expansion:
             trigger = self.templates.text(family.formulas[0], binding)
             return line._replace(trigger=trigger, changes=self._changes(family, binding))
         names = iter([self.templates.name(each, binding) for each in family.names])
-        formula = self.templates.text(family.formulas[0], binding)
+        *numbers, formula = (self.templates.text(each, binding) for each in family.formulas)
         if isinstance(line, ObserveLine):
             return line._replace(columns=tuple(names), formula=formula)
         assert isinstance(line, ReactionLine)
         name = line.name and next(names)
         sides = [collections.Counter[str](), collections.Counter[str]()]
+        members = {}
         for side, written in zip(sides, (line.reactants, line.products), strict=True):
-            for _, count in written:
-                side[next(names)] += count
+            for species, count in written:
+                members[species] = next(names)
+                side[members[species]] += count
         used, made = (tuple(side.items()) for side in sides)
-        return line._replace(name=name, reactants=used, products=made, formula=formula)
+        bursts = tuple(zip((members[x] for x, _ in line.bursts), numbers, strict=True))
+        return line._replace(
+            name=name, reactants=used, products=made, formula=formula, bursts=bursts
+        )
 
     def _changes(self, family: _Family, outer: Binding) -> tuple[tuple[str, str], ...]:
         copies = []

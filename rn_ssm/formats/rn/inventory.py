@@ -16,10 +16,10 @@ from rn_ssm.formats.rn.lines import (
     SpeciesLine,
 )
 from rn_ssm.formats.rn.scope import Kind
-from rn_ssm.formats.rn.syntax import called_name
+from rn_ssm.formats.rn.syntax import called_name, is_law
 from rn_ssm.formats.rn.times import Clock, separate_events
 from rn_ssm.model.indexing import NO_INDEXES, Indexing, stem_of
-from rn_ssm.model.parts import DRIFTS, GAMMA_NOISE
+from rn_ssm.model.parts import AT_ROWS, DRIFTS, GAMMA_NOISE
 
 LIMITS = {
     "species": 10_000,
@@ -110,12 +110,13 @@ class Inventory:
         return kinds
 
     def switched(self) -> dict[str, str]:
-        """The parameters that `when` events set, and where each is first set."""
+        """The parameters that events set at unknown times or by chance, and where first."""
         kinds = self.kinds()
         found: dict[str, str] = {}
         for line in self.events:
             for name, text in line.changes:
-                if not line.timed and text != name and kinds.get(name) == Kind.PARAMETER:
+                is_scheduled = line.timed and not (AT_ROWS.fullmatch(line.trigger) or is_law(text))
+                if not is_scheduled and text != name and kinds.get(name) == Kind.PARAMETER:
                     found.setdefault(name, line.where)
         return found
 

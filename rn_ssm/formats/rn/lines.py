@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from rn_ssm.errors import InputError
 from rn_ssm.files import split_lines
-from rn_ssm.formats.rn.syntax import comma_separated
+from rn_ssm.formats.rn.syntax import comma_separated, is_law, outline
 from rn_ssm.model.dates import TIME_UNITS
 from rn_ssm.model.indexing import MEMBER, NAME, SUBSCRIPT, unquoted
 from rn_ssm.model.parts import SINCE_PREVIOUS, Side, column_text, side_text
@@ -43,9 +43,11 @@ _SERIES_VALUE = re.compile(rf"({MEMBER})\s*=\s*(\S+)\s+for\s+({_LABEL})")
 _PER_SERIES = re.compile(r"\sper\s+series$")
 _NAMES = re.compile(rf"(species|unused)\s+({_NAME_LIST})")
 _EVENT = re.compile(r"(at|when)\s(.+):(?!\d)((?:[^:]|:\d)*+)")
-_CHANGE = re.compile(rf"({MEMBER})\s*=(?!=)(.+)")
+_CHANGE = re.compile(rf"({MEMBER})\s*(=(?!=)|~)(.+)")
 _REACTION = re.compile(rf"(?:({MEMBER})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
 _TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({MEMBER})")
+_BURST = re.compile(rf"(.+?)(?:\s*\*\s*|\s+|(?<=\)))({MEMBER})")
+_AFTER = re.compile(r"(?<=[\w\])])\s+after\b(?=\s*[\w.(])")
 _USAGE = {
     "import": 'write import "model.xml", with the quotes. It may end in "with molecules = 600".',
     "index": """write 'index age = young, old', 'index n = 1:4' or 'index x from "file.csv"'.""",
@@ -60,6 +62,8 @@ _TYPOGRAPHY = str.maketrans({"−": "-", "→": "->", "↔": "<->", "⇌": "<->"
 
 
 class ReactionLine(NamedTuple):
+    """If it `dwells`, its formula is a time. `bursts` has products, each with its number."""
+
     name: str | None
     reactants: Side
     products: Side
@@ -67,6 +71,8 @@ class ReactionLine(NamedTuple):
     mass_action: bool
     formula: str
     where: str
+    bursts: tuple[tuple[str, str], ...] = ()
+    dwells: bool = False
 
 
 class DefinitionLine(NamedTuple):
@@ -180,7 +186,9 @@ def formulas_on(line: Line) -> list[str]:
     """The text of each formula or law."""
     if isinstance(line, EventLine):
         return [line.trigger, *(text for _, text in line.changes)]
-    return [line.formula] if isinstance(line, ReactionLine | DefinitionLine | ObserveLine) else []
+    if isinstance(line, ReactionLine):
+        return [*(text for _, text in line.bursts), line.formula]
+    return [line.formula] if isinstance(line, DefinitionLine | ObserveLine) else []
 
 
 def names_on(line: Line) -> list[str]:
@@ -197,7 +205,7 @@ def names_on(line: Line) -> list[str]:
 def text_of(line: ReactionLine | DefinitionLine | ObserveLine | EventLine) -> str:
     """The reverse of `read_line`."""
     if isinstance(line, EventLine):
-        changes = ", ".join(f"{name} = {text}" for name, text in line.changes)
+        changes = ", ".join(f"{x} {'=~'[is_law(text)]} {text}" for x, text in line.changes)
         return f"{'at' if line.timed else 'when'} {line.trigger}: {changes}"
     formula = line.formula.strip()
     if isinstance(line, DefinitionLine):
@@ -207,9 +215,10 @@ def text_of(line: ReactionLine | DefinitionLine | ObserveLine | EventLine) -> st
             f" over {line.over.strip()}" if line.over else " since previous" * bool(line.period)
         )
         return f"observe {', '.join(map(column_text, line.columns))} ~ {formula}{period}"
-    sides = f" {'<' * line.reversible}-> ".join(map(side_text, (line.reactants, line.products)))
+    sides = side_text(line.reactants), side_text(line.products, line.bursts)
     name = f"{line.name}: " if line.name else ""
-    return f"{name}{sides} {'@' if line.mass_action else ';'} {formula}"
+    sign = "after" if line.dwells else "@" if line.mass_action else ";"
+    return f"{name}{sides[0]} {'<' * line.reversible}-> {sides[1]} {sign} {formula}"
 
 
 @contextmanager
@@ -324,16 +333,28 @@ def _plain_line(code: str, where: str) -> Line | None:
 
 def _reaction_line(match: re.Match[str], where: str) -> ReactionLine:
     name, left, arrow, right, sign, formula = match.groups()
+    after = _AFTER.search(outline(right))
+    if after and sign:
+        raise InputError("a reaction has a rate or a dwell time, and not both.")
+    if after:
+        right, sign, formula = right[: after.start()], "@", right[after.end() :]
     if not (formula or "").strip():
         raise InputError(
-            "the reaction has no rate. End it with '@ k' for mass action, "
-            "or with '; expression' for the propensity itself."
+            "the reaction has no rate. End it with '@ k' for mass action, with '; expression' "
+            "for the propensity itself, or with 'after 3' for a dwell time."
         )
-    reactants = _side(left)
-    products = _side(right)
+    (reactants, drawn), (products, bursts) = _side(left), _side(right)
+    if drawn or (bursts and arrow == "<->"):
+        raise InputError(
+            f"cannot read {(left if drawn else right).strip()[:60]!r} as species, such as A + 2 B. "
+            "Only the number of a product may be a parameter or a law."
+        )
+    if after and (arrow == "<->" or [count for _, count in reactants] != [1]):
+        raise InputError("'after' times one molecule, one way, as in 'E -> I after 3'.")
     if not reactants and not products:
         raise InputError("the reaction has no species.")
-    return ReactionLine(name, reactants, products, arrow == "<->", sign == "@", formula, where)
+    kind = arrow == "<->", sign == "@"
+    return ReactionLine(name, reactants, products, *kind, formula, where, bursts, bool(after))
 
 
 def _covariate_line(match: re.Match[str], where: str, folder: Path) -> CovariateLine:
@@ -375,9 +396,9 @@ def _time_unit(word: str) -> str:
 
 def _changes(text: str) -> tuple[tuple[str, str], ...]:
     matches = [_CHANGE.fullmatch(part) for part in comma_separated(text)]
-    if not all(matches):
-        raise InputError("an event sets values, as in 'at 5: A = A + 10, B = 0'.")
-    return tuple((match[1], match[2].strip()) for match in matches if match)
+    if not all(match and (match[2] == "=" or is_law(match[3])) for match in matches):
+        raise InputError("an event sets values or draws them: 'at 5: A = A + 10, B ~ Poisson(3)'.")
+    return tuple((match[1], match[3].strip()) for match in matches if match)
 
 
 def _unquote(column: str) -> str:
@@ -386,10 +407,23 @@ def _unquote(column: str) -> str:
     return unquoted(quoted[0]) + column[quoted.end() :] if quoted else unquoted(column)
 
 
-def _side(text: str) -> Side:
+def _side(text: str) -> tuple[Side, tuple[tuple[str, str], ...]]:
+    """Its species with their plain numbers, and its bursts."""
     counts: dict[str, int] = {}
-    for term in [] if text.strip() in ("", "0") else text.split("+"):
-        match = _TERM.fullmatch(term.strip())
+    bursts = []
+    terms = (
+        text[slice(*x.span())].strip() for x in re.finditer(r"(?:^|(?<=\+))[^+]*", outline(text))
+    )
+    for term in () if text.strip() in ("", "0") else terms:
+        match = _TERM.fullmatch(term)
+        if (
+            not match
+            and (burst := _BURST.fullmatch(term))
+            and isinstance(_number_or_text(burst[1]), str)
+        ):
+            counts.setdefault(burst[2], 0)
+            bursts.append((burst[2], burst[1]))
+            continue
         if not match:
             raise InputError(f"cannot read {text.strip()[:60]!r} as species, such as A + 2 B.")
         digits = match[1] or "1"
@@ -399,4 +433,4 @@ def _side(text: str) -> Side:
                 "from 1 to 999999999."
             )
         counts[match[2]] = counts.get(match[2], 0) + int(digits[-9:])
-    return tuple(counts.items())
+    return tuple(counts.items()), tuple(bursts)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 from rn_ssm.errors import InputError
 from rn_ssm.model.indexing import MEMBER, NAME, SUBSCRIPT
+from rn_ssm.model.laws import LAW_NAMES
 
 MAX_TOKENS = 100_000
 
@@ -126,6 +127,10 @@ def substituted(text: str, texts: Mapping[str, str]) -> str:
     if len(result) > 10 * MAX_TOKENS:
         raise InputError(f"a value has more than {MAX_TOKENS:,} parts when written out.")
     return result
+
+
+def is_law(text: str) -> bool:
+    return called_name(text) in LAW_NAMES
 
 
 def called_name(text: str) -> str | None:

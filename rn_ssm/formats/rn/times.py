@@ -6,10 +6,20 @@ import re
 from collections.abc import Iterable, Mapping
 
 from rn_ssm.errors import InputError
-from rn_ssm.formats.rn.lines import DefinitionLine, EventLine, Line, formulas_on, located
-from rn_ssm.formats.rn.syntax import CLOCK_TIME, comma_separated
+from rn_ssm.formats.rn.lines import (
+    CovariateLine,
+    DefinitionLine,
+    EventLine,
+    Line,
+    ObserveLine,
+    formulas_on,
+    located,
+    names_on,
+)
+from rn_ssm.formats.rn.syntax import CLOCK_TIME, comma_separated, names_written
 from rn_ssm.model.dates import TIME_UNITS, elapsed, looks_like_date, read_date
-from rn_ssm.model.indexing import SUBSCRIPT
+from rn_ssm.model.indexing import SUBSCRIPT, stem_of
+from rn_ssm.model.parts import AT_ROWS
 
 _NUMBER = r"[-+]?(?:[0-9]{1,99}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
 _RANGE = re.compile(rf"({_NUMBER})\s*:\s*({_NUMBER})(?:\s*:\s*({_NUMBER}))?")
@@ -102,11 +112,25 @@ class Clock:
                 )
 
 
+def with_row_covariates(lines: list[Line]) -> list[Line]:
+    """The lines, with a covariate for each column that only an `at rows where` names."""
+    known = {"and", "or", "if", "else", "time", "pi"}
+    for line in lines:
+        if not isinstance(line, EventLine | ObserveLine):
+            known.update(map(stem_of, names_on(line)))
+    added: dict[str, Line] = {}
+    for line in lines:
+        if isinstance(line, EventLine) and (rows := AT_ROWS.fullmatch(line.trigger)):
+            for name in (x for x in names_written(rows[1]) if stem_of(x) not in known):
+                added.setdefault(name, CovariateLine((name,), True, line.where))
+    return [*lines, *added.values()]
+
+
 def separate_events(lines: Iterable[EventLine], most: int, clock: Clock) -> list[EventLine]:
     """One line for each time of `at 1, 5, 10:20`. No range may take the total above `most`."""
     events: list[EventLine] = []
     for line in lines:
-        if not line.timed:
+        if not line.timed or AT_ROWS.fullmatch(line.trigger):
             events.append(line)
             continue
         with located(line.where):

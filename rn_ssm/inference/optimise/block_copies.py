@@ -1,6 +1,7 @@
 """For iterated block filtering, a model in which each block has its own copy of a free value."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -51,9 +52,12 @@ def with_copies(model: Model, free: Sequence[str], blocks: Ints) -> tuple[Model,
     def own(tree: Any, block: int) -> Any:
         return replaced(tree, {symbol(x): copied(x, block) for x in sorted(names_in(tree) & moved)})
 
+    def block_in(names: Any) -> int:
+        return min((block_of[x] for x in list(names)[:1] if x in block_of), default=0)
+
     def within(record: Any, field: str, names: Any) -> Any:
         """The record, with the trees in this field as the block of these variables reads them."""
-        block = min((block_of[x] for x in list(names)[:1] if x in block_of), default=0)
+        block = block_in(names)
         value = getattr(record, field)
         if isinstance(value, sp.Basic):
             return record._replace(**{field: own(value, block)})
@@ -65,13 +69,18 @@ def with_copies(model: Model, free: Sequence[str], blocks: Ints) -> tuple[Model,
     def variables_in(*trees: sp.Basic) -> list[str]:
         return sorted(names_in(*trees) & block_of.keys())
 
-    pairs = list(zip(network.reactions, network.changes, strict=True))
+    pairs = list(zip(network.reactions, network.touched, strict=True))
     users = {reaction.noise: change for reaction, change in pairs}
     reals = list(network.reals)
     for field in ("mean", "rate", "sd"):
         reals = [within(each, field, [each.name]) for each in reals]
     fields: dict[str, Any] = {
-        "reactions": [within(reaction, "rate", change) for reaction, change in pairs],
+        "reactions": [
+            within(reaction, "rate", change).with_arguments(
+                functools.partial(own, block=block_in(change))
+            )
+            for reaction, change in pairs
+        ],
         "observations": [
             within(x, "law", variables_in(*x.law.arguments)) for x in network.observations
         ],

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters.particle.partition import Partition
+from rn_ssm.filters.particle.partition import Partition, column_blocks
 from rn_ssm.filters.particle.weights import reweighted_blocks
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.inference.log_density import LogDensity
@@ -154,7 +154,7 @@ class _Walk:
             states[:, reset] = 0
             if partition.size > 1 or effective_size(weights[0]) < _RESAMPLE_BELOW * size:
                 parents = systematic_each(weights, size, rng)
-                states = mixed_rows(states, parents, partition.variables)
+                states = mixed_rows(states, parents, column_blocks(lanes, partition, states))
                 cloud = np.take_along_axis(cloud, parents[self._blocks], axis=1)
                 weights = even
             if partition.size > 1:

@@ -16,7 +16,7 @@ def stepped_paths(
     """Euler-multinomial steps of at most the model's `step`, as a Simulator."""
     if bound.network.rate_covariates and times[-1] > _covariates_known_until(bound):
         require_for_rates(bound, times[0], times[-1])
-    steps = _steps_past(bound, times) if passing else _steps_between(bound, times)
+    steps = _steps_past(bound, times) if passing else steps_between(bound, times)
     return run_blocks(bound, starts, steps, key)
 
 
@@ -30,7 +30,7 @@ def _covariates_known_until(bound: BoundModel) -> float:
     return bound.cache["covariates known until"]
 
 
-def _steps_between(bound: BoundModel, times: Floats) -> Steps:
+def steps_between(bound: BoundModel, times: Floats) -> Steps:
     """Each interval has its own equal steps."""
     assert bound.step is not None
     origins = times[:-1].astype(float)
@@ -47,7 +47,7 @@ def _steps_between(bound: BoundModel, times: Floats) -> Steps:
 
 def _steps_past(bound: BoundModel, times: Floats) -> Steps:
     """The steps from the first time to the last. An inner time sees those that have ended."""
-    [origin], [length], _, [count] = _steps_between(bound, times[[0, -1]])
+    [origin], [length], _, [count] = steps_between(bound, times[[0, -1]])
     ended = np.zeros(len(times), dtype=np.int64)
     if count:
         ended[1:] = count - step_count(times[1:], times[-1], length)

@@ -39,7 +39,14 @@ from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import names_of, symbol
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
-from rn_ssm.simulation.rules import after_triggers, all_of, guarded, product, trigger_scope
+from rn_ssm.simulation.rules import (
+    after_triggers,
+    all_of,
+    guarded,
+    product,
+    total_of,
+    trigger_scope,
+)
 
 _STEP = Signature(
     rows=Kind.REALS,
@@ -205,6 +212,20 @@ class _Step:
                     self._add(
                         cell + (self.gains if change > 0 else self.losses), first, change * count
                     )
+                if reactions[j].bursts:
+                    self.firings[list(reactions).index(j)].store(first, count)
+        for reaction, counts in zip(reactions.values(), self.firings, strict=False):
+            for name, law in reaction.bursts:
+                seeds = self._seeds()
+                with self._each_vector_of(member) as (first, scope):
+                    made = total_of(scope, law, counts.load(first), seeds.load(first))
+                    self._require(first, made >= 0)
+                    self._add(member.cell(name) + self.gains, first, made)
+
+    def _seeds(self) -> Array:
+        """A row of random bits."""
+        self._draw(continuous.NORMAL, continuous.normal_kernel, out=self.chances[0])
+        return self.chances[0]
 
     def _chances(
         self, scope: Formulas, family: Family, reactions: list[Reaction]
@@ -273,6 +294,7 @@ class _Step:
             limit = code.broadcast((i < len(network.species)).choose(*self._limits()))
             self._require(first, state <= limit)
         failures = code.variable(code.word(0))
+        seeds = self._seeds() if any(each.draws for each in network.triggers) else self.validity
         with self._each_vector() as first:
             if network.triggers:
                 rows = enumerate(self.own_names, len(network.variables))
@@ -282,6 +304,7 @@ class _Step:
                     network,
                     {name: row.load(first) for name, row in before.items()},
                     {name: self._row(i).load(first) for name, i in watched.items()},
+                    lambda: seeds.load(first),
                 )
                 for name, value in after_events.items():
                     self._row(watched[name]).store(first, value)

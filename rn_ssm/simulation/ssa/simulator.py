@@ -31,11 +31,11 @@ def _follow(bound: BoundModel, starts: Floats, segments: Segments, key: int) -> 
     watch = pace("Simulating these paths")
     result = run_paths(bound, starts, segments, key, watch=watch)
     if isinstance(result, Halt):
-        raise _stopped(bound, result, len(starts))
+        raise stopped(bound, result, len(starts))
     return result
 
 
-def _stopped(bound: BoundModel, halt: Halt, paths: int) -> Exception:
+def stopped(bound: BoundModel, halt: Halt, paths: int) -> Exception:
     when = f"between times {halt.earliest:g} and {halt.latest:g}"
     if halt.is_invalid:
         causes = ["its propensities overflowed"]

@@ -31,7 +31,7 @@ from rn_ssm.codegen.jit import Kernel
 from rn_ssm.codegen.random import STREAM_WORDS, uniform
 from rn_ssm.model.expressions import TIME, names_of, symbol
 from rn_ssm.model.network import Network
-from rn_ssm.simulation.rules import after_triggers, trigger_scope
+from rn_ssm.simulation.rules import after_triggers, total_of, trigger_scope
 from rn_ssm.simulation.ssa.step import BOUND_SLACK, MAX_LANES, SSA, propensity, propensity_bound
 
 
@@ -79,7 +79,7 @@ def _graph(network: Network) -> _Graph:
         entries = np.ones(ends[-1], dtype=bool), np.concatenate([[], *places]).astype(int), ends
         return sparse.csr_array(entries, (len(rows), len(network.variables)))
 
-    dependents = sparse.csr_array(incidence(list(network.changes)) @ incidence(uses).T)
+    dependents = sparse.csr_array(incidence(list(network.touched)) @ incidence(uses).T)
     dependents.sort_indices()
     terms = [len(own) for level in levels for own in level.values()] + [1] * len(reactions)
     return _Graph(levels, dependents, np.array(terms))
@@ -192,7 +192,7 @@ class _Sparse:
         _, own, streams, _, _, most = code.arguments
         for i, cell in enumerate(self.own.values()):
             rows[cell] = own[i]
-        stream = [code.variable(streams[i]) for i in range(STREAM_WORDS)]
+        self.stream = stream = [code.variable(streams[i]) for i in range(STREAM_WORDS)]
         left = code.variable(rows[len(self.network.variables)])
         steps = code.variable(code.word(0))
         # The last list of work, which has all of it, is for starting afresh.
@@ -285,9 +285,18 @@ class _Sparse:
             ends = code.table(np.cumsum([0, *(2 * len(own) for own in network.changes)]).tolist())
             with code.counting(ends[reaction], ends[reaction + 1], 2) as k:
                 self.rows[table[k]] += table[k + 1].reinterpret()
+            if network.bursts:
+                self._add_bursts(reaction)
             if network.triggers:
                 self._trigger(before, left, stale)
         return stale[0]
+
+    def _add_bursts(self, reaction: Value) -> None:
+        branches = for_item(self.code, self.families, reaction)
+        for member, pattern in zip(branches, self.patterns, strict=True):
+            for name, law in pattern.bursts:
+                made = total_of(self._scope(member), law, self.code.real(1), uniform(self.stream))
+                self.rows[member.cell(name)] += made
 
     def _watched(self) -> dict[str, Value]:
         return {x: self.rows[self.network.position[x]] for x in self.network.trigger_variables}
@@ -297,7 +306,9 @@ class _Sparse:
         own = {name: self.rows[cell] for name, cell in self.own.items()}
         scope = trigger_scope(self.code, network, self.code.arguments.theta, own)
         fired = self._watched()
-        after, is_settled = after_triggers(scope, network, before, fired)
+        after, is_settled = after_triggers(
+            scope, network, before, fired, lambda: uniform(self.stream)
+        )
         left[0] = is_settled.choose(left[0], math.nan)
         for name, value in after.items():
             self.rows[network.position[name]] = value

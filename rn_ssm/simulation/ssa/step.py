@@ -24,7 +24,7 @@ from rn_ssm.model.cancellation import cancellations
 from rn_ssm.model.expressions import TIME, names_in, symbol
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
-from rn_ssm.simulation.rules import after_triggers, all_of, given, guarded, product
+from rn_ssm.simulation.rules import after_triggers, all_of, given, guarded, product, total_of
 
 MAX_LANES = 32
 # Leaving the loop costs more than a finished lane's idle steps, so lanes are checked this seldom.
@@ -127,6 +127,10 @@ def ssa_kernel(
         left = (before < 0).choose(before, all_of(checks).choose(left, math.nan))
         pick = uniform(stream) * total
         after = _fired(network, x, outcomes, pick, left >= 0)
+        for i, j, law in network.bursts:
+            flags = [(pick < each.threshold) & (left >= 0) for each in outcomes]
+            firings = _chosen(code, flags, [int(each.reaction == j) for each in outcomes], 0)
+            after[i] += total_of(parameters, law, firings, uniform(stream))
         if is_steered:
             # log w += (Σ H·ratio − Σ H) dt − log(the ratio of the candidate)
             waited = before.at_least(0) - left.at_least(0)
@@ -136,7 +140,9 @@ def ssa_kernel(
             cells[size][0] += excess * waited - logarithm(ratio)
         if network.triggers:
             fired = dict(zip(network.variables, after, strict=True))
-            fired, is_settled = after_triggers(parameters, network, named, fired)
+            fired, is_settled = after_triggers(
+                parameters, network, named, fired, lambda: uniform(stream)
+            )
             after = list(fired.values())
             left = is_settled.choose(left, math.nan)
         for cell, value in zip(cells[:size], after, strict=True):

@@ -1,0 +1,1 @@
+"""Paths with dwell times. After its variables, a state has columns for its memory of arrivals."""
