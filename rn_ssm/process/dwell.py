@@ -11,9 +11,10 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import Expression, names_in, symbol
+from rn_ssm.model.instants import slack
 from rn_ssm.model.network import Network
 from rn_ssm.process.draws import arguments_of, moments_of
 
@@ -118,7 +119,12 @@ class Ageing:
             mean for mean, law in zip(means, laws, strict=True) if law.family == "Exactly"
         ]
         self._sd = math.sqrt(min(map(np.nanmin, variances)))
+        self._slack = 8 * slack(network.start_time)
         self._is_stepped = bound.step is not None
+
+    def rounding(self, time: Numeric) -> Numeric:
+        """An age that is within this of a fixed time has reached it."""
+        return 1e-10 * time + self._slack
 
     def shares(self, ages: Floats, span: float) -> Floats:
         """Those that leave within the span, over (reaction, path or 1, cohort).
@@ -162,10 +168,9 @@ class Ageing:
                 if family == "Exactly":
                     # Steps share a time between the two whole numbers of steps beside it.
                     ramp = np.maximum(widths, span * self._is_stepped)
-                    left = arguments[0] * (1 - 1e-12) - youngest
-                    found.append(
-                        np.where(left > 0, left / ramp + 1e-9, 0 * left).clip(0, 1)[..., 0]
-                    )
+                    left, rounding = arguments[0] - youngest, self.rounding(arguments[0])
+                    own = np.where(left > rounding, (left + rounding) / ramp, 0 * left)
+                    found.append(own.clip(0, 1)[..., 0])
                 else:
                     own = _SURVIVAL[family](youngest + widths * _NODES, *arguments)
                     found.append(own.clip(0, 1) @ _WEIGHTS)

@@ -133,6 +133,8 @@ def _label_time(axes: Sequence[Axes], backdrop: Backdrop) -> None:
             panel.sharex(axes[0])
         if backdrop.dates is not None:
             tick_dates(panel)
+        elif np.abs(panel.dataLim.intervalx).min() > 1000:  # years have long labels
+            panel.locator_params(axis="x", nbins=5)
         box = panel.get_position()
         below = [x for x in axes if x.get_position().y1 <= box.y0]
         is_lowest = not any(box.containsx(x.get_position().intervalx.mean()) for x in below)

@@ -165,20 +165,23 @@ def _with_dwells(
     bound: BoundModel, states: Floats, times: Floats, keys: Iterator[int], passing: bool
 ) -> Floats:
     """Only a filter goes on from its states, so those at many times are without their memory."""
-    width = None if passing or len(times) == 2 else len(bound.network.variables)
+    width = None if passing else len(bound.network.variables)
     move = cohort_step if bound.step else queued_move
     found: list[Floats] = []
     for t0, t1 in itertools.pairwise(times[[0, -1]].tolist() if passing else times.tolist()):
         rng = np.random.default_rng(next(keys))
         for begin, end, events in event_segments(bound, t0, t1):
-            count = (
-                steps_between(bound, np.array([begin, end]))[-1][0] if bound.step else end > begin
-            )
-            for early, late in itertools.pairwise(np.linspace(begin, end, int(count) + 1).tolist()):
+            count = int(end > begin)
+            if bound.step:
+                count = int(steps_between(bound, np.array([begin, end]))[-1][0])
+            cuts = [begin + (end - begin) * i / count for i in range(count)]
+            for early, late in itertools.pairwise([*cuts, end]):
                 while passing and times[len(found) + 1] < late - 4 * slack(late):
                     found.append(states)
                 states = move(bound, states, early, late, rng)
             states = _after_events(bound, states, end, events, rng)
+        if len(times) == 2:
+            return states[:, None]
         found.append(states[:, :width].copy())
     return np.stack(padded(found + found[-1:] * (len(times) - 1 - len(found))), axis=1)
 

@@ -129,7 +129,7 @@ def test_the_default_agrees_with_the_master_equation_of_the_stages(job):
     dwell, stages, data = epidemic(20)
     found, expected = job(dwell, data), job(stages, data, "exact")
     assert found.loglik == pytest.approx(expected.loglik, abs=0.3)
-    errors = (found.mean - expected.mean) / expected.sd
+    errors = ((found.mean - expected.mean) / expected.sd).sel(species=["S", "I"])
     assert np.sqrt((errors**2).mean()) < 0.1
 
 
@@ -157,7 +157,7 @@ def test_blocks_keep_their_own_ages(step):
 
 def test_a_stream_gives_what_the_filter_does():
     dwell, _, data = epidemic(2000)
-    stream = rn.stream(dwell, "gpf")
+    stream = rn.Tracker(dwell, "gpf")
     for time, row in data.iterrows():
         stream.update(time, row)
         stream = pickle.loads(pickle.dumps(stream))

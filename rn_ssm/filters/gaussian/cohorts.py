@@ -37,8 +37,10 @@ from rn_ssm.process.starts import start_normal
 from rn_ssm.process.stationary import before_start, in_whole_steps, settling_time
 from rn_ssm.process.steps import step_count
 
-# The shortest mean dwell time has from so many ticks to twice as many.
+# The shortest mean dwell time has about so many ticks, or up to twice as many.
 TICKS = 8
+# A gap is cut into the nearest number of ticks. No usual gap lies on this threshold.
+_NEARLY_HALF = 0.5371
 MAX_TICKS = 200_000
 MAX_COHORTS = 1500
 _REMEDY = "Check the rates, or try 'bootstrap'."
@@ -130,8 +132,9 @@ class _Flow:
             while now < end:
                 stop = now + self._until_pulse(belief.ages)
                 stop = end if stop > end - 4 * slack(end) else max(stop, np.nextafter(now, end))
-                count = int(step_count(now, stop, self._tick))
-                later = stop if count == 1 else now + (stop - now) / count
+                count = math.floor((stop - now) / self._tick + _NEARLY_HALF)
+                count = int(step_count(now, stop, self._tick)) if self.bound.step else count
+                later = stop if count <= 1 else now + (stop - now) / count
                 belief, now = self._ticked(belief, now, later), later
             belief = self.jumped(belief, end, events)
         return belief
@@ -167,7 +170,7 @@ class _Flow:
         for ageing, _, _, own in () if self.bound.step else self._layout(ages):
             for time in ageing.fixed:
                 left = time - own[own[:, 0] == own[:, 1], 0]
-                soonest = left[left > 1e-9 * time].min(initial=soonest)
+                soonest = left[left > ageing.rounding(time)].min(initial=soonest)
         return soonest
 
     def _ticked(self, belief: Aged, begin: float, end: float) -> Aged:

@@ -277,7 +277,7 @@ class _Assembly:
         changes: dict[str, Expression] = {}
         with located(line.where):
             trigger = time or scope.running(line.trigger).condition()
-            scope.allow([trigger.tree], STATE, "the condition of 'when'")
+            scope.allow([] if time else [trigger.tree], STATE, "the condition of 'when'")
             for name, text in line.changes:
                 if name not in scope.kinds:
                     raise InputError(f"unknown name {name!r}.{suggest(name, scope.kinds)}")

@@ -32,7 +32,8 @@ from rn_ssm.simulation.varied import VariedModel, own_parameters
 MOST_QUEUED = 100_000_000
 _DONE, _FULL, _INVALID, _OVER_BUDGET = range(4)
 _STEPS_PER_CALL = 2_000_000
-_PATHS_PER_THREAD = 500
+_PATHS_PER_THREAD = 1000
+_HEADROOM = 1.25
 _INSTANT = 1e-200
 
 
@@ -44,7 +45,7 @@ class _Task(NamedTuple):
         spans: The segments, over (segment, start or end).
         dwells: Over (dwell time, its species or reaction or family), by species.
         arguments: Those of their laws, over (path or 1, dwell time, 2).
-        states: The variables, over (path, variable). They are moved in place.
+        states: Those at the start, over (path, column). The first `size` are the variables.
     """
 
     kernel: int
@@ -56,6 +57,7 @@ class _Task(NamedTuple):
     dwells: Ints
     arguments: Floats
     states: Floats
+    size: int
     rounding: float
     max_events: int
     may_lose: bool
@@ -87,91 +89,91 @@ def queued_move(bound: BoundModel, states: Floats, t0: float, t1: float, rng: Ra
         spans=segments_of(inner, bound.theta, np.array([t0, t1]), at_kinks=False).spans,
         dwells=np.array(dwells),
         arguments=np.stack(np.broadcast_arrays(*arguments), axis=-1).reshape(-1, len(dwells), 2),
-        states=states[:, :size].copy(),
+        states=np.ascontiguousarray(states),
+        size=size,
         rounding=4 * slack(t1) + 1e-11 * (t1 - t0),
         max_events=bound.max_events,
         may_lose=isinstance(bound, VariedModel),
     )
-    earlier = states[:, size:].reshape(paths, -1, len(dwells))
-    found: dict[int, Floats] = {}
+    slots = int((states.shape[1] - size) / len(dwells) * _HEADROOM) + 12
+    while paths * slots * len(dwells) <= MOST_QUEUED:
+        after = np.empty((paths, size + slots * len(dwells)))
+        used = _move_all(bound, task, after, height)
+        if used <= slots:
+            return after[:, : size + used * len(dwells)]
+        slots = 2 * used
+    raise FilterError(
+        f"On the way to time {t1:g}, {paths:,} exact paths would keep more than {MOST_QUEUED:,} "
+        "leaving times. Add a line such as 'step 0.1' to the model, which counts the molecules of "
+        "each age instead."
+    )
+
+
+def _move_all(bound: BoundModel, task: _Task, after: Floats, height: int) -> int:
+    """Returns the most slots that a path needs. It gives up if `after` has too few."""
+    used = [1]
     watch = pace("Simulating these paths")
 
     def move(first: int, stop: int) -> None:
-        rows, lane = aligned((height, 1)), np.zeros((len(names) + 1, 1))
-        scratch = (
-            rows,
-            lane,
-            np.zeros((STREAM_WORDS, 1), np.uint64),
-            np.zeros(len(dwells), np.int64),
-        )
-        heaps = np.zeros((stop - first, 2 * earlier.shape[1] + 8, len(dwells)))
+        rows, lane = aligned((height, 1)), np.zeros((task.own.shape[1] + 1, 1))
+        streams = np.zeros((STREAM_WORDS, 1), np.uint64)
+        sizes = np.zeros(len(task.dwells), np.int64)
+        heaps = np.empty(((after.shape[1] - task.size) // len(sizes), len(sizes)))
         path = first
-        while path < stop:
-            path, status = _follow(task, earlier, heaps, first, path, *scratch)
-            if status == _FULL:
-                slots = 2 * max(heaps.shape[1], int(rows[task.dwells[:, 0]].max()))
-                if paths * slots * len(dwells) > 2 * MOST_QUEUED:
-                    raise _too_many(bound, rows[:size, 0], t1, paths)
-                heaps = np.pad(heaps, [(0, 0), (0, slots - heaps.shape[1]), (0, 0)])
-            elif status != _DONE:
-                raise stopped(bound, Halt(status == _INVALID, rows[:size, 0], t0, t1, t0), paths)
-            elif not first:
+        while path < stop and max(used) <= len(heaps):
+            path, status, most = _follow(task, after, path, stop, heaps, sizes, rows, lane, streams)
+            used.append(int(rows[task.dwells[:, 0]].max()) if status == _FULL else most)
+            if status in (_INVALID, _OVER_BUDGET):
+                t0, t1 = task.spans[0, 0], task.spans[-1, 1]
+                halt = Halt(status == _INVALID, rows[: task.size, 0], t0, t1, t0)
+                raise stopped(bound, halt, len(after))
+            if not first:
                 watch(path / stop)
-        found[first] = heaps[:, : max(int(heaps.any(axis=(0, 2)).sum()), 1)].reshape(len(heaps), -1)
 
-    in_slices(move, paths, _PATHS_PER_THREAD)
-    after = np.zeros((paths, size + max(each.shape[1] for each in found.values())))
-    after[:, :size] = task.states
-    for first, memory in found.items():
-        after[first : first + len(memory), size : size + memory.shape[1]] = memory
-    return after
-
-
-def _too_many(bound: BoundModel, state: Floats, time: float, paths: int) -> FilterError:
-    return FilterError(
-        f"On the way to time {time:g}, at {bound.describe(state)}, {paths:,} exact paths would "
-        f"keep more than {MOST_QUEUED:,} leaving times. Add a line such as 'step 0.1' to the "
-        "model, which counts the molecules of each age instead."
-    )
+    in_slices(move, len(after), _PATHS_PER_THREAD)
+    return max(used)
 
 
 @compiled
 def _follow(
     task: _Task,
-    earlier: Floats,
-    heaps: Floats,
-    first: int,
+    after: Floats,
     path: int,
+    stop: int,
+    heaps: Floats,
+    sizes: Ints,
     rows: Floats,
     lane: Floats,
     streams: Ints,
-    sizes: Ints,
-) -> tuple[int, int]:
-    """Move the paths from this one on, for a while. Returns the next to do, and a status."""
-    size, length = task.states.shape[1], task.spans[-1, 1] - task.spans[0, 0]
-    work = 0
-    while path < first + len(heaps) and work < _STEPS_PER_CALL:
-        own = heaps[path - first]
+) -> tuple[int, int, int]:
+    """Move paths for a while. Returns the next to do, a status, and the most slots in use."""
+    size, length = task.size, task.spans[-1, 1] - task.spans[0, 0]
+    work = most = 0
+    while path < stop and work < _STEPS_PER_CALL:
+        state = task.states[path]
         for i in range(size):
-            rows[i, 0] = task.states[path, i]
+            rows[i, 0] = state[i]
         for i in range(task.own.shape[1]):
             lane[i, 0] = task.own[path, i]
         for d in range(len(sizes)):
             sizes[d] = 0
-            while sizes[d] < earlier.shape[1] and earlier[path, sizes[d], d] > 0:
-                own[sizes[d], d] = earlier[path, sizes[d], d]
-                sizes[d] += 1
-        status, steps = _follow_path(task, path, own, sizes, rows, lane, streams)
+            for i in range(size + d, len(state), len(sizes)):
+                heaps[sizes[d], d] = state[i]
+                sizes[d] += state[i] > 0
+        status, steps = _follow_path(task, path, heaps, sizes, rows, lane, streams)
         if status == _FULL or (status != _DONE and not task.may_lose):
-            return path, status
+            return path, status, most
         for i in range(size):
-            task.states[path, i] = rows[i, 0] if status == _DONE else math.nan
+            after[path, i] = rows[i, 0] if status == _DONE else math.nan
         for d in range(len(sizes)):
-            for slot in range(len(own)):
-                own[slot, d] = own[slot, d] - length if slot < sizes[d] and not status else 0.0
-        work += steps + len(own)
+            held = sizes[d] if status == _DONE else 0
+            most = max(most, held)
+            for slot in range(len(heaps)):
+                left = heaps[slot, d] - length if slot < held else 0.0
+                after[path, size + slot * len(sizes) + d] = left
+        work += steps + len(heaps)
         path += 1
-    return path, _DONE
+    return path, _DONE, most
 
 
 @compiled
@@ -179,7 +181,7 @@ def _follow_path(
     task: _Task, path: int, heaps: Floats, sizes: Ints, rows: Floats, lane: Floats, streams: Ints
 ) -> tuple[int, int]:
     """Returns a status, and the number of steps. Times count from the first segment's start."""
-    size, origin = task.states.shape[1], task.spans[0, 0]
+    size, origin = task.size, task.spans[0, 0]
     seed_stream(streams, 0, task.key, path, 1)
     stream = np.uint64(streams[0, 0])
     seed_stream(streams, 0, task.key, path, 0)
