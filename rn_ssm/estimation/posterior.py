@@ -284,7 +284,7 @@ def _frame_columns(frame: pd.DataFrame, network: Network) -> dict[str, Any]:
         frame = frame.set_index("series", append=True)
     if "series" not in frame.index.names:
         return {str(name): column for name, column in frame.items()}
-    columns = {}
+    columns: dict = {}
     for label, part in frame.groupby(level="series", sort=False):
         for name, column in part.items():
             columns[f"{name}[{label}]" if name in per_series else str(name)] = column
@@ -293,7 +293,7 @@ def _frame_columns(frame: pd.DataFrame, network: Network) -> dict[str, Any]:
 
 def draw_columns(group: xr.Dataset) -> dict[str, Floats]:
     """The pooled draws of each value in a posterior group, by names such as "k" or "k[London]"."""
-    columns = {}
+    columns: dict = {}
     for name, array in group.items():
         indexes = [each for each in array.dims if each not in ("chain", "draw", "series")]
         values = array.transpose(*indexes, ..., "chain", "draw").values

@@ -86,9 +86,11 @@ class Model:
         return [each.name or each.equation for each in self._valuation.network.reactions]
 
     @property
-    def stoichiometry(self) -> Ints:
-        """What one firing adds to each count, over (species, reaction)."""
+    def stoichiometry(self) -> Ints | Floats:
+        """What one firing adds to each count, over (species, reaction). A burst has its mean."""
         network = self._valuation.network
+        if network.bursts:
+            return _toolkit().mean_changes(bind(self))
         return network.stoichiometry[: len(network.species)].copy()
 
     def propensities(self, states: ArrayLike, time: float | None = None) -> Floats:

@@ -80,8 +80,8 @@ def _groups(network: Network) -> list[list[str]]:
     groups = joined(network.variables, [*interactions(network), *readings(network)])
     moved = {name for change in network.touched for name in change}
     idle = [group[0] for group in groups if moved.isdisjoint(group)]
-    active = next((group[0] for group in groups if not moved.isdisjoint(group)), idle and idle[0])
-    return joined(network.variables, [*groups, [active, *idle]])
+    active = [group[0] for group in groups if not moved.isdisjoint(group)]
+    return joined(network.variables, [*groups, active[:1] + idle])
 
 
 def _without(network: Network, zeros: frozenset[str]) -> Network:

@@ -15,6 +15,7 @@ from rn_ssm.model.features import FEATURES
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.resampling import randomly_rounded
 from rn_ssm.numerics.seeds import Seed, generator
+from rn_ssm.process.draws import jump_moments
 from rn_ssm.process.observations import log_likelihoods
 from rn_ssm.process.propensities import smooth_propensities
 from rn_ssm.simulation import paths
@@ -27,6 +28,10 @@ def propensities(bound: BoundModel, states: ArrayLike, time: float | None) -> Fl
     when = network.start_time if time is None else _time(time, "time")
     rates = smooth_propensities(bound, _states(bound, states), when)
     return rates[0] if np.ndim(states) == 1 else rates
+
+
+def mean_changes(bound: BoundModel) -> Floats:
+    return jump_moments(bound)[0][: len(bound.network.species)]
 
 
 def initial(bound: BoundModel, n: int, seed: Seed) -> Floats:

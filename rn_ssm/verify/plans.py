@@ -340,7 +340,8 @@ class Blocks(Particles):
         return cls(*sizes, join, blocks.is_coupled, parts=parts, strictness=math.sqrt(share))
 
     def of_size(self, size: int) -> Method:
-        return method("block", size=size, **({"join": self.join} if self.join > 1 else {}))
+        options: dict[str, Any] = {"join": self.join} if self.join > 1 else {}
+        return method("block", size=size, **options)
 
     @property
     def coarseness(self) -> float:

@@ -144,9 +144,8 @@ class Answer(NamedTuple):
     @classmethod
     def of(cls, task: Task, plan: Plan, run: Run) -> "Answer":
         if isinstance(plan, Separate):
-            inner = zip(
-                task.parts(plan.zeros), plan.plans, run.engine.inner, run.belief, strict=True
-            )  # type: ignore[attr-defined]
+            engine: Any = run.engine
+            inner = zip(task.parts(plan.zeros), plan.plans, engine.inner, run.belief, strict=True)
             answers = [cls.of(x, own, run._replace(engine=e, belief=b)) for x, own, e, b in inner]
             return cls.of_parts(plan, run, [each.certified() for each in answers])
         doubts = [each for each in run.findings if each.kind not in _REPEATED]

@@ -290,6 +290,7 @@ class WithCohorts(BuiltInFilter[Aged]):
             belief = belief._replace(slopes=np.eye(len(belief.mean)), leaving=belief.covariance)
         after = self._flow.predict(belief, float(t0), float(t1))
         assert after.slopes is not None
+        assert belief.leaving is not None
         gain = (after.slopes @ belief.leaving).T @ pseudo_inverse(after.covariance)
         return after._replace(slopes=None, link=(after.first(len(after.mean)), gain))
 

@@ -217,8 +217,8 @@ def _by_looped_sigma_points(
     size = len(belief.xs)
     columns, slopes, reciprocals = code.reals(size * size), code.reals(size), code.reals(size)
     places = Array(code, code.reals(size).pointer, WORD)
-    for a, place in enumerate(belief.places):
-        places[a] = place
+    for i, place in enumerate(belief.places):
+        places[i] = place
     least_share, floor = TUNING.least_pivot
     reach = math.sqrt(size)
     centre = rate(belief.mean)

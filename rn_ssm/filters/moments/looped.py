@@ -73,8 +73,8 @@ class LoopedTerms:
                 belief = self._belief(member)
                 belief.reactions, belief.sigmas = reactions, sigmas_in(family, reactions)
                 rates = list(map(belief.rate, reactions.values()))
-                for i, rate in enumerate(rates):
-                    j = member.word([groups[each][i] for each in family.members])
+                for k, rate in enumerate(rates):
+                    j = member.word([groups[each][k] for each in family.members])
                     self._scratch[j] = rate.plain
                 self._add(member, terms_of(belief, rates))
         items = ((None, [symbol(x.name), x.mean, x.rate, x.sd]) for x in network.reals)
@@ -122,7 +122,7 @@ class LoopedTerms:
             self.change[member.word(own(a))] += term
         for (a, b), term in terms.diffusion.items():
             pairs = map(sorted, zip(own(a), own(b), strict=True))
-            self.change[member.word([packed_index(*pair, self._size) for pair in pairs])] += term
+            self.change[member.word([packed_index(i, k, self._size) for i, k in pairs])] += term
         for (a, b), term in terms.M.items():
             keys = zip(own(a), own(b), strict=True)
             slots = [self._slots.setdefault(key, len(self._slots)) for key in keys]

@@ -35,7 +35,8 @@ class Terms:
         self._changes: dict[int, list[tuple[int, Any]]] = {}
         self._variances: dict[int, Sums] = {}
         for j, reaction in belief.reactions.items():
-            means = Sums({network.position[name]: A for name, A in network.changes[j].items()})
+            fixed: Any = network.changes[j]
+            means = Sums({network.position[name]: A for name, A in fixed.items()})
             self._variances[j] = Sums()
             for name, law in reaction.bursts:
                 for sums, tree in zip((means, self._variances[j]), law.moments, strict=True):

@@ -150,8 +150,8 @@ def _is_reusable(step: float, ideal: float, left: float) -> bool:
 def _freeze_rates(segment: Segment, elapsed: float) -> bool:
     """Write the rates at this time, and say whether they are valid."""
     time = segment.start + elapsed
-    kernel, theta, changes, _, _, _ = segment.generator
-    generator = Generator(kernel, theta, changes, time, time, 0.0)
+    kernel, theta, changes, sources, shares, _, _, _ = segment.generator
+    generator = Generator(kernel, theta, changes, sources, shares, time, time, 0.0)
     return fill_rates(generator, segment.states, segment.rates) == MISSING
 
 

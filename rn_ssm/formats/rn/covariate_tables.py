@@ -85,7 +85,7 @@ def _by_family(
     for each in covariates:
         families.setdefault(stem_of(each.name), {})[each.name] = each
     tables = {}
-    wide = []
+    wide: list = []
     for stem, own in families.items():
         indexes = indexing.families.get(stem)
         if indexes and is_long(table, stem, indexes):

@@ -104,7 +104,9 @@ class _Expansion:
             with located(family.line.where):
                 for each in itertools.chain(family.names, *map(references_in, family.formulas)):
                     templates.settle(each)
-        self.indexing = Indexing(self.labels, *map(templates.signatures, (False, True)))
+        self.indexing = Indexing(
+            self.labels, templates.signatures(False), templates.signatures(True)
+        )
         for family in families:
             self._check_bare_names(family)
 
@@ -129,7 +131,7 @@ class _Expansion:
         test = ""
         if texts:
             texts[-1], variables, test = templates.loops(texts[-1], self.scope)
-        scope = {**self.scope, **variables}
+        scope: Variables = {**self.scope, **variables}
         is_column = isinstance(line, ObserveLine)
         names = names_on(line)
         if isinstance(line, EventLine):
@@ -197,7 +199,7 @@ class _Expansion:
         """The square matrices that are given by plain values, and by nothing else."""
         pairs = self.indexing.families.items()
         square = {stem for stem, own in pairs if len(own) == 2 and own[0] == own[1]}
-        valued, other = set(), set()
+        valued, other = set[str](), set[str]()
         for line, _, names, formulas in families:
             is_value = isinstance(line, DefinitionLine) and line.sign == "=" and not line.per_series
             if is_value and all(isinstance(x, str) for each in formulas for x in each):
@@ -219,7 +221,7 @@ class _Expansion:
 
     def _copies(self, family: _Family, are_entries: bool = False) -> list[Copy]:
         line, loops, names, formulas = family
-        rank = sum(not x.variable for x in names[0].subscripts) if names else 0
+        rank: float = sum(not x.variable for x in names[0].subscripts) if names else 0
         rank += 0.5 * bool(loops.condition)
         with located(line.where):
             if isinstance(line, DefinitionLine):

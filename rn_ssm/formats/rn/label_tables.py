@@ -53,7 +53,7 @@ def index_labels(lines: Sequence[IndexLine]) -> dict[str, tuple[str, ...]]:
 
 
 def _from_text(text: str) -> list[str]:
-    labels = []
+    labels: list = []
     for part in listed(text):
         if match := _RANGE.fullmatch(part):
             numbers = range(int(match[1]), int(match[2]) + 1, int(match[3] or 1))
@@ -105,10 +105,8 @@ def table_values(
     )
     numbers, values = _matrix(columns, labels) if is_wide else _long(columns, stem, labels)
     if not skips_zeros and len(numbers) < math.prod(shape):
-        numbers, values = (
-            np.arange(math.prod(shape)),
-            np.bincount(numbers, values, math.prod(shape)),
-        )
+        values = np.bincount(numbers, values, math.prod(shape)).astype(float)
+        numbers = np.arange(len(values))
     kept = np.argsort(numbers)
     kept = kept[values[kept] != 0] if skips_zeros else kept
     places = np.transpose(np.unravel_index(numbers[kept], shape)).tolist()

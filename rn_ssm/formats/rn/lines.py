@@ -249,7 +249,9 @@ def read_lines(text: str, source: str, folder: Path = Path()) -> Iterator[Line]:
 def read_line(code: str, where: str, folder: Path = Path()) -> Line:
     """One line, without its comment."""
     if match := _INDEX.fullmatch(code):
-        return IndexLine(match[1], match[3] or "", where, match[2] and folder / match[2][1:-1])
+        return IndexLine(
+            match[1], match[3] or "", where, folder / match[2][1:-1] if match[2] else None
+        )
     if "[" not in code:
         return _split(code, where, folder)
     subscripts: dict[str, str] = {}

@@ -59,5 +59,5 @@ def _replaces(specific: Line, general: Line, is_variable: bool) -> bool:
 
 
 def _is_process(line: Line) -> bool:
-    is_law = isinstance(line, DefinitionLine) and line.sign == "~"
-    return is_law and called_name(line.formula) in (*DRIFTS, GAMMA_NOISE)  # type: ignore[union-attr]
+    law = line.formula if isinstance(line, DefinitionLine) and line.sign == "~" else ""
+    return called_name(law) in {*DRIFTS, GAMMA_NOISE}

@@ -67,7 +67,7 @@ class Counted(NamedTuple):
     """A variable as a number: its label if all are numbers, and else its position from 1."""
 
     variable: str
-    index: str
+    over: str
 
 
 class Loops(NamedTuple):
@@ -200,7 +200,7 @@ class Templates:
     def condition(self, text: str, scope: Variables) -> Condition | None:
         """None if there is none, or if it uses anything but variables."""
         pieces = self.template(text, scope, is_condition=True)
-        variables = {x.variable: x.index for x in pieces if isinstance(x, Counted)}
+        variables = {x.variable: x.over for x in pieces if isinstance(x, Counted)}
         if not text or not all(isinstance(each, str | Counted) for each in pieces):
             return None
         plain = "".join(x.variable if isinstance(x, Counted) else str(x) for x in pieces)
@@ -302,7 +302,7 @@ class Templates:
             is_zero = entries is not None and self.positions(piece, binding) not in entries
             return "0" if is_zero else self.name(piece, binding)
         if isinstance(piece, Counted):
-            number = self._numbers[piece.index][binding[piece.variable]]
+            number = self._numbers[piece.over][binding[piece.variable]]
             return f"({number})" if number[0] == "-" else number
         terms = []
         for own in self.bindings(piece.loops, binding):

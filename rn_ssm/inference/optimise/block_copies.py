@@ -109,7 +109,8 @@ def with_copies(model: Model, free: Sequence[str], blocks: Ints) -> tuple[Model,
     parameters = [each for each, start in zip(assignments, is_start, strict=True) if not start]
     starts = [each for each, start in zip(assignments, is_start, strict=True) if start]
     fields["assignments"] = [*parameters, *copies.values(), *starts]
-    changed = dataclasses.replace(network, **{x: tuple(own) for x, own in fields.items()})
+    fields = {x: tuple(own) for x, own in fields.items()}
+    changed = dataclasses.replace(network, **fields)
     found = [Copy(x.name, free.index(name), b) for (name, b), x in copies.items() if name in free]
     found += [Copy(name, i, block_of[name]) for i, name in enumerate(free) if name in block_of]
     return with_network(model, changed), sorted(found, key=lambda each: each.block)

@@ -97,8 +97,10 @@ class _Walk:
         if partition:
             model, copies = with_copies(model, names, partition.variables)
         else:
-            sizes = len(network.variables), len(network.columns)
-            partition = Partition(*(np.zeros(size, dtype=np.int64) for size in sizes), False)
+            variables, columns = (
+                np.zeros(len(x), int) for x in (network.variables, network.columns)
+            )
+            partition = Partition(variables, columns, False)
         self._bound = bind(model)
         self._partition = partition
         self._names = [each.name for each in copies]

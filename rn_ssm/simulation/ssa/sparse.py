@@ -223,8 +223,8 @@ class _Sparse:
                 go_on_if((left[0] >= 0) & (steps[0] < most))
 
         rows[len(self.network.variables)] = left[0]
-        for i, cell in enumerate(stream):
-            streams[i] = cell[0]
+        for i, word in enumerate(stream):
+            streams[i] = word[0]
         return code.finish((steps[0] << MAX_LANES) | (~(left[0] >= 0)).as_word())
 
     def _scope(self, member: Member) -> Formulas:
