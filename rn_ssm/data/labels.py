@@ -142,7 +142,7 @@ def member_numbers(
 def member_text(labels: Sequence[tuple[str, Sequence[str]]], number: int) -> str:
     """A member's labels, for a message."""
     places = np.unravel_index(number, [len(own) for _, own in labels])
-    return ", ".join(repr(own[i]) for (_, own), i in zip(labels, places, strict=True))
+    return ", ".join(repr(own[int(i)]) for (_, own), i in zip(labels, places, strict=True))
 
 
 def with_labels(
