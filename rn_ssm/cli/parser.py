@@ -124,6 +124,8 @@ def _add_data(parser: Parser) -> None:
     _option(parser, "--names-from", "COL", "in a long table, the column of what was measured")
     _option(parser, "--values-from", "COL", "in a long table, the column of the measurements")
     _switch(parser, "--replicates", "rows at one time are readings of the same state")
+    _switch(parser, "--snapshots", "each row is another individual, such as a fixed cell")
+    _option(parser, "--weights", "COL", "in snapshots, the column of each row's individuals")
     _option(parser, "--by", "COL", "the column that tells series apart")
     _option(parser, "--sheet", "NAME", "the sheet of a workbook that has several tables")
     _list(parser, "--series", "LABEL", "use only these of the series that --by tells apart")

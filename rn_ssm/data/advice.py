@@ -25,6 +25,7 @@ _REPORTS = re.compile(
 )
 _FREQUENCIES = {None: "D", "week": "7D", "month": "MS", "quarter": "QS", "year": "YS"}
 _MOST_LABELS_TRIED = 8
+ON_SNAPSHOTS = "If each row is another individual, such as a fixed cell, pass snapshots=True."
 _REPLICATE_ADVICE = "If the rows are readings of the same state, pass replicates=True."
 
 

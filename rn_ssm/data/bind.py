@@ -12,6 +12,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data import petab
 from rn_ssm.data.clock import Calendar
 from rn_ssm.data.frames import Table
+from rn_ssm.data.individuals import bind_snapshots
 from rn_ssm.data.names import find_column, matching_columns, names_time
 from rn_ssm.data.panel import Data, Panel, Series, as_table, read_panel
 from rn_ssm.data.periods import with_periods
@@ -51,16 +52,20 @@ _MOST_LABELS_COMPARED = 200
 _ROUNDING = 1e-3
 
 
-def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
+def bind_data(model: Model, data: Data, takes_snapshots: bool = False) -> tuple[Model, Panel]:
     """The model as it applies to these data, and their series.
 
     The model gains a column for each further replicate, and for each kind of censored cell, and the
     covariates that are columns of the data.
-    Filter each series with `model.for_series(label)` of the model that is returned.
+    Filter each series with `model.for_series(label)` of the model that is returned. Snapshots are
+    refused, unless the caller `takes_snapshots`.
     """
     network = network_of(model)
     from_data = data_covariates(model) if network.covariates else []
     table = as_table(network, data, from_data)
+    if takes_snapshots and table.has_snapshots:
+        model, panel = bind_snapshots(model, table)
+        return on_calendar(model, panel.calendar), _with_missed_values(model, panel)
     tabled = (x.name for x in network.covariates if x.name not in from_data and "[" not in x.name)
     twice = [name for name in tabled if _has(table, name)]
     panel = read_panel(network, table, from_data + twice)
@@ -71,8 +76,7 @@ def bind_data(model: Model, data: Data) -> tuple[Model, Panel]:
             x: y._replace(rows=_placed(model, y.rows, positions)) for x, y in panel.series.items()
         }
         panel = panel._replace(series=series)
-    if missed := _missed_values(model, panel):
-        panel = panel._replace(findings=(*panel.findings, Finding(Kind.DATA, subject=missed)))
+    panel = _with_missed_values(model, panel)
     model = on_calendar(model, panel.calendar, panel.period)
     if network.covariates:
         model = _with_covariates(model, panel, from_data)
@@ -196,6 +200,12 @@ def _require_agreement(model: Model, panel: Panel, name: str, source: str) -> No
                 f"out, as with data.drop(columns={name!r}). For the column, give no table."
             )
             raise InputError(f"{source}: {panel.about(label, text)}")
+
+
+def _with_missed_values(model: Model, panel: Panel) -> Panel:
+    if missed := _missed_values(model, panel):
+        return panel._replace(findings=(*panel.findings, Finding(Kind.DATA, subject=missed)))
+    return panel
 
 
 def _missed_values(model: Model, panel: Panel) -> str | None:

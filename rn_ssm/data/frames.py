@@ -31,8 +31,15 @@ from rn_ssm.findings import Finding, Kind
 
 # The last level of the index, after the time, if rows at one time are readings of one state.
 REPLICATE = "replicate"
+# The last level of the index of snapshots: how many individuals each row stands for.
+INDIVIDUALS = "individuals"
 # The key of `Notes` in `DataFrame.attrs`.
 NOTES = "rn_ssm"
+
+ONLY_SERIES = (
+    "holds snapshots, but this needs a time series. Snapshots go to filter, smooth, fit, sample, "
+    "Likelihood and check. For later times, use filter with at=, or simulate."
+)
 
 # An index so called is the axis along which the rows were taken.
 _AXES = re.compile(r"x|age|step|gen|frame|cycle|passage|tau")
@@ -95,9 +102,22 @@ class Table(NamedTuple):
         is_last = len(levels) > 1 and names.folded(levels[-1]) == REPLICATE
         return is_last and names.names_time(str(levels[-2]))
 
+    @property
+    def has_snapshots(self) -> bool:
+        """Whether each row is another individual, or several."""
+        return bool(self.frame.index.names[-1] == INDIVIDUALS)
+
     def groups(self) -> Groups | None:
         """The series that the first level of the index labels, or None if there is only one."""
         index = self.frame.index
+        if self.has_snapshots:
+            levels = [name for name in index.names[:-1] if name != "time"]
+            if not levels:
+                return None
+            codes, labels = pd.factorize(index.get_level_values(levels[0]), sort=True)
+            if len(levels) > 1 or (codes < 0).any():
+                raise InputError(f"{self.source}: its index must be (label, time, {INDIVIDUALS}).")
+            return Groups(levels[0] or "series", labels, codes)
         if index.nlevels == 1 or (depth := index.nlevels - self.has_replicates) == 1:
             return None
         codes, labels = pd.factorize(index.get_level_values(0), sort=True)
@@ -134,6 +154,8 @@ def times_of(
         found: Any doubt about the choice is added to it.
     """
     index = table.frame.index
+    if table.has_snapshots:
+        raise InputError(f"{table.source}: {ONLY_SERIES}")
     if index.nlevels > 1:
         index = index.get_level_values(index.nlevels - 1 - table.has_replicates)
     if not len(index):
@@ -161,6 +183,7 @@ def times_of(
             return None
         if names.names_labels(own.name):
             raise unclear_time([own, *columns], "The index and the columns are")
+        names.refuse_histogram(own.name, table.frame.columns.tolist(), table.source)
     if not own.name and index.dtype.kind in "iu" and not has_time_column:
         first = [
             x for x in columns[:1] if x in free and could_be_time(x) and direction(x, series) == 1

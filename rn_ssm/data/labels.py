@@ -21,22 +21,38 @@ UNKNOWN = -1
 _ROWS_SAMPLED = 50
 
 
-def plain_table(path: Path) -> list[Column]:
-    """The columns of a CSV, TSV or xlsx table that has no times."""
+def plain_table(
+    path: Path,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    keeps_short_rows: bool = False,
+) -> list[Column]:
+    """The columns of a CSV, TSV or xlsx table that has no times.
+
+    With `keeps_short_rows`, a row that has only a number in its first cell is no note.
+    """
     content = read_bytes(path, MAX_MEGABYTES)
     source = str(path)
     if content.startswith(b"PK\x03\x04"):
-        sheets = [rows for rows in read_sheets(content, source)[0].values() if rows]
+        book = read_sheets(content, source)[0]
+        if sheet is not None and sheet not in book:
+            raise InputError(f"{source}: has no sheet {sheet!r}.{suggest(sheet, book)}")
+        sheets = [rows for name, rows in book.items() if rows and sheet in (None, name)]
         if len(sheets) > 1:
             raise InputError(f"{source}: has several sheets. Save each table in a file of its own.")
         rows, separator = sheets[0] if sheets else [], ""
     else:
-        lines = split_lines(decode(content, path, None))
+        lines = split_lines(decode(content, path, encoding))
         sample = lines[:_ROWS_SAMPLED]
         separator = max(SEPARATORS, key=lambda x: _evenness(text_rows(sample, x, source, False), x))
         rows = text_rows(lines, separator, source)
     # Titles and notes have one cell. So has every row of a list of labels.
-    rows = [row for row in rows if row.width > 1] or rows
+    if first := next((row.line for row in rows if row.width > 1), 0):
+        rows = [
+            row
+            for row in rows
+            if row.width > 1 or (keeps_short_rows and row.line > first and is_reading(row.cells[0]))
+        ]
     if len(rows) < 2:
         raise InputError(f"{source}: found no table. It needs a header, and rows under it.")
     width = collections.Counter(row.width for row in rows[1:]).most_common(1)[0][0]

@@ -53,6 +53,8 @@ class Request(NamedTuple):
     replicates: bool = False
     time_format: str | None = None
     encoding: str | None = None
+    snapshots: bool = False
+    weights: str | None = None
 
 
 class _Top(NamedTuple):

@@ -54,6 +54,12 @@ _LABELS = re.compile(
     r"vial|flask|group|rep|replicate|label|barcode|country|region|state|county|city|town|site|place)"
     r"(_?(id|no|nr|num|number|name|index|idx|code|barcode|label))?|(.*_)?id"
 )
+_WEIGHTS = re.compile(
+    r"((n|no|nr|num|number)_?(of_)?)?(cells|nuclei|individuals)|cell_counts?|freq(uency|uencies)?"
+)
+_AMOUNTS = re.compile(
+    r"(.*_)?(counts?|m?rnas?|transcripts?|molecules?|copies|copy_number|spots|umis?|bins?)(_.*)?"
+)
 _SUMMARY = re.compile(
     r"(grand |sub-?)?totals?\b.*|.* total|(sum|all|overall|mean|average|cumulative)( \D*)?:?|"
     r"(avg|median|std|st\.? ?dev|standard (deviation|error)|sem)\.?:?|"
@@ -145,6 +151,25 @@ def names_row_numbers(name: str) -> bool:
 def names_labels(name: str) -> bool:
     """Whether a column so called labels cells, samples or places, even if it holds numbers."""
     return bool(_LABELS.fullmatch("_".join(words(name))))
+
+
+def names_weights(name: str) -> bool:
+    """Whether this is what a histogram calls the number of individuals in each row."""
+    return bool(_WEIGHTS.fullmatch("_".join(words(name))))
+
+
+def refuse_histogram(axis: str, others: Sequence[Any], source: str) -> None:
+    """Refuse to take a column for the time, by its position alone, if it is a histogram's axis."""
+    weights = [x for x in map(str, others) if names_weights(x)]
+    is_tally = len(others) == 1 and folded(others[0]) in ("count", "counts", "n")
+    is_amount = _AMOUNTS.fullmatch(re.sub(r"\W+", "_", folded(axis)))
+    if not hints_at_time(axis) and (is_amount or (axis and weights and len(others) == 1)):
+        flag = f", weights={(weights or others)[0]!r}" if weights or is_tally else ""
+        raise InputError(
+            f"{source}: seems to hold snapshots, with {axis!r} as a reading and not as the time. "
+            f"If so, use read_data(..., snapshots=True{flag}), or the flags of those names. If "
+            f"{axis!r} is the time, pass time={axis!r}."
+        )
 
 
 def is_summary(label: str) -> bool:

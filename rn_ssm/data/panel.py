@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rn_ssm.arrays import Floats
+from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import advice, clock
 from rn_ssm.data.by_label import widened, words_of
 from rn_ssm.data.cells import frame_columns, row_codes
@@ -35,6 +35,26 @@ from rn_ssm.model.network import Network
 Data: TypeAlias = pd.DataFrame | PathLike | Table
 
 
+class Snapshot(NamedTuple):
+    """The individuals that were measured at one time, each of them only then.
+
+    Attributes:
+        rows: Over (row, column), with NaN where nothing was measured.
+        weights: How many individuals each row stands for.
+        covariates: The individuals' own values, over (row,).
+    """
+
+    rows: Floats
+    weights: Floats
+    covariates: Mapping[str, Floats]
+
+    def each(self, most: int) -> Ints:
+        """The row of each individual, or of so many evenly spaced ones."""
+        ends = np.cumsum(self.weights)
+        count = int(min(ends[-1], most))
+        return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+
+
 class Series(NamedTuple):
     """One series of data.
 
@@ -42,11 +62,13 @@ class Series(NamedTuple):
         times: Over (row,).
         rows: Over (row, column), with NaN where nothing was measured.
         periods: What its counts of firings cover, from data/periods.py.
+        snapshots: If the data are snapshots, one for each time. `rows` are then all empty.
     """
 
     times: Floats
     rows: Floats
     periods: Any = None
+    snapshots: tuple[Snapshot, ...] = ()
 
 
 class Panel(NamedTuple):
@@ -71,6 +93,10 @@ class Panel(NamedTuple):
     findings: tuple[Finding, ...] = ()
     period: str | None = None
 
+    @property
+    def has_snapshots(self) -> bool:
+        return any(each.snapshots for each in self.series.values())
+
     def about(self, label: Any, text: str) -> str:
         """A message, with the name of its series if there are several."""
         return text if self.by is None else f"In {self.by} {label}: {text}"
@@ -89,7 +115,9 @@ def as_table(network: Network, data: Data, covariates: Collection[str] = ()) -> 
         data = file_table(network, data)
     elif not isinstance(data, Table):
         raise InputError(f"The data must be a DataFrame or a path, not a {type(data).__name__}.")
-    return widened(network, data, covariates) if network.indexing else data
+    return (
+        widened(network, data, covariates) if network.indexing and not data.has_snapshots else data
+    )
 
 
 def file_table(network: Network, path: PathLike, request: Request = Request()) -> Table:  # noqa: B008
@@ -138,8 +166,8 @@ def read_panel(network: Network, table: Table, covariates: Sequence[str] = ()) -
             row_codes(codes, times), written, time, by, free, _used(network)
         )
         raise InputError(
-            f"{where(row)}: the time {times[row]:g} is repeated. {what_to_do} read_data takes a "
-            "DataFrame too."
+            f"{where(row)}: the time {times[row]:g} is repeated. {what_to_do} "
+            f"{advice.ON_SNAPSHOTS} read_data takes a DataFrame too."
         )
 
     # Each of the table's rows goes to one of the panel's, which are sorted by series and time.

@@ -24,6 +24,7 @@ from rn_ssm.data.frames import (
 from rn_ssm.data.layout import COLUMNS, Request, read_columns
 from rn_ssm.data.reshape import Records
 from rn_ssm.data.rows import is_value
+from rn_ssm.data.snapshots import read_snapshots
 from rn_ssm.data.time_columns import find_time_columns, with_units
 from rn_ssm.data.times import Times, read_times, require_known_format
 from rn_ssm.errors import FilterWarning, InputError, listing, suggest
@@ -45,6 +46,8 @@ def read_data(
     replicates: bool = False,
     time_format: str | None = None,
     encoding: str | None = None,
+    snapshots: bool = False,
+    weights: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or xlsx table, or a PEtab problem's `.yaml`, sorted by time.
 
@@ -61,21 +64,26 @@ def read_data(
         time_format: How the times are written, where that is unclear: a layout such as
             '%d/%m/%y', or 'iso week', 'mmwr week', 'excel', 'unix', 'seconds' or 'number'.
         encoding: A text file's, such as 'cp1251'. By default it is detected.
+        snapshots: Whether each row is another individual, such as a fixed cell. `by` then labels
+            groups, and a table with one row for each is a matrix of groups by individuals. With no
+            time column, all are at the model's start time.
+        weights: In a histogram of snapshots, the column of how many individuals each row is.
 
     Returns:
         A DataFrame whose index is the time: floats, dates or durations. With `by`, a level for the
         series comes before it. With replicates, a level 'replicate' comes after it. An empty
         cell is NaN, and a censored one stays as text, such as '<5'. Its `attrs` keep the unit of
-        the times, and whether they were labels of weeks or months.
+        the times, and whether they were labels of weeks or months. Snapshots keep their order,
+        and have a last level 'individuals'.
 
     Raises InputError, naming the line and the argument that helps, for whatever could be read in
     two ways. A row or a table that is left out comes with a FilterWarning.
     """
     listed = name_list(time, "time"), name_list(by, "by")
     request = Request(*listed, sheet, names_from, values_from, replicates, time_format, encoding)
-    table = read_table(path, request)
+    table = read_table(path, request._replace(snapshots=snapshots, weights=weights))
     found = table.findings
-    if groups := table.groups():
+    if not table.has_snapshots and (groups := table.groups()):
         times = table.frame.index.get_level_values("time")
         found += compare_labels(groups, row_codes(times), table.where) + totals_among(groups, table)
     for finding in found:
@@ -105,12 +113,17 @@ def read_table(
         keep_repeats: Whether rows may share a time, as in a covariate's table of several series.
     """
     require_known_format(request.time_format)
-    if request.replicates not in (True, False):
-        raise InputError(f"replicates must be True or False, not {request.replicates!r}.")
+    for name in ("replicates", "snapshots"):
+        if getattr(request, name) not in (True, False):
+            raise InputError(f"{name} must be True or False, not {getattr(request, name)!r}.")
+    if request.weights is not None and not (request.snapshots and isinstance(request.weights, str)):
+        raise InputError("weights= names a column, and needs snapshots=True or --snapshots.")
     if petab_problem.is_problem(path):
         if any(request):
             raise InputError(f"{path}: a PEtab problem says how to read it, and takes no options.")
         return Table(petab_problem.measurements(path), str(path))
+    if request.snapshots or (isinstance(path, pd.DataFrame) and Table(path).has_snapshots):
+        return read_snapshots(path, request)
     found: list[Finding] = []
     given = Table(_with_index_as_columns(path)) if isinstance(path, pd.DataFrame) else None
     columns = read_columns(path, request, found) if given is None else frame_columns(*given[:2])
@@ -250,6 +263,9 @@ def _timed_rows(
     time = _named(roles.time, body) or find_time_columns(
         free or body, roles.series_codes(body), used
     )
+    if not roles.time and len(time) == 1 and time[0].is_numeric:
+        others = [column.name for column in free if column is not time[0]]
+        names.refuse_histogram(time[0].name, others, time[0].origin.source)
     positions = [body.index(column) for column in time]
     time = [columns[i] for i in positions]
 
@@ -322,7 +338,8 @@ def _records(
             keys, times, time, roles.by, free, [values.name] if values else []
         )
         raise InputError(
-            f"{time[0].where(row)}: the time {times.values[row]} is repeated{earlier}. {remedy}"
+            f"{time[0].where(row)}: the time {times.values[row]} is repeated{earlier}. {remedy} "
+            f"{advice.ON_SNAPSHOTS}"
         )
     name = request.values_from or _VALUE
     if values is not None:

@@ -71,7 +71,8 @@ def unclear_time(columns: Sequence[Column], found: str = "It could be") -> Input
     return InputError(
         f"{columns[0].origin.source}: cannot tell which column is the time. Call it 'time', or "
         f"name it with time= in read_data, or --time. {found}: "
-        f"{listing((repr(column.name) for column in columns), 50)}."
+        f"{listing((repr(column.name) for column in columns), 50)}. If each row is another "
+        "individual, pass snapshots=True."
     )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.filters.snapshots.methods import for_snapshots, scored_run
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
@@ -103,6 +104,7 @@ class _Job(NamedTuple):
     rng: Random
     repeats: int
     smooths: bool
+    choices: Mapping[str, str]
     averaging: Averaging | None = None
     derives: bool = False
 
@@ -119,12 +121,16 @@ class _Job(NamedTuple):
     ) -> "_Job":
         chosen = as_method(method)
         runs = whole_number(repeats, "repeats")
-        model, panel = bind_data(model, data)
+        model, panel = bind_data(model, data, takes_snapshots=True)
+        rng = chosen.generator(seed)
+        chosen, choices = for_snapshots(chosen, panel, network_of(model))
         grid = None
         if at is not None:
             grid = model_times(network_of(model), at, "at", sort=True, calendar=panel.calendar)
         runs = runs if chosen.is_random and not chosen.is_auto else 1
-        return cls(model, panel, chosen, grid, chosen.generator(seed), runs, smooths)
+        # No individual says anything about another, so there is nothing to smooth.
+        smooths &= not panel.has_snapshots
+        return cls(model, panel, chosen, grid, rng, runs, smooths, choices)
 
     def over(self, posterior: Any, most: int, seed: Seed, workers: int | None) -> "_Job":
         """The job at each of so many of a posterior's draws, if there is one."""
@@ -170,7 +176,8 @@ class _Job(NamedTuple):
             for label in labels:
                 series = self.panel.series[label]
                 # Among thousands of counted cells, most repeat another.
-                key = label if is_random else (series.times.tobytes(), series.rows.tobytes())
+                key = (series.times.tobytes(), series.rows.tobytes())
+                key = label if is_random or series.snapshots else key
                 if key not in done:
                     with within(self.panel, label):
                         done[key] = self._track(engine, series, self.rng, predictions.run)
@@ -209,9 +216,15 @@ class _Job(NamedTuple):
             run = self._derived_run
         elif self.smooths:
             run = driver.smooth
-        return pooled_track(
-            lambda: Track.of(run(engine, schedule, rng), times, series), self.repeats
-        )
+
+        def track() -> Track:
+            found = run(engine, schedule, rng)
+            if series.snapshots and not self.derives:
+                found = scored_run(found, series, schedule, rng)
+            return Track.of(found, times, series)
+
+        pooled = pooled_track(track, self.repeats)
+        return pooled._replace(choices=dict(self.choices)) if self.choices else pooled
 
     def _derived_run(self, engine: Filter[Any], schedule: Schedule, rng: Random) -> driver.Run:
         # A fixed seed, so that a deterministic method's result is the same at every call.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,16 +17,19 @@ from rn_ssm.estimation.series_notes import reported, warn_of
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.findings import as_findings
 from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.optimise.formulas import Quantity
 from rn_ssm.inference.optimise.intervals import TUNING
 from rn_ssm.inference.optimise.maximum import Maximum
 from rn_ssm.inference.optimise.noisy import NoisyMaximum
 from rn_ssm.inference.optimise.population import fit_population
 from rn_ssm.inference.optimise.search import Search
+from rn_ssm.inference.optimise.separate import SeparateMaxima
 from rn_ssm.inference.optimise.smooth import SmoothMaximum
 from rn_ssm.inference.optimise.verified import verified_maximum
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model, bind, limited, network_of, with_fractional_starts
+from rn_ssm.model.series import label_key
 from rn_ssm.numerics.seeds import Seed, generator, seed_number
 from rn_ssm.reports.tables import html_table
 
@@ -60,7 +64,7 @@ class Fit:
     def __init__(self, model: Model, maximum: Maximum, hyperparameters: list[str]) -> None:
         self._maximum = maximum
         self._space = space = maximum.density.space
-        self.choices = dict(maximum.choices)
+        self.choices = dict(maximum.choices or maximum.density.choices)
         self.method = self.choices.get("method", str(maximum.density.method))
         self.loglik = maximum.loglik
         self.loglik_se = maximum.loglik_se
@@ -91,14 +95,29 @@ class Fit:
         except InputError:  # no one value makes every start whole
             self.model = with_fractional_starts(self.model, list(self.params))
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, formulas: Sequence[str] = ()) -> pd.DataFrame:
         """Estimates, standard errors and 95% intervals, with a row such as "k[London]" by series.
 
         An interval is Wald's, on the unbounded scale, or comes from the profile where the value is
         poorly determined or lies on a ridge, and then spans all of `peaks`. An end that was not
         found is NaN.
+
+        Args:
+            formulas: Of parameters, such as "k / off", for further rows with profile intervals.
+                One that differs between series has rows such as "(k / off)[MYC]".
         """
-        return self._table.copy()
+        table = self._table.copy()
+        for text in [formulas] if isinstance(formulas, str) else formulas:
+            quantity = Quantity(self._space, text)
+            if not quantity.is_by_series:
+                table.loc[text] = quantity.figures(self._maximum, 0)
+                continue
+            for i, label in enumerate(self._space.labels):
+                figures = [np.nan] * len(_COLUMNS)
+                if not np.isnan(self._maximum.point[self._space.layout[:, i]]).any():
+                    figures = quantity.figures(self._maximum, i)
+                table.loc[f"({text})[{label}]"] = figures
+        return table
 
     def interval(self, name: str) -> tuple[float, float]:
         """The 95% profile-likelihood interval. An end is NaN if it is more than tenfold away.
@@ -106,9 +125,18 @@ class Fit:
         Under a random method it allows for the Monte Carlo error, and takes some 30 searches.
 
         Args:
-            name: A row of `summary`.
+            name: A row of `summary`, or a formula such as "k / off" or "(k / off)[MYC]".
         """
-        low, high = self._maximum.interval(self._place(name)).tolist()
+        if re.fullmatch(r"\w+(\[[^\]]*\])*", str(name)) and not self._is_derived(name):
+            low, high = self._maximum.interval(self._place(name)).tolist()
+            return low, high
+        match = re.fullmatch(r"\((.*)\)\[(.*)\]", str(name))
+        text, label = match.groups() if match else (str(name), None)
+        quantity = Quantity(self._space, text)
+        labels = list(map(label_key, self._space.labels))
+        if (match or quantity.is_by_series) and label not in labels:
+            raise InputError(f"Name one of the series, as in '({text})[{labels[0]}]'.")
+        *_, low, high = quantity.figures(self._maximum, labels.index(label) if label else 0)
         return low, high
 
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.Series:
@@ -170,6 +198,10 @@ class Fit:
             return profile, None
         return profile, pd.Series(found.smoothed[1], bijector.value(found.smoothed[0]))
 
+    def _is_derived(self, name: str) -> bool:
+        """Whether the model defines it by fitted values, as in `size = k / off`."""
+        return name in self._space.network.dependents(self.params) - self.params.keys()
+
     def _place(self, name: str) -> int:
         names = self._space.names
         name = self._space.network.indexing.spelt(name)
@@ -218,7 +250,8 @@ def fit(
 
     Args:
         model: Its values are where the first search starts.
-        data: As for `filter`. Series share the values that are not `per series`.
+        data: As for `filter`. Series share the values that are not `per series`. Groups of
+            snapshots that share none are separate fits, and one that fails is NaN.
         method: 'auto' verifies that the estimates are within 0.2 standard errors of the exact
             likelihood's, and the intervals' widths within 15%. A named method is not checked. If
             deterministic it is maximised by BFGS, 'bootstrap:N' and 'block:N' by iterated
@@ -227,7 +260,8 @@ def fit(
             are the parameters that have priors.
         starts: How many searches to make.
         seed: It scatters the starts, and drives a random method.
-        workers: Processes for a random method's searches. None is every core, for long work.
+        workers: Processes for a random method's searches, or for separate fits. None is every
+            core, for long work.
         max_events: A path that needs more between two rows has no likelihood.
 
     Returns:
@@ -245,9 +279,12 @@ def fit(
     hyper = [name for name in names if name in network.hyperparameters]
     filtered = [name for name in names if name not in hyper]
     density = LogDensity.of(limited(model, max_events), data, method, filtered)
+    is_separate = len(density.space.labels) > 1 and not (density.space.shared or hyper)
     maximum: Maximum
     if density.method.is_auto:
         maximum = verified_maximum(density, count, generator(density.method.seed(seed)), pool)
+    elif is_separate and density.panel.has_snapshots:
+        maximum = SeparateMaxima(density, count, seed_number(seed), pool)
     elif density.is_random:
         maximum = NoisyMaximum(density, count, seed_number(seed), pool)
     else:

@@ -81,8 +81,8 @@ class Likelihood:
         self.initial: Floats = space.values(space.initial)
         self.failure: InputError | FilterError | None = None
         self.method = str(self._density.method)
-        self.choices: dict[str, str] = {}
-        self._floor = math.inf
+        self.choices: dict[str, str] = self._density.choices
+        self._floor = -math.inf if self.choices else math.inf
         if self._density.method.is_auto:
             found = verified_maximum(self._density, _STARTS, generator(0), Workers(1))
             self._density, self._floor = found.density, found.floor

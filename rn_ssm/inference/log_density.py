@@ -19,6 +19,8 @@ from rn_ssm.filters.driver import Run, prepared_loglik
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood, logliks_of
+from rn_ssm.filters.snapshots.methods import for_snapshots
 from rn_ssm.findings import Finding, Kind, as_findings
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
 from rn_ssm.jobs import progress_bar
@@ -53,9 +55,17 @@ class LogDensity:
         is_random: Whether two calls at the same values differ.
         is_cheap: Whether it follows only moments, and so is fast and smooth in starting counts.
         is_exact: Whether it stands for the exact likelihood, and not for an approximation.
+        choices: The `method` and its `evidence`, if `auto` could choose from the data alone.
     """
 
     def __init__(self, space: ParameterSpace, panel: Panel, method: Method) -> None:
+        method, self.choices = for_snapshots(method, panel, network_of(space.model))
+        self._has_snapshots = panel.has_snapshots
+        if self._has_snapshots and method.is_random:
+            raise InputError(
+                f"{method.label!r} cannot honour snapshots in a fit: individuals that share its "
+                "particles make its likelihood biased. Use 'exact', or name no method."
+            )
         method.require_honoured(network_of(space.model))
         self.space = space
         self.panel = panel
@@ -70,7 +80,7 @@ class LogDensity:
         originals = []
         for i, (times, rows, *_) in enumerate(self._schedules):
             group = groups.setdefault(i if space.own else id(space.series_models[i]), {})
-            key = i if self.is_random else (times.tobytes(), rows.tobytes())
+            key = i if self.is_random or self._has_snapshots else (times.tobytes(), rows.tobytes())
             originals.append(group.setdefault(key, i))
         self._groups = [tuple(group.values()) for group in groups.values()]
         places = {i: n for n, i in enumerate(i for group in self._groups for i in group)}
@@ -83,7 +93,7 @@ class LogDensity:
     def of(cls, model: Model, data: Data, method: MethodLike, free: FreeNames) -> "LogDensity":
         """The arguments are those of `fit`."""
         chosen = as_method(method)
-        with_data, panel = bind_data(model, data)
+        with_data, panel = bind_data(model, data, takes_snapshots=True)
         return cls(ParameterSpace(with_data, list(panel.series), free), panel, chosen)
 
     @property
@@ -116,6 +126,7 @@ class LogDensity:
         is_large = method.name == "block" and len(self.space.network.variables) > _MOST_GUIDED
         if (
             method.is_cheap
+            or self._has_snapshots
             or is_users_own
             or is_large
             or as_method("gpf").unhonoured(self.space.network)
@@ -144,6 +155,9 @@ class LogDensity:
 
     def findings(self, values: Floats, seed: Seed = None) -> list[Finding]:
         """The filter's doubts about its own runs at these values, or else its failure."""
+        if self._has_snapshots:
+            failure = self(values).failure
+            return as_findings(str(failure)) if failure else []
         rng = self.method.generator(seed)
         found = []
         try:
@@ -175,6 +189,10 @@ class LogDensity:
             yield
         self._bar = None
 
+    def forget(self) -> None:
+        """Free the memory of the compiled runs, which are made again if they are needed."""
+        self._compiled = {}
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": {}, "_bar": None}
 
@@ -202,6 +220,8 @@ class LogDensity:
     def _prepared(self, values: Floats, group: _Group) -> _Compiled | None:
         """The group's terms as a function of the values, if that need not build a filter."""
         space = self.space
+        if self._has_snapshots:
+            return self._of_snapshots(values, group)
         if any(map(self._is_snapshot, group)):
             return None  # these share one prediction
         schedules = [self._schedules[i] for i in group]
@@ -217,6 +237,24 @@ class LogDensity:
         def logliks(values: Floats) -> list[float]:
             bound = bind(values[places].tolist())
             return [run(bound) for run in runs]
+
+        return logliks
+
+    def _of_snapshots(self, values: Floats, group: _Group) -> _Compiled:
+        space, panel = self.space, self.panel
+        engine: Any = self.method.build(space.model_at(values, group[0]))
+        bind = binder(space.series_models[group[0]], [x.name for x in space.shared + space.own])
+        places = space.layout[:, group[0]]
+        members = {space.labels[i]: panel.series[space.labels[i]] for i in group}
+        solvers = [SnapshotLikelihood(space.network, x, engine.max_work) for x in members.values()]
+
+        def logliks(values: Floats) -> list[float]:
+            bound = bind(values[places].tolist())
+            found = []
+            for (label, series), solve in zip(members.items(), solvers, strict=True):
+                with within(panel, label):
+                    found.append(sum(logliks_of(series, solve(bound))))
+            return found
 
         return logliks
 

@@ -12,6 +12,7 @@ from rn_ssm.estimation.series_notes import reported
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.findings import as_findings
 from rn_ssm.inference import posterior_file
+from rn_ssm.inference.individuals import posterior_groups
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.correction import Correction
 from rn_ssm.inference.mcmc.sampler import Sampler
@@ -73,9 +74,11 @@ def sample(
         FilterError: If no start has a likelihood, or nothing can be verified within the budget.
     """
     chosen = as_method(method)
-    if chosen.is_auto and correct is not None:
-        chosen = as_method("gpf")
     density = LogDensity.of(limited(model, max_events), data, chosen, free=None)
+    if density.panel.has_snapshots and correct is not None:
+        raise InputError("The likelihood of snapshots is already exact, so it takes no correction.")
+    if chosen.is_auto and correct is not None:
+        density = density.by(chosen := as_method("gpf"))
     exact = None if correct is None else density.by(_corrector(chosen, as_method(correct)))
     number = seed_number(chosen.seed(seed))
     sampler = Sampler(
@@ -87,17 +90,19 @@ def sample(
         rng=np.random.default_rng(number),
         pool=Workers(workers),
     )
-    evidence = {}
+    evidence = {key: text for key, text in density.choices.items() if key == "evidence"}
     groups = {}
     try:
-        if chosen.is_auto:
+        if density.method.is_auto:
             evidence["evidence"] = VerifiedPosterior(sampler, density).sample()
         else:
             sampler.sample(density, exact)
-        predicted, notes = posterior_predictive(
-            density, sampler.values, sampler.key(), sampler.pool
-        )
-        groups["posterior_predictive"] = predicted
+        if density.panel.has_snapshots:
+            groups, notes = posterior_groups(density, sampler.values, sampler.rng), list[str]()
+        else:
+            groups["posterior_predictive"], notes = posterior_predictive(
+                density, sampler.values, sampler.key(), sampler.pool
+            )
     except KeyboardInterrupt:
         if not (sampler.run and sampler.run.points.size):
             raise
@@ -123,7 +128,8 @@ def sample(
     attrs = posterior_file.attributes(model, run.density, number, figures, warnings)
     groups["posterior"] = posterior_file.over_draws(density.space, values).assign_attrs(attrs)
     groups["sample_stats"] = posterior_file.sample_stats(run.statistics, not density.space.own)
-    groups["observed_data"] = posterior_file.RowLayout(density).observed()
+    if not density.panel.has_snapshots:
+        groups["observed_data"] = posterior_file.RowLayout(density).observed()
     return inference_data(groups | more, attrs)
 
 

@@ -19,8 +19,8 @@ from rn_ssm.arrays import Flags, Floats
 from rn_ssm.errors import FilterError, InputError, listing
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import LARGEST_COUNT
-from rn_ssm.model.expressions import TIME, symbol
-from rn_ssm.model.functions import Earliest
+from rn_ssm.model.expressions import TIME, Expression, symbol
+from rn_ssm.model.functions import Earliest, Lookup, Remainder, Staircase
 from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.model.values import Valuation
@@ -48,13 +48,15 @@ class _Tuning(NamedTuple):
     rare: float = 0.5
     # The most events on one path that are spent on waiting for such seeds: about 10 ms.
     most_events: float = 2e6
+    # A switch is tested so long before the start, which is well beyond the clock's rounding.
+    just_before: float = 1e-9
 
 
 _TUNING = _Tuning()
 
 
 def before_start(bound: BoundModel) -> BoundModel:
-    """The process that leads up to a stationary start: the same, but without events."""
+    """The process that leads up to a stationary start: no events, and its rates held still."""
     if "before start" not in bound.cache:
         network = _without_events(bound.network, bound.network.places)
         valuation = Valuation(network, bound.valuation.free, bound.valuation.tables)
@@ -70,16 +72,30 @@ def _without_events(network: Network, places: tuple[str, ...]) -> Network:
         # The answer of each for a time before the change.
         not_yet = {x: x.func(*(int(side != TIME) for side in x.args)) for x in tests}
         tree = reaction.rate.tree.xreplace(not_yet)
+        text = reaction.rate.text
+        if tree.has(TIME):
+            tree = _just_before(tree, network.start_time)
+            text += " before the start"  # networks that print alike share their kernels
         if tree.has(TIME):
             raise InputError(
-                f"{reaction.where}: the rate of {reaction.label} depends on time, so there is no "
-                "stationary distribution to start from. To change a rate after a stationary "
-                "start, use an event, as in 'at 0: k = 2'."
+                f"{reaction.where}: the rate of {reaction.label} depends on time through a cycle "
+                "or a covariate, so there is no stationary distribution to start from. Let that "
+                "begin at the start, as in 'k if time < 0 else ...', or use an early start time."
             )
-        reactions.append(reaction._replace(rate=reaction.rate._replace(tree=tree)))
+        reactions.append(reaction._replace(rate=Expression(tree, text)))
     if network.triggers:
         raise _cannot_judge(network, "'when' events act on it")
     return dataclasses.replace(network, reactions=tuple(reactions), events=(), is_stationary=False)
+
+
+def _just_before(tree: sp.Basic, start: float, in_switch: bool = False) -> sp.Basic:
+    """A rate as it was just before the start. Cycles and tables have no such rest, and stay."""
+    if tree == TIME:
+        return sp.Float(start - in_switch * _TUNING.just_before * max(abs(start), 1))
+    if not tree.has(TIME) or isinstance(tree, sp.sin | sp.cos | Remainder | Lookup):
+        return tree
+    in_switch |= isinstance(tree, sp.Rel | Staircase)
+    return tree.func(*(_just_before(part, start, in_switch) for part in tree.args))
 
 
 def in_whole_steps(bound: BoundModel, duration: float) -> float:
@@ -135,7 +151,7 @@ def _settle(bound: BoundModel) -> _Settling:
     start = state[: len(network.species)]
     if not equations.basis.size:
         return _Settling(drift_time)
-    if _is_linear(network):
+    if is_linear(network):
         time = _linear_settling_time(equations, start)
         if time is not None:
             return _Settling(drift_time + time)
@@ -298,7 +314,7 @@ def _require_one_stable_state(equations: RateEquations, end: Floats) -> None:
 
 
 @functools.lru_cache(maxsize=128)
-def _is_linear(network: Network) -> bool:
+def is_linear(network: Network) -> bool:
     """Whether each propensity is affine in the counts, and falls to 0 with what it removes."""
     xs = list(map(symbol, network.species))
     return all(

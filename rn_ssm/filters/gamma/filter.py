@@ -23,6 +23,7 @@ from rn_ssm.model.network import Network
 from rn_ssm.model.polynomials import degree
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.observations import log_likelihoods, unexplained_cells
+from rn_ssm.process.stationary import before_start
 
 _MAX_DEGREE = 20
 
@@ -68,12 +69,17 @@ class GammaFilter(BuiltInFilter[Moments]):
         )
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
-        network = self.bound.network
-        if not (network.is_stationary and self.is_projection):
+        if not self.bound.network.is_stationary:
             return self._flow.start()
+        earlier = before_start(self.bound)
         # The projection cannot leave a count of 0, but the closure can.
-        closure = MomentFlow(self.bound, gamma_equations(network, False), 1, GammaClosure.remedy)
-        return self._flow.start(approach=closure)
+        stages = {False: GammaClosure.remedy, self.is_projection: self.remedy}
+        return self._flow.start(
+            *(
+                MomentFlow(earlier, gamma_equations(earlier.network, x), 1, stages[x])
+                for x in stages
+            )
+        )
 
     def predict(
         self, belief: Moments, t0: float, t1: float, rng: Random = NO_RANDOMNESS

@@ -27,6 +27,7 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.model import Model
 from rn_ssm.numerics.seeds import NO_RANDOMNESS, Random
 from rn_ssm.process.covariates import require_at
+from rn_ssm.process.stationary import before_start
 from rn_ssm.process.watchers import switching_variables
 
 MAX_VARIABLES = 300
@@ -68,12 +69,15 @@ class GaussianFilter(BuiltInFilter[Moments]):
             )
         )
 
-    def _flow_with(self, frozen: int) -> MomentFlow:
-        generate = chain_step if self.bound.step else moment_equations
-        equations = generate(self.bound.network, type(self).closure, frozen)
-        return MomentFlow(self.bound, equations, self._size + frozen, _REMEDY, is_normal=True)
+    def _flow_with(self, frozen: int, bound: BoundModel | None = None) -> MomentFlow:
+        bound = bound or self.bound
+        generate = chain_step if bound.step else moment_equations
+        equations = generate(bound.network, type(self).closure, frozen)
+        return MomentFlow(bound, equations, self._size + frozen, _REMEDY, is_normal=True)
 
     def start(self, rng: Random = NO_RANDOMNESS) -> Moments:
+        if self.bound.network.is_stationary and self.bound.network.varies_in_time:
+            return self._flow.start(self._flow_with(0, before_start(self.bound)))
         return self._flow.start()
 
     def predict(

@@ -82,16 +82,17 @@ class MomentFlow:
             Dynamics(tuple(self._ode), size, species, self._watched, self._nonlinear)
         )
 
-    def start(self, approach: "MomentFlow | None" = None) -> Moments:
+    def start(self, *earlier: "MomentFlow") -> Moments:
         """The belief at the start time, after any events at that time.
 
-        A stationary belief first settles under `approach`, where these equations could not begin.
+        A stationary belief settles under each `earlier` flow in turn, or else under this one.
         """
         bound = self.bound
         mean, covariance = start_normal(bound)
         belief = Moments.of(mean, covariance, opening_record(bound, mean, covariance))
         if bound.network.is_stationary:
-            belief = self._settled(approach._settled(belief) if approach else belief)
+            for flow in earlier or [self]:
+                belief = flow._settled(belief)
         if not bound.network.timed_events:
             return belief
         return self._jump(belief, bound.network.start_time, opening_events(bound))

@@ -91,6 +91,10 @@ class Maximum:
         """The low and the high end of the 95% profile-likelihood interval of that value."""
         raise NotImplementedError
 
+    def part(self, series: int) -> tuple["Maximum", int]:
+        """The maximum that has the series at this position, and its position there."""
+        return self, series
+
     def _end_values(self, i: int, coordinates: Floats, is_open: Flags) -> Floats:
         """An interval's two ends as values. An open one is the range's bound, or else NaN."""
         bijector = self.density.space.parameters[i].bijector

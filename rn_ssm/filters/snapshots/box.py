@@ -1,0 +1,205 @@
+"""The master equation on a fixed set of states: all that can be reached below some counts.
+
+In lexicographic order, each reaction's jumps lie on a few diagonals of the generator. So the
+stationary law is a banded solve, and uniformisation runs in vectors.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rn_ssm.arrays import Floats, Ints
+from rn_ssm.codegen.jit import compiled, summing
+from rn_ssm.filters.master_equation.rates import Clock, Generator, rates_on, write_rates
+from rn_ssm.filters.master_equation.state_sets import enter_all, locate, neighbour
+from rn_ssm.filters.master_equation.tuning import TUNING
+from rn_ssm.filters.master_equation.uniformisation import poisson_weights
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.numerics.banded import eliminate, substitute
+from rn_ssm.numerics.hashing import MISSING, empty_table
+
+# Python handles Ctrl-C between calls.
+_JUMPS_PER_CALL = 20_000
+# Subnormal numbers are slow.
+_LEAST_MASS = 1e-290
+_LEAST_RATE = 1e-40
+_SLOWNESS = TUNING.slowness
+
+
+class Box:
+    """A set of states, with the layout of its jumps.
+
+    Args:
+        states: Over (state, variable).
+        changes: Those of the Generator.
+
+    Attributes:
+        states: In their new order.
+        reach: The farthest that a jump goes in that order.
+        diagonals: How many distances there are that some jump goes.
+    """
+
+    def __init__(self, states: Floats, changes: Floats) -> None:
+        self.states = states = states[np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])]
+        self._changes = changes
+        targets = np.column_stack([locate(states + change, states) for change in changes])
+        self._leaves = targets == MISSING
+        offsets = np.where(self._leaves, 0, targets - np.arange(len(states))[:, None])
+        self._offsets = np.union1d(offsets, 0)
+        self._slots = np.where(self._leaves, MISSING, np.searchsorted(self._offsets, offsets))
+        self.reach = max(int(np.abs(self._offsets).max()), 1)
+        self.diagonals = len(self._offsets)
+
+    @classmethod
+    def reached(
+        cls, generators: Sequence[Generator], starts: Floats, caps: Floats, most: int
+    ) -> "Box | None":
+        """Whatever these generators reach without passing the caps, unless that is too much."""
+        most = int(min(most, np.prod(caps + 1))) + 1
+        if len(starts) >= most:
+            return None
+        room = np.empty((most, starts.shape[1]))
+        room[: len(starts)] = starts
+        count, before = len(starts), 0
+        while before < count < most:
+            before = count
+            for each in generators:
+                rates = np.empty(len(each.changes))
+                count = _search(each, caps, rates, empty_table(most), room, count)
+        return cls(room[:count], generators[0].changes) if count < most else None
+
+    def settled(self, rates: Floats, masses: Floats) -> tuple[Floats, float] | None:
+        """The stationary masses if no jump could leave, and how many would in the longest stay.
+
+        This is the resolvent of master_equation/stationary.py. It is None if they still drift.
+        """
+        band = np.zeros((len(masses), 2 * self.reach + 1))
+        settled, work = masses.copy(), np.empty((2, len(masses)))
+        change, flux = _settle(rates, self._slots, self._offsets, band, settled, work)
+        return (settled, flux) if change < TUNING.unsettled else None
+
+    def advanced(
+        self, rates: Floats, masses: Floats, span: float, cutoff: float
+    ) -> tuple[Floats, float, float]:
+        """The masses a span later, the mass that has left, and that which the series neglects."""
+        exits = rates.sum(axis=1)
+        fastest = exits.max()
+        if not fastest * span > 0:
+            return masses, 0.0, 0.0
+        chances, leaks = np.zeros((self.diagonals, len(masses))), np.zeros(len(masses))
+        chances[np.searchsorted(self._offsets, 0)] = 1 - exits / fastest
+        _spread(rates / fastest, self._slots, chances, leaks)
+        calls = int(fastest * span / _JUMPS_PER_CALL) + 1
+        weights, tail = poisson_weights(fastest * span / calls, cutoff)
+        left = 0.0
+        for _ in range(calls):
+            terms, masses = np.array([masses, masses]), np.zeros(len(masses))
+            left += _sum_series(chances, self._offsets, leaks, weights, terms, masses)
+        return masses, left, calls * tail
+
+    def rates(self, bound: BoundModel, clock: Clock) -> Floats:
+        """Over (state, jump)."""
+        return rates_on(bound, self.states, clock)
+
+    def outflow(self, rates: Floats, masses: Floats, caps: Floats) -> Floats:
+        """For each variable, the jumps per unit of time that pass its cap."""
+        sources, jumps = np.nonzero(self._leaves & (rates > 0))
+        flows = masses[sources] * rates[sources, jumps]
+        return flows @ (self.states[sources] + self._changes[jumps] > caps)
+
+
+@compiled
+def _search(
+    generator: Generator, caps: Floats, rates: Floats, table: Ints, states: Floats, count: int
+) -> int:
+    """Add states after the first `count`, breadth first, and return their new number."""
+    enter_all(table, states, count)
+    for i in range(len(states)):
+        if i >= count:
+            break
+        if write_rates(generator, states[i], rates):
+            for j in range(len(rates)):
+                is_inside = rates[j] > 0 and count < len(states)
+                for a in range(len(caps)):
+                    is_inside &= states[i, a] + generator.changes[j, a] <= caps[a]
+                if is_inside:
+                    count += neighbour(table, states, i, generator.changes[j], count) == count
+    return count
+
+
+@compiled
+def _settle(
+    rates: Floats, slots: Ints, offsets: Ints, band: Floats, masses: Floats, work: Floats
+) -> tuple[float, float]:
+    """Settle the masses in place. Returns their last change, and their flux out of the set."""
+    size, reach = len(masses), band.shape[1] // 2
+    slowest = rarest = np.inf
+    for j in range(rates.shape[1]):
+        fastest = 0.0
+        for i in range(size):
+            fastest = max(fastest, rates[i, j])
+        if fastest > 0:
+            rarest = min(rarest, fastest)
+    for i in range(size):
+        total = 0.0
+        for j in range(rates.shape[1]):
+            total += rates[i, j]
+            if slots[i, j] != MISSING:
+                band[i, reach + offsets[slots[i, j]]] += rates[i, j]
+        if total > 0:
+            slowest = min(slowest, total)
+    if slowest == np.inf:
+        return 0.0, 0.0
+    s = max(_SLOWNESS * rarest, _LEAST_RATE)
+    for i in range(size):
+        work[0, i] = s
+    eliminate(band, work[0])
+    change = flux = 0.0
+    for _ in range(3):
+        for i in range(size):
+            work[1, i] = masses[i]
+        substitute(band, work[1])
+        change = 0.0
+        for i in range(size):
+            change += abs(s * work[1, i] - masses[i])
+            masses[i] = s * work[1, i]
+    for i in range(size):
+        for j in range(rates.shape[1]):
+            if slots[i, j] == MISSING:
+                flux += masses[i] * rates[i, j]
+    return change, flux / slowest
+
+
+@compiled
+def _spread(chances: Floats, slots: Ints, diagonals: Floats, leaks: Floats) -> None:
+    for i in range(len(chances)):
+        for j in range(chances.shape[1]):
+            if slots[i, j] == MISSING:
+                leaks[i] += chances[i, j]
+            else:
+                diagonals[slots[i, j], i] += chances[i, j]
+
+
+@summing
+def _sum_series(
+    diagonals: Floats, offsets: Ints, leaks: Floats, weights: Floats, terms: Floats, total: Floats
+) -> float:
+    """total += Σ weights[k] Pᵏ terms[0]. Returns the same sum for the mass that has leaked."""
+    size = len(total)
+    leaked = lost = 0.0
+    for k in range(len(weights)):
+        old, new, weight = terms[k % 2], terms[1 - k % 2], weights[k]
+        lost += weight * leaked
+        for i in range(size):
+            mass = old[i] if old[i] > _LEAST_MASS else 0.0
+            old[i] = mass
+            total[i] += weight * mass
+            leaked += leaks[i] * mass
+            new[i] = 0.0
+        for d in range(len(offsets)):
+            first, last = max(-offsets[d], 0), min(size - offsets[d], size)
+            chances, sources = diagonals[d, first:last], old[first:last]
+            targets = new[first + offsets[d] : last + offsets[d]]
+            for i in range(len(targets)):
+                targets[i] += chances[i] * sources[i]
+    return lost

@@ -1,0 +1,71 @@
+"""Which methods take snapshots, and what each makes of them."""
+
+from typing import Any
+
+import numpy as np
+
+from rn_ssm.data.panel import Panel, Series
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters import driver
+from rn_ssm.filters.base import Filter
+from rn_ssm.filters.master_equation.filter import ExactFilter
+from rn_ssm.filters.methods import Method, as_method, method
+from rn_ssm.filters.schedule import Schedule
+from rn_ssm.filters.snapshots.likelihood import Scored, SnapshotLikelihood, described, logliks_of
+from rn_ssm.filters.snapshots.scores import Densities
+from rn_ssm.model.features import FEATURES
+from rn_ssm.model.model import bind
+from rn_ssm.model.network import Network
+from rn_ssm.numerics.seeds import Random
+from rn_ssm.simulation.paths import whole_paths
+
+# Multiplications between two times, for each unit of the budget of `auto`: some seconds.
+_WORK = 1e10
+_EVIDENCE = "the states that were left out cannot add 1e-6 to any snapshot's log-likelihood"
+
+
+def for_snapshots(asked: Method, panel: Panel, network: Network) -> tuple[Method, dict[str, str]]:
+    """The method to use on these data; and the evidence, if they are snapshots under `auto`."""
+    if not panel.has_snapshots or asked.name in ("exact", "bootstrap"):
+        return asked, {}
+    if not asked.is_auto:
+        raise InputError(
+            f"{asked.label!r} cannot honour snapshots, which need the whole distribution of the "
+            "counts. Use 'exact', or name no method."
+        )
+    for feature in as_method("exact").unhonoured(network):
+        words, lines = FEATURES[feature]
+        raise InputError(
+            f"{next(iter(lines(network)))}: a verified likelihood of snapshots needs the master "
+            f"equation, which cannot honour {words}. `filter` and `check` can simulate, "
+            "unchecked, with method='bootstrap:100000'."
+        )
+    exact = method("exact", "exact", max_work=_WORK * asked.options.get("budget", 1))
+    return exact, {"method": "exact", "evidence": _EVIDENCE}
+
+
+def solved(engine: Filter[Any], series: Series, rng: Random) -> list[Scored]:
+    """Each time's distribution and scores, by the master equation or else by simulated paths."""
+    bound = bind(engine.model)
+    if isinstance(engine, ExactFilter):
+        return SnapshotLikelihood(bound.network, series, engine.max_work)(bound)
+    size = engine.size  # type: ignore[attr-defined]
+    paths = whole_paths(bound, series.times, size, rng)
+    masses = np.full(size, 1 / size)
+    solution = []
+    for i, (time, snapshot) in enumerate(zip(series.times, series.snapshots, strict=True)):
+        logs, _ = Densities(bound, paths[:, i], time, snapshot)(masses)
+        if logs.min() == -np.inf:
+            raise FilterError(
+                f"At time {time:g}, none of the {size} particles can produce "
+                f"{described(bound, snapshot.rows[logs.argmin()])}. Use more, or 'exact'."
+            )
+        solution.append(Scored(paths[:, i], masses, logs))
+    return solution
+
+
+def scored_run(run: driver.Run, series: Series, schedule: Schedule, rng: Random) -> driver.Run:
+    """A run through a group's empty rows, with the log-likelihoods of its snapshots put in."""
+    logliks = np.zeros(len(schedule.times))
+    logliks[schedule.is_row] = logliks_of(series, solved(run.engine, series, rng))
+    return run._replace(logliks=logliks)

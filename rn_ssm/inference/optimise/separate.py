@@ -1,0 +1,98 @@
+"""Groups that share no free value, such as genes, are fitted one by one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.data.panel import Panel
+from rn_ssm.errors import FilterError, InputError
+from rn_ssm.filters.methods import Method
+from rn_ssm.findings import as_findings
+from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.optimise.maximum import Maximum, Profile, Score
+from rn_ssm.inference.optimise.search import Search
+from rn_ssm.inference.optimise.smooth import SmoothMaximum
+from rn_ssm.inference.parameters import ParameterSpace
+from rn_ssm.jobs import Workers
+from rn_ssm.model.model import Model
+
+_Outcome = SmoothMaximum | InputError | FilterError
+
+
+class SeparateMaxima(Maximum):
+    """The maximum of each group. One that fails has NaN for its values, and adds nothing.
+
+    Args:
+        density: All its free values are the groups' own.
+        starts: How many points each group searches from.
+        seed: Every group scatters its starts by this, so its fit does not depend on the others.
+        pool: The workers.
+    """
+
+    def __init__(self, density: LogDensity, starts: int, seed: int, pool: Workers) -> None:
+        self.density = density
+        space, panel = density.space, density.panel
+        names = [each.name for each in space.own]
+        light = panel._replace(covariates={}, findings=())
+        jobs = [
+            (
+                model,
+                light._replace(series={x: panel.series[x]}),
+                density.method,
+                names,
+                starts,
+                seed,
+            )
+            for x, model in zip(space.labels, space.series_models, strict=True)
+        ]
+        self._parts = pool.collect(_fitted, jobs, f"fitting each {panel.by}")
+        if not any(isinstance(each, Maximum) for each in self._parts):
+            self.part(0)
+        columns = np.full((4, len(space.labels), len(names)), np.nan)
+        logliks = []
+        self.findings, self.warnings = [], []
+        for i, (label, each) in enumerate(zip(space.labels, self._parts, strict=True)):
+            if isinstance(each, Maximum):
+                columns[:, i] = each.point, each.errors, *each.ends
+                logliks.append(each.loglik)
+                self.findings += as_findings([*each.findings, *each.warnings], label)
+            else:
+                self.warnings.append(
+                    f"The {panel.by} {label} could not be fitted, so its values are NaN, and the "
+                    f"log-likelihood leaves it out. {each}"
+                )
+        flat = columns.reshape(4, -1)
+        self.point, self.errors, self.ends = flat[0], flat[1], flat[2:]
+        self.loglik = math.fsum(logliks)
+        self.peaks = [Score(self.point, self.loglik)]
+
+    def part(self, series: int) -> tuple[Maximum, int]:
+        found = self._parts[series]
+        if not isinstance(found, Maximum):
+            raise found
+        return found, 0
+
+    def profile(self, i: int, coordinates: Floats | None) -> Profile:
+        series, place = divmod(i, len(self.density.space.own))
+        part, _ = self.part(series)
+        found, others = part.profile(place, coordinates), self.loglik - part.loglik
+        return found._replace(heights=found.heights + others, threshold=found.threshold + others)
+
+    def interval(self, i: int) -> Floats:
+        series, place = divmod(i, len(self.density.space.own))
+        return self.part(series)[0].interval(place)
+
+
+def _fitted(
+    model: Model, panel: Panel, method: Method, names: Sequence[str], starts: int, seed: Any
+) -> _Outcome:
+    try:
+        search = Search(LogDensity(ParameterSpace(model, list(panel.series), names), panel, method))
+        maximum = SmoothMaximum(search, search.peaks(starts, np.random.default_rng(seed)))
+    except (InputError, FilterError) as error:
+        return error.with_traceback(None)
+    maximum.density.forget()
+    return maximum
