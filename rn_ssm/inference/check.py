@@ -18,7 +18,6 @@ from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.filters.snapshots.likelihood import logliks_of
 from rn_ssm.filters.snapshots.methods import for_snapshots, solved
 from rn_ssm.findings import Finding, as_findings
 from rn_ssm.inference.individuals import MOST_SHOWN, bars, drawn_like, predicted_moments
@@ -46,8 +45,8 @@ class Check:
             `mean` and `sd`, the `residual` in those sds, and the `pit`, which is the chance of a
             lower value, with ties split at random. Under a right model the PIT values are uniform,
             and independent between times. A censored cell has its sign under `censored`, its bound
-            as `observed`, no residual, and a PIT drawn from the part that the bound leaves. Snapshots
-            have a further level, `individual`.
+            as `observed`, no residual, and a PIT drawn from the part that the bound leaves.
+            Snapshots have a further level, `individual`.
         logliks: Each row's log-likelihood given the rows before. These are not leave-one-out terms.
         method: The full name of the method, or of what `auto` chose.
         choices: Under `auto`, the `method` and its `evidence`.
@@ -209,7 +208,7 @@ def _checked_snapshots(
             if not np.isnan(rows[:, i]).all():
                 expected = draws[np.tile(is_read, _DRAWS_EACH), i]
                 histograms[time, name] = bars(rows[is_read, i], expected)
-    logliks = pd.Series(logliks_of(series, solution), pd.Index(tables, name="time"), name="loglik")
+    logliks = pd.Series([x.loglik for x in solution], pd.Index(tables, name="time"), name="loglik")
     return pd.concat(tables, names=["time"]), logliks, [], histograms
 
 

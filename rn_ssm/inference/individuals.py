@@ -9,9 +9,8 @@ import xarray as xr
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data.panel import Snapshot
 from rn_ssm.estimation.posterior import stored_names
-from rn_ssm.filters.snapshots.likelihood import Scored
 from rn_ssm.filters.snapshots.methods import solved
-from rn_ssm.filters.snapshots.scores import BLOCK, Individuals, as_observed
+from rn_ssm.filters.snapshots.scores import BLOCK, Individuals, Scored, as_observed
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.domains import COUNT

@@ -19,7 +19,7 @@ from rn_ssm.filters.driver import Run, prepared_loglik
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood, logliks_of
+from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood
 from rn_ssm.filters.snapshots.methods import for_snapshots
 from rn_ssm.findings import Finding, Kind, as_findings
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
@@ -251,9 +251,9 @@ class LogDensity:
         def logliks(values: Floats) -> list[float]:
             bound = bind(values[places].tolist())
             found = []
-            for (label, series), solve in zip(members.items(), solvers, strict=True):
+            for label, solve in zip(members, solvers, strict=True):
                 with within(panel, label):
-                    found.append(sum(logliks_of(series, solve(bound))))
+                    found.append(sum(each.loglik for each in solve(bound)))
             return found
 
         return logliks

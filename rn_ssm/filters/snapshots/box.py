@@ -4,22 +4,27 @@ In lexicographic order, each reaction's jumps lie on a few diagonals of the gene
 stationary law is a banded solve, and uniformisation runs in vectors.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.codegen.jit import compiled, summing
-from rn_ssm.filters.master_equation.rates import Clock, Generator, rates_on, write_rates
+from rn_ssm.filters.master_equation.rates import Generator, write_rates
 from rn_ssm.filters.master_equation.state_sets import enter_all, locate, neighbour
 from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.master_equation.uniformisation import poisson_weights
-from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.banded import eliminate, substitute
 from rn_ssm.numerics.hashing import MISSING, empty_table
 
 # Python handles Ctrl-C between calls.
-_JUMPS_PER_CALL = 20_000
+_WORK_PER_CALL = 1e9
+# A box with more diagonals for each jump is far from a rectangle.
+_DIAGONALS_PER_JUMP = 8
+# The numbers in half a band, and the multiplications that eliminate it.
+_LARGEST_BAND = 2e7
+_MOST_ELIMINATION = 2e9
 # Subnormal numbers are slow.
 _LEAST_MASS = 1e-290
 _LEAST_RATE = 1e-40
@@ -30,37 +35,36 @@ class Box:
     """A set of states, with the layout of its jumps.
 
     Args:
-        states: Over (state, variable).
+        states: Over (state, variable). The first is the start.
         changes: Those of the Generator.
 
     Attributes:
         states: In their new order.
-        reach: The farthest that a jump goes in that order.
-        diagonals: How many distances there are that some jump goes.
+        start: The masses at the start, over those.
     """
 
     def __init__(self, states: Floats, changes: Floats) -> None:
-        self.states = states = states[np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])]
+        order = np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])
+        self.states = states = states[order]
+        self.start = 1.0 * (order == 0)
         self._changes = changes
         targets = np.column_stack([locate(states + change, states) for change in changes])
         self._leaves = targets == MISSING
         offsets = np.where(self._leaves, 0, targets - np.arange(len(states))[:, None])
         self._offsets = np.union1d(offsets, 0)
         self._slots = np.where(self._leaves, MISSING, np.searchsorted(self._offsets, offsets))
-        self.reach = max(int(np.abs(self._offsets).max()), 1)
-        self.diagonals = len(self._offsets)
+        self._reach = max(int(np.abs(self._offsets).max()), 1)
+        self._reach_back = -int(self._offsets[0])
 
     @classmethod
     def reached(
-        cls, generators: Sequence[Generator], starts: Floats, caps: Floats, most: int
+        cls, generators: Sequence[Generator], start: Floats, caps: Floats, most: int
     ) -> "Box | None":
         """Whatever these generators reach without passing the caps, unless that is too much."""
-        most = int(min(most, np.prod(caps + 1))) + 1
-        if len(starts) >= most:
-            return None
-        room = np.empty((most, starts.shape[1]))
-        room[: len(starts)] = starts
-        count, before = len(starts), 0
+        most = int(min(most, math.prod((caps + 1).tolist()))) + 1
+        room = np.empty((most, len(start)))
+        room[0] = start
+        count, before = 1, 0
         while before < count < most:
             before = count
             for each in generators:
@@ -68,38 +72,42 @@ class Box:
                 count = _search(each, caps, rates, empty_table(most), room, count)
         return cls(room[:count], generators[0].changes) if count < most else None
 
-    def settled(self, rates: Floats, masses: Floats) -> tuple[Floats, float] | None:
+    def settled(self, rates: Floats) -> tuple[Floats, float] | None:
         """The stationary masses if no jump could leave, and how many would in the longest stay.
 
-        This is the resolvent of master_equation/stationary.py. It is None if they still drift.
+        This is the resolvent of master_equation/stationary.py. It is None if they still drift, or
+        if the band is too wide.
         """
-        band = np.zeros((len(masses), 2 * self.reach + 1))
-        settled, work = masses.copy(), np.empty((2, len(masses)))
-        change, flux = _settle(rates, self._slots, self._offsets, band, settled, work)
-        return (settled, flux) if change < TUNING.unsettled else None
+        size, reach = len(self.states), self._reach
+        if size * reach > _LARGEST_BAND or size * reach * self._reach_back > _MOST_ELIMINATION:
+            return None
+        band = np.zeros((size, 2 * reach + 1))
+        masses, work = self.start.copy(), np.empty((2, size))
+        change, flux = _settle(rates, self._slots, self._offsets, band, masses, work)
+        return (masses, flux) if change < TUNING.unsettled else None
 
     def advanced(
-        self, rates: Floats, masses: Floats, span: float, cutoff: float
-    ) -> tuple[Floats, float, float]:
-        """The masses a span later, the mass that has left, and that which the series neglects."""
-        exits = rates.sum(axis=1)
-        fastest = exits.max()
-        if not fastest * span > 0:
-            return masses, 0.0, 0.0
-        chances, leaks = np.zeros((self.diagonals, len(masses))), np.zeros(len(masses))
-        chances[np.searchsorted(self._offsets, 0)] = 1 - exits / fastest
-        _spread(rates / fastest, self._slots, chances, leaks)
-        calls = int(fastest * span / _JUMPS_PER_CALL) + 1
-        weights, tail = poisson_weights(fastest * span / calls, cutoff)
+        self, rates: Floats, masses: Floats, span: float, cutoff: float, max_work: float
+    ) -> tuple[Floats, float, float, float] | None:
+        """The masses a span later, the mass that has left, that which is neglected, and the work.
+
+        It is None if that is too much, or if the diagonals are mostly zeros.
+        """
+        if len(self._offsets) > _DIAGONALS_PER_JUMP * len(self._changes):
+            return None
+        chances, leaks = np.zeros((len(self._offsets), len(masses))), np.zeros(len(masses))
+        jumps = span * _spread(rates, self._slots, self._offsets, chances, leaks)
+        if jumps * chances.size > max_work:
+            return None
+        if jumps == 0:
+            return masses, 0.0, 0.0, 0.0
+        calls = int(jumps * chances.size / _WORK_PER_CALL) + 1
+        weights, tail = poisson_weights(jumps / calls, cutoff)
         left = 0.0
         for _ in range(calls):
             terms, masses = np.array([masses, masses]), np.zeros(len(masses))
             left += _sum_series(chances, self._offsets, leaks, weights, terms, masses)
-        return masses, left, calls * tail
-
-    def rates(self, bound: BoundModel, clock: Clock) -> Floats:
-        """Over (state, jump)."""
-        return rates_on(bound, self.states, clock)
+        return masses, left, calls * tail, calls * len(weights) * chances.size
 
     def outflow(self, rates: Floats, masses: Floats, caps: Floats) -> Floats:
         """For each variable, the jumps per unit of time that pass its cap."""
@@ -155,7 +163,7 @@ def _settle(
         work[0, i] = s
     eliminate(band, work[0])
     change = flux = 0.0
-    for _ in range(3):
+    for _ in range(2):
         for i in range(size):
             work[1, i] = masses[i]
         substitute(band, work[1])
@@ -171,13 +179,25 @@ def _settle(
 
 
 @compiled
-def _spread(chances: Floats, slots: Ints, diagonals: Floats, leaks: Floats) -> None:
-    for i in range(len(chances)):
-        for j in range(chances.shape[1]):
+def _spread(rates: Floats, slots: Ints, offsets: Ints, diagonals: Floats, leaks: Floats) -> float:
+    """Write the diagonals of I + L/Λ, and each state's chance of leaving. Returns Λ."""
+    still = np.searchsorted(offsets, 0)
+    fastest = 0.0
+    for i in range(len(rates)):
+        total = 0.0
+        for j in range(rates.shape[1]):
+            total += rates[i, j]
+        diagonals[still, i] = total
+        fastest = max(fastest, total)
+    scale = 1 / fastest
+    for i in range(len(rates)):
+        diagonals[still, i] = (fastest - diagonals[still, i]) * scale
+        for j in range(rates.shape[1]):
             if slots[i, j] == MISSING:
-                leaks[i] += chances[i, j]
+                leaks[i] += rates[i, j] * scale
             else:
-                diagonals[slots[i, j], i] += chances[i, j]
+                diagonals[slots[i, j], i] += rates[i, j] * scale
+    return fastest
 
 
 @summing

@@ -11,8 +11,8 @@ from rn_ssm.filters.base import Filter
 from rn_ssm.filters.master_equation.filter import ExactFilter
 from rn_ssm.filters.methods import Method, as_method, method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.filters.snapshots.likelihood import Scored, SnapshotLikelihood, described, logliks_of
-from rn_ssm.filters.snapshots.scores import Densities
+from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood, described
+from rn_ssm.filters.snapshots.scores import Densities, Scored
 from rn_ssm.model.features import FEATURES
 from rn_ssm.model.model import bind
 from rn_ssm.model.network import Network
@@ -54,18 +54,18 @@ def solved(engine: Filter[Any], series: Series, rng: Random) -> list[Scored]:
     masses = np.full(size, 1 / size)
     solution = []
     for i, (time, snapshot) in enumerate(zip(series.times, series.snapshots, strict=True)):
-        logs, _ = Densities(bound, paths[:, i], time, snapshot)(masses)
-        if logs.min() == -np.inf:
+        scored = Densities(bound, paths[:, i], time, snapshot)(masses)
+        if scored.loglik == -np.inf:
             raise FilterError(
                 f"At time {time:g}, none of the {size} particles can produce "
-                f"{described(bound, snapshot.rows[logs.argmin()])}. Use more, or 'exact'."
+                f"{described(bound, snapshot.rows[scored.logs.argmin()])}. Use more, or 'exact'."
             )
-        solution.append(Scored(paths[:, i], masses, logs))
+        solution.append(scored)
     return solution
 
 
 def scored_run(run: driver.Run, series: Series, schedule: Schedule, rng: Random) -> driver.Run:
     """A run through a group's empty rows, with the log-likelihoods of its snapshots put in."""
     logliks = np.zeros(len(schedule.times))
-    logliks[schedule.is_row] = logliks_of(series, solved(run.engine, series, rng))
+    logliks[schedule.is_row] = [each.loglik for each in solved(run.engine, series, rng)]
     return run._replace(logliks=logliks)

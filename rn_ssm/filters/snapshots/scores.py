@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rn_ssm.arrays import Floats, Ints, Numeric
+from rn_ssm.codegen.jit import compiled
 from rn_ssm.data.panel import Snapshot
 from rn_ssm.errors import InputError
 from rn_ssm.filters.master_equation.state_sets import locate
@@ -18,8 +18,10 @@ from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of
 from rn_ssm.process.observations import log_likelihoods
 
-# So many pairs of an individual and a state are worked on at once. More are stored sparsely.
+# So many pairs of an individual and a state are worked on at once.
 BLOCK = 500_000
+# A smaller share of a row's highest density is 0 in a double.
+_LEAST_LOG = -700.0
 
 
 class _Constant(NamedTuple):
@@ -55,29 +57,77 @@ def as_observed(network: Network, states: Floats) -> tuple[Floats, Ints]:
     return states[first], kinds
 
 
+class Scored(NamedTuple):
+    """A distribution, and how well it explains a snapshot.
+
+    Attributes:
+        states: Over (state, variable).
+        masses: Over those.
+        logs: The log-likelihood of one individual of each row.
+        loglik: That of them all.
+        stake: The most that a further mass could add to that, for its size.
+    """
+
+    states: Floats
+    masses: Floats
+    logs: Floats
+    loglik: float
+    stake: float
+
+
 class Densities:
     """p(individual | state) at one time. It serves until a value that the laws read changes."""
 
     def __init__(self, bound: BoundModel, states: Floats, time: float, snapshot: Snapshot) -> None:
-        distinct, self._kinds = as_observed(bound.network, states)
+        self._states = states
+        distinct, kinds = as_observed(bound.network, states)
         step = max(BLOCK // len(distinct), 1)
-        blocks, peaks = [], []
+        blocks = []
         for first in range(0, len(snapshot.rows), step):
             logs = _log_densities(bound, distinct, time, snapshot, slice(first, first + step))
-            peak = np.nan_to_num(logs.max(axis=1), neginf=0.0)
-            block = np.exp(logs - peak[:, None])
-            blocks.append(block if step >= len(snapshot.rows) else sparse.csr_array(block))
-            peaks.append(peak)
-        self._matrix = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
-        self._peaks = np.concatenate(peaks)
-        # A state that is left out may have a density of 1, or the highest that was met.
-        self._log_ceilings = np.log(snapshot.weights) + self._peaks.clip(0)
+            peaks = np.nan_to_num(logs.max(axis=1), neginf=0.0)
+            is_kept = logs > peaks[:, None] + _LEAST_LOG
+            rows, columns = is_kept.nonzero()
+            blocks.append(
+                (is_kept.sum(axis=1), columns, np.exp(logs[is_kept] - peaks[rows]), peaks)
+            )
+        self._sparse = tuple(map(np.concatenate, zip(*blocks, strict=True)))
+        self._rest = kinds, np.empty(len(distinct)), snapshot.weights
 
-    def __call__(self, masses: Floats) -> tuple[Floats, float]:
-        """Each row's log-likelihood, and the log of what a further mass could add for its size."""
-        with np.errstate(divide="ignore"):
-            logs = self._peaks + np.log(self._matrix @ np.bincount(self._kinds, masses))
-        return logs, float(np.logaddexp.reduce(self._log_ceilings - logs))
+    def __call__(self, masses: Floats) -> Scored:
+        logs = np.empty(len(self._sparse[0]))
+        return Scored(self._states, masses, logs, *_score(*self._sparse, *self._rest, masses, logs))
+
+
+@compiled
+def _score(
+    lengths: Ints,
+    columns: Ints,
+    densities: Floats,
+    peaks: Floats,
+    kinds: Ints,
+    totals: Floats,
+    weights: Floats,
+    masses: Floats,
+    logs: Floats,
+) -> tuple[float, float]:
+    """Each row has `lengths` entries of `columns` and `densities`, which are shares of its peak."""
+    for kind in range(len(totals)):
+        totals[kind] = 0.0
+    for i in range(len(masses)):
+        totals[kinds[i]] += masses[i]
+    loglik = stake = 0.0
+    first = 0
+    for row in range(len(logs)):
+        density = 0.0
+        for k in range(first, first + lengths[row]):
+            density += densities[k] * totals[columns[k]]
+        first += lengths[row]
+        logs[row] = peaks[row] + np.log(density)
+        loglik += weights[row] * logs[row]
+        # A state that is left out may have a density of 1, or the highest that was met.
+        stake += weights[row] * np.exp(max(peaks[row], 0.0) - logs[row])
+    return loglik, stake
 
 
 def _log_densities(

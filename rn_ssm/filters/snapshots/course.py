@@ -1,0 +1,140 @@
+"""The masses on one box at each time of a group's snapshots, for one set of values."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rn_ssm.arrays import Floats
+from rn_ssm.errors import InputError
+from rn_ssm.filters.master_equation.rates import Clock, rates_on
+from rn_ssm.filters.master_equation.tuning import TUNING
+from rn_ssm.filters.snapshots.box import Box
+from rn_ssm.model.bound import BoundModel
+from rn_ssm.process.events import smooth_segments
+from rn_ssm.process.stationary import before_start, is_linear
+
+_GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
+_LEAN = 0.5 - 3**0.5 / 3
+# Rates are constant in a segment if they are equal at these shares of it.
+_PROBES = (0.1, 0.45, 0.95)
+
+
+class Unsuited(Exception):
+    """A box will not do for these values. The exact filter's own sets of states may."""
+
+
+class Masses(NamedTuple):
+    """Masses over the states, with the totals so far that have left the box or been neglected."""
+
+    masses: Floats
+    left: float = 0.0
+    neglected: float = 0.0
+
+
+class _Segment(NamedTuple):
+    """`rates` is None if they vary."""
+
+    start: float
+    stop: float
+    rates: Floats | None
+
+
+class Course:
+    """It keeps what does not depend on the steps in time, for when those are halved.
+
+    Args:
+        bound: The model.
+        box: The states.
+        times: Those of the snapshots.
+        max_work: The most multiplications between two times.
+    """
+
+    def __init__(self, bound: BoundModel, box: Box, times: list[float], max_work: float) -> None:
+        self._bound = bound
+        self._box = box
+        self._max_work = self._work_left = max_work
+        self._rims: list[tuple[Floats, Floats]] = []
+        self._opening = self._settled() if bound.network.is_stationary else Masses(box.start)
+        grid = itertools.pairwise([bound.network.start_time, *times])
+        self._intervals = [self._segments(t0, t1) if t1 > t0 else [] for t0, t1 in grid]
+        self._before_varying: dict[tuple[float, float], Masses] = {}
+        self.varies = False
+
+    def solved(self, cutoff: float, panels: int) -> list[Masses]:
+        """At each time, with so many steps in each segment whose rates vary."""
+        now, found = self._opening, []
+        self.varies = False
+        for segments in self._intervals:
+            self._work_left = self._max_work
+            for start, stop, rates in segments:
+                if rates is None:
+                    self.varies = True
+                    for clock, span in _magnus_steps(start, stop, panels):
+                        now = self._advanced(now, self._rates(clock), span, cutoff)
+                elif self.varies or (start, cutoff) not in self._before_varying:
+                    now = self._advanced(now, rates, stop - start, cutoff)
+                    if not self.varies:
+                        self._before_varying[start, cutoff] = now
+                else:
+                    now = self._before_varying[start, cutoff]
+            found.append(now)
+        return found
+
+    def outflow(self, caps: Floats) -> Floats:
+        """For each variable, a measure of the mass that has passed its cap."""
+        return np.sum([self._box.outflow(*each, caps) for each in self._rims], axis=0)
+
+    def _rates(self, clock: Clock, bound: BoundModel | None = None) -> Floats:
+        try:
+            return rates_on(bound or self._bound, self._box.states, clock)
+        except InputError:
+            raise Unsuited from None  # an invalid rate is an error only where mass reaches it
+
+    def _settled(self) -> Masses:
+        network = self._bound.network
+        process = before_start(self._bound) if network.varies_in_time else None
+        rates = self._rates(Clock.at(network.start_time), process)
+        if (settled := self._box.settled(rates)) is None:
+            raise Unsuited
+        masses, left = settled
+        self._rims.append((rates, masses))
+        # Beyond a valley, a nonlinear network may have another peak, so it gets a long wait.
+        return Masses(masses, left if is_linear(network) else left / TUNING.slowness)
+
+    def _segments(self, t0: float, t1: float) -> list[_Segment]:
+        """Those on which the rates are smooth, with neighbours joined if theirs are the same."""
+        if not self._bound.network.varies_in_time:
+            return [_Segment(t0, t1, self._rates(Clock.at(t1)))]
+        found: list[_Segment] = []
+        for start, stop in smooth_segments(self._bound, t0, t1, self._box.states):
+            probes = (self._rates(Clock.at(start + x * (stop - start))) for x in _PROBES)
+            rates = next(probes)
+            if not all(np.array_equal(rates, each) for each in probes):
+                found.append(_Segment(start, stop, None))
+            elif found and found[-1].rates is not None and np.array_equal(found[-1].rates, rates):
+                found[-1] = found[-1]._replace(stop=stop)
+            else:
+                found.append(_Segment(start, stop, rates))
+        return found
+
+    def _advanced(self, now: Masses, rates: Floats, span: float, cutoff: float) -> Masses:
+        found = self._box.advanced(rates, now.masses, span, cutoff, self._work_left)
+        if found is None:
+            raise Unsuited
+        masses, left, tail, work = found
+        self._work_left -= work
+        if left > now.left:
+            # Mass that has passed through within the span has left no trace on the rim.
+            self._rims.append((rates, now.masses + masses + left / len(masses)))
+        return Masses(masses, now.left + left, now.neglected + tail)
+
+
+def _magnus_steps(start: float, stop: float, panels: int) -> Iterator[tuple[Clock, float]]:
+    """Frozen rates and their spans, as in master_equation/prediction.py."""
+    step = (stop - start) / panels
+    for panel in range(panels):
+        early, late = (start + (panel + node) * step for node in _GAUSS_NODES)
+        for lean in (_LEAN, 1 - _LEAN):
+            yield Clock(early, late, lean), step / 2
