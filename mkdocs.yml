@@ -15,6 +15,7 @@ nav:
       - inference.md
       - posteriors.md
       - many-series.md
+      - snapshots.md
       - indexes.md
       - methods.md
       - sbml.md

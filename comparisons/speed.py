@@ -18,7 +18,7 @@ os.environ["RN_SSM_THREADS"] = os.environ["TQDM_DISABLE"] = "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from pages import publish
-from races import filters, gaussian, growth, inference, measles, mixture, simulation, towns
+from races import cells, filters, gaussian, growth, inference, measles, mixture, simulation, towns
 
 import rn_ssm as rn
 from rn_ssm.codegen.jit import host
@@ -37,6 +37,7 @@ RACES = {
     "towns-fit": towns.recovery,
     "gaussian": gaussian.likelihoods,
     "exact": filters.exact,
+    "cells": cells.snapshots,
     "projection": filters.projection,
     "mixture": mixture.benchmarks,
     "likelihood": inference.likelihood_overhead,

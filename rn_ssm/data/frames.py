@@ -53,6 +53,7 @@ class Notes(dict[str, Any]):
         weekday, fingerprints: By which to tell whether labelled periods were moved since.
         unreadable: The messages for columns of text, which are no mistake until observed.
         unnamed: The column that gathers wells or cells, if nothing said what was measured in them.
+        had_times: Whether snapshots were read with a time, which `loc` may have dropped since.
         findings: The name of each one's kind, and its subject.
     """
 

@@ -88,6 +88,11 @@ def _groups_and_times(network: Network, table: Table) -> tuple[Groups, clock.Clo
         timed.attrs = table.frame.attrs
         written, _ = required_times(table._replace(frame=timed))
         clocked = clock.on_clock(network, written, table.source)
+    elif table.notes.get("had_times"):
+        raise InputError(
+            f"{table.source}: has lost its times. To keep them, choose rows as in "
+            "data.query('time == 60')."
+        )
     else:
         used = {*map(names.folded, (*network.columns, *(x.name for x in network.covariates)))}
         for name in map(str, table.frame.columns):
@@ -115,7 +120,7 @@ def _snapshot(members: Ints, rows: Floats, weights: Floats, given: dict[str, Flo
     comparable = np.nan_to_num(cells, nan=np.inf)
     _, first, copies = np.unique(comparable, axis=0, return_index=True, return_inverse=True)
     kept = members[first]
-    totals = np.bincount(copies.ravel(), weights[members])
+    totals = np.bincount(copies.ravel(), weights[members]).astype(float)
     return Snapshot(rows[kept], totals, {name: values[kept] for name, values in given.items()})
 
 

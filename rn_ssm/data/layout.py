@@ -38,7 +38,8 @@ _MOST_HEADER_ROWS = 20
 _DESCRIPTIONS = re.compile(r"(dose|conc|dilution|temp|lat|lon|pop|wavelength|gain|moi|ph\b).*")
 _NO_TABLE = (
     "found no table. It needs a header that names two or more columns, then rows with a time in "
-    "each. If the times are the names of the columns, pass time='columns'."
+    "each. If the times are the names of the columns, pass time='columns'. If each row is another "
+    "individual, pass snapshots=True."
 )
 
 

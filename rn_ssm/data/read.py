@@ -73,8 +73,8 @@ def read_data(
         A DataFrame whose index is the time: floats, dates or durations. With `by`, a level for the
         series comes before it. With replicates, a level 'replicate' comes after it. An empty
         cell is NaN, and a censored one stays as text, such as '<5'. Its `attrs` keep the unit of
-        the times, and whether they were labels of weeks or months. Snapshots keep their order,
-        and have a last level 'individuals'.
+        the times, and whether they were labels of weeks or months. Snapshots have a last level
+        'individuals', which is the number in each row.
 
     Raises InputError, naming the line and the argument that helps, for whatever could be read in
     two ways. A row or a table that is left out comes with a FilterWarning.

@@ -49,8 +49,9 @@ def read_snapshots(path: PathLike | pd.DataFrame, request: Request) -> Table:
         by_name = matrix[0].name
         columns, request = matrix, request._replace(by=[by_name])
     by = list(map(named, request.by))
-    weights = [named(name) for name in [request.weights or INDIVIDUALS] if request.weights]
-    weights = weights or [column for column in columns if column.name == INDIVIDUALS]
+    weights = [column for column in columns if column.name == INDIVIDUALS]
+    if request.weights:
+        weights = [named(request.weights)]
     time = list(map(named, request.time))
     if not time:
         time = [x for x in columns if x not in by + weights and names.names_time(x.name)]
@@ -84,8 +85,12 @@ def read_snapshots(path: PathLike | pd.DataFrame, request: Request) -> Table:
     notes = Notes() if times is None else notes_on(times._replace(period=None), frame)
     notes["unreadable"] = unreadable
     notes["unnamed"] = _VALUE if matrix else given and given.notes.get("unnamed")
+    notes["had_times"] = bool(time or (given and given.notes.get("had_times")))
     frame.attrs = {NOTES: notes}
-    return Table(frame, source, columns[0].lines)
+    keys = [pd.factorize(level, sort=True)[0] for level in reversed(levels[:-1])]
+    order = np.lexsort([np.arange(len(frame)), *keys])
+    lines = columns[0].lines
+    return Table(frame.take(order), source, None if lines is None else lines[order])
 
 
 def _without_index(frame: pd.DataFrame) -> pd.DataFrame:
@@ -101,7 +106,8 @@ def _without_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _as_matrix(columns: list[Column], request: Request) -> list[Column] | None:
     """A matrix's labels and readings as two long columns, or None if the table is no matrix."""
-    if len(request.by) != 1 or request.weights or request.time:
+    is_weighted = request.weights or INDIVIDUALS in (column.name for column in columns)
+    if len(request.by) != 1 or is_weighted or request.time:
         return None
     [by], first = request.by, columns[0]
     found = names.matching_columns(by, [column.name for column in columns])
@@ -141,20 +147,19 @@ def _as_matrix(columns: list[Column], request: Request) -> list[Column] | None:
 
 def _refuse_histogram(kept: list[Column], keys: list[Column]) -> None:
     """Read with no weights, a histogram would be one individual for each of its bars."""
-    for column in kept:
+    tallies = [x for x in kept if names.names_weights(x.name)]
+    if len(kept) == 2 and all(cell.isdecimal() for x in kept for cell in x.sample):
+        tallies = tallies or [x for x in kept if names.folded(x.name) in ("count", "counts", "n")]
+    for column in tallies:
         others = [x for x in kept if x is not column]
-        is_tally = names.folded(column.name) in ("count", "counts") and len(others) == 1
-        if others and (names.names_weights(column.name) or is_tally):
-            is_labelled = any(names.names_labels(x.name) or not x.is_numeric for x in others)
-            is_weighted = any(names.names_weights(x.name) for x in others)
-            if is_labelled or (is_tally and is_weighted):
-                continue
-            if not ranks(row_codes(*(x.text for x in others + keys))).any():
-                raise InputError(
-                    f"{column.origin.source}: seems to be a histogram. If {column.name!r} is the "
-                    f"number of individuals in each row, pass weights={column.name!r} or "
-                    f"--weights. If each row is one, add a column {INDIVIDUALS!r} of ones."
-                )
+        if not others or any(names.names_labels(x.name) for x in others):
+            continue
+        if not ranks(row_codes(*(x.text for x in others + keys))).any():
+            raise InputError(
+                f"{column.origin.source}: seems to be a histogram. If {column.name!r} is the "
+                f"number of individuals in each row, pass weights={column.name!r} or --weights. "
+                f"If each row is one, add a column {INDIVIDUALS!r} of ones."
+            )
 
 
 def _labels(by: list[Column]) -> pd.Index:

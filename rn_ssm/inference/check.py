@@ -127,7 +127,7 @@ def check(
     logliks = {}
     findings = []
     choices: list[Mapping[str, Any]] = [evidence] if evidence else []
-    histograms = {}
+    histograms: dict[tuple[str, str], Any] = {}
     verifier = Verifier(chosen, panel.series.values(), rng) if chosen.is_auto else None
     for label, series in panel.series.items():
         own = model.for_series(label)

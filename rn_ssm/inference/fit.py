@@ -23,8 +23,8 @@ from rn_ssm.inference.optimise.maximum import Maximum
 from rn_ssm.inference.optimise.noisy import NoisyMaximum
 from rn_ssm.inference.optimise.population import fit_population
 from rn_ssm.inference.optimise.search import Search
-from rn_ssm.inference.optimise.separate import SeparateMaxima
 from rn_ssm.inference.optimise.smooth import SmoothMaximum
+from rn_ssm.inference.optimise.snapshots import snapshots_maximum
 from rn_ssm.inference.optimise.verified import verified_maximum
 from rn_ssm.inference.parameters import free_names
 from rn_ssm.jobs import Workers
@@ -279,12 +279,11 @@ def fit(
     hyper = [name for name in names if name in network.hyperparameters]
     filtered = [name for name in names if name not in hyper]
     density = LogDensity.of(limited(model, max_events), data, method, filtered)
-    is_separate = len(density.space.labels) > 1 and not (density.space.shared or hyper)
     maximum: Maximum
     if density.method.is_auto:
         maximum = verified_maximum(density, count, generator(density.method.seed(seed)), pool)
-    elif is_separate and density.panel.has_snapshots:
-        maximum = SeparateMaxima(density, count, seed_number(seed), pool)
+    elif density.panel.has_snapshots:
+        maximum = snapshots_maximum(density, count, seed_number(seed), pool, may_separate=not hyper)
     elif density.is_random:
         maximum = NoisyMaximum(density, count, seed_number(seed), pool)
     else:

@@ -15,12 +15,15 @@ from rn_ssm.data.panel import Data, Panel
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.estimation.series_notes import texts_of, within
 from rn_ssm.estimation.snapshots import SharedPredictions, snapshot_times
+from rn_ssm.filters.budget import checked_budget
 from rn_ssm.filters.driver import Run, prepared_loglik
+from rn_ssm.filters.master_equation.filter import MAX_WORK
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood
 from rn_ssm.filters.snapshots.methods import for_snapshots
+from rn_ssm.filters.snapshots.scores import Scored
 from rn_ssm.findings import Finding, Kind, as_findings
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
 from rn_ssm.jobs import progress_bar
@@ -87,6 +90,7 @@ class LogDensity:
         self._copy_of = np.array([places[i] for i in originals])
         # By thread too, since a compiled run has its own scratch space.
         self._compiled: dict[tuple[int, _Group], _Compiled | None] = {}
+        self._solvers: dict[tuple[int, int], tuple[Any, SnapshotLikelihood]] = {}
         self._bar: Any = None
 
     @classmethod
@@ -153,6 +157,16 @@ class LogDensity:
         found = self(values) if series is None else self.term(values, series)
         return found if self.space.own else Evaluation(np.array([found.total]), found.failure)
 
+    def by_individual(self, values: Floats) -> Floats | None:
+        """The log-likelihood of one individual of each row of the snapshots, unless any fails."""
+        if self._bar is not None:
+            self._bar.update()
+        try:
+            solutions = [self._solved(values, i) for i in range(len(self._schedules))]
+        except (InputError, FilterError):
+            return None
+        return np.concatenate([x.logs for each in solutions for x in each])
+
     def findings(self, values: Floats, seed: Seed = None) -> list[Finding]:
         """The filter's doubts about its own runs at these values, or else its failure."""
         if self._has_snapshots:
@@ -190,16 +204,19 @@ class LogDensity:
         self._bar = None
 
     def forget(self) -> None:
-        """Free the memory of the compiled runs, which are made again if they are needed."""
-        self._compiled = {}
+        """Free the memory of the snapshots' solvers, which are made again if they are needed."""
+        self._solvers = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}, "_bar": None}
+        return vars(self) | {"_compiled": {}, "_solvers": {}, "_bar": None}
 
     def _logliks(self, values: Floats, seed: Seed, groups: list[_Group]) -> Floats:
         """By compiled runs where there are any. They leave all that is unusual to the driver."""
         if self._bar is not None:
             self._bar.update()
+        if self._has_snapshots:
+            solutions = (self._solved(values, i) for group in groups for i in group)
+            return np.array([sum(x.loglik for x in each) for each in solutions])
         rng = self.method.generator(seed)
         logliks = []
         for group in groups:
@@ -220,8 +237,6 @@ class LogDensity:
     def _prepared(self, values: Floats, group: _Group) -> _Compiled | None:
         """The group's terms as a function of the values, if that need not build a filter."""
         space = self.space
-        if self._has_snapshots:
-            return self._of_snapshots(values, group)
         if any(map(self._is_snapshot, group)):
             return None  # these share one prediction
         schedules = [self._schedules[i] for i in group]
@@ -240,23 +255,19 @@ class LogDensity:
 
         return logliks
 
-    def _of_snapshots(self, values: Floats, group: _Group) -> _Compiled:
-        space, panel = self.space, self.panel
-        engine: Any = self.method.build(space.model_at(values, group[0]))
-        bind = binder(space.series_models[group[0]], [x.name for x in space.shared + space.own])
-        places = space.layout[:, group[0]]
-        members = {space.labels[i]: panel.series[space.labels[i]] for i in group}
-        solvers = [SnapshotLikelihood(space.network, x, engine.max_work) for x in members.values()]
-
-        def logliks(values: Floats) -> list[float]:
-            bound = bind(values[places].tolist())
-            found = []
-            for label, solve in zip(members, solvers, strict=True):
-                with within(panel, label):
-                    found.append(sum(each.loglik for each in solve(bound)))
-            return found
-
-        return logliks
+    def _solved(self, values: Floats, series: int) -> list[Scored]:
+        """The snapshots of the series at this position."""
+        space, key = self.space, (threading.get_ident(), series)
+        if key not in self._solvers:
+            own = self.panel.series[space.labels[series]]
+            work = self.method.options.get("max_work", MAX_WORK)
+            self._solvers[key] = (
+                binder(space.series_models[series], [x.name for x in space.shared + space.own]),
+                SnapshotLikelihood(space.network, own, checked_budget("exact", "max_work", work)),
+            )
+        bind, solve = self._solvers[key]
+        with within(self.panel, space.labels[series]):
+            return solve(bind(values[space.layout[:, series]].tolist()))
 
     def _runs(
         self, values: Floats, group: _Group, rng: Random, estimates: bool = False

@@ -4,7 +4,6 @@ In lexicographic order, each reaction's jumps lie on a few diagonals of the gene
 stationary law is a banded solve, and uniformisation runs in vectors.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +19,8 @@ from rn_ssm.numerics.hashing import MISSING, empty_table
 
 # Python handles Ctrl-C between calls.
 _WORK_PER_CALL = 1e9
+# The room in which a set is enumerated is a multiple of its size so far, and some more.
+_GROWTH, _EXTRA_ROOM = 3, 1000
 # A box with more diagonals for each jump is far from a rectangle.
 _DIAGONALS_PER_JUMP = 8
 # The numbers in half a band, and the multiplications that eliminate it.
@@ -61,16 +62,15 @@ class Box:
         cls, generators: Sequence[Generator], start: Floats, caps: Floats, most: int
     ) -> "Box | None":
         """Whatever these generators reach without passing the caps, unless that is too much."""
-        most = int(min(most, math.prod((caps + 1).tolist()))) + 1
-        room = np.empty((most, len(start)))
-        room[0] = start
-        count, before = 1, 0
-        while before < count < most:
-            before = count
+        states, before = start[None], 0
+        while before < len(states) <= most:
+            before = count = len(states)
+            room = np.resize(states, (_GROWTH * count + _EXTRA_ROOM, len(start)))
             for each in generators:
                 rates = np.empty(len(each.changes))
-                count = _search(each, caps, rates, empty_table(most), room, count)
-        return cls(room[:count], generators[0].changes) if count < most else None
+                count = _search(each, caps, rates, empty_table(len(room)), room, count)
+            states = room[:count]
+        return cls(states, generators[0].changes) if len(states) <= most else None
 
     def settled(self, rates: Floats) -> tuple[Floats, float] | None:
         """The stationary masses if no jump could leave, and how many would in the longest stay.

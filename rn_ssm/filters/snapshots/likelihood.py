@@ -7,6 +7,7 @@ its caches change no result.
 
 import contextlib
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,6 +45,10 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = _Tuning()
+_REMEDY = (
+    "Snapshots need the whole distribution, so leave out species that do not act on the observed "
+    "ones. `filter` and `check` can also simulate, unchecked, with method='bootstrap:100000'."
+)
 
 
 class SnapshotLikelihood:
@@ -61,7 +66,6 @@ class SnapshotLikelihood:
         self._series = series
         self._max_work = max_work
         self._read = sorted(law_names(network).intersection(network.parameters))
-        self._fits_a_box = not (network.timed_events or network.start_laws)
         self._times = series.times.tolist()
         self._cache: dict[Any, Any] = {}
         highest = np.nan_to_num(np.concatenate([x.rows for x in series.snapshots])).max(axis=0)
@@ -74,9 +78,11 @@ class SnapshotLikelihood:
 
     def __call__(self, bound: BoundModel) -> list[Scored]:
         try:
-            solution = self._on_boxes(bound) if self._fits_a_box else self._followed(bound)
-        except Unsuited:
-            solution = self._followed(bound)
+            solution = self._solved(bound)
+        except FilterError as error:
+            # The exact filter's own advice is for time series.
+            cause = re.split(r" (?:Check that the counts settle, or use|Use|Try) '", str(error))[0]
+            raise FilterError(f"{cause} {_REMEDY}") from None
         for i, scored in enumerate(solution):
             if scored.loglik == -math.inf:
                 row = self._series.snapshots[i].rows[scored.logs.argmin()]
@@ -88,6 +94,12 @@ class SnapshotLikelihood:
                     f"observation law.{hint * (is_unmoved and not bound.network.is_stationary)}"
                 )
         return solution
+
+    def _solved(self, bound: BoundModel) -> list[Scored]:
+        if not (bound.network.timed_events or bound.network.start_laws):
+            with contextlib.suppress(Unsuited):
+                return self._on_boxes(bound)
+        return self._followed(bound)
 
     def _followed(self, bound: BoundModel) -> list[Scored]:
         """By the exact filter's sets of states, at deeper and deeper cut-offs."""

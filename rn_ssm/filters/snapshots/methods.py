@@ -21,6 +21,8 @@ from rn_ssm.simulation.paths import whole_paths
 
 # Multiplications between two times, for each unit of the budget of `auto`: some seconds.
 _WORK = 1e10
+# In nats: an individual rests on a lone particle if one half of them gives so small a share.
+_LOPSIDED = 5.0
 _EVIDENCE = "the states that were left out cannot add 1e-6 to any snapshot's log-likelihood"
 
 
@@ -51,14 +53,16 @@ def solved(engine: Filter[Any], series: Series, rng: Random) -> list[Scored]:
         return SnapshotLikelihood(bound.network, series, engine.max_work)(bound)
     size = engine.size  # type: ignore[attr-defined]
     paths = whole_paths(bound, series.times, size, rng)
-    masses = np.full(size, 1 / size)
+    masses, is_even = np.full(size, 1 / size), np.arange(size) % 2 == 0
     solution = []
     for i, (time, snapshot) in enumerate(zip(series.times, series.snapshots, strict=True)):
-        scored = Densities(bound, paths[:, i], time, snapshot)(masses)
-        if scored.loglik == -np.inf:
+        score = Densities(bound, paths[:, i], time, snapshot)
+        scored = score(masses)
+        worse = np.minimum(score(masses * is_even).logs, score(masses * ~is_even).logs)
+        if (is_stray := worse <= scored.logs - _LOPSIDED).any():
             raise FilterError(
-                f"At time {time:g}, none of the {size} particles can produce "
-                f"{described(bound, snapshot.rows[scored.logs.argmin()])}. Use more, or 'exact'."
+                f"At time {time:g}, hardly any of the {size} particles can produce "
+                f"{described(bound, snapshot.rows[is_stray.argmax()])}. Use more, or 'exact'."
             )
         solution.append(scored)
     return solution

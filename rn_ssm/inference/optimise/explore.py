@@ -90,7 +90,7 @@ def explore(
         found = [climb(x, information) for x in (space.initial, *rivals)]
         if found[0].height < found[1].height + TUNING.same_height:
             return distinct(found)
-    elif starts == 1 or surrogate:
+    elif starts == 1 or surrogate or (objective.individuals and objective(space.initial) > -np.inf):
         found = [climb(x) for x in (space.initial, *rivals)]
     else:
         found = [climb(rescaled := scanned(space, objective, space.initial, held))]

@@ -13,6 +13,7 @@ from scipy import optimize
 from rn_ssm.arrays import Flags, Floats
 from rn_ssm.inference.optimise.differences import curvature, gradient, inverse_root
 from rn_ssm.inference.optimise.objective import STEPS, Objective
+from rn_ssm.inference.optimise.scoring import scored_climb
 
 
 class _Tuning(NamedTuple):
@@ -52,7 +53,8 @@ def maximise(
 ) -> Optimum:
     """The nearest maximum, by BFGS. Where that stalls, Nelder–Mead moves it on.
 
-    With values for each series, each series first climbs alone, and then all climb together.
+    With values for each series, each series first climbs alone, and then all climb together. A
+    rough climb on snapshots goes by their scores, as far as those lead.
 
     Args:
         objective: What to maximise.
@@ -68,6 +70,10 @@ def maximise(
     blocks = objective.blocks
     to_beat = np.full(len(blocks), -math.inf) if rival is None else objective.terms(rival)
     moving = ~np.isin(np.arange(len(start)), held)
+    if roughly and objective.individuals:
+        start, height = scored_climb(objective.individuals, start, moving)
+        if not math.isnan(height):
+            return Optimum(height, start)
     if not blocks.size:
         return _Climb(objective, start, moving, roughly, information, to_beat.sum()).run()
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.inference.log_density import LogDensity
+from rn_ssm.inference.optimise.scoring import Individuals
 
 
 class _Steps(NamedTuple):
@@ -33,11 +34,13 @@ class Objective(NamedTuple):
         terms: From a point to all the terms; or, given a position too, to that term alone.
         layout: Over (row, term), the coordinate that the term reads.
         steps: For each coordinate, the step of a finite difference.
+        individuals: The same sum by individuals, if it is the likelihood of snapshots.
     """
 
     terms: Callable[..., Floats]
     layout: Ints
     steps: Floats
+    individuals: Individuals | None = None
 
     @classmethod
     def of(cls, function: Callable[[Floats], float], steps: Floats) -> "Objective":
@@ -69,12 +72,18 @@ def of_values(density: LogDensity, steps: Floats) -> Objective:
 def log_likelihood(density: LogDensity) -> Objective:
     """The log-likelihood at a point."""
     steps = difference_steps(density, density.space.initial)
-    return Objective(functools.partial(_at_point, density), density.space.term_layout, steps)
+    objective = Objective(functools.partial(_at_point, density), density.space.term_layout, steps)
+    if not density.panel.has_snapshots or density.space.own:
+        return objective
+    weights = [x.weights for each in density.panel.series.values() for x in each.snapshots]
+    logs = functools.partial(_by_individual, density)
+    return objective._replace(individuals=Individuals(logs, np.concatenate(weights)))
 
 
 def log_posterior(density: LogDensity) -> Objective:
     """The log posterior density of a point. The shared prior is spread evenly over the terms."""
-    return log_likelihood(density)._replace(terms=functools.partial(_with_prior, density))
+    terms = functools.partial(_with_prior, density)
+    return log_likelihood(density)._replace(terms=terms, individuals=None)
 
 
 def difference_steps(density: LogDensity, point: Floats) -> Floats:
@@ -93,6 +102,10 @@ def _at_values(density: LogDensity, values: Floats, series: int | None = None) -
 
 def _at_point(density: LogDensity, point: Floats, series: int | None = None) -> Floats:
     return _at_values(density, density.space.values(point), series)
+
+
+def _by_individual(density: LogDensity, point: Floats) -> Floats | None:
+    return density.by_individual(density.space.values(point))
 
 
 def _with_prior(density: LogDensity, point: Floats, series: int | None = None) -> Floats:

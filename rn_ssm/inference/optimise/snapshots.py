@@ -1,13 +1,12 @@
-"""Groups that share no free value, such as genes, are fitted one by one."""
+"""The maximum for snapshots. Groups that share no free value are fitted one by one."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.data.panel import Panel
+from rn_ssm.data.panel import Panel, Series
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.filters.methods import Method
 from rn_ssm.findings import as_findings
@@ -19,7 +18,37 @@ from rn_ssm.inference.parameters import ParameterSpace
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import Model
 
+# A check goes this far past an interval's end, as a share of the way there and in coordinates.
+_BEYOND = 0.05
 _Outcome = SmoothMaximum | InputError | FilterError
+
+
+def snapshots_maximum(
+    density: LogDensity, starts: int, seed: int, pool: Workers, may_separate: bool
+) -> Maximum:
+    """The maximum of snapshots. The arguments are those of SeparateMaxima."""
+    if may_separate and len(density.space.labels) > 1 and not density.space.shared:
+        return SeparateMaxima(density, starts, seed, pool)
+    with density.progress(f"fitting by {density.method}"):
+        return _maximum(density, starts, seed)
+
+
+def _maximum(density: LogDensity, starts: int, seed: int) -> SmoothMaximum:
+    """It is refused if an interval ends only because the solver gives up there."""
+    search = Search(density)
+    maximum = SmoothMaximum(search, search.peaks(starts, np.random.default_rng(seed)))
+    top, region = maximum.point, maximum.region
+    for i, name in enumerate(density.space.names):
+        for end, is_open in zip(region.end_points(i), region.is_open[:, i], strict=True):
+            beyond = end + _BEYOND * (end - top)
+            beyond[i] += _BEYOND * np.sign(end[i] - top[i]) or _BEYOND
+            failure = density(density.space.values(search.rounded(beyond))).failure
+            if type(failure) is FilterError and not is_open:
+                raise FilterError(
+                    f"The model cannot be solved all around the best {name!r} that was found, so "
+                    f"that may not be the maximum. {failure}"
+                )
+    return maximum
 
 
 class SeparateMaxima(Maximum):
@@ -36,17 +65,9 @@ class SeparateMaxima(Maximum):
         self.density = density
         space, panel = density.space, density.panel
         names = [each.name for each in space.own]
-        light = panel._replace(covariates={}, findings=())
         jobs = [
-            (
-                model,
-                light._replace(series={x: panel.series[x]}),
-                density.method,
-                names,
-                starts,
-                seed,
-            )
-            for x, model in zip(space.labels, space.series_models, strict=True)
+            (model, panel.series[label], density.method, names, starts, seed)
+            for label, model in zip(space.labels, space.series_models, strict=True)
         ]
         self._parts = pool.collect(_fitted, jobs, f"fitting each {panel.by}")
         if not any(isinstance(each, Maximum) for each in self._parts):
@@ -87,11 +108,13 @@ class SeparateMaxima(Maximum):
 
 
 def _fitted(
-    model: Model, panel: Panel, method: Method, names: Sequence[str], starts: int, seed: Any
+    model: Model, series: Series, method: Method, names: Sequence[str], starts: int, seed: int
 ) -> _Outcome:
     try:
-        search = Search(LogDensity(ParameterSpace(model, list(panel.series), names), panel, method))
-        maximum = SmoothMaximum(search, search.peaks(starts, np.random.default_rng(seed)))
+        density = LogDensity(
+            ParameterSpace(model, [None], names), Panel(None, {None: series}), method
+        )
+        maximum = _maximum(density, starts, seed)
     except (InputError, FilterError) as error:
         return error.with_traceback(None)
     maximum.density.forget()
