@@ -8,7 +8,14 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import clock, names
-from rn_ssm.data.frames import INDIVIDUALS, Groups, Table, compare_labels, required_times
+from rn_ssm.data.frames import (
+    INDIVIDUALS,
+    Groups,
+    Table,
+    compare_labels,
+    required_times,
+    totals_among,
+)
 from rn_ssm.data.panel import Panel, Series, Snapshot
 from rn_ssm.data.readings import (
     check_readings,
@@ -68,7 +75,11 @@ def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
             for name, values in given.items()
         }
     by = None if None in series else groups.by
-    found = compare_labels(groups, np.arange(len(times)), table.where) if by else []
+    found = (
+        compare_labels(groups, np.arange(len(times)), table.where) + totals_among(groups, table)
+        if by
+        else []
+    )
     panel = Panel(by, series, clocked.calendar, extras, findings=tuple(found))
     return bind_covariates(model, by, knots, curves), panel
 

@@ -1,6 +1,7 @@
 """Tables whose rows or columns are labelled by an index of the model."""
 
 import collections
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -53,6 +54,11 @@ def plain_table(
             for row in rows
             if row.width > 1 or (keeps_short_rows and row.line > first and is_reading(row.cells[0]))
         ]
+    elif keeps_short_rows:
+        # In a lone column, the header is the last of the words above the first number.
+        top = itertools.takewhile(lambda row: not is_reading(row.cells[0]), rows)
+        for i in [i for i, row in enumerate(top) if not is_missing(row.cells[0])][-1:]:
+            rows = [row._replace(cells=[row.cells[0].rstrip(",;")]) for row in rows[i:]]
     if len(rows) < 2:
         raise InputError(f"{source}: found no table. It needs a header, and rows under it.")
     width = collections.Counter(row.width for row in rows[1:]).most_common(1)[0][0]

@@ -24,7 +24,7 @@ from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
-from rn_ssm.filters.snapshots.methods import for_snapshots, scored_run
+from rn_ssm.filters.snapshots.methods import for_snapshots, solved
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
 from rn_ssm.numerics.seeds import Random, Seed, seed_number
@@ -218,10 +218,10 @@ class _Job(NamedTuple):
             run = driver.smooth
 
         def track() -> Track:
-            found = run(engine, schedule, rng)
-            if series.snapshots and not self.derives:
-                found = scored_run(found, series, schedule, rng)
-            return Track.of(found, times, series)
+            # The rows of snapshots are empty, so the run only predicts.
+            scores = solved(engine, series, rng) if series.snapshots else []
+            found = Track.of(run(engine, schedule, rng), times, series)
+            return found._replace(loglik=sum(x.loglik for x in scores)) if scores else found
 
         pooled = pooled_track(track, self.repeats)
         return pooled._replace(choices=dict(self.choices)) if self.choices else pooled

@@ -8,12 +8,12 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data.panel import Snapshot
+from rn_ssm.data.readings import own_columns
 from rn_ssm.estimation.posterior import stored_names
 from rn_ssm.filters.snapshots.methods import solved
 from rn_ssm.filters.snapshots.scores import BLOCK, Individuals, Scored, as_observed
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.model.bound import BoundModel
-from rn_ssm.model.domains import COUNT
 from rn_ssm.model.model import bind
 from rn_ssm.model.series import label_key
 from rn_ssm.numerics.seeds import Random
@@ -85,16 +85,13 @@ def posterior_groups(density: LogDensity, values: Floats, rng: Random) -> dict[s
         predicted.append(np.reshape(sets, (chains, len(kept), *sets[0].shape)))
     index = pd.DataFrame(places, columns=["time", "series"])
     coords = {x: ("individual", index[x].tolist()) for x in index.columns[: 1 + bool(panel.by)]}
-    own = [(x, each.law) for each in space.network.own_observations for x in each.columns]
+    names = stored_names(list(own_columns(space.network)))
 
     def group(rows: Floats, **leading: Any) -> xr.Dataset:
         variables = {}
-        for i, name in enumerate(stored_names([name for name, _ in own])):
-            is_whole = own[i][1].outcomes is COUNT and not np.isnan(rows[..., i]).any()
-            variables[name] = (
-                [*leading, "individual"],
-                rows[..., i].astype(int if is_whole else float),
-            )
+        for name, cells in zip(names, np.moveaxis(rows, -1, 0), strict=False):
+            kind = int if (cells == np.rint(cells)).all() else float
+            variables[name] = [*leading, "individual"], cells.astype(kind)
         return xr.Dataset(variables, coords | leading)
 
     return {

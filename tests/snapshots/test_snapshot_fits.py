@@ -83,7 +83,7 @@ def poisson_interval(counts):
 
 def test_genes_are_separate_fits_and_a_failure_loses_no_other():
     broken = GENES.astype(float)
-    broken.iloc[1] = 2.5
+    broken.iloc[45] = 2.5
     model = rn.parse(POISSON + "k = 5 per series")
     with pytest.warns(rn.FilterWarning, match="gene B could not be fitted.* 2.5 is impossible"):
         fitted = rn.fit(model, broken, free=["k"])
@@ -113,7 +113,7 @@ def test_workers_change_no_fit():
 def test_an_interval_that_ends_where_the_solver_gives_up_is_refused():
     model = rn.parse("0 -> M @ k\nM -> 0 @ 1\nk = 5\nobserve count ~ Exactly(M)")
     data = rn.read_data(pd.DataFrame({"time": 9, "count": COUNTS[2]}), snapshots=True)
-    small = rn.method("auto", budget=2.4e-5)
+    small = rn.method("auto", budget=4e-5)
     assert np.isfinite(rn.Likelihood(model, data, small, ["k"])([5]))
     with pytest.raises(rn.FilterError, match="cannot be solved all around"):
         rn.fit(model, data, small, ["k"], starts=1)

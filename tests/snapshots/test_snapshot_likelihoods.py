@@ -100,6 +100,11 @@ def test_a_cell_far_out_in_the_tail_has_its_own_small_chance(lines):
     assert loglik == pytest.approx(stats.poisson.logpmf([4, 90], mean).sum(), abs=1e-5)
 
 
+def test_nothing_is_left_of_the_given_counts_at_rest():
+    model = parse(BIRTH_DEATH, "start stationary", EXACTLY).with_params(k=300)
+    assert rn.filter(model, cells(y=[0, 0])).loglik == pytest.approx(-600)
+
+
 def test_each_cell_has_its_own_capture_rate():
     capture = np.linspace(0.2, 0.9, len(Y))
     model = parse(TELEGRAPH, "covariate capture | c = 1 | observe y ~ Binomial(M, c * capture)")

@@ -24,6 +24,7 @@ def read(write):
     ("text", "options"),
     [
         ("count\n0\n2\n2\n5\n2\n0\n", {}),
+        ("MYC\n\ncount,\n0,\n2,\n2,\n5,\n2,\n0,\n", {}),
         ("cell,count\na,0\nb,2\nc,2\nd,5\ne,2\nf,0\ng,\n", {}),
         ("count,note\n0,dim\n2,\n2,edge\n5,x\n2,\n0,y\n", {}),
         ("count,cells\n0,2\n1,0\n2,3\n5,1\n", {"weights": "cells"}),
@@ -49,6 +50,11 @@ def test_a_matrix_keeps_each_gene_with_its_own_cells(read):
     assert rn.filter(MODEL, data.loc["A"]).loglik == pytest.approx(
         stats.poisson.logpmf([0, 2, 2], 3).sum()
     )
+
+
+def test_a_row_of_totals_is_doubted(read):
+    with pytest.warns(rn.FilterWarning, match="'Total' seems to be the sum"):
+        rn.filter(MODEL, read("gene,c1,c2\nA,0,2\nB,5,2\nTotal,5,4\n", by="gene"))
 
 
 def test_snapshots_survive_pandas():

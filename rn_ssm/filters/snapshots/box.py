@@ -21,6 +21,7 @@ from rn_ssm.numerics.hashing import MISSING, empty_table
 _WORK_PER_CALL = 1e9
 # The room in which a set is enumerated is a multiple of its size so far, and some more.
 _GROWTH, _EXTRA_ROOM = 3, 1000
+_AT_ONCE = 5
 # A box with more diagonals for each jump is far from a rectangle.
 _DIAGONALS_PER_JUMP = 8
 # The numbers in half a band, and the multiplications that eliminate it.
@@ -29,6 +30,8 @@ _MOST_ELIMINATION = 2e9
 # Subnormal numbers are slow.
 _LEAST_MASS = 1e-290
 _LEAST_RATE = 1e-40
+_AT_REST = 1e-9
+_MOST_RESOLVENTS = 60
 _SLOWNESS = TUNING.slowness
 
 
@@ -55,7 +58,7 @@ class Box:
         self._offsets = np.union1d(offsets, 0)
         self._slots = np.where(self._leaves, MISSING, np.searchsorted(self._offsets, offsets))
         self._reach = max(int(np.abs(self._offsets).max()), 1)
-        self._reach_back = -int(self._offsets[0])
+        self._firsts = self._reach - np.pad(self._offsets, (0, -len(self._offsets) % _AT_ONCE))
 
     @classmethod
     def reached(
@@ -79,12 +82,12 @@ class Box:
         if the band is too wide.
         """
         size, reach = len(self.states), self._reach
-        if size * reach > _LARGEST_BAND or size * reach * self._reach_back > _MOST_ELIMINATION:
+        if size * reach > _LARGEST_BAND or -size * reach * self._offsets[0] > _MOST_ELIMINATION:
             return None
         band = np.zeros((size, 2 * reach + 1))
         masses, work = self.start.copy(), np.empty((2, size))
         change, flux = _settle(rates, self._slots, self._offsets, band, masses, work)
-        return (masses, flux) if change < TUNING.unsettled else None
+        return (masses, flux) if change < _AT_REST else None
 
     def advanced(
         self, rates: Floats, masses: Floats, span: float, cutoff: float, max_work: float
@@ -95,7 +98,8 @@ class Box:
         """
         if len(self._offsets) > _DIAGONALS_PER_JUMP * len(self._changes):
             return None
-        chances, leaks = np.zeros((len(self._offsets), len(masses))), np.zeros(len(masses))
+        size, reach = len(masses), self._reach
+        chances, leaks = np.zeros((len(self._firsts), size)), np.zeros(size)
         jumps = span * _spread(rates, self._slots, self._offsets, chances, leaks)
         if jumps * chances.size > max_work:
             return None
@@ -103,10 +107,12 @@ class Box:
             return masses, 0.0, 0.0, 0.0
         calls = int(jumps * chances.size / _WORK_PER_CALL) + 1
         weights, tail = poisson_weights(jumps / calls, cutoff)
-        left = 0.0
+        left, terms = 0.0, np.zeros((2, size + 2 * reach))
         for _ in range(calls):
-            terms, masses = np.array([masses, masses]), np.zeros(len(masses))
-            left += _sum_series(chances, self._offsets, leaks, weights, terms, masses)
+            terms[0, reach:-reach], masses = masses, np.zeros(size)
+            left += _sum_series(
+                chances, self._firsts, leaks.nonzero()[0], leaks, weights, terms, masses
+            )
         return masses, left, calls * tail, calls * len(weights) * chances.size
 
     def outflow(self, rates: Floats, masses: Floats, caps: Floats) -> Floats:
@@ -139,7 +145,7 @@ def _search(
 def _settle(
     rates: Floats, slots: Ints, offsets: Ints, band: Floats, masses: Floats, work: Floats
 ) -> tuple[float, float]:
-    """Settle the masses in place. Returns their last change, and their flux out of the set."""
+    """Settle the masses in place. Returns their last relative change, and their outflow."""
     size, reach = len(masses), band.shape[1] // 2
     slowest = rarest = np.inf
     for j in range(rates.shape[1]):
@@ -162,15 +168,19 @@ def _settle(
     for i in range(size):
         work[0, i] = s
     eliminate(band, work[0])
+    # What is left of the start may outweigh a far tail, so every mass must come to rest.
     change = flux = 0.0
-    for _ in range(2):
+    for _ in range(_MOST_RESOLVENTS):
         for i in range(size):
             work[1, i] = masses[i]
         substitute(band, work[1])
         change = 0.0
         for i in range(size):
-            change += abs(s * work[1, i] - masses[i])
-            masses[i] = s * work[1, i]
+            mass = s * work[1, i] if s * work[1, i] > _LEAST_MASS else 0.0
+            change = max(change, abs(mass - masses[i]) / (mass + _LEAST_MASS))
+            masses[i] = mass
+        if change < _AT_REST:
+            break
     for i in range(size):
         for j in range(rates.shape[1]):
             if slots[i, j] == MISSING:
@@ -180,7 +190,7 @@ def _settle(
 
 @compiled
 def _spread(rates: Floats, slots: Ints, offsets: Ints, diagonals: Floats, leaks: Floats) -> float:
-    """Write the diagonals of I + L/Λ, and each state's chance of leaving. Returns Λ."""
+    """Write I + L/Λ over (diagonal, target), and each state's chance of leaving. Returns Λ."""
     still = np.searchsorted(offsets, 0)
     fastest = 0.0
     for i in range(len(rates)):
@@ -196,30 +206,43 @@ def _spread(rates: Floats, slots: Ints, offsets: Ints, diagonals: Floats, leaks:
             if slots[i, j] == MISSING:
                 leaks[i] += rates[i, j] * scale
             else:
-                diagonals[slots[i, j], i] += rates[i, j] * scale
+                diagonals[slots[i, j], i + offsets[slots[i, j]]] += rates[i, j] * scale
     return fastest
 
 
 @summing
 def _sum_series(
-    diagonals: Floats, offsets: Ints, leaks: Floats, weights: Floats, terms: Floats, total: Floats
+    diagonals: Floats,
+    firsts: Ints,
+    rim: Ints,
+    leaks: Floats,
+    weights: Floats,
+    terms: Floats,
+    total: Floats,
 ) -> float:
-    """total += Σ weights[k] Pᵏ terms[0]. Returns the same sum for the mass that has leaked."""
+    """total += Σ weights[k] Pᵏ terms[0]. Returns the same sum for the mass that has leaked.
+
+    The terms have zeros on both sides, and each diagonal reads them from its entry of `firsts`.
+    Five diagonals go in one pass, since memory is what takes the time.
+    """
     size = len(total)
+    margin = (terms.shape[1] - size) // 2
     leaked = lost = 0.0
     for k in range(len(weights)):
-        old, new, weight = terms[k % 2], terms[1 - k % 2], weights[k]
+        padded, weight = terms[k % 2], weights[k]
+        old, new = padded[margin:], terms[1 - k % 2, margin:]
         lost += weight * leaked
+        for i in rim:
+            leaked += leaks[i] * old[i]
         for i in range(size):
-            mass = old[i] if old[i] > _LEAST_MASS else 0.0
-            old[i] = mass
-            total[i] += weight * mass
-            leaked += leaks[i] * mass
-            new[i] = 0.0
-        for d in range(len(offsets)):
-            first, last = max(-offsets[d], 0), min(size - offsets[d], size)
-            chances, sources = diagonals[d, first:last], old[first:last]
-            targets = new[first + offsets[d] : last + offsets[d]]
-            for i in range(len(targets)):
-                targets[i] += chances[i] * sources[i]
+            total[i] += weight * old[i]
+        for n in range(0, len(firsts), _AT_ONCE):
+            a, b, c = diagonals[n], diagonals[n + 1], diagonals[n + 2]
+            d, e = diagonals[n + 3], diagonals[n + 4]
+            v, w, x = padded[firsts[n] :], padded[firsts[n + 1] :], padded[firsts[n + 2] :]
+            y, z = padded[firsts[n + 3] :], padded[firsts[n + 4] :]
+            for i in range(size):
+                mass = a[i] * v[i] + b[i] * w[i] + c[i] * x[i] + d[i] * y[i] + e[i] * z[i]
+                mass += new[i] if n else 0.0
+                new[i] = mass if mass > _LEAST_MASS else 0.0
     return lost

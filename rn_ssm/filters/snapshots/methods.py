@@ -6,11 +6,9 @@ import numpy as np
 
 from rn_ssm.data.panel import Panel, Series
 from rn_ssm.errors import FilterError, InputError
-from rn_ssm.filters import driver
 from rn_ssm.filters.base import Filter
 from rn_ssm.filters.master_equation.filter import ExactFilter
 from rn_ssm.filters.methods import Method, as_method, method
-from rn_ssm.filters.schedule import Schedule
 from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood, described
 from rn_ssm.filters.snapshots.scores import Densities, Scored
 from rn_ssm.model.features import FEATURES
@@ -21,8 +19,8 @@ from rn_ssm.simulation.paths import whole_paths
 
 # Multiplications between two times, for each unit of the budget of `auto`: some seconds.
 _WORK = 1e10
-# In nats: an individual rests on a lone particle if one half of them gives so small a share.
-_LOPSIDED = 5.0
+# The densities of an individual must add up to so many times the highest.
+_FEWEST_PARTICLES = 4.5
 _EVIDENCE = "the states that were left out cannot add 1e-6 to any snapshot's log-likelihood"
 
 
@@ -53,23 +51,15 @@ def solved(engine: Filter[Any], series: Series, rng: Random) -> list[Scored]:
         return SnapshotLikelihood(bound.network, series, engine.max_work)(bound)
     size = engine.size  # type: ignore[attr-defined]
     paths = whole_paths(bound, series.times, size, rng)
-    masses, is_even = np.full(size, 1 / size), np.arange(size) % 2 == 0
+    masses = np.full(size, 1 / size)
     solution = []
     for i, (time, snapshot) in enumerate(zip(series.times, series.snapshots, strict=True)):
         score = Densities(bound, paths[:, i], time, snapshot)
         scored = score(masses)
-        worse = np.minimum(score(masses * is_even).logs, score(masses * ~is_even).logs)
-        if (is_stray := worse <= scored.logs - _LOPSIDED).any():
+        if (is_stray := size * np.exp(scored.logs - score.peaks) < _FEWEST_PARTICLES).any():
             raise FilterError(
                 f"At time {time:g}, hardly any of the {size} particles can produce "
                 f"{described(bound, snapshot.rows[is_stray.argmax()])}. Use more, or 'exact'."
             )
         solution.append(scored)
     return solution
-
-
-def scored_run(run: driver.Run, series: Series, schedule: Schedule, rng: Random) -> driver.Run:
-    """A run through a group's empty rows, with the log-likelihoods of its snapshots put in."""
-    logliks = np.zeros(len(schedule.times))
-    logliks[schedule.is_row] = [each.loglik for each in solved(run.engine, series, rng)]
-    return run._replace(logliks=logliks)

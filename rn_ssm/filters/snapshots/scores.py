@@ -76,7 +76,11 @@ class Scored(NamedTuple):
 
 
 class Densities:
-    """p(individual | state) at one time. It serves until a value that the laws read changes."""
+    """p(individual | state) at one time. It serves until a value that the laws read changes.
+
+    Attributes:
+        peaks: Each row's highest log-density.
+    """
 
     def __init__(self, bound: BoundModel, states: Floats, time: float, snapshot: Snapshot) -> None:
         self._states = states
@@ -92,6 +96,7 @@ class Densities:
                 (is_kept.sum(axis=1), columns, np.exp(logs[is_kept] - peaks[rows]), peaks)
             )
         self._sparse = tuple(map(np.concatenate, zip(*blocks, strict=True)))
+        self.peaks = self._sparse[-1]
         self._rest = kinds, np.empty(len(distinct)), snapshot.weights
 
     def __call__(self, masses: Floats) -> Scored:

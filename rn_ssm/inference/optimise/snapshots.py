@@ -35,6 +35,8 @@ def snapshots_maximum(
 
 def _maximum(density: LogDensity, starts: int, seed: int) -> SmoothMaximum:
     """It is refused if an interval ends only because the solver gives up there."""
+    if type(density(density.space.values(density.space.initial)).failure) is FilterError:
+        raise density.no_start()  # it is too large, and each further try would take seconds
     search = Search(density)
     maximum = SmoothMaximum(search, search.peaks(starts, np.random.default_rng(seed)))
     top, region = maximum.point, maximum.region
