@@ -15,10 +15,15 @@ from rn_ssm.data.panel import Data, Panel
 from rn_ssm.errors import FilterError, InputError
 from rn_ssm.estimation.series_notes import texts_of, within
 from rn_ssm.estimation.snapshots import SharedPredictions, snapshot_times
+from rn_ssm.filters.budget import checked_budget
 from rn_ssm.filters.driver import Run, prepared_loglik
+from rn_ssm.filters.master_equation.filter import MAX_WORK
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.methods import method as with_options
 from rn_ssm.filters.schedule import Schedule
+from rn_ssm.filters.snapshots.likelihood import SnapshotLikelihood
+from rn_ssm.filters.snapshots.methods import for_snapshots
+from rn_ssm.filters.snapshots.scores import Scored
 from rn_ssm.findings import Finding, Kind, as_findings
 from rn_ssm.inference.parameters import FreeNames, ParameterSpace
 from rn_ssm.jobs import progress_bar
@@ -53,9 +58,17 @@ class LogDensity:
         is_random: Whether two calls at the same values differ.
         is_cheap: Whether it follows only moments, and so is fast and smooth in starting counts.
         is_exact: Whether it stands for the exact likelihood, and not for an approximation.
+        choices: The `method` and its `evidence`, if `auto` could choose from the data alone.
     """
 
     def __init__(self, space: ParameterSpace, panel: Panel, method: Method) -> None:
+        method, self.choices = for_snapshots(method, panel, network_of(space.model))
+        self._has_snapshots = panel.has_snapshots
+        if self._has_snapshots and method.is_random:
+            raise InputError(
+                f"{method.label!r} cannot honour snapshots in a fit: individuals that share its "
+                "particles make its likelihood biased. Use 'exact', or name no method."
+            )
         method.require_honoured(network_of(space.model))
         self.space = space
         self.panel = panel
@@ -70,20 +83,21 @@ class LogDensity:
         originals = []
         for i, (times, rows, *_) in enumerate(self._schedules):
             group = groups.setdefault(i if space.own else id(space.series_models[i]), {})
-            key = i if self.is_random else (times.tobytes(), rows.tobytes())
+            key = i if self.is_random or self._has_snapshots else (times.tobytes(), rows.tobytes())
             originals.append(group.setdefault(key, i))
         self._groups = [tuple(group.values()) for group in groups.values()]
         places = {i: n for n, i in enumerate(i for group in self._groups for i in group)}
         self._copy_of = np.array([places[i] for i in originals])
         # By thread too, since a compiled run has its own scratch space.
         self._compiled: dict[tuple[int, _Group], _Compiled | None] = {}
+        self._solvers: dict[tuple[int, int], tuple[Any, SnapshotLikelihood]] = {}
         self._bar: Any = None
 
     @classmethod
     def of(cls, model: Model, data: Data, method: MethodLike, free: FreeNames) -> "LogDensity":
         """The arguments are those of `fit`."""
         chosen = as_method(method)
-        with_data, panel = bind_data(model, data)
+        with_data, panel = bind_data(model, data, takes_snapshots=True)
         return cls(ParameterSpace(with_data, list(panel.series), free), panel, chosen)
 
     @property
@@ -116,6 +130,7 @@ class LogDensity:
         is_large = method.name == "block" and len(self.space.network.variables) > _MOST_GUIDED
         if (
             method.is_cheap
+            or self._has_snapshots
             or is_users_own
             or is_large
             or as_method("gpf").unhonoured(self.space.network)
@@ -142,8 +157,21 @@ class LogDensity:
         found = self(values) if series is None else self.term(values, series)
         return found if self.space.own else Evaluation(np.array([found.total]), found.failure)
 
+    def by_individual(self, values: Floats) -> Floats | None:
+        """The log-likelihood of one individual of each row of the snapshots, unless any fails."""
+        if self._bar is not None:
+            self._bar.update()
+        try:
+            solutions = [self._solved(values, i) for i in range(len(self._schedules))]
+        except (InputError, FilterError):
+            return None
+        return np.concatenate([x.logs for each in solutions for x in each])
+
     def findings(self, values: Floats, seed: Seed = None) -> list[Finding]:
         """The filter's doubts about its own runs at these values, or else its failure."""
+        if self._has_snapshots:
+            failure = self(values).failure
+            return as_findings(str(failure)) if failure else []
         rng = self.method.generator(seed)
         found = []
         try:
@@ -175,13 +203,20 @@ class LogDensity:
             yield
         self._bar = None
 
+    def forget(self) -> None:
+        """Free the memory of the snapshots' solvers, which are made again if they are needed."""
+        self._solvers = {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}, "_bar": None}
+        return vars(self) | {"_compiled": {}, "_solvers": {}, "_bar": None}
 
     def _logliks(self, values: Floats, seed: Seed, groups: list[_Group]) -> Floats:
         """By compiled runs where there are any. They leave all that is unusual to the driver."""
         if self._bar is not None:
             self._bar.update()
+        if self._has_snapshots:
+            solutions = (self._solved(values, i) for group in groups for i in group)
+            return np.array([sum(x.loglik for x in each) for each in solutions])
         rng = self.method.generator(seed)
         logliks = []
         for group in groups:
@@ -219,6 +254,20 @@ class LogDensity:
             return [run(bound) for run in runs]
 
         return logliks
+
+    def _solved(self, values: Floats, series: int) -> list[Scored]:
+        """The snapshots of the series at this position."""
+        space, key = self.space, (threading.get_ident(), series)
+        if key not in self._solvers:
+            own = self.panel.series[space.labels[series]]
+            work = self.method.options.get("max_work", MAX_WORK)
+            self._solvers[key] = (
+                binder(space.series_models[series], [x.name for x in space.shared + space.own]),
+                SnapshotLikelihood(space.network, own, checked_budget("exact", "max_work", work)),
+            )
+        bind, solve = self._solvers[key]
+        with within(self.panel, space.labels[series]):
+            return solve(bind(values[space.layout[:, series]].tolist()))
 
     def _runs(
         self, values: Floats, group: _Group, rng: Random, estimates: bool = False
