@@ -20,6 +20,7 @@ from .inference.check import check as check
 from .inference.fit import fit as fit
 from .inference.forecast import forecast as forecast
 from .inference.likelihood import Likelihood as Likelihood
+from .inference.paths.draw import paths as paths
 from .inference.sample import sample as sample
 from .model.model import Model as Model
 from .simulation.simulate import simulate as simulate

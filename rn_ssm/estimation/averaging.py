@@ -50,7 +50,7 @@ class Averaging(NamedTuple):
                 if isinstance(method, Method):
                     methods = [method]
                 else:
-                    answers = method(series, _spanning(model, label, draws), draws.size > 1)
+                    answers = method(series, spanning(model, label, draws), draws.size > 1)
                     methods = [x.plan.averaged(draws.size, x is answers[0]) for x in answers]
                 work = functools.partial(part, methods, series, draws.size)
                 parts, doubts = over_draws(work, model, label, draws, [self.seed, place], self.pool)
@@ -67,7 +67,7 @@ class Averaging(NamedTuple):
         return tracks
 
 
-def _spanning(model: Model, label: Any, draws: PosteriorDraws) -> list[Model]:
+def spanning(model: Model, label: Any, draws: PosteriorDraws) -> list[Model]:
     """The series' model at the draws' medians, and at a few draws that have seen its rows."""
     picks = [draws]
     if draws.size > 1 and not undrawn_names(model, label, draws):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rn_ssm.errors import FilterWarning, InputError
+from rn_ssm.errors import FilterWarning, InputError, suggest
 from rn_ssm.files import PathLike, decode, read_bytes
 from rn_ssm.formats.rn.assembly import assemble
 from rn_ssm.formats.rn.covariate_tables import tables_from_lines
@@ -16,20 +16,26 @@ from rn_ssm.formats.rn.inventory import Inventory, species_in
 from rn_ssm.formats.rn.lines import (
     CovariateLine,
     DefinitionLine,
+    EventLine,
     ImportLine,
     IndexLine,
     Line,
     ObserveLine,
+    SeriesValueLine,
+    SettingLine,
     UnusedLine,
     checked_molecules,
+    formulas_on,
     located,
     read_lines,
 )
+from rn_ssm.formats.rn.syntax import names_written
 from rn_ssm.formats.rn.times import with_row_covariates
 from rn_ssm.formats.sbml.counts import Count, lost_counts, with_advice
+from rn_ssm.model.expressions import number_text
 from rn_ssm.model.idle import idle_lines
 from rn_ssm.model.indexing import stem_of
-from rn_ssm.model.model import Model, values_of
+from rn_ssm.model.model import Model, network_of, values_of
 from rn_ssm.model.network import Network
 from rn_ssm.model.values import Valuation
 
@@ -77,6 +83,36 @@ def parse_named(text: str, source: str) -> Model:
     """As `parse`, for a text that this package wrote. Its lines may be without effect."""
     reader = _Reader(is_strict=False)
     return reader.model(reader.text(text, source, Path(), ()), source)
+
+
+def parse_scenario(model: Model, text: str, source: str, time: float) -> Model:
+    """The model with further lines. One that gives an old name a new value acts at this time."""
+    reader = _Reader(is_strict=False)
+    network = network_of(model)
+    old = reader.text(str(model), network.source, Path(), ())
+    known = set(map(stem_of, network.settable))
+    new = reader.text(text, source, Path(), ())
+    texts = (each for line in old + new for each in formulas_on(line))
+    used = {*map(stem_of, species_in(new)), *(stem_of(x) for y in texts for x in names_written(y))}
+    for i, line in enumerate(new):
+        if (
+            isinstance(line, DefinitionLine)
+            and line.sign != ":="
+            and stem_of(line.name) not in known | used
+        ):
+            raise InputError(
+                f"{line.where}: this line has no effect, because nothing uses {line.name!r}."
+                + suggest(line.name, known)
+            )
+        if isinstance(line, ObserveLine | SettingLine | IndexLine | SeriesValueLine):
+            raise InputError(
+                f"{line.where}: a scenario can add events, reactions, values and formulas. It "
+                "shares all else with the model."
+            )
+        if isinstance(line, DefinitionLine) and line.sign != ":=" and stem_of(line.name) in known:
+            new[i] = EventLine(True, number_text(time), ((line.name, line.formula),), line.where)
+    reader.is_strict, reader.translated = True, set(old)
+    return reader.model([*_not_overridden(old, new), *new], network.source)
 
 
 class _Reader:

@@ -38,7 +38,8 @@ class Network:
         counter_groups: For each of the user's observations, the group whose counters it reads.
             It is empty if all share them.
         dates: Each date in the formulas, with the time that it stands for.
-        tallied: Species whose losses are counted, in variables after the counters.
+        tallied: Reactions whose firings, and species whose losses, add up in further variables.
+        is_paired: Whether each draw of a step has its own random numbers, whatever the others use.
         indexing: All else here is written out, with a name or a line for each member.
     """
 
@@ -66,6 +67,7 @@ class Network:
     dates: tuple[tuple[datetime.datetime, float], ...] = ()
     indexing: Indexing = NO_INDEXES
     tallied: tuple[str, ...] = ()
+    is_paired: bool = False
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:
@@ -157,7 +159,7 @@ class Network:
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """What a state holds: the reported variables, then the counters."""
-        return self.reported + self.counters + tuple(f"({name} lost)" for name in self.tallied)
+        return self.reported + self.counters + tuple(f"({name} tally)" for name in self.tallied)
 
     @functools.cached_property
     def position(self) -> dict[str, int]:
@@ -290,9 +292,10 @@ class Network:
         for counter, name in zip(self.counters, self.counted, strict=True):
             counters.setdefault(name, {})[counter] = 1
         changes = tuple(each.change | counters.get(each.name, {}) for each in self.reactions)
-        for change, name in itertools.product(changes, self.tallied):
-            if change.get(name, 0) < 0:
-                change[f"({name} lost)"] = -change[name]
+        tallied = set(self.tallied)
+        for reaction, change in zip(self.reactions, changes, strict=True) if tallied else ():
+            counts = {name: -n for name, n in change.items() if n < 0} | {reaction.name or "": 1}
+            change |= {f"({name} tally)": n for name, n in counts.items() if name in tallied}
         return changes
 
     @functools.cached_property
@@ -427,9 +430,11 @@ class Network:
 
     @functools.cached_property
     def _key(self) -> str:
-        layout = (self.extra_sources, self.censoring, self.counter_groups, self.tallied)
+        layout = (self.extra_sources, self.censoring, self.counter_groups)
         lines = "\n".join(line for block in self.blocks({}) for line, _ in block)
-        return lines + repr((layout, sorted(self.per_series), self.dates))
+        return lines + repr(
+            (layout, self.tallied, self.is_paired, sorted(self.per_series), self.dates)
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self._key == other._key

@@ -56,7 +56,7 @@ def _without_dwells(network: Network, places: tuple[str, ...], on_demand: bool) 
         due = sp.Piecewise((sp.Float(_AT_ONCE), sp.Eq(symbol(DUE), j + 1)), (0, True))
         rate = Expression(due, DUE) if on_demand else Expression(sp.S.Zero, "0")
         reactions[j] = reactions[j]._replace(rate=rate, mass_action=not on_demand, dwell=None)
-    tallied = () if on_demand else tuple(network.dwells)
+    tallied = network.tallied + (() if on_demand else tuple(network.dwells))
     return dataclasses.replace(network, reactions=tuple(reactions), tallied=tallied)
 
 

@@ -21,7 +21,7 @@ Stream = np.uint64
 Draw = tuple[float, Stream]
 
 # A count with a smaller mean is found by inversion.
-_INVERTED = 24.0
+_INVERTED = 64.0
 _TOTAL = numba.float64(numba.int64, numba.uint64, *[numba.float64] * 4)
 # In compiled code, call_total(total_address(), (family, stream, count, a, b, c)) is `_total`.
 call_total = indirect_caller(_TOTAL)

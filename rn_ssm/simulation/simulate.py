@@ -42,7 +42,7 @@ _NEARLY = 1 - 1e-4
 _DIMENSIONS = ("replicate", "time", "species")
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """Replicates that share all their values, with `paths` over (replicate, time, variable)."""
 
     model: Model
@@ -59,7 +59,7 @@ class Simulation:
 
     def __init__(
         self,
-        runs: dict[Any, list[_Run]],
+        runs: dict[Any, list[Run]],
         by: str | None,
         times: Floats,
         noise_key: int,
@@ -187,15 +187,15 @@ def simulate(
     return Simulation(runs, by, grid, next(keys_from(rng)), calendar)
 
 
-def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[_Run]:
+def _runs(model: Model, times: Floats, size: int, rng: Random) -> list[Run]:
     network = network_of(model)
     since = simulated_periods(network, times)[0] if network.counters else None
     unset = [name for name in network.per_series if name not in values_of(model)]
     if not any(prior.name in unset for prior in network.priors):
-        return [_Run(model, whole_paths(bind(model), times, size, rng, since))]
+        return [Run(model, whole_paths(bind(model), times, size, rng, since))]
     model = with_fractional_starts(model, unset)
     models = [_from_population(model, network, rng) for _ in range(size)]
-    return [_Run(each, whole_paths(bind(each), times, 1, rng, since)) for each in models]
+    return [Run(each, whole_paths(bind(each), times, 1, rng, since)) for each in models]
 
 
 def simulated_periods(network: Network, times: Floats) -> tuple[Floats, Flags]:

@@ -233,3 +233,22 @@ def test_dusp1_has_the_likelihood_that_scipy_gives():
     )
     data = rn.read_data(CELLS / "dusp1_dex_100nM.csv", snapshots=True)
     assert rn.Likelihood(model, data, free=["on"])([0.005]) == pytest.approx(-46021.18, abs=0.006)
+
+
+@pytest.mark.parametrize("time", [0, 1.5])
+@pytest.mark.parametrize("start", ["", "P ~ Poisson(2)"])
+def test_bursts_leave_a_negative_binomial(time, start):
+    text = "0 -> Geometric(b) P @ 2\nP -> 0 @ 1\nb = 1\nstart stationary\nobserve n ~ Exactly(P)\n"
+    counts = np.append(np.random.default_rng(0).negative_binomial(2, 1 / 6, 300), 120)
+    data = rn.read_data(pd.DataFrame({"time": time, "n": counts}), snapshots=True)
+    likelihood = rn.Likelihood(rn.parse(text + start), data, free=["b"])
+    for b in (5, 9):
+        expected = stats.nbinom.logpmf(counts, 2, 1 / (1 + b)).sum()
+        assert likelihood([b]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_cells_are_fixed_after_a_division():
+    model = rn.parse("0 -> P @ 20\nat 1: P ~ Binomial(P, 0.5)\nobserve n ~ Exactly(P)")
+    data = rn.read_data(pd.DataFrame({"time": 1.5, "n": [12, 20, 33]}), snapshots=True)
+    expected = stats.poisson.logpmf([12, 20, 33], 20).sum()
+    assert rn.filter(model, data).loglik == pytest.approx(expected, abs=1e-5)

@@ -1,6 +1,7 @@
 """Propensities on a set of states, frozen in time."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -14,8 +15,10 @@ from rn_ssm.errors import FilterError
 from rn_ssm.filters.master_equation.state_sets import enter_all, locate, neighbour
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.model.expressions import TIME, symbol
+from rn_ssm.model.laws import Law
 from rn_ssm.model.network import Network
 from rn_ssm.numerics.hashing import MISSING, empty_table
+from rn_ssm.process.densities import log_density
 from rn_ssm.process.draws import arguments_of, count_masses
 from rn_ssm.process.propensities import propensities
 
@@ -83,9 +86,23 @@ class Generator(NamedTuple):
         jumps = _plain_jumps(network)
         if network.bursts and cutoff is not None:
             if f"jumps {cutoff}" not in bound.cache:
-                bound.cache[f"jumps {cutoff}"] = _with_bursts(bound, jumps[0], cutoff)
+                sizes = functools.partial(_likely_sizes, cutoff)
+                bound.cache[f"jumps {cutoff}"] = _with_bursts(bound, sizes, cutoff)
             jumps = bound.cache[f"jumps {cutoff}"]
         return cls(rate_kernel(network).address, bound.theta, *jumps, *clock)
+
+    @classmethod
+    def below(cls, bound: BoundModel, clock: Clock, caps: Floats) -> "Generator":
+        """With the same jumps at all values: the bursts that pass a variable's cap count as one."""
+        plain = cls.of(bound, clock)
+        if not bound.network.bursts:
+            return plain
+        key = f"jumps below {caps.tolist()}"
+        if key not in bound.cache:
+            largest = caps - plain.changes.min(axis=0).clip(max=0)
+            bound.cache[key] = _with_bursts(bound, functools.partial(_sizes_to, largest), -1)
+        changes, sources, shares = bound.cache[key]
+        return plain._replace(changes=changes, sources=sources, shares=shares)
 
 
 @functools.lru_cache(maxsize=128)
@@ -93,11 +110,25 @@ def _plain_jumps(network: Network) -> tuple[Floats, Ints, Floats]:
     return network.stoichiometry.T.astype(float, order="C"), np.empty(0, np.int64), np.empty(0)
 
 
-def _with_bursts(bound: BoundModel, changes: Floats, cutoff: float) -> tuple[Floats, Ints, Floats]:
-    tables = [(change[None], np.ones(1)) for change in changes]
+def _likely_sizes(cutoff: float, _: int, law: Law, arguments: list[float]) -> Sequence[Floats]:
+    return [each[0] for each in count_masses(law, np.array(arguments)[:, None], cutoff)]
+
+
+def _sizes_to(largest: Floats, i: int, law: Law, arguments: list[float]) -> Sequence[Floats]:
+    sizes = np.arange(largest[i] + 2)
+    if law.family == "Exactly":
+        return sizes, (1 - np.abs(sizes - min(arguments[0], sizes[-1]))).clip(0)
+    logs = log_density(law.family, sizes, *arguments)
+    logs[-1] = log_density(f"{law.family} >", largest[i], *arguments)
+    return sizes, np.exp(logs)
+
+
+def _with_bursts(
+    bound: BoundModel, sizes_of: Callable[..., Sequence[Floats]], cutoff: float
+) -> tuple[Floats, Ints, Floats]:
+    tables = [(change[None], np.ones(1)) for change in _plain_jumps(bound.network)[0]]
     for i, j, law in bound.network.bursts:
-        arguments = np.array(arguments_of(law, bound.values), dtype=float)[:, None]
-        [sizes], [masses] = count_masses(law, arguments, cutoff)
+        sizes, masses = sizes_of(i, law, list(map(float, arguments_of(law, bound.values))))
         earlier, chances = tables[j]
         if len(chances) * np.count_nonzero(masses > cutoff) > _MOST_JUMPS:
             raise FilterError(f"{law.text} has too many sizes for 'exact'. Try 'bootstrap'.")
@@ -138,10 +169,11 @@ def rate_kernel(network: Network) -> Kernel:
 
 def rates_on(bound: BoundModel, states: Floats, clock: Clock) -> Floats:
     """h over (state, reaction). An invalid one is an error."""
-    return _rates_of(bound, states, Generator.of(bound, clock))
+    return jump_rates(bound, states, Generator.of(bound, clock))
 
 
-def _rates_of(bound: BoundModel, states: Floats, generator: Generator) -> Floats:
+def jump_rates(bound: BoundModel, states: Floats, generator: Generator) -> Floats:
+    """The same over (state, jump)."""
     rates = np.empty((len(states), len(generator.changes)))
     culprit = fill_rates(generator, states, rates)
     if culprit != MISSING:
@@ -151,7 +183,7 @@ def _rates_of(bound: BoundModel, states: Floats, generator: Generator) -> Floats
 
 def jumps_from(bound: BoundModel, states: Floats, generator: Generator) -> Jumps:
     """Every transition out of these states that has a rate above 0."""
-    rates = _rates_of(bound, states, generator)
+    rates = jump_rates(bound, states, generator)
     sources, reactions = np.nonzero(rates * generator.changes.any(axis=1))
     targets = locate(states[sources] + generator.changes[reactions], states)
     return Jumps(sources, targets, reactions, rates[sources, reactions])

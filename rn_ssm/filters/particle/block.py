@@ -110,7 +110,7 @@ class BlockFilter(BootstrapFilter):
     ) -> tuple[Cloud, Iterable[Cloud]]:
         """Each block hands its later weights back along its own ancestry."""
         network = self.bound.network
-        clouds = self._on_true_paths(history, schedule)
+        clouds = self.on_true_paths(history, schedule)
         resets = [reset for *_, reset in schedule.intervals(network)]
         rows = np.cumsum(~np.isnan(schedule.rows).all(axis=1))
         found = []

@@ -186,7 +186,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
         self, history: Sequence[Cloud], schedule: Schedule
     ) -> tuple[Cloud, Iterable[Cloud]]:
         network = self.bound.network
-        clouds = self._on_true_paths(history, schedule)
+        clouds = self.on_true_paths(history, schedule)
         generations = []
         for cloud, (*_, reset) in zip(clouds, schedule.intervals(network), strict=True):
             states = cloud.states[:, : len(network.reported)]
@@ -221,7 +221,7 @@ class BootstrapFilter(BuiltInFilter[Cloud]):
     def choices(self, belief: Cloud) -> dict[str, Any]:
         return {"lag": belief.lag} if self.lag is None and belief.lag < math.inf else {}
 
-    def _on_true_paths(self, history: Sequence[Cloud], schedule: Schedule) -> list[Cloud]:
+    def on_true_paths(self, history: Sequence[Cloud], schedule: Schedule) -> list[Cloud]:
         """The clouds, with a stepped model's output times on the very paths that reach the rows."""
         clouds = list(history)
         rows = np.flatnonzero(schedule.is_row).tolist()

@@ -41,13 +41,15 @@ class Box:
     Args:
         states: Over (state, variable). The first is the start.
         changes: Those of the Generator.
+        caps: The most of each variable.
 
     Attributes:
         states: In their new order.
         start: The masses at the start, over those.
     """
 
-    def __init__(self, states: Floats, changes: Floats) -> None:
+    def __init__(self, states: Floats, changes: Floats, caps: Floats) -> None:
+        self.caps = caps
         order = np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])
         self.states = states = states[order]
         self.start = 1.0 * (order == 0)
@@ -73,7 +75,7 @@ class Box:
                 rates = np.empty(len(each.changes))
                 count = _search(each, caps, rates, empty_table(len(room)), room, count)
             states = room[:count]
-        return cls(states, generators[0].changes) if len(states) <= most else None
+        return cls(states, generators[0].changes, caps) if len(states) <= most else None
 
     def settled(self, rates: Floats) -> tuple[Floats, float] | None:
         """The stationary masses if no jump could leave, and how many would in the longest stay.

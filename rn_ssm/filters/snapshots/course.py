@@ -8,7 +8,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.errors import InputError
-from rn_ssm.filters.master_equation.rates import Clock, rates_on
+from rn_ssm.filters.master_equation.rates import Clock, Generator, jump_rates
 from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.snapshots.box import Box
 from rn_ssm.model.bound import BoundModel
@@ -87,8 +87,11 @@ class Course:
         return np.sum([self._box.outflow(*each, caps) for each in self._rims], axis=0)
 
     def _rates(self, clock: Clock, bound: BoundModel | None = None) -> Floats:
+        bound = bound or self._bound
         try:
-            return rates_on(bound or self._bound, self._box.states, clock)
+            return jump_rates(
+                bound, self._box.states, Generator.below(bound, clock, self._box.caps)
+            )
         except InputError:
             raise Unsuited from None  # an invalid rate is an error only where mass reaches it
 

@@ -171,15 +171,16 @@ class SnapshotLikelihood:
 
     def _box(self, bound: BoundModel, caps: Floats) -> Box:
         network = bound.network
-        changes = Generator.of(bound, Clock.at(network.start_time)).changes
+        within = np.maximum(caps, np.rint(fixed_starts(bound))) if network.bursts else caps
+        changes = Generator.below(bound, Clock.at(network.start_time), within).changes
 
         def make() -> Box | None:
             times = np.linspace(
                 network.start_time, self._times[-1], 8 if network.varies_in_time else 1
             )
-            generators = [Generator.of(bound, Clock.at(time)) for time in times]
+            generators = [Generator.below(bound, Clock.at(time), within) for time in times]
             if network.is_stationary and network.varies_in_time:
-                generators.append(Generator.of(before_start(bound), Clock.at(times[0])))
+                generators.append(Generator.below(before_start(bound), Clock.at(times[0]), within))
             most = min(_TUNING.most_states, _TUNING.most_numbers // len(changes))
             start = np.rint(fixed_starts(bound))
             return Box.reached(generators, start, np.maximum(caps, start), most)

@@ -6,13 +6,14 @@ paths have the same ages. The first cohort is that of age 0, and an oldest age o
 
 import numpy as np
 
-from rn_ssm.arrays import Floats, Ints
+from rn_ssm.arrays import Floats, Ints, Numeric
 from rn_ssm.errors import FilterError
 from rn_ssm.model.bound import BoundModel
 from rn_ssm.numerics.seeds import Random
 from rn_ssm.process.draws import arguments_of
 from rn_ssm.process.dwell import Ageing, without_dwells
 from rn_ssm.process.events import after_events
+from rn_ssm.process.masses import BINOMIAL
 from rn_ssm.process.sampler import fill_totals, total_address
 from rn_ssm.simulation.dwell.queues import MOST_QUEUED
 from rn_ssm.simulation.euler.simulator import stepped_paths
@@ -43,12 +44,15 @@ def cohort_step(bound: BoundModel, states: Floats, t0: float, t1: float, rng: Ra
         counts[:, 0] = 0
         newest = np.where(is_lost, 0, starts[:, ageing.variable] - counts.sum(axis=1))
         counts[:, 0] = newest.clip(0)
-        _take(counts, np.where(is_lost, 0, moved[:, size + g] - newest.clip(max=0)), rng)
+        _take(
+            counts, np.where(is_lost, 0, moved[:, size + g] - newest.clip(max=0)), rng.spawn(1)[0]
+        )
         shares = ageing.shares(ages, span)
         is_lost |= np.isnan(shares).any(axis=(0, 2))
         unshared = 1.0
         for j, share in zip(ageing.reactions, np.nan_to_num(shares), strict=True):
-            leaving = rng.binomial(counts, (share / np.maximum(unshared, 1e-300)).clip(0, 1))
+            chances = (share / np.maximum(unshared, 1e-300)).clip(0, 1)
+            leaving = _totals(BINOMIAL, rng, counts > 0, counts, chances).astype(np.int64)
             counts -= leaving
             unshared -= share
             _fire(bound, after, j, leaving.sum(axis=1), rng)
@@ -93,8 +97,13 @@ def _fire(bound: BoundModel, states: Floats, j: int, firings: Ints, rng: Random)
     for name, change in network.changes[j].items():
         states[:, network.position[name]] += change * firings
     for name, law in network.reactions[j].bursts:
-        columns = np.broadcast_arrays(firings, *arguments_of(law, bound.values), 0.0, 0.0)
-        made = np.empty(len(states))
-        key = int(rng.integers(2**63))
-        fill_totals(total_address(), law.record.code, key, np.array(columns, float), made)
+        made = _totals(law.record.code, rng, firings, *arguments_of(law, bound.values))
         states[:, network.position[name]] += made
+
+
+def _totals(family: int, rng: Random, counts: Numeric, *arguments: Numeric) -> Floats:
+    """Sums of so many draws. Each has its own random numbers, so scenarios stay in step."""
+    columns = np.array(np.broadcast_arrays(counts, *arguments, 0.0, 0.0)[:4], dtype=float)
+    out = np.empty(columns[0].size)
+    fill_totals(total_address(), family, int(rng.integers(2**63)), columns.reshape(4, -1), out)
+    return out.reshape(columns.shape[1:])

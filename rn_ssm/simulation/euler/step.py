@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from rn_ssm.codegen.builder import Array, Code, Value
+from rn_ssm.codegen.builder import WORD, Array, Code, Value
 from rn_ssm.codegen.elementary import one_minus_exp
 from rn_ssm.codegen.families import (
     Family,
@@ -39,6 +39,8 @@ from rn_ssm.model.domains import LARGEST_COUNT
 from rn_ssm.model.expressions import names_of, symbol
 from rn_ssm.model.network import Network
 from rn_ssm.model.parts import Reaction
+from rn_ssm.process.masses import BINOMIAL, POISSON
+from rn_ssm.process.sampler import total_address
 from rn_ssm.simulation.rules import (
     after_triggers,
     all_of,
@@ -114,7 +116,8 @@ class _Step:
         for groups in kinds if self.gains == self.losses else reversed(kinds):
             for family, reactions in reaction_families(self.network, groups, self.places):
                 with each_member(self.code, family) as member:
-                    self._fire(member, reactions)
+                    firsts = [groups[each][0] * self.network.is_paired for each in family.members]
+                    self._fire(member, reactions, member.word(firsts))
         failures = self._move()
         return StepKernel(self.code.finish(failures), self.height)
 
@@ -184,7 +187,9 @@ class _Step:
                 with self._each_vector() as first:
                     out.store(first, out.load(first) * (self.length / shapes.load(first)))
 
-    def _fire(self, member: Member, reactions: Mapping[int, Reaction]) -> None:
+    def _fire(
+        self, member: Member, reactions: Mapping[int, Reaction], first_reaction: Value | int
+    ) -> None:
         """One group of competitors, or one other reaction."""
         source = next(iter(reactions.values())).source
         with self._each_vector_of(member) as (first, scope):
@@ -193,10 +198,9 @@ class _Step:
             for row, chance in zip(self.chances, chances, strict=False):
                 row.store(first, is_valid.choose(chance, 0))
         if source is None:
-            means, out = self.chances[0], self.firings[0]
-            self._draw(discrete.POISSON, discrete.poisson_kernel, means=means, out=out)
+            self._draw_counts(first_reaction, 0, None)
         else:
-            self._share_out(self._row(member.cell(source)), len(reactions))
+            self._share_out(first_reaction, self._row(member.cell(source)), len(reactions))
         with self._each_vector() as first:
             firings = [row.load(first) for row in self.firings[: len(reactions)]]
             firings[0] -= firings[1] if len(reactions) > 1 else 0
@@ -247,13 +251,32 @@ class _Step:
         is_valid = all_of([totals[-1] < math.inf, *(rate >= 0 for rate in rates)]) | count.equals(0)
         return [one_minus_exp(totals[-1]), *shares[1:]], is_valid & (count <= LARGEST_COUNT)
 
-    def _share_out(self, molecules: Array, competitors: int) -> None:
+    def _draw_counts(self, first_reaction: Value | int, i: int, trials: Array | None) -> None:
+        """Row i of the firings: binomial with that row of the chances, or else Poisson.
+
+        The block's samplers are faster, but one rejection there changes all later random numbers.
+        """
+        code, chances, out = self.code, self.chances[i], self.firings[i]
+        if self.network.is_paired:
+            with code.lanes(1), code.counting(0, code.arguments.size) as path:
+                key = Array(code, code.arguments.streams.pointer, WORD)[0]
+                seed = _mixed(key, code.arguments.time.reinterpret(), first_reaction, i, path)
+                law = [trials[path], chances[path]] if trials else [chances[path], code.real(0)]
+                family = code.word(BINOMIAL if trials else POISSON)
+                out[path] = code.call_compiled(
+                    total_address(), family, seed, code.real(1), *law, code.real(0)
+                )
+        elif trials:
+            rows = {"trials": trials, "chances": chances, "out": out}
+            self._draw(discrete.BINOMIAL, discrete.binomial_kernel, **rows)
+        else:
+            self._draw(discrete.POISSON, discrete.poisson_kernel, means=chances, out=out)
+
+    def _share_out(self, first_reaction: Value | int, molecules: Array, competitors: int) -> None:
         """The first row of `firings` ends with those of the first two competitors together."""
         unshared = self.firings[0]
         for i in [0, *reversed(range(1, competitors))]:
-            rows = {"chances": self.chances[i], "out": self.firings[i]}
-            trials = unshared if i else molecules
-            self._draw(discrete.BINOMIAL, discrete.binomial_kernel, trials=trials, **rows)
+            self._draw_counts(first_reaction, i, unshared if i else molecules)
             if i > 1:
                 with self._each_vector() as first:
                     unshared.store(first, unshared.load(first) - self.firings[i].load(first))
@@ -317,6 +340,14 @@ class _Step:
         """Those of a species, and of any other variable."""
         with self.code.lanes(1):
             return self.code.real(LARGEST_COUNT), self.code.real(math.inf)
+
+
+def _mixed(key: Value, *words: Value | int) -> Value:
+    """A hash of them all."""
+    for word in words:
+        key = (key ^ word) * 0x2545_F491_4F6C_DD1D
+        key ^= key >> 32
+    return key
 
 
 def _rate(scope: Formulas, family: Family, reaction: Reaction) -> Value:

@@ -1,0 +1,1 @@
+"""Whole trajectories given the data, and their scenarios."""
