@@ -41,9 +41,6 @@ ONLY_SERIES = (
     "Likelihood and check. For later times, use filter with at=, or simulate."
 )
 
-# An index so called is the axis along which the rows were taken.
-_AXES = re.compile(r"x|age|step|gen|frame|cycle|passage|tau")
-
 
 class Notes(dict[str, Any]):
     """What a file said, and its DataFrame cannot. Its values are those of JSON.
@@ -208,7 +205,7 @@ def required_times(
 
 def _is_time_index(index: Column) -> bool:
     """Whether the index is the time, whatever the columns hold. Row numbers and labels are not."""
-    if names.hints_at_time(index.name) or _AXES.fullmatch(index.name):
+    if names.hints_at_time(index.name) or index.name == "x" or names.names_axis(index.name):
         return True
     if index.is_typed:
         kind = index.cells.dtype.kind

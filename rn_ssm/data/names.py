@@ -54,6 +54,7 @@ _LABELS = re.compile(
     r"vial|flask|group|rep|replicate|label|barcode|country|region|state|county|city|town|site|place)"
     r"(_?(id|no|nr|num|number|name|index|idx|code|barcode|label))?|(.*_)?id"
 )
+_AXES = re.compile(r"age|step|gen|frame|cycle|passage|tau")
 _WEIGHTS = re.compile(
     r"((n|no|nr|num|number)_?(of_)?)?(cells|nuclei|individuals)|cell_counts?|freq(uency|uencies)?"
 )
@@ -153,6 +154,11 @@ def names_labels(name: str) -> bool:
     return bool(_LABELS.fullmatch("_".join(words(name))))
 
 
+def names_axis(name: str) -> bool:
+    """Whether this is what rows are taken along, though it is no word for time."""
+    return bool(_AXES.fullmatch(name))
+
+
 def names_weights(name: str) -> bool:
     """Whether this is what a histogram calls the number of individuals in each row."""
     return bool(_WEIGHTS.fullmatch("_".join(words(name))))
@@ -163,7 +169,8 @@ def refuse_histogram(axis: str, others: Sequence[Any], source: str) -> None:
     weights = [x for x in map(str, others) if names_weights(x)]
     is_tally = len(others) == 1 and folded(others[0]) in ("count", "counts", "n")
     is_amount = _AMOUNTS.fullmatch(re.sub(r"\W+", "_", folded(axis)))
-    if not hints_at_time(axis) and (is_amount or (axis and weights and len(others) == 1)):
+    is_time = hints_at_time(axis) or names_axis(folded(axis))
+    if not is_time and (is_amount or (axis and weights and len(others) == 1)):
         flag = f", weights={(weights or others)[0]!r}" if weights or is_tally else ""
         raise InputError(
             f"{source}: seems to hold snapshots, with {axis!r} as a reading and not as the time. "

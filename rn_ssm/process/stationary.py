@@ -76,11 +76,12 @@ def _without_events(network: Network, places: tuple[str, ...]) -> Network:
         if tree.has(TIME):
             tree = _just_before(tree, network.start_time)
             text += " before the start"  # networks that print alike share their kernels
-        if tree.has(TIME):
+        if tree.has(TIME, sp.zoo, sp.nan, sp.I):
             raise InputError(
                 f"{reaction.where}: the rate of {reaction.label} depends on time through a cycle "
-                "or a covariate, so there is no stationary distribution to start from. Let that "
-                "begin at the start, as in 'k if time < 0 else ...', or use an early start time."
+                "or a covariate, or has no value at the start, so there is no stationary "
+                "distribution to start from. Give the rate at rest, as in 'k if time <= 0 else "
+                "...', or use an early start time."
             )
         reactions.append(reaction._replace(rate=Expression(tree, text)))
     if network.triggers:
@@ -95,7 +96,9 @@ def _just_before(tree: sp.Basic, start: float, in_switch: bool = False) -> sp.Ba
     if not tree.has(TIME) or isinstance(tree, sp.sin | sp.cos | Remainder | Lookup):
         return tree
     in_switch |= isinstance(tree, sp.Rel | Staircase)
-    return tree.func(*(_just_before(part, start, in_switch) for part in tree.args))
+    parts = (_just_before(part, start, in_switch) for part in tree.args)
+    options = {"evaluate": False} if isinstance(tree, sp.Min | sp.Max) else {}
+    return tree.func(*parts, **options)
 
 
 def in_whole_steps(bound: BoundModel, duration: float) -> float:

@@ -55,6 +55,7 @@ def test_births_and_deaths_are_poisson(lines, means):
 
 
 STIMULI = {
+    "6 + 4 * min(floor(time), 0)": 6 - 4 * np.exp(-TIMES),
     "6 * (1 + time)": 6 * (TIMES + np.exp(-TIMES)),
     "2 if time < 0 else 6": 6 - 4 * np.exp(-TIMES),
     "6 if time >= 0 else 0": 6 * -np.expm1(-TIMES),
@@ -80,8 +81,9 @@ def test_every_filter_rests_before_a_stimulus(method):
     assert means == pytest.approx([60, 120 / np.e], rel=5e-3)
 
 
-def test_a_cycle_has_no_rest():
-    model = parse("start stationary | 0 -> M @ 2 + sin(time) | M -> 0 @ 1", EXACTLY)
+@pytest.mark.parametrize("rate", ["2 + sin(time)", "time % 2", "exp(-k / time) | k = 1"])
+def test_a_cycle_or_a_pole_has_no_rest(rate):
+    model = parse(f"start stationary | 0 -> M @ {rate} | M -> 0 @ 1", EXACTLY)
     with pytest.raises(rn.InputError, match="line 2: .* cycle"):
         rn.filter(model, cells(y=Y))
 

@@ -105,8 +105,9 @@ def test_a_tally_by_pandas_is_no_time_series():
         rn.filter(MODEL, tally)
 
 
-def test_a_growth_curve_of_cells_is_still_a_time_series(read):
-    assert read("day,cells\n0,2\n1,3\n", snapshots=False).index.tolist() == [0, 1]
+@pytest.mark.parametrize("axis", ["day", "Passage"])
+def test_a_growth_curve_of_cells_is_still_a_time_series(read, axis):
+    assert read(f"{axis},cells\n0,2\n1,3\n", snapshots=False).index.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
