@@ -104,7 +104,9 @@ class _Expansion:
             with located(family.line.where):
                 for each in itertools.chain(family.names, *map(references_in, family.formulas)):
                     templates.settle(each)
-        self.indexing = Indexing(self.labels, *map(templates.signatures, (False, True)))
+        self.indexing = Indexing(
+            self.labels, templates.signatures(False), templates.signatures(True)
+        )
         for family in families:
             self._check_bare_names(family)
 
@@ -129,7 +131,7 @@ class _Expansion:
         test = ""
         if texts:
             texts[-1], variables, test = templates.loops(texts[-1], self.scope)
-        scope = {**self.scope, **variables}
+        scope: Variables = {**self.scope, **variables}
         is_column = isinstance(line, ObserveLine)
         names = names_on(line)
         if isinstance(line, EventLine):
@@ -142,8 +144,10 @@ class _Expansion:
             for x in names
         ]
         formulas = [templates.template(text, scope) for text in texts]
-        is_free_to_drop = isinstance(line, ReactionLine) and not (line.name or line.reversible)
-        factors = templates.factors(texts[0], scope) if is_free_to_drop else ()
+        is_free_to_drop = isinstance(line, ReactionLine) and not (
+            line.name or line.reversible or line.dwells
+        )
+        factors = templates.factors(texts[-1], scope) if is_free_to_drop else ()
         loops = self._loops(scope, variables, test)._replace(factors=factors)
         has_own_name = not isinstance(line, ReactionLine) or line.name
         for variable in loops.variables if texts and has_own_name else ():
@@ -195,7 +199,7 @@ class _Expansion:
         """The square matrices that are given by plain values, and by nothing else."""
         pairs = self.indexing.families.items()
         square = {stem for stem, own in pairs if len(own) == 2 and own[0] == own[1]}
-        valued, other = set(), set()
+        valued, other = set[str](), set[str]()
         for line, _, names, formulas in families:
             is_value = isinstance(line, DefinitionLine) and line.sign == "=" and not line.per_series
             if is_value and all(isinstance(x, str) for each in formulas for x in each):
@@ -217,7 +221,7 @@ class _Expansion:
 
     def _copies(self, family: _Family, are_entries: bool = False) -> list[Copy]:
         line, loops, names, formulas = family
-        rank = sum(not x.variable for x in names[0].subscripts) if names else 0
+        rank: float = sum(not x.variable for x in names[0].subscripts) if names else 0
         rank += 0.5 * bool(loops.condition)
         with located(line.where):
             if isinstance(line, DefinitionLine):
@@ -248,17 +252,22 @@ class _Expansion:
             trigger = self.templates.text(family.formulas[0], binding)
             return line._replace(trigger=trigger, changes=self._changes(family, binding))
         names = iter([self.templates.name(each, binding) for each in family.names])
-        formula = self.templates.text(family.formulas[0], binding)
+        *numbers, formula = (self.templates.text(each, binding) for each in family.formulas)
         if isinstance(line, ObserveLine):
             return line._replace(columns=tuple(names), formula=formula)
         assert isinstance(line, ReactionLine)
         name = line.name and next(names)
         sides = [collections.Counter[str](), collections.Counter[str]()]
+        members = {}
         for side, written in zip(sides, (line.reactants, line.products), strict=True):
-            for _, count in written:
-                side[next(names)] += count
+            for species, count in written:
+                members[species] = next(names)
+                side[members[species]] += count
         used, made = (tuple(side.items()) for side in sides)
-        return line._replace(name=name, reactants=used, products=made, formula=formula)
+        bursts = tuple(zip((members[x] for x, _ in line.bursts), numbers, strict=True))
+        return line._replace(
+            name=name, reactants=used, products=made, formula=formula, bursts=bursts
+        )
 
     def _changes(self, family: _Family, outer: Binding) -> tuple[tuple[str, str], ...]:
         copies = []
