@@ -52,6 +52,18 @@ def build_parser() -> Parser:
     _add_workers(forecast)
     _add_outputs(forecast, plot="the forecast of the data")
 
+    paths = command("paths", "paths", "Draw whole trajectories given the data, and scenarios.")
+    _add_problem(paths)
+    paths.add_argument("--times", required=True, help=_TIMES)
+    paths.add_argument("-n", "--n", type=int, default=1000, help="how many (default: 1000)")
+    words = "a model line that acts after the last row; repeat it for more lines or scenarios"
+    paths.add_argument(
+        "--scenario", nargs=2, action="append", default=[], metavar=("NAME", "LINE"), help=words
+    )
+    _option(paths, "--posterior", "F.nc", "take the values from the draws that sample saved")
+    _add_workers(paths)
+    _add_outputs(paths, plot="the paths")
+
     fit = command("fit", "fit", "Find the maximum-likelihood values.")
     _add_problem(fit)
     fit.set_defaults(max_events=1e6)

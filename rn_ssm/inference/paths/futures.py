@@ -92,7 +92,9 @@ def futures(
             grid = stops[(begin <= stops) & (stops <= end)]
             keys = itertools.count(key + leg * _KEYS_PER_LEG)
             # Only a single interval hands back the memory of dwell times.
-            for own in itertools.pairwise(grid) if bound.network.dwells else [grid] * (end > begin):
+            for own in (
+                itertools.pairwise(grid) if bound.network.dwells else [grid][: len(grid) - 1]
+            ):
                 moved = advance_by_keys(bound, now, np.array(own), keys)
                 now = moved[:, -1].copy()
                 parts.append(moved[..., :width])
