@@ -12,13 +12,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.errors import FilterError
 from rn_ssm.filters.base import BuiltInFilter
 from rn_ssm.filters.distributions import Normal
 from rn_ssm.filters.gaussian.smoother import Link, pseudo_inverse, smoothed_backwards
-from rn_ssm.filters.moments.belief import Moments
+from rn_ssm.filters.moments.belief import Moments, positions, unknowns
 from rn_ssm.filters.moments.chain import chain_step
 from rn_ssm.filters.moments.equations import moment_equations
 from rn_ssm.filters.moments.expectations import Closure
@@ -43,6 +44,8 @@ TICKS = 8
 _NEARLY_HALF = 0.5371
 MAX_TICKS = 200_000
 MAX_COHORTS = 1500
+# Conserved totals make a covariance singular.
+_RIDGE = 1e-9
 _REMEDY = "Check the rates, or try 'bootstrap'."
 
 # For each species that dwells, the bytes of its cohorts' ages.
@@ -69,16 +72,20 @@ class Aged(NamedTuple):
     def first(self, size: int) -> Moments:
         return Moments.of(self.mean[:size], self.covariance[:size, :size], self.solver_state)
 
-    def mapped(self, T: Floats, noise: Floats | float = 0.0) -> "Aged":
+    def mapped(self, T: Floats, noise: Floats | float = 0.0, ages: Ages | None = None) -> "Aged":
         slopes = None if self.slopes is None else T @ self.slopes
         covariance = T @ self.covariance @ T.T + noise
-        return self._replace(mean=T @ self.mean, covariance=covariance, slopes=slopes)
+        ages = self.ages if ages is None else ages
+        return Aged(T @ self.mean, covariance, self.solver_state, ages, slopes, *self[5:])
 
-    def with_first(self, moments: Moments, size: int, slopes: Floats) -> "Aged":
-        """After the first variables have moved to these moments, by a map with these slopes."""
-        mean, Q = self.mean.copy(), self.covariance.copy()
-        mean[:size] = moments.mean[:size]
-        Q[:size, :size] = moments.covariance[:size, :size]
+    def with_first(self, moments: Moments, places: Ints, slopes: Floats) -> "Aged":
+        """After the first variables have moved to these moments, by a map with these slopes.
+
+        `places` has those of their covariance among the moments.
+        """
+        mean, Q, size = self.mean.copy(), self.covariance.copy(), len(places)
+        mean[:size] = moments.moments[:size]
+        Q[:size, :size] = moments.moments[places]
         Q[:size, size:] = slopes @ Q[:size, size:]
         Q[size:, :size] = Q[:size, size:].T
         total = self.slopes
@@ -105,6 +112,9 @@ class _Flow:
         self._size = size = len(inner.network.variables)
         equations = (chain_step if bound.step else moment_equations)(inner.network, closure, size)
         self._pairs = MomentFlow(inner, equations, 2 * size, _REMEDY, is_normal=True)
+        self._own, self._crossed = np.hsplit(positions(2 * size)[:size], 2)
+        self._blank = np.zeros(unknowns(2 * size))
+        self._blank[self._crossed.diagonal()] = 1
         self._jumps = jump_moments(bound)
         # A power of 2, so that it seldom changes as an optimiser moves the dwell times.
         shortest = min(each.shortest for each in self._ageings)
@@ -113,6 +123,7 @@ class _Flow:
             min(x.fixed) if len(x.fixed) == len(x.reactions) else 0 for x in self._ageings
         )
         self._leaving = functools.lru_cache(maxsize=512)(self._leaving_map)
+        self._pulse = functools.lru_cache(maxsize=256)(self._until_pulse)
         self._closing = functools.lru_cache(maxsize=256)(self._closing_map)
 
     def opened(self) -> Aged:
@@ -130,7 +141,7 @@ class _Flow:
             )
         for now, end, events in event_segments(self.bound, t0, t1):
             while now < end:
-                stop = now + self._until_pulse(belief.ages)
+                stop = now + self._pulse(belief.ages)
                 stop = end if stop > end - 4 * slack(end) else max(stop, np.nextafter(now, end))
                 count = math.floor((stop - now) / self._tick + _NEARLY_HALF)
                 count = int(step_count(now, stop, self._tick)) if self.bound.step else count
@@ -149,7 +160,9 @@ class _Flow:
             np.tile(belief.mean[:size], 2), np.tile(Q, (2, 2)), belief.solver_state.copy()
         )
         pair = self._pairs.jumped(pair, time, events)
-        belief = belief.with_first(pair, size, pair.covariance[:size, size:] @ pseudo_inverse(Q))
+        belief = belief.with_first(
+            pair, self._own, pair.covariance[:size, size:] @ pseudo_inverse(Q)
+        )
         T = np.eye(len(belief.mean))
         for ageing, lost, own, _ in self._layout(belief.ages):
             if belief.mean[ageing.variable] < belief.mean[own].sum():
@@ -178,13 +191,11 @@ class _Flow:
         if not self.bound.step:
             belief = self._after_leaving(belief, span / 2)
         # A frozen copy whose covariance with the variables is I ends with the slopes of the flow.
-        joint = np.eye(2 * size, k=size)
-        joint[:size, :size] = belief.covariance[:size, :size]
-        mean = np.concatenate([belief.mean[:size], np.zeros(size)])
-        before = Moments.of(mean, joint, belief.solver_state)
-        pair = before.copy()
-        self._pairs.move(pair, before, begin, end)
-        belief = belief.with_first(pair, size, pair.covariance[:size, size:])
+        before = self._blank.copy()
+        before[:size], before[self._own] = belief.mean[:size], belief.covariance[:size, :size]
+        pair = Moments(before.copy(), belief.solver_state.copy())
+        self._pairs.move(pair, Moments(before, belief.solver_state), begin, end)
+        belief = belief.with_first(pair, self._own, pair.moments[self._crossed])
         if self.bound.step:
             belief = self._thinned(belief, newest=0.0)
             return self._closed(self._after_leaving(belief, span), 0.0, span)
@@ -194,8 +205,8 @@ class _Flow:
 
     def _after_leaving(self, belief: Aged, span: float) -> Aged:
         T, axes, variances, ages = self._leaving(belief.ages, span)
-        noise = axes * (variances @ belief.mean.clip(0)) @ axes.T
-        return belief.mapped(T, noise)._replace(ages=ages)
+        noise = axes * (variances @ np.maximum(belief.mean, 0)) @ axes.T
+        return belief.mapped(T, noise, ages)
 
     def _leaving_map(self, ages: Ages, span: float) -> _Leaving:
         unit = np.eye(self._size + sum(map(len, ages)) // 16)
@@ -219,10 +230,10 @@ class _Flow:
 
     def _thinned(self, belief: Aged, newest: float) -> Aged:
         """Share the losses among the cohorts. Arrivals were exposed for the share `newest`."""
+        if not any(belief.mean[self._size - len(belief.ages) : self._size].tolist()):
+            return belief
         for ageing, lost, own, _ in self._layout(belief.ages):
             losses = belief.mean[lost]
-            if not losses:
-                continue
             unit = np.eye(len(belief.mean))
             arrivals = unit[ageing.variable] + unit[lost] - unit[own].sum(axis=0)
             exposed = np.vstack([unit[own], newest * arrivals])
@@ -240,7 +251,7 @@ class _Flow:
     def _closed(self, belief: Aged, width: float, span: float) -> Aged:
         """With a new cohort for whatever the others do not hold."""
         T, ages = self._closing(belief.ages, width, span)
-        return self._thinned(belief, newest=0.0).mapped(T)._replace(ages=ages)
+        return self._thinned(belief, newest=0.0).mapped(T, ages=ages)
 
     def _closing_map(self, ages: Ages, width: float, span: float) -> tuple[Floats, Ages]:
         unit = np.eye(self._size + sum(map(len, ages)) // 16)
@@ -267,6 +278,7 @@ class WithCohorts(BuiltInFilter[Aged]):
         self._closure = closure
         self._flow = _Flow(self.bound, closure)
         self._size = len(self.bound.network.variables)
+        self._unit = np.eye(self._size)
         self._records = False
 
     @functools.cached_property
@@ -297,11 +309,13 @@ class WithCohorts(BuiltInFilter[Aged]):
     def condition(self, belief: Aged, time: float, row: Floats) -> tuple[Aged, float]:
         size, Q = self._size, belief.covariance
         after, loglik = self._engine.condition(belief.first(size), time, row)
-        gain = Q[:, :size] @ pseudo_inverse(Q[:size, :size])
-        mean = belief.mean + gain @ (after.mean - belief.mean[:size])
-        mean[:size] = after.mean
-        Q = Q + gain @ (after.covariance - Q[:size, :size]) @ gain.T
-        return belief._replace(mean=mean, covariance=Q, solver_state=after.solver_state), loglik
+        prior = Q[:size, :size]
+        ridged = prior + np.diag(_RIDGE * np.abs(prior.diagonal()) + _RIDGE**1.5)
+        gain = lapack.dgesv(ridged, Q[:size])[2]
+        gain[:, :size] = self._unit
+        mean = belief.mean + (after.mean - belief.mean[:size]) @ gain
+        Q = Q + gain.T @ (after.covariance - prior) @ gain
+        return Aged(mean, Q, after.solver_state, *belief[3:]), loglik
 
     def reset(self, belief: Aged, columns: Ints) -> Aged:
         T = np.eye(len(belief.mean))

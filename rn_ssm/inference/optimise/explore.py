@@ -12,6 +12,7 @@ from rn_ssm.inference.optimise.maximise import Optimum, distinct, maximise
 from rn_ssm.inference.optimise.maximum import TENFOLD
 from rn_ssm.inference.optimise.objective import Objective
 from rn_ssm.inference.parameters import ParameterSpace
+from rn_ssm.model.expressions import names_in
 
 
 class _Tuning(NamedTuple):
@@ -136,10 +137,14 @@ def scanned(
 
     Far from its peak a likelihood is often flat, and a wide prior's draws all lie out there.
     """
+    # A tenth of a dwell time takes ten times the ticks.
+    dwells = (each.rate.tree for each in space.network.reactions if each.dwell)
+    timing = space.network.inputs(names_in(*dwells))
     rows = [
         row
         for row in space.term_layout
         if row[0] not in held and space.parameters[row[0]].bijector.kind != "linear"
+        if space.parameters[row[0]].name not in timing
     ]
     # All together first, since rates that are all too fast or too slow hide each other's errors.
     together = [np.concatenate(rows)] if len(rows) > 1 else []
