@@ -22,12 +22,10 @@ off = 1 per series
 k = 20 per series
 """
 EXACTLY = "observe count ~ Exactly(M)\n"
-# Each model of MYC, its free values, and a maximum that scipy has found. At rest, geometric bursts
-# give the same negative binomial law as births, deaths and immigration do.
+# Each model of MYC, its free values, and a maximum that scipy has found.
 MYC = {
-    "negative binomial": (
-        "start stationary\n0 -> M @ a * b / (1 + b)\nM -> 2 M @ b / (1 + b)\nM -> 0 @ 1\n"
-        "a = 1\nb = 1\n",
+    "geometric bursts": (
+        "start stationary\n0 -> Geometric(b) M @ a\nM -> 0 @ 1\na = 1\nb = 1\n",
         ["a", "b"],
         -21785.751,
     ),

@@ -102,6 +102,31 @@ def test_a_cell_far_out_in_the_tail_has_its_own_small_chance(lines):
     assert loglik == pytest.approx(stats.poisson.logpmf([4, 90], mean).sum(), abs=1e-5)
 
 
+@pytest.mark.parametrize(("size", "route"), [(0.01, ""), (3, ""), (25, ""), (3, "at 1: M = M + 0")])
+def test_geometric_bursts_are_negative_binomial(size, route):
+    lines = "start stationary | 0 -> Geometric(b) M @ 1.5 | M -> 0 @ 1"
+    model, y = parse(lines, f"b = {size}", route, EXACTLY), [*Y, 45]
+    expected = stats.nbinom.logpmf(y, 1.5, 1 / (1 + size)).sum()
+    assert rn.Likelihood(model, cells(y=y), free=["b"])([size]) == pytest.approx(expected, abs=1e-5)
+
+
+def test_bursts_under_a_stimulus_add_up():
+    model = parse(
+        "start stationary | 0 -> Geometric(4) M @ 0 if time < 0 else 1 + time | M -> 0 @ 1", EXACTLY
+    )
+    # The generating function, from each burst's survivors, at the roots of unity.
+    z, (nodes, weights) = np.exp(2j * np.pi * np.arange(512) / 512), special.roots_legendre(60)
+    survivors = 4 * np.exp(nodes - 1) * np.c_[1 - z]
+    masses = np.fft.fft(np.exp((1 / (1 + survivors) - 1) @ ((2 + nodes) * weights))).real / 512
+    loglik = rn.filter(model, cells(time=2, y=Y)).loglik
+    assert loglik == pytest.approx(np.log(masses[Y]).sum(), abs=2e-3)
+
+
+def test_division_thins_the_counts():
+    model = parse(BIRTH_DEATH, "start stationary | at 0.25: M ~ Binomial(M, 0.5)", EXACTLY)
+    assert_poisson(model, 6 - 3 * np.exp(0.25 - TIMES))
+
+
 def test_nothing_is_left_of_the_given_counts_at_rest():
     model = parse(BIRTH_DEATH, "start stationary", EXACTLY).with_params(k=300)
     assert rn.filter(model, cells(y=[0, 0])).loglik == pytest.approx(-600)
@@ -216,6 +241,12 @@ def test_whatever_needs_a_time_series_says_so():
     ("lines", "error", "words"),
     [
         (f"{BIRTH_DEATH} | when M > 9: M = 0 | {EXACTLY}", rn.InputError, "line 4: .* master eq"),
+        (f"0 -> M @ 1 | M -> 0 after 2 | {EXACTLY}", rn.InputError, "dwell time"),
+        (
+            f"start stationary | 0 -> Geometric(300) M @ 1 | M -> 0 @ 1 | {EXACTLY}",
+            rn.FilterError,
+            "too many",
+        ),
         ("made: 0 -> M @ 1 | observe y ~ Poisson(made)", rn.InputError, "no period"),
         (f"start stationary | 0 -> M @ 1 | {EXACTLY}", rn.InputError, "grows without bound"),
         (f"start stationary | 0 -> M @ 1e7 | M -> 0 @ 1 | {EXACTLY}", rn.FilterError, "too many"),

@@ -35,6 +35,18 @@ _MOST_RESOLVENTS = 60
 _SLOWNESS = TUNING.slowness
 
 
+def capped(generator: Generator, caps: Floats) -> Generator:
+    """With one jump for all the bursts of a reaction that pass the same caps from any state."""
+    changes, sources = generator.changes, generator.sources
+    passed = (changes > caps) @ 0.5 ** np.arange(1, len(caps) + 1)
+    rows = np.arange(len(sources))
+    kinds = np.where((passed > 0) & (rows > sources.max()), -sources - passed, rows)
+    _, first, copies = np.unique(kinds, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    kept, shares = first[order], np.bincount(copies, generator.shares)[order]
+    return generator._replace(changes=changes[kept], sources=sources[kept], shares=shares)
+
+
 class Box:
     """A set of states, with the layout of its jumps.
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import InputError
-from rn_ssm.filters.master_equation.rates import Clock, rates_on
+from rn_ssm.filters.master_equation.rates import Clock, Generator, fill_rates, rate_kernel
 from rn_ssm.filters.master_equation.tuning import TUNING
 from rn_ssm.filters.snapshots.box import Box
 from rn_ssm.model.bound import BoundModel
+from rn_ssm.numerics.hashing import MISSING
 from rn_ssm.process.events import smooth_segments
 from rn_ssm.process.stationary import before_start, is_linear
 
@@ -19,6 +19,8 @@ _GAUSS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 _LEAN = 0.5 - 3**0.5 / 3
 # Rates are constant in a segment if they are equal at these shares of it.
 _PROBES = (0.1, 0.45, 0.95)
+# A reaction's bursts below the cut-off have a chance of at most so many cut-offs in all.
+_BURST_TAIL = 1e5
 
 
 class Unsuited(Exception):
@@ -47,22 +49,35 @@ class Course:
     Args:
         bound: The model.
         box: The states.
+        generator: That which the box was made for.
+        cutoff: The chance below which a burst, or a term of a series, is neglected.
         times: Those of the snapshots.
         max_work: The most multiplications between two times.
     """
 
-    def __init__(self, bound: BoundModel, box: Box, times: list[float], max_work: float) -> None:
+    def __init__(
+        self,
+        bound: BoundModel,
+        box: Box,
+        generator: Generator,
+        cutoff: float,
+        times: list[float],
+        max_work: float,
+    ) -> None:
         self._bound = bound
         self._box = box
+        self._generator = generator
+        self._cutoff = cutoff
+        self._lost_bursts = _BURST_TAIL * cutoff * bool(bound.network.bursts)
         self._max_work = self._work_left = max_work
         self._rims: list[tuple[Floats, Floats]] = []
         self._opening = self._settled() if bound.network.is_stationary else Masses(box.start)
         grid = itertools.pairwise([bound.network.start_time, *times])
         self._intervals = [self._segments(t0, t1) if t1 > t0 else [] for t0, t1 in grid]
-        self._before_varying: dict[tuple[float, float], Masses] = {}
+        self._before_varying: dict[float, Masses] = {}
         self.varies = False
 
-    def solved(self, cutoff: float, panels: int) -> list[Masses]:
+    def solved(self, panels: int) -> list[Masses]:
         """At each time, with so many steps in each segment whose rates vary."""
         now, found = self._opening, []
         self.varies = False
@@ -72,13 +87,13 @@ class Course:
                 if rates is None:
                     self.varies = True
                     for clock, span in _magnus_steps(start, stop, panels):
-                        now = self._advanced(now, self._rates(clock), span, cutoff)
-                elif self.varies or (start, cutoff) not in self._before_varying:
-                    now = self._advanced(now, rates, stop - start, cutoff)
+                        now = self._advanced(now, self._rates(clock), span)
+                elif self.varies or start not in self._before_varying:
+                    now = self._advanced(now, rates, stop - start)
                     if not self.varies:
-                        self._before_varying[start, cutoff] = now
+                        self._before_varying[start] = now
                 else:
-                    now = self._before_varying[start, cutoff]
+                    now = self._before_varying[start]
             found.append(now)
         return found
 
@@ -86,11 +101,14 @@ class Course:
         """For each variable, a measure of the mass that has passed its cap."""
         return np.sum([self._box.outflow(*each, caps) for each in self._rims], axis=0)
 
-    def _rates(self, clock: Clock, bound: BoundModel | None = None) -> Floats:
-        try:
-            return rates_on(bound or self._bound, self._box.states, clock)
-        except InputError:
-            raise Unsuited from None  # an invalid rate is an error only where mass reaches it
+    def _rates(self, clock: Clock, process: BoundModel | None = None) -> Floats:
+        generator = self._generator._replace(early=clock.early, late=clock.late, lean=clock.lean)
+        if process:
+            generator = generator._replace(kernel=rate_kernel(process.network).address)
+        rates = np.empty((len(self._box.states), len(generator.changes)))
+        if fill_rates(generator, self._box.states, rates) != MISSING:
+            raise Unsuited  # an invalid rate is an error only where mass reaches it
+        return rates
 
     def _settled(self) -> Masses:
         network = self._bound.network
@@ -101,7 +119,9 @@ class Course:
         masses, left = settled
         self._rims.append((rates, masses))
         # Beyond a valley, a nonlinear network may have another peak, so it gets a long wait.
-        return Masses(masses, left if is_linear(network) else left / TUNING.slowness)
+        return Masses(
+            masses, left if is_linear(network) else left / TUNING.slowness, self._lost_bursts
+        )
 
     def _segments(self, t0: float, t1: float) -> list[_Segment]:
         """Those on which the rates are smooth, with neighbours joined if theirs are the same."""
@@ -119,8 +139,8 @@ class Course:
                 found.append(_Segment(start, stop, rates))
         return found
 
-    def _advanced(self, now: Masses, rates: Floats, span: float, cutoff: float) -> Masses:
-        found = self._box.advanced(rates, now.masses, span, cutoff, self._work_left)
+    def _advanced(self, now: Masses, rates: Floats, span: float) -> Masses:
+        found = self._box.advanced(rates, now.masses, span, self._cutoff, self._work_left)
         if found is None:
             raise Unsuited
         masses, left, tail, work = found
@@ -128,7 +148,9 @@ class Course:
         if left > now.left:
             # Mass that has passed through within the span has left no trace on the rim.
             self._rims.append((rates, now.masses + masses + left / len(masses)))
-        return Masses(masses, now.left + left, now.neglected + tail)
+        return Masses(
+            masses, now.left + left, now.neglected + tail + self._lost_bursts * work / len(masses)
+        )
 
 
 def _magnus_steps(start: float, stop: float, panels: int) -> Iterator[tuple[Clock, float]]:

@@ -19,7 +19,7 @@ from rn_ssm.errors import FilterError, ImpossibleData, listing
 from rn_ssm.filters.master_equation.belief import CUTOFFS
 from rn_ssm.filters.master_equation.rates import Clock, Generator
 from rn_ssm.filters.master_equation.recursion import Recursion
-from rn_ssm.filters.snapshots.box import Box
+from rn_ssm.filters.snapshots.box import Box, capped
 from rn_ssm.filters.snapshots.course import Course, Unsuited
 from rn_ssm.filters.snapshots.scores import Densities, Scored, law_names
 from rn_ssm.model.bound import BoundModel
@@ -124,9 +124,9 @@ class SnapshotLikelihood:
         course = coarse = None
         while panels <= _TUNING.most_panels:
             if course is None:
-                box = self._box(bound, caps)
-                course = Course(bound, box, self._times, self._max_work)
-            found = course.solved(CUTOFFS[depth], panels)
+                box, generator = self._box(bound, caps, CUTOFFS[depth])
+                course = Course(bound, box, generator, CUTOFFS[depth], self._times, self._max_work)
+            found = course.solved(panels)
             pairs = list(zip(found, self._densities(bound, box), strict=True))
             solution = [score(each.masses) for each, score in pairs]
             if any(map(_matters, [each.left for each in found], solution)):
@@ -138,6 +138,7 @@ class SnapshotLikelihood:
             elif any(map(_matters, [each.neglected for each in found], solution)):
                 if (depth := depth + 1) == len(CUTOFFS):
                     return solution
+                course = None
             elif not course.varies or self._agree(solution, coarse):
                 return solution
             else:
@@ -169,17 +170,23 @@ class SnapshotLikelihood:
             kept[:] = values, [Densities(bound, box.states, *pair) for pair in pairs]
         return kept[1]
 
-    def _box(self, bound: BoundModel, caps: Floats) -> Box:
+    def _box(self, bound: BoundModel, caps: Floats, cutoff: float) -> tuple[Box, Generator]:
         network = bound.network
-        changes = Generator.of(bound, Clock.at(network.start_time)).changes
+
+        def generator_of(process: BoundModel, time: float) -> Generator:
+            whole = Generator.of(process, Clock.at(time), cutoff)
+            return capped(whole, np.maximum(caps, fixed_starts(bound))) if network.bursts else whole
+
+        generator = generator_of(bound, network.start_time)
+        changes = generator.changes
 
         def make() -> Box | None:
             times = np.linspace(
                 network.start_time, self._times[-1], 8 if network.varies_in_time else 1
             )
-            generators = [Generator.of(bound, Clock.at(time)) for time in times]
+            generators = [generator_of(bound, time) for time in times]
             if network.is_stationary and network.varies_in_time:
-                generators.append(Generator.of(before_start(bound), Clock.at(times[0])))
+                generators.append(generator_of(before_start(bound), times[0]))
             most = min(_TUNING.most_states, _TUNING.most_numbers // len(changes))
             start = np.rint(fixed_starts(bound))
             return Box.reached(generators, start, np.maximum(caps, start), most)
@@ -188,9 +195,9 @@ class SnapshotLikelihood:
         start = tuple(map(bound.values.get, network.species))
         key = start, caps.tobytes(), changes.tobytes(), (bound.theta == 0).tobytes()
         if box := self._cached(key, make):
-            return box
-        if network.is_stationary and caps is not self._caps:
-            _require_fewer(bound, caps)
+            return box, generator
+        if network.is_stationary and (network.bursts or caps is not self._caps):
+            _require_fewer(bound, caps, len(changes))
         raise Unsuited
 
 
@@ -198,11 +205,11 @@ def _matters(lost: float, scored: Scored) -> bool:
     return lost > CUTOFFS[-1] and lost * scored.stake > _TUNING.lost
 
 
-def _require_fewer(bound: BoundModel, caps: Floats) -> None:
+def _require_fewer(bound: BoundModel, caps: Floats, jumps: int) -> None:
     """Refuse counts that never settle; and one so large that no other set of states would do."""
     with contextlib.suppress(FilterError):
         settling_time(bound)
-    if caps.max() > _TUNING.most_states / 10:
+    if caps.max() > _TUNING.most_states / 10 or caps.max() * jumps > _TUNING.most_numbers:
         raise FilterError(
             f"The stationary counts of {bound.network.variables[caps.argmax()]} go beyond "
             f"{caps.max() / 2:,.0f}, which is too many states to solve for. Check the values."
