@@ -38,6 +38,8 @@ class _Tuning(NamedTuple):
     # A species' first cap is this multiple of its highest reading, and some more.
     headroom: float = 1.6
     least_cap: int = 24
+    # A cap that is too low is doubled; but with bursts, the work grows as its square.
+    growth_with_bursts: float = 1.4
     # A box's limits: its states, and those times its jumps.
     most_states: int = 100_000
     most_numbers: int = 4_000_000
@@ -134,7 +136,8 @@ class SnapshotLikelihood:
                 if not outflow.any():
                     raise Unsuited
                 caps = np.maximum(caps, box.states.max(axis=0))
-                caps, course = np.where(1000 * outflow >= outflow.max(), 2 * caps, caps), None
+                larger = np.ceil(caps * (_TUNING.growth_with_bursts if bound.network.bursts else 2))
+                caps, course = np.where(1000 * outflow >= outflow.max(), larger, caps), None
             elif any(map(_matters, [each.neglected for each in found], solution)):
                 if (depth := depth + 1) == len(CUTOFFS):
                     return solution
@@ -211,8 +214,8 @@ def _require_fewer(bound: BoundModel, caps: Floats, jumps: int) -> None:
         settling_time(bound)
     if caps.max() > _TUNING.most_states / 10 or caps.max() * jumps > _TUNING.most_numbers:
         raise FilterError(
-            f"The stationary counts of {bound.network.variables[caps.argmax()]} go beyond "
-            f"{caps.max() / 2:,.0f}, which is too many states to solve for. Check the values."
+            f"The stationary counts of {bound.network.variables[caps.argmax()]} need about "
+            f"{caps.max():,.0f} states or more, which is too many to solve for. Check the values."
         )
 
 
