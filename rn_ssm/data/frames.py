@@ -51,6 +51,7 @@ class Notes(dict[str, Any]):
         unreadable: The messages for columns of text, which are no mistake until observed.
         unnamed: The column that gathers wells or cells, if nothing said what was measured in them.
         had_times: Whether snapshots were read with a time, which `loc` may have dropped since.
+        had_weights: Whether snapshots said how many individuals each row has.
         findings: The name of each one's kind, and its subject.
     """
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import clock, names
+from rn_ssm.data.cells import is_number, row_codes
 from rn_ssm.data.frames import (
     INDIVIDUALS,
     Groups,
@@ -32,6 +33,8 @@ from rn_ssm.model.features import FEATURES
 from rn_ssm.model.model import Model, network_of
 from rn_ssm.model.network import Network
 
+_FEWEST_BARS = 4
+
 
 def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
     """`bind_data` for a table of snapshots. Each series' own rows are empty."""
@@ -48,6 +51,8 @@ def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
     readings = observed_readings(network, table)
     check_readings(network, times, readings, table.where)
     own, extras = one_row_each(own_columns(network), readings, np.arange(len(times)))
+    if (weights == 1).all() and not table.notes.get("had_weights"):
+        _refuse_bars(network, table, own[:, 0], row_codes(groups.codes, times))
     model, positions = with_extra_columns(model, extras)
     network = network_of(model)
     rows = np.full((len(times), len(network.columns)), np.nan)
@@ -84,6 +89,25 @@ def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
     return bind_covariates(model, by, knots, curves), panel
 
 
+def _unused(network: Network, table: Table) -> list[tuple[str, pd.Series]]:
+    used = {*map(names.folded, (*network.columns, *(x.name for x in network.covariates)))}
+    return [(str(x), cells) for x, cells in table.frame.items() if names.folded(str(x)) not in used]
+
+
+def _refuse_bars(network: Network, table: Table, readings: Floats, snapshots: Ints) -> None:
+    """Readings that mostly rise in equal steps are the bars of a histogram, whatever its header."""
+    steps = np.diff(readings)[np.diff(snapshots) == 0]
+    if len(steps) < _FEWEST_BARS or not steps.min() > 0 or np.median(steps) > 1.001 * steps.min():
+        return
+    for name, cells in _unused(network, table):
+        if cells.dtype.kind in "fiu" and table.notes.get("unnamed") != name:
+            raise InputError(
+                f"{table.source}: seems to be a histogram. If {name!r} is the number of "
+                f"individuals in each row, pass weights={name!r} or --weights. If each row is "
+                f"one, add a column {INDIVIDUALS!r} of ones."
+            )
+
+
 def _weights(table: Table) -> Floats:
     level = table.frame.index.get_level_values(-1)
     weights = pd.to_numeric(level, errors="coerce").to_numpy(float, na_value=np.nan)
@@ -105,9 +129,17 @@ def _groups_and_times(network: Network, table: Table) -> tuple[Groups, clock.Clo
             "data.query('time == 60')."
         )
     else:
-        used = {*map(names.folded, (*network.columns, *(x.name for x in network.covariates)))}
-        for name in map(str, table.frame.columns):
-            if names.hints_at_time(name) and names.folded(name) not in used:
+        moves = network.events or network.varies_in_time or not network.is_stationary
+        groups = table.groups()
+        if moves and groups and all(is_number(str(label)) for label in groups.labels):
+            raise InputError(
+                f"{table.source}: has no times, and its groups are numbers. If those are times, "
+                "give a row for each individual, with a column 'time'. If all are at the start "
+                "time, add that column too."
+            )
+        for name, cells in _unused(network, table):
+            is_grouping = cells.dtype.kind in "fiu" and 2 * cells.nunique() <= len(cells)
+            if names.hints_at_time(name) or (moves and is_grouping):
                 raise InputError(
                     f"{table.source}: if {name!r} is the time of each snapshot, read the data "
                     f"with time={name!r}. If all are at the start time, leave that column out."

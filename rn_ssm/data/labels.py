@@ -82,8 +82,10 @@ def plain_table(
 
 def _evenness(rows: list[Row], separator: str) -> tuple[bool, bool]:
     """Whether it splits most rows alike, and is no mere space within labels, as in New York."""
-    width, count = collections.Counter([1, *(row.width for row in rows)]).most_common(1)[0]
-    is_even = width > 1 and 2 * count > len(rows)
+    # Columns of unequal length leave empty cells at the ends of rows.
+    widths = [row.width for row in rows], [len(row.cells) for row in rows]
+    usual = (collections.Counter([1, *each]).most_common(1)[0] for each in widths)
+    is_even = any(width > 1 and 2 * count > len(rows) for width, count in usual)
     has_numbers = any(is_reading(cell) for row in rows for cell in row.cells)
     return is_even and (separator != " " or has_numbers), separator != " "
 

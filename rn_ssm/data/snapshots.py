@@ -86,6 +86,7 @@ def read_snapshots(path: PathLike | pd.DataFrame, request: Request) -> Table:
     notes["unreadable"] = unreadable
     notes["unnamed"] = _VALUE if matrix else given and given.notes.get("unnamed")
     notes["had_times"] = bool(time or (given and given.notes.get("had_times")))
+    notes["had_weights"] = bool(weights)
     frame.attrs = {NOTES: notes}
     keys = [pd.factorize(level, sort=True)[0] for level in reversed(levels[:-1])]
     order = np.lexsort([np.arange(len(frame)), *keys])

@@ -110,6 +110,13 @@ def parse_scenario(model: Model, text: str, source: str, time: float) -> Model:
                 "shares all else with the model."
             )
         if isinstance(line, DefinitionLine) and line.sign != ":=" and stem_of(line.name) in known:
+            if moving := {"time", *network.rate_covariates}.intersection(
+                names_written(line.formula)
+            ):
+                raise InputError(
+                    f"{line.where}: a value is set once, so it cannot follow {min(moving)!r}. For "
+                    "a quantity that changes, write := in place of =."
+                )
             new[i] = EventLine(True, number_text(time), ((line.name, line.formula),), line.where)
     reader.is_strict, reader.translated = True, set(old)
     return reader.model([*_not_overridden(old, new), *new], network.source)

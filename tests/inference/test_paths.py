@@ -145,6 +145,25 @@ def test_a_scenario_may_add_species_reactions_and_triggers_to_a_changed_model():
     ].values == pytest.approx([1.2, 0])
 
 
+def test_a_scenario_does_not_change_the_readings_or_formulas_of_the_past():
+    model = rn.parse("0 -> X @ 99\nr = 1\nseen := r * X\nobserve y ~ Exactly(seen)")
+    scenarios = {"value": "r = 0", "formula": "seen := 0 * r * X"}
+    data = pd.DataFrame({"time": [1], "y": [100]})
+    found = rn.paths(model, data, [1, 2], 8, None, scenarios, method="bootstrap:2000", seed=1)
+    for array in (found.observations, found.derived):
+        assert (array.sel(scenario=list(scenarios)).values[..., 0] == [100, 0]).all()
+
+
+def test_a_scenario_may_have_its_own_covariate_or_formula():
+    text = "covariate u = 0: 1, 9: 1\nk = 100\nk ~ Gamma(1, 1)\n0 -> X @ k * u\nobserve y ~ Normal(X, 9)"
+    scenarios = {"table": "covariate u = 0: 0, 9: 0", "formula": "k := 100 if time < 1 else 0"}
+    data, draws = pd.DataFrame({"time": [1], "y": [100]}), pd.DataFrame({"k": [99, 101]})
+    found = rn.paths(
+        rn.parse(text), data, [1, 2], 8, draws, scenarios, method="bootstrap:200", seed=1
+    )
+    assert (found.states.diff("time") > 0).mean("replicate").values.ravel().tolist() == [1, 0, 0]
+
+
 def test_series_dates_and_indexes_keep_their_labels():
     model = rn.parse(
         "time = 2024-01-01\nindex g = a, b\nk[g] = 1, 50\n0 -> X[g] @ k[g]\n"
@@ -171,6 +190,7 @@ def test_series_dates_and_indexes_keep_their_labels():
         ({"scenarios": {"a": "at 1: beta = 1"}}, "scenario 'a', line 1: time 1 is before the last"),
         ({"scenarios": {"a": "\nbetta = 1"}}, "scenario 'a', line 2: this line has no effect"),
         ({"scenarios": {"a": "wholly = 1"}}, "scenario 'a', line 1: this line has no effect"),
+        ({"scenarios": {"a": "beta = 1 if time < 9 else 0"}}, "write := in place of ="),
         ({"scenarios": {"a": "step 1"}}, "shares all else"),
         ({"scenarios": {"a": "R -> S after 9"}}, "cannot add a dwell time"),
         ({"n": 10**9}, "Ask for fewer"),

@@ -134,3 +134,26 @@ def test_an_open_last_bar_is_a_censored_cell(read):
     expected = [2, 3] @ stats.poisson.logpmf([0, 2], 3) + 4 * np.log(stats.poisson.sf(4, 3))
     assert rn.filter(MODEL, data).loglik == pytest.approx(expected)
     assert len(rn.check(MODEL, data).cells) == 9
+
+
+@pytest.mark.parametrize(
+    ("text", "by", "message"),
+    [
+        ("n,occurrences\n0,5\n1,15\n2,22\n3,22\n4,17\n7,1", None, "weights='occurrences'"),
+        ("tp,n\n5,0\n5,1\n30,2\n30,2", None, "time='tp'"),
+        ("5,10,30\n0,2,4\n1,3,3", "columns", "its groups are numbers"),
+    ],
+)
+def test_weights_and_times_under_any_name_are_not_passed_over(tmp_path, text, by, message):
+    (path := tmp_path / "cells.csv").write_text(text)
+    model = rn.parse(
+        "start stationary\n0 -> M @ k\nM -> 0 @ 1\nk = 3\nat 0: k = 6\nobserve n ~ Exactly(M)"
+    )
+    with pytest.raises(rn.InputError, match=message):
+        rn.filter(model, rn.read_data(path, by=by, snapshots=True))
+
+
+def test_columns_of_unequal_length_are_no_decimal_commas(tmp_path):
+    (path := tmp_path / "cells.csv").write_text("A,B\n0,4\n1,3\n2,\n3,\n")
+    data = rn.read_data(path, by="columns", snapshots=True).dropna()
+    assert data.to_numpy().ravel().tolist() == [0, 1, 2, 3, 4, 3]

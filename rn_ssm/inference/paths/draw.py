@@ -21,7 +21,14 @@ from rn_ssm.filters.particle.bootstrap import BootstrapFilter
 from rn_ssm.filters.particle.lineages import lineages
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import Finding, as_findings
-from rn_ssm.inference.paths.futures import as_in, by_name, futures, scenario_models, with_tallies
+from rn_ssm.inference.paths.futures import (
+    as_in,
+    by_name,
+    futures,
+    scenario_models,
+    scenario_texts,
+    with_tallies,
+)
 from rn_ssm.inference.paths.result import Paths, Stretch
 from rn_ssm.jobs import Workers
 from rn_ssm.model.instants import slack
@@ -87,7 +94,7 @@ def paths(
             f"{chosen.label!r} cannot give whole paths. Name no method, or one of 'bootstrap', "
             "'bridge' and 'block'."
         )
-    network = network_of(own)
+    network, texts = network_of(own), scenario_texts(scenarios)
     if data is None:
         nothing = Series(np.array([network.start_time]), np.empty((1, 0)))
         model, panel = own, Panel(None, {None: nothing}, calendar_of(network, times))
@@ -102,7 +109,7 @@ def paths(
     if posterior is not None:
         table = read_draws(posterior, model, list(panel.series), table.size)
     key = seed_number(chosen.seed(seed))
-    job = _Job(own, model, panel, grid, size, scenarios, chosen, table, key, Workers(workers))
+    job = _Job(own, model, panel, grid, size, texts, chosen, table, key, Workers(workers))
     found, methods, findings = {}, {}, []
     for place, label in enumerate(panel.series):
         with within(panel, label):
@@ -114,6 +121,7 @@ def paths(
         panel,
         grid,
         key,
+        plain=min(texts, key=lambda name: bool(texts[name])),
         free=[*table.shared, *table.own],
         method=", ".join(dict.fromkeys(methods.values())),
         ancestors=min(_ancestors(each, size) for each in found.values()),
@@ -129,7 +137,7 @@ class _Job(NamedTuple):
     panel: Panel
     grid: Floats
     size: int
-    scenarios: Any
+    scenarios: Mapping[Any, str]
     method: Method
     table: PosteriorDraws
     key: int
@@ -238,7 +246,7 @@ def _outcome(
         own = bind(tallied[name])
         before = by_name(bound, past, own, np.repeat(future[:, :1], len(earlier), axis=1))
         states = np.concatenate([before, future[:, 1:]], axis=1)
-        stretches[name] = _stretch(models[name], own.network, states, stops, grid, since, fork)
+        stretches[name] = _stretch(models[name], own.network, states, stops, grid, since)
     return _Outcome(stretches, particles, loglik, doubts)
 
 
@@ -249,7 +257,6 @@ def _stretch(
     stops: Floats,
     grid: Floats,
     since: Floats,
-    fork: float,
 ) -> Stretch:
     """From states at the stops, whose tallies add up, to those at the times that were asked for."""
     first, width = len(network.reported), len(network.variables) - len(network.tallied)
@@ -259,4 +266,4 @@ def _stretch(
         begun = tally[:, stops.searchsorted(since[:, i])] * (since[:, i] > network.start_time)
         shown[..., first + i] = shown[..., width + network.tallied.index(name)] - begun
     firings = np.diff(shown[..., width:], axis=1, prepend=0)
-    return Stretch(model, shown[..., :width], firings, int(np.count_nonzero(grid <= fork)))
+    return Stretch(model, shown[..., :width], firings)

@@ -21,24 +21,29 @@ from rn_ssm.process.starts import draw_starts
 from rn_ssm.simulation.paths import advance_by_keys
 
 BASELINE = "baseline"
+_SOURCE = "scenario "
 # A stretch between two events takes fewer keys than this.
 _KEYS_PER_LEG = 2**32
 
 
-def scenario_models(model: Model, scenarios: Any, fork: float) -> dict[Any, Model]:
+def scenario_texts(scenarios: Any) -> dict[Any, str]:
+    """The lines of each, of which one has none. Without scenarios, its name is None."""
+    if scenarios is None:
+        return {None: ""}
+    is_mapping = isinstance(scenarios, Mapping) and scenarios
+    if not (is_mapping and all(isinstance(x, str | None) for x in scenarios.values())):
+        raise InputError("scenarios must map names to lines, as in {'cut': 'beta = beta / 2'}.")
+    texts = {str(name): text if text and text.strip() else "" for name, text in scenarios.items()}
+    if not all(texts.values()):
+        return texts
+    return {"unchanged" if BASELINE in texts else BASELINE: ""} | texts
+
+
+def scenario_models(model: Model, texts: Mapping[Any, str], fork: float) -> dict[Any, Model]:
     """The user's model under each scenario from this time on, with a counter for each column."""
-    texts: dict[Any, Any] = {None: ""}
-    if scenarios is not None:
-        if not (isinstance(scenarios, Mapping) and scenarios):
-            raise InputError("scenarios must map names to lines, as in {'cut': 'beta = beta / 2'}.")
-        texts = {str(name): text or "" for name, text in scenarios.items()}
-        if all(texts.values()):
-            texts = {BASELINE: ""} | texts
     models = {}
     for name, text in texts.items():
-        if not isinstance(text, str):
-            raise InputError(f"Scenario {name!r} must be the text of model lines, not {text!r}.")
-        own = parse_scenario(model, text, _source(name), fork) if text.strip() else model
+        own = parse_scenario(model, text, _source(name), fork) if text else model
         if network_of(own).dwells != network_of(model).dwells:
             raise InputError(f"{_source(name)}: it cannot add a dwell time. Put that in the model.")
         models[name] = with_own_counters(own, {x: x for x in own.observed})
@@ -46,12 +51,16 @@ def scenario_models(model: Model, scenarios: Any, fork: float) -> dict[Any, Mode
 
 
 def _source(name: Any) -> str:
-    return f"scenario {name!r}"
+    return f"{_SOURCE}{name!r}"
 
 
 def as_in(scenario: Model, model: Model) -> Model:
     """The scenario with the values and covariates of one series at one draw."""
-    tables = {**tables_of(scenario), **tables_of(model)}
+    own = {x.name for x in network_of(scenario).covariates if x.where.startswith(_SOURCE)}
+    tables = {
+        **tables_of(model),
+        **{x: table for x, table in tables_of(scenario).items() if x in own},
+    }
     return with_network(with_tables(model, tables), network_of(scenario))
 
 

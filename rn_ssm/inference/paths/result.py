@@ -12,6 +12,7 @@ from rn_ssm.arrays import Floats
 from rn_ssm.data.panel import Panel
 from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.expressions import evaluator
+from rn_ssm.model.instants import earliest
 from rn_ssm.model.model import Model, bind, network_of, values_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.simulate import Run, Simulation
@@ -23,13 +24,11 @@ class Stretch(NamedTuple):
     Attributes:
         paths: Over (path, time, variable). A counter has the firings of its column's period.
         firings: Over (path, time, named reaction), since the time before.
-        past: How many of the times all scenarios share.
     """
 
     model: Model
     paths: Floats
     firings: Floats
-    past: int
 
 
 class Paths(Simulation):
@@ -48,14 +47,18 @@ class Paths(Simulation):
         panel: Panel,
         times: Floats,
         key: int,
+        plain: Any,
         free: Sequence[str],
         method: str,
         ancestors: int,
         warnings: list[str],
     ) -> None:
-        """`found` has, for each series and each run of its filter, a Stretch for each scenario."""
+        """`found` has, for each series and each run of its filter, a Stretch for each scenario.
+
+        `plain` names the scenario that has no lines, and `free` the values that differ by draw.
+        """
         self.method, self.ancestors, self.warnings = method, ancestors, warnings
-        self._panel, self._free = panel, free
+        self._panel, self._plain, self._free = panel, plain, free
         # Draws that failed leave fewer paths.
         size = min(
             size,
@@ -115,12 +118,8 @@ class Paths(Simulation):
             rng = np.random.default_rng([self._noise_key, *place])
             bound, size = bind(stretch.model), len(stretch.paths)
             states = stretch.paths.swapaxes(0, 1).reshape(-1, stretch.paths.shape[-1])
-            # The past is drawn by itself, so that it is the same in every scenario.
-            parts = (np.split(x, [stretch.past * size]) for x in (states, self._times.repeat(size)))
-            rows = [
-                draw_rows(bound, *part, rng) for part in zip(*parts, strict=True) if len(part[0])
-            ]
-            columns = np.concatenate(rows).reshape(len(self._times), size, -1).T
+            rows = draw_rows(bound, states, self._times.repeat(size), rng)
+            columns = rows.reshape(len(self._times), size, -1).T
             return dict(zip(bound.network.columns, columns, strict=True))
 
         return self._gathered(read, "column", np.nan).rename("observations")
@@ -176,6 +175,13 @@ class Paths(Simulation):
             if self._calendar is not None:
                 array = array.assign_coords(date=("time", self._calendar.dates(self._times)))
             arrays[scenario] = array
+        # A scenario's new values and formulas do not reach back to the last row, or before it.
+        plain = arrays[self._plain]
+        forks = np.array([each.times[-1] for each in self._panel.series.values()])
+        is_past = earliest(self._times)[:, None] <= forks.reshape(-1, *[1] * (plain.ndim - 1))
+        for array in arrays.values():
+            shared = {last: plain[last].values}
+            array.loc[shared] = np.where(is_past, plain.values, array.loc[shared].values)
         return _over_scenarios(arrays, fill)
 
     def __repr__(self) -> str:
