@@ -35,31 +35,21 @@ _MOST_RESOLVENTS = 60
 _SLOWNESS = TUNING.slowness
 
 
-def capped(generator: Generator, caps: Floats) -> Generator:
-    """With one jump for all the bursts of a reaction that pass the same caps from any state."""
-    changes, sources = generator.changes, generator.sources
-    passed = (changes > caps) @ 0.5 ** np.arange(1, len(caps) + 1)
-    rows = np.arange(len(sources))
-    kinds = np.where((passed > 0) & (rows > sources.max()), -sources - passed, rows)
-    _, first, copies = np.unique(kinds, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    kept, shares = first[order], np.bincount(copies, generator.shares)[order]
-    return generator._replace(changes=changes[kept], sources=sources[kept], shares=shares)
-
-
 class Box:
     """A set of states, with the layout of its jumps.
 
     Args:
         states: Over (state, variable). The first is the start.
         changes: Those of the Generator.
+        caps: The most of each variable.
 
     Attributes:
         states: In their new order.
         start: The masses at the start, over those.
     """
 
-    def __init__(self, states: Floats, changes: Floats) -> None:
+    def __init__(self, states: Floats, changes: Floats, caps: Floats) -> None:
+        self.caps = caps
         order = np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])
         self.states = states = states[order]
         self.start = 1.0 * (order == 0)
@@ -85,7 +75,7 @@ class Box:
                 rates = np.empty(len(each.changes))
                 count = _search(each, caps, rates, empty_table(len(room)), room, count)
             states = room[:count]
-        return cls(states, generators[0].changes) if len(states) <= most else None
+        return cls(states, generators[0].changes, caps) if len(states) <= most else None
 
     def settled(self, rates: Floats) -> tuple[Floats, float] | None:
         """The stationary masses if no jump could leave, and how many would in the longest stay.

@@ -19,7 +19,7 @@ from rn_ssm.errors import FilterError, ImpossibleData, listing
 from rn_ssm.filters.master_equation.belief import CUTOFFS
 from rn_ssm.filters.master_equation.rates import Clock, Generator
 from rn_ssm.filters.master_equation.recursion import Recursion
-from rn_ssm.filters.snapshots.box import Box, capped
+from rn_ssm.filters.snapshots.box import Box
 from rn_ssm.filters.snapshots.course import Course, Unsuited
 from rn_ssm.filters.snapshots.scores import Densities, Scored, law_names
 from rn_ssm.model.bound import BoundModel
@@ -126,9 +126,9 @@ class SnapshotLikelihood:
         course = coarse = None
         while panels <= _TUNING.most_panels:
             if course is None:
-                box, generator = self._box(bound, caps, CUTOFFS[depth])
-                course = Course(bound, box, generator, CUTOFFS[depth], self._times, self._max_work)
-            found = course.solved(panels)
+                box = self._box(bound, caps)
+                course = Course(bound, box, self._times, self._max_work)
+            found = course.solved(CUTOFFS[depth], panels)
             pairs = list(zip(found, self._densities(bound, box), strict=True))
             solution = [score(each.masses) for each, score in pairs]
             if any(map(_matters, [each.left for each in found], solution)):
@@ -141,7 +141,6 @@ class SnapshotLikelihood:
             elif any(map(_matters, [each.neglected for each in found], solution)):
                 if (depth := depth + 1) == len(CUTOFFS):
                     return solution
-                course = None
             elif not course.varies or self._agree(solution, coarse):
                 return solution
             else:
@@ -173,23 +172,18 @@ class SnapshotLikelihood:
             kept[:] = values, [Densities(bound, box.states, *pair) for pair in pairs]
         return kept[1]
 
-    def _box(self, bound: BoundModel, caps: Floats, cutoff: float) -> tuple[Box, Generator]:
+    def _box(self, bound: BoundModel, caps: Floats) -> Box:
         network = bound.network
-
-        def generator_of(process: BoundModel, time: float) -> Generator:
-            whole = Generator.of(process, Clock.at(time), cutoff)
-            return capped(whole, np.maximum(caps, fixed_starts(bound))) if network.bursts else whole
-
-        generator = generator_of(bound, network.start_time)
-        changes = generator.changes
+        within = np.maximum(caps, np.rint(fixed_starts(bound))) if network.bursts else caps
+        changes = Generator.below(bound, Clock.at(network.start_time), within).changes
 
         def make() -> Box | None:
             times = np.linspace(
                 network.start_time, self._times[-1], 8 if network.varies_in_time else 1
             )
-            generators = [generator_of(bound, time) for time in times]
+            generators = [Generator.below(bound, Clock.at(time), within) for time in times]
             if network.is_stationary and network.varies_in_time:
-                generators.append(generator_of(before_start(bound), times[0]))
+                generators.append(Generator.below(before_start(bound), Clock.at(times[0]), within))
             most = min(_TUNING.most_states, _TUNING.most_numbers // len(changes))
             start = np.rint(fixed_starts(bound))
             return Box.reached(generators, start, np.maximum(caps, start), most)
@@ -198,7 +192,7 @@ class SnapshotLikelihood:
         start = tuple(map(bound.values.get, network.species))
         key = start, caps.tobytes(), changes.tobytes(), (bound.theta == 0).tobytes()
         if box := self._cached(key, make):
-            return box, generator
+            return box
         if network.is_stationary and (network.bursts or caps is not self._caps):
             _require_fewer(bound, caps, len(changes))
         raise Unsuited
