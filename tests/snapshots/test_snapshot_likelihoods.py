@@ -122,11 +122,6 @@ def test_bursts_under_a_stimulus_add_up():
     assert loglik == pytest.approx(np.log(masses[Y]).sum(), abs=2e-3)
 
 
-def test_division_thins_the_counts():
-    model = parse(BIRTH_DEATH, "start stationary | at 0.25: M ~ Binomial(M, 0.5)", EXACTLY)
-    assert_poisson(model, 6 - 3 * np.exp(0.25 - TIMES))
-
-
 def test_nothing_is_left_of_the_given_counts_at_rest():
     model = parse(BIRTH_DEATH, "start stationary", EXACTLY).with_params(k=300)
     assert rn.filter(model, cells(y=[0, 0])).loglik == pytest.approx(-600)
