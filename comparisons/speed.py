@@ -18,7 +18,18 @@ os.environ["RN_SSM_THREADS"] = os.environ["TQDM_DISABLE"] = "1"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from pages import publish
-from races import cells, filters, gaussian, growth, inference, measles, mixture, simulation, towns
+from races import (
+    cells,
+    delays,
+    filters,
+    gaussian,
+    growth,
+    inference,
+    measles,
+    mixture,
+    simulation,
+    towns,
+)
 
 import rn_ssm as rn
 from rn_ssm.codegen.jit import host
@@ -38,6 +49,8 @@ RACES = {
     "gaussian": gaussian.likelihoods,
     "exact": filters.exact,
     "cells": cells.snapshots,
+    "traces": delays.traces,
+    "pairs": delays.pairs,
     "projection": filters.projection,
     "mixture": mixture.benchmarks,
     "likelihood": inference.likelihood_overhead,

@@ -155,7 +155,8 @@ def test_a_scenario_does_not_change_the_readings_or_formulas_of_the_past():
 
 
 def test_a_scenario_may_have_its_own_covariate_or_formula():
-    text = "covariate u = 0: 1, 9: 1\nk = 100\nk ~ Gamma(1, 1)\n0 -> X @ k * u\nobserve y ~ Normal(X, 9)"
+    text = "covariate u = 0: 1, 9: 1\nk = 100\nk ~ Gamma(1, 1)\n"
+    text += "0 -> X @ k * u\nobserve y ~ Normal(X, 9)"
     scenarios = {"table": "covariate u = 0: 0, 9: 0", "formula": "k := 100 if time < 1 else 0"}
     data, draws = pd.DataFrame({"time": [1], "y": [100]}), pd.DataFrame({"k": [99, 101]})
     found = rn.paths(
