@@ -276,3 +276,15 @@ def test_the_encoding_can_be_named(command, write):
     Path("d.csv").write_bytes("town,time,y\nŁódź,1,4\n".encode("iso8859_2"))
     out = command("filter m.rn d.csv --by town --encoding iso8859_2 --method gpf --json")[1]
     assert json.loads(out)["series"] == ["Łódź"]
+
+
+def test_paths_writes_every_array_for_every_scenario(command):
+    line = "paths sir boarding_school --method bootstrap:500 --times 13:15 -n 8 --seed 1 --json"
+    code, out, _ = command(f"{line} --scenario shut 'S = 0' --out p.csv --plot p.png")
+    record, table = json.loads(out), pd.read_csv("p.csv")
+    assert (code, record["scenario"]) == (0, ["baseline", "shut"])
+    S = table.query("kind == 'states' and name == 'S'")["value"].to_numpy().reshape(2, 8, 3)
+    assert S.tolist() == record["states"]["S"]
+    assert (S[1, :, 2] == 0).all()
+    assert (S[0, :, :2] == S[1, :, :2]).all()
+    assert set(table["kind"]) == {"states", "firings", "observations"}
