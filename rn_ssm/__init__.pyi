@@ -22,6 +22,8 @@ from .inference.forecast import forecast as forecast
 from .inference.likelihood import Likelihood as Likelihood
 from .inference.sample import sample as sample
 from .model.model import Model as Model
+from .scoring.backtest import backtest as backtest
+from .scoring.select import select as select
 from .simulation.simulate import simulate as simulate
 from .smc.adapter import Deterministic as Deterministic
 from .smc.drop_ins import GPF as GPF

@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     settings = {"seed": options.seed, "max_events": options.max_events}
     settings |= {"posterior": options.posterior, "workers": options.workers}
     if options.posterior and options.set:
-        _check_settings(options, model)
+        check_settings(options, model)
     later = None
     with outputs.timed(str(options.method)):
         if options.command == "forecast":
@@ -54,7 +54,7 @@ def run(options: Namespace) -> None:
         print("\n\n".join(each.to_string(float_format="{:.2f}".format) for each in tables))
 
 
-def _check_settings(options: Namespace, model: Model) -> None:
+def check_settings(options: Namespace, model: Model) -> None:
     """Refuse a `--set` whose effect the posterior's draws would replace."""
     network = network_of(model)
     draws = read_draws(options.posterior, model, [], 1)

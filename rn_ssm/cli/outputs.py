@@ -35,6 +35,7 @@ def check_targets(options: Namespace) -> None:
     taken = [
         Path(given[name]).resolve() for name in ("model", "data", "posterior") if given.get(name)
     ]
+    taken += [Path(name).resolve() for name in given.get("models", ())]
     for name in filter(given.get, ("checkpoint", "out", "save_model", "plot")):
         path, flag = Path(given[name]).resolve(), f"--{name.replace('_', '-')} {given[name]}"
         if path in taken:

@@ -73,6 +73,24 @@ def build_parser() -> Parser:
     _add_workers(sample)
     _add_outputs(sample, plot="the traces", out="F.nc")
 
+    backtest = command("backtest", "backtest", "Score forecasts from rolling origins.")
+    _add_problem(backtest)
+    backtest.add_argument("--origins", required=True, help=_TIMES)
+    backtest.add_argument("--horizons", required=True, help="as for --origins, or such as 7D,14D")
+    backtest.add_argument("--refit", choices=["fit", "sample"], help="run this at each origin")
+    _list(backtest, "--free", "NAME", "what --refit fit fits (default: those that have priors)")
+    _option(backtest, "--posterior", "F.nc", "draws from the rows up to the first origin")
+    _add_workers(backtest)
+    _add_outputs(backtest, plot="the forecasts and their scores")
+
+    select = command("select", "select", "Compare models on the same data, by AIC and evidence.")
+    _add_problem(select, several=True)
+    select.set_defaults(max_events=1e6)
+    _list(select, "--free", "NAME", "what to fit in each model that has it (default: priors)")
+    _switch(select, "--no-evidence", "only fit, which is faster")
+    _add_workers(select)
+    _add_outputs(select, plot="the differences in AIC and in log evidence")
+
     compare = command("compare", "comparisons", "Compare methods with a reference, on your data.")
     _add_model(compare)
     _add_data(compare)
@@ -107,8 +125,10 @@ def _list(parser: Parser, flag: str, value: str, words: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=value, help=words)
 
 
-def _add_model(parser: Parser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file, or a name in the catalog")
+def _add_model(parser: Parser, several: bool = False) -> None:
+    name, count = ("models", "+") if several else ("model", None)
+    words = "a model file, or a name in the catalog"
+    parser.add_argument(name, nargs=count, metavar="MODEL", help=words)
     _list(parser, "--set", "NAME=VALUE", "other values for parameters or starting counts")
     _option(parser, "--molecules", "N", "for SBML: molecules in a unit of substance, or 'units'")
     _option(parser, "--seed", "N", "makes random results repeatable", None, int)
@@ -131,8 +151,8 @@ def _add_data(parser: Parser) -> None:
     _list(parser, "--series", "LABEL", "use only these of the series that --by tells apart")
 
 
-def _add_problem(parser: Parser) -> None:
-    _add_model(parser)
+def _add_problem(parser: Parser, several: bool = False) -> None:
+    _add_model(parser, several)
     _add_data(parser)
     _option(parser, "--method", "METHOD", _METHODS, AUTO)
     _add_auto(parser)

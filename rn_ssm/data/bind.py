@@ -14,7 +14,7 @@ from rn_ssm.data.clock import Calendar
 from rn_ssm.data.frames import Table
 from rn_ssm.data.individuals import bind_snapshots
 from rn_ssm.data.names import find_column, matching_columns, names_time
-from rn_ssm.data.panel import Data, Panel, Series, as_table, read_panel
+from rn_ssm.data.panel import Data, Panel, Series, Until, as_table, read_panel
 from rn_ssm.data.periods import with_periods
 from rn_ssm.data.readings import (
     Readings,
@@ -69,6 +69,8 @@ def bind_data(model: Model, data: Data, takes_snapshots: bool = False) -> tuple[
     tabled = (x.name for x in network.covariates if x.name not in from_data and "[" not in x.name)
     twice = [name for name in tabled if _has(table, name)]
     panel = read_panel(network, table, from_data + twice)
+    if isinstance(data, Until):
+        panel = panel.until(data.time)
     petab.require_conditions(panel.by, table.source, bool(network.per_series or network.covariates))
     model, positions = with_extra_columns(model, panel.extras)
     if positions:

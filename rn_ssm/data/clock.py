@@ -124,6 +124,22 @@ def model_times(
     return values
 
 
+def durations(network: Network, lengths: Any, what: str) -> Floats:
+    """Numbers, timedeltas or text such as '7D', as rising lengths on the model's clock."""
+
+    def length(given: Any) -> float:
+        if not isinstance(given, datetime.timedelta | np.timedelta64):
+            with contextlib.suppress(ValueError):
+                return float(given)
+        return float(pd.Timedelta(given) / network.unit_length)
+
+    with contextlib.suppress(TypeError, ValueError):
+        found = np.unique([length(x) for x in (lengths if np.ndim(lengths) else [lengths])])
+        if len(found) and found[0] > 0 and found[-1] < np.inf:
+            return found
+    raise InputError(f"{what}: expected numbers above 0, or durations such as '7D'.")
+
+
 def row_time(
     network: Network, time: Any, row: Any, calendar: Calendar | None = None
 ) -> tuple[float, Calendar | None, str | None]:

@@ -32,7 +32,15 @@ from rn_ssm.findings import Finding
 from rn_ssm.model.layout import Extra
 from rn_ssm.model.network import Network
 
-Data: TypeAlias = pd.DataFrame | PathLike | Table
+
+class Until(NamedTuple):
+    """The rows of a table up to a time on the model's clock. Nothing is inferred from the rest."""
+
+    table: Table
+    time: float
+
+
+Data: TypeAlias = pd.DataFrame | PathLike | Table | Until
 
 
 class Snapshot(NamedTuple):
@@ -101,6 +109,15 @@ class Panel(NamedTuple):
         """A message, with the name of its series if there are several."""
         return text if self.by is None else f"In {self.by} {label}: {text}"
 
+    def until(self, time: float) -> "Panel":
+        """The rows up to a time, of the series that have any. Call it before finding periods."""
+        series, covariates = {}, {}
+        for label, each in self.series.items():
+            if end := np.searchsorted(each.times, time, side="right"):
+                series[label] = Series(each.times[:end], each.rows[:end])
+                covariates[label] = {name: x[:end] for name, x in self.covariates[label].items()}
+        return self._replace(series=series, covariates=covariates)
+
     def period_starts(self, times: Floats) -> Floats:
         """When the labelled periods that end at these times began."""
         assert self.calendar is not None and self.period is not None  # noqa: PT018
@@ -109,6 +126,8 @@ class Panel(NamedTuple):
 
 def as_table(network: Network, data: Data, covariates: Collection[str] = ()) -> Table:
     """With a column for each member of a family that is observed, or is among the covariates."""
+    if isinstance(data, Until):
+        return data.table
     if isinstance(data, pd.DataFrame | pd.Series):
         data = Table(data if data.ndim == 2 else data.to_frame())
     elif isinstance(data, str | os.PathLike):

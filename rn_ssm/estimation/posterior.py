@@ -112,7 +112,7 @@ def read_draws(posterior: Any, model: Model, labels: Sequence[Any], most: int) -
     if isinstance(posterior, pd.DataFrame):
         columns, attrs = _frame_columns(posterior, network), {}
     else:
-        group = _posterior_group(posterior)
+        group = posterior_group(posterior)
         _check_covariates(group, model, labels)
         columns, attrs = draw_columns(group), group.attrs
     total = min(map(len, columns.values()), default=0)
@@ -252,7 +252,7 @@ def as_part(marginals: Marginals, parts: int, rng: np.random.Generator) -> Sampl
     return Samples(marginals.mean(), marginals.variance(), quantiles)
 
 
-def _posterior_group(posterior: Any) -> xr.Dataset:
+def posterior_group(posterior: Any) -> xr.Dataset:
     if isinstance(posterior, str | os.PathLike):
         try:
             posterior = xr.load_dataset(posterior, group="posterior", engine="h5netcdf")

@@ -16,6 +16,7 @@ from rn_ssm.estimation.choices import evidence_lines
 from rn_ssm.estimation.series_notes import reported, warn_of
 from rn_ssm.filters.methods import MethodLike
 from rn_ssm.findings import as_findings
+from rn_ssm.inference.criteria import criteria
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.formulas import Quantity
 from rn_ssm.inference.optimise.intervals import TUNING
@@ -53,6 +54,8 @@ class Fit:
         model: The model with the estimates as its values.
         loglik: The maximum.
         loglik_se: Its Monte Carlo error, which is 0 for a deterministic method.
+        aic: 2 k − 2 `loglik`, for k fitted values. Each series' own count, and a prior's do not.
+        bic: k log(n) − 2 `loglik`, for n readings.
         peaks: A row for each separate peak within 1.92 of the maximum, highest first, with its
             log-likelihood and its values.
         traces: Under a random method, the log-likelihood and the values over (search, pass).
@@ -68,6 +71,7 @@ class Fit:
         self.method = self.choices.get("method", str(maximum.density.method))
         self.loglik = maximum.loglik
         self.loglik_se = maximum.loglik_se
+        self.aic, self.bic = criteria(maximum)
         self.traces = maximum.traces
         findings = maximum.findings + as_findings(maximum.warnings)
         self.warnings = reported(maximum.density.panel, findings, self.method, stacklevel=4)

@@ -26,6 +26,7 @@ from rn_ssm.filters.marginals import Marginals, Samples
 from rn_ssm.filters.methods import Method, MethodLike, as_method
 from rn_ssm.filters.schedule import Schedule
 from rn_ssm.findings import Finding, Kind
+from rn_ssm.inference.hub import HUB_LEVELS, Hub
 from rn_ssm.inference.predictions import over_time, predicted_row
 from rn_ssm.jobs import Workers
 from rn_ssm.model.model import MAX_EVENTS, Model, bind, limited, network_of
@@ -63,6 +64,29 @@ class Forecast(Estimate):
     """An Estimate of later states. `observations` is one of later rows, over (time, column)."""
 
     observations: Observations
+    _panel: Panel
+
+    def to_hub(
+        self,
+        reference_date: Any = None,
+        step: Any = None,
+        location: str | None = None,
+        levels: Sequence[float] = HUB_LEVELS,
+    ) -> pd.DataFrame:
+        """The observations' quantiles, as a hubverse model output. The data must have had dates.
+
+        Save it with `to_csv(path, index=False)`. Each observed column is a `target`, each series
+        a `location`, and each index of a family a further column.
+
+        Args:
+            reference_date: The date that horizons count from. By default, that of the last row.
+            step: The duration of one horizon, such as '7D'. By default, the rows' usual spacing.
+            location: That of data which are one series. Without it they have no such column.
+            levels: Those of the quantiles. By default, the 23 of the influenza and COVID-19 hubs.
+        """
+        rows = {label: track.marginals for label, track in self.observations._tracks.items()}
+        hub = Hub(network_of(self._model), self._panel, self._times, rows)
+        return hub.table(reference_date, step, location, levels)
 
     def _column_bands(self, columns: Sequence[Overlay]) -> pd.DataFrame:
         return self.observations._bands().dropna()
@@ -133,6 +157,7 @@ def forecast(
     result = Forecast(
         shown, name, panel.by, states, warnings, calendar=calendar, derive=job.derived
     )
+    result._panel = panel
     rows = {label: x._replace(marginals=x.rows) for label, x in states.items() if x.rows}
     result.observations = Observations(shown, name, panel.by, rows, warnings, calendar=calendar)
     return result

@@ -234,14 +234,14 @@ class ParameterSpace:
         return values_with(self.series_models[0], self._fixed | free | own)
 
 
-def _priors(network: Network) -> dict[str, Law]:
+def priors_of(network: Network) -> dict[str, Law]:
     return {each.name: each.law for each in network.priors if each.law.family != "Exactly"}
 
 
 def free_names(network: Network, free: FreeNames) -> list[str]:
     """The names that a `free` argument stands for."""
     if free is None:
-        free = list(_priors(network))
+        free = list(priors_of(network))
     given = [free] if isinstance(free, str) else free
     among = network.indexing.among
     names = list(dict.fromkeys(x for name in given for x in among(name, network.settable)))
@@ -288,7 +288,7 @@ def _described(
     network: Network, name: str, values: Mapping[str, Any], moved: set[str]
 ) -> FreeParameter:
     """`moved` has the names whose values differ between points, or between series."""
-    prior = _priors(network).get(name)
+    prior = priors_of(network).get(name)
     if prior is None:
         return FreeParameter(name, _natural_bijector(network, name, values[name]), None, None)
     arguments = tuple(map(float, arguments_of(prior, values)))

@@ -66,6 +66,18 @@ def over_draws(space: ParameterSpace, values: Floats) -> xr.Dataset:
     )
 
 
+def log_likelihood(space: ParameterSpace, terms: Floats) -> dict[str, xr.Dataset]:
+    """That group by its name, if there are any terms over (chain, draw, series).
+
+    Noisy terms must be the very estimates that accepted or weighted the draws. Then the mean of
+    1 / likelihood, which leaving one out needs, has no bias. Fresh estimates would inflate it.
+    """
+    if not terms.size:
+        return {}
+    coords = _draw_coords(terms) | {"series": _stored_labels(space.labels)}
+    return {"log_likelihood": xr.Dataset({"rows": (("chain", "draw", "series"), terms)}, coords)}
+
+
 def sample_stats(statistics: Mapping[str, Floats], is_one_block: bool) -> xr.Dataset:
     """Each is over (chain, draw). A step of several blocks has the share that was accepted."""
     flags = ("accepted", "failed") if is_one_block else ("failed",)

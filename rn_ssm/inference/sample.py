@@ -83,7 +83,7 @@ def sample(
     number = seed_number(chosen.seed(seed))
     sampler = Sampler(
         chains=whole_number(chains, "chains"),
-        tune=_tuning_steps(density.space) if tune is None else whole_number(tune, "tune", least=0),
+        tune=tuning_steps(density.space) if tune is None else whole_number(tune, "tune", least=0),
         draws=1000 if draws is None else whole_number(draws, "draws"),
         runs_on=draws is None,
         weighted=None if weighted is None else whole_number(weighted, "weighted"),
@@ -128,6 +128,7 @@ def sample(
     attrs = posterior_file.attributes(model, run.density, number, figures, warnings)
     groups["posterior"] = posterior_file.over_draws(density.space, values).assign_attrs(attrs)
     groups["sample_stats"] = posterior_file.sample_stats(run.statistics, not density.space.own)
+    groups |= posterior_file.log_likelihood(density.space, run.terms)  # a correction has its own
     if not density.panel.has_snapshots:
         groups["observed_data"] = posterior_file.RowLayout(density).observed()
     return inference_data(groups | more, attrs)
@@ -144,7 +145,7 @@ def _corrector(method: Method, correct: Method) -> Method:
     return correct
 
 
-def _tuning_steps(space: ParameterSpace) -> int:
+def tuning_steps(space: ParameterSpace) -> int:
     """They grow with the most coordinates that a chain moves at once."""
     shared = len(space.shared) - (len(space.hyperparameters) if space.own else 0)
     return 300 + 100 * max(shared, len(space.own))

@@ -12,8 +12,17 @@ from rn_ssm.inference.mcmc.proposal import Proposal, Shape
 from rn_ssm.inference.mcmc.settings import MCMC
 from rn_ssm.process.observations import NoSurvivor
 
-# A draw is a point, and then these.
+# A draw is a point, any terms of the log-likelihood that are kept, and then these.
 STATISTICS = ("lp", "loglik", "accepted", "failed")
+
+
+def kept_terms(density: LogDensity) -> int:
+    """How many series' terms a draw keeps, for cross-validation by leaving one series out.
+
+    That takes none that is given values of its own, since those have learnt from its rows.
+    """
+    count = len(density.space.labels)
+    return count if 1 < count <= MCMC.most_terms and not density.space.own else 0
 
 
 class Chain:
@@ -50,19 +59,20 @@ class Chain:
     def advance(
         self, density: LogDensity, steps: int, thin: int, is_tuning: bool
     ) -> tuple["Chain", Floats]:
-        """Itself after more steps, and a row of the point and STATISTICS for every `thin`."""
+        """Itself after more steps, and a draw for every `thin`."""
         if is_tuning != self._is_tuning:
             self._is_tuning = is_tuning
             self._steps = 0
-        draws = []
+        draws, kept = [], kept_terms(density)
         for _ in range(steps):
             failures = self.failures
             accepted = self._step(density)
             self._steps += 1
             if self._steps % thin == 0:
                 lp, has_failed = self._prior + self._loglik, self.failures > failures
-                draws.append([*self._point.tolist(), lp, self._loglik, accepted, has_failed])
-        return self, np.reshape(draws, (-1, len(self._point) + len(STATISTICS)))
+                state = self._point.tolist() + self._terms[:kept].tolist()
+                draws.append([*state, lp, self._loglik, accepted, has_failed])
+        return self, np.reshape(draws, (-1, len(self._point) + kept + len(STATISTICS)))
 
     def _prepare(self, density: LogDensity, modes: list[Mode]) -> None:
         self.shape = Shape.of(modes)

@@ -8,9 +8,10 @@ import xarray as xr
 
 from rn_ssm.arrays import Flags, Floats, Ints
 from rn_ssm.inference.log_density import Evaluation, LogDensity
+from rn_ssm.inference.mcmc.chain import kept_terms
 from rn_ssm.inference.mcmc.run import Run
 from rn_ssm.inference.mcmc.settings import AUTO, MCMC
-from rn_ssm.inference.posterior_file import over_draws
+from rn_ssm.inference.posterior_file import log_likelihood, over_draws
 from rn_ssm.jobs import Workers
 from rn_ssm.numerics.resampling import effective_size, systematic
 from rn_ssm.process.observations import NoSurvivor
@@ -46,7 +47,8 @@ def correction(
     """
     values, space = run.values, exact.space
     total = values[..., 0].size
-    (chain, draw), log_weights, failures = weigh(run, exact, count, key, pool)
+    (chain, draw), log_weights, found = weigh(run, exact, count, key, pool)
+    failures = [each.failure for each in found if each.failure]
     # Where no particle survives, 0 is a fair estimate. Any other failure leaves out a true weight.
     unfair = [each for each in failures if not isinstance(each, NoSurvivor)]
     reason = next(iter(unfair + failures), "")
@@ -65,6 +67,8 @@ def correction(
     scores = (before - before.mean(axis=0)) / before.std(axis=0).clip(1e-300)
     importance["shift_in_sds"] = xr.DataArray(weights @ scores, {"name": space.names})
     groups = {"approximate_posterior": over_draws(space, values), "importance": importance}
+    terms = np.array([each.terms[: kept_terms(exact)] for each in found])[chosen]
+    groups |= log_likelihood(space, terms.reshape(*values.shape[:2], terms.shape[1]))
     figures = {
         "correction": str(exact.method),
         "zero_weights": int(is_zero.sum()),
@@ -91,17 +95,23 @@ def correction(
 
 def weigh(
     run: Run, exact: LogDensity, count: int, key: list[int], pool: Workers
-) -> tuple[tuple[Ints, Ints], Floats, list[Exception]]:
-    """The chain and draw of some evenly spaced draws, their log weights, and any failures."""
+) -> tuple[tuple[Ints, Ints], Floats, list[Evaluation]]:
+    """The chain and draw of some evenly spaced draws, their log weights, and likelihoods."""
     logliks = run.statistics["loglik"]
     pooled = np.linspace(0, logliks.size, min(count, logliks.size), endpoint=False).astype(np.int64)
     places = np.divmod(pooled, logliks.shape[1])
     values = run.values[places]
+    found = evaluations(exact, values, key, pool)
+    return places, [each.total for each in found] - logliks[places], found
+
+
+def evaluations(
+    exact: LogDensity, values: Floats, key: list[int], pool: Workers
+) -> list[Evaluation]:
+    """The likelihood at each of some vectors of values, on the workers."""
     jobs = [(exact, values[i : i + _BATCH], [*key, i]) for i in range(0, len(values), _BATCH)]
     batches = pool.collect(_evaluations, jobs, f"weighting by {exact.method}")
-    found = [each for batch in batches for each in batch]
-    failures: list[Exception] = [each.failure for each in found if each.failure]
-    return places, [each.total for each in found] - logliks[places], failures
+    return [each for batch in batches for each in batch]
 
 
 def faults_of(figures: Mapping[str, Any], count: int) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
-from rn_ssm.inference.mcmc.chain import STATISTICS, Chain
+from rn_ssm.inference.mcmc.chain import STATISTICS, Chain, kept_terms
 from rn_ssm.inference.mcmc.modes import Mode
 from rn_ssm.inference.mcmc.panel_chain import PanelChain
 from rn_ssm.inference.mcmc.settings import MCMC
@@ -36,12 +36,18 @@ class Run:
         self.thin = self._stride = 1
         self._pool = pool
         self._rounds = self._left = 0
-        self._kept = [np.empty((len(rngs), 0, len(modes[0].centre) + len(STATISTICS)))]
+        self._size = len(modes[0].centre)
+        self._kept = [np.empty((len(rngs), 0, self._size + kept_terms(density) + len(STATISTICS)))]
 
     @property
     def points(self) -> Floats:
         """Over (chain, draw, coordinate)."""
-        return _points(self._kept)
+        return self._points(self._kept)
+
+    @property
+    def terms(self) -> Floats:
+        """The log-likelihoods that the chains held, over (chain, draw, series that is kept)."""
+        return np.concatenate(self._kept, axis=1)[..., self._size : -len(STATISTICS)]
 
     @property
     def values(self) -> Floats:
@@ -67,7 +73,7 @@ class Run:
             for done in range(tune % window or window, tune + 1, window):
                 self._advance(min(done, window), 1, True, history, bar)
                 if done >= MCMC.shortest_window:
-                    self._refit(_points(history)[:, done // 3 :])
+                    self._refit(self._points(history)[:, done // 3 :])
             self._advance(draws, 1, False, self._kept, bar)
 
     def converge(self, least_ess: float, most_thinning: float) -> None:
@@ -144,6 +150,5 @@ class Run:
             into.append(np.array([results[i][1] for i in jobs]))
             bar.update(stride * len(jobs))
 
-
-def _points(tables: list[Floats]) -> Floats:
-    return np.concatenate(tables, axis=1)[..., : -len(STATISTICS)]
+    def _points(self, tables: list[Floats]) -> Floats:
+        return np.concatenate([each[..., : self._size] for each in tables], axis=1)

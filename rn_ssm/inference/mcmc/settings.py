@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     worst_r_hat: float = 1.02
     least_ess: int = 200
     many_failures: float = 0.05
+    most_terms: int = 2000  # the terms of so many series take 64 MB over 4,000 draws
 
 
 MCMC = Settings()

@@ -82,6 +82,14 @@ class VerifiedPosterior:
             "method, such as 'gpf' or 'bootstrap:1000', which is then not checked."
         )
 
+    @property
+    def likelihood(self) -> LogDensity:
+        """The one whose posterior was drawn. It is approximate only where paths cost too much."""
+        assert self._sampler.run is not None
+        if self._sampler.corrected and self._reference:
+            return self._reference.density
+        return self._sampler.run.density
+
     def _by_fast_filter(self) -> str | None:
         fast = self._density.surrogate()
         if fast is None:

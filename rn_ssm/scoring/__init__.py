@@ -1,0 +1,1 @@
+"""Judging models: by their forecasts, and by their likelihoods and evidence."""
