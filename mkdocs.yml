@@ -14,6 +14,7 @@ nav:
       - filtering.md
       - inference.md
       - posteriors.md
+      - scoring.md
       - many-series.md
       - snapshots.md
       - indexes.md

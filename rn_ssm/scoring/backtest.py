@@ -27,7 +27,6 @@ from rn_ssm.inference.forecast import Forecast, forecast
 from rn_ssm.inference.sample import sample
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import data_covariates
-from rn_ssm.model.domains import REAL
 from rn_ssm.model.instants import slack
 from rn_ssm.model.model import MAX_EVENTS, Model, network_of
 from rn_ssm.model.network import Network
@@ -278,7 +277,6 @@ class _Job(NamedTuple):
         """Each reading of a row, by its column. It adds to `notes` for those that it leaves out."""
         network, series = self.network, self.panel.series[label]
         track, time = predicted.observations._tracks[label], series.times[row]
-        laws = [each.law for each in network.own_observations for _ in each.columns]
         for place in np.flatnonzero(~np.isnan(series.rows[row])):
             name, observed = network.source_columns[place], series.rows[row, place]
             if network.censoring[place]:
@@ -296,9 +294,8 @@ class _Job(NamedTuple):
                 )
                 continue
             is_read = ~np.isnan(track.data.rows[:, i])
-            floor = -np.inf if laws[i].outcomes in (None, REAL) else 0
             past = track.data.times[is_read], track.data.rows[is_read, i]
-            flat = scores(observed, flat_baseline(*past, time, floor, rng))
+            flat = scores(observed, flat_baseline(*past, time, rng))
             baseline = {"baseline_wis": flat["wis"], "baseline_crps": flat["crps"]}
             yield name, {"observed": observed} | scores(observed, draws) | baseline
 

@@ -3,6 +3,7 @@
 An unbiased estimate of the likelihood leaves that of the evidence unbiased (Tran et al. 2013).
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ from scipy import special, stats
 from scipy.cluster import vq
 
 from rn_ssm.arrays import Floats
-from rn_ssm.errors import FilterError, ImpossibleData
+from rn_ssm.errors import FilterError, ImpossibleData, InputError
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.mcmc.correction import evaluations, faults_of
+from rn_ssm.inference.mcmc.modes import Mode, find_modes
 from rn_ssm.inference.mcmc.sampler import Sampler
 from rn_ssm.inference.mcmc.settings import AUTO
 from rn_ssm.inference.mcmc.verified import VerifiedPosterior
@@ -33,6 +35,10 @@ class _Tuning(NamedTuple):
     # Mixtures of so many Student t's are tried. A larger must gain this much in mean log-density.
     components: tuple[int, ...] = (1, 2, 3, 4, 6, 9)
     gain: float = 0.03
+    # One search misses one of two equal modes a quarter of the time, so there are so many more.
+    # Modes that the chains lack get this share of the proposal.
+    searches: int = 5
+    missed_share: float = 0.3
     # The draws double until their weights pass, and the log evidence has this standard error.
     batches: tuple[int, ...] = (1000, 1000, 2000, 4000, 8000)
     error: float = 0.05
@@ -69,15 +75,29 @@ class _Mixture(NamedTuple):
             offsets = each - each.mean(axis=0)
             # A little of the whole spread keeps a cluster of repeated draws from being a spike.
             shape = (offsets.T @ offsets + 0.01 * np.eye(size)) / len(each)
-            parts.append(stats.multivariate_t(each.mean(axis=0), shape, _TUNING.freedom))
+            parts.append(_student(each.mean(axis=0), shape))
         return cls(np.array([len(each) for each in clusters]) / len(points), parts)
+
+    def covering(self, modes: list[Mode], floor: float) -> "_Mixture":
+        """With a further part for each mode at whose centre its log-density is below a floor."""
+        missed: list[Mode] = []
+        for mode in modes:
+            if self.log_density(mode.centre[None]) < floor and not any(
+                x.holds(mode.centre) for x in missed
+            ):
+                missed.append(mode)
+        if not missed:
+            return self
+        share = _TUNING.missed_share
+        shares = np.append((1 - share) * self.shares, [share / len(missed)] * len(missed))
+        return _Mixture(shares, self.parts + [_student(x, root @ root.T) for x, root in missed])
 
     def draw(self, count: int, rng: Random) -> Floats:
         pairs = zip(self.parts, rng.multinomial(count, self.shares), strict=True)
         return np.vstack([part.rvs(n, rng).reshape(n, -1) for part, n in pairs if n])
 
     def log_density(self, points: Floats) -> Floats:
-        logs = [part.logpdf(points) for part in self.parts]
+        logs = [np.atleast_1d(part.logpdf(points)) for part in self.parts]
         return special.logsumexp(logs, axis=0, b=self.shares[:, None])
 
 
@@ -97,7 +117,8 @@ def log_evidence(density: LogDensity, rng: Random, pool: Workers) -> Evidence:
         sampler.sample(density, None)
     assert sampler.run is not None
     points = np.concatenate(sampler.run.points)
-    log, se = _importance_sampled(likelihood, points, sampler)
+    modes = _further_modes(sampler.run.density, rng)
+    log, se = _importance_sampled(likelihood, points, modes, sampler)
     if density.method.is_auto and not likelihood.is_exact:
         # An error that is the same at every draw leaves the posterior right, but not the evidence.
         errors = []
@@ -107,6 +128,21 @@ def log_evidence(density: LogDensity, rng: Random, pool: Workers) -> Evidence:
         log += special.logsumexp(errors) - math.log(len(errors))
         se = math.hypot(se, stats.sem(errors))
     return Evidence(float(log), se, sampler.run.warnings())
+
+
+def _student(centre: Floats, shape: Floats) -> Any:
+    ridge = 1e-9 * np.trace(shape) * np.eye(len(shape))  # scipy refuses a thinner one as singular
+    return stats.multivariate_t(centre, shape + ridge, _TUNING.freedom)
+
+
+def _further_modes(density: LogDensity, rng: Random) -> list[Mode]:
+    """From further searches, if there is a smooth likelihood to climb."""
+    smooth = density.surrogate() if density.is_random else density
+    modes = []
+    for _ in range(_TUNING.searches):
+        with contextlib.suppress(InputError, FilterError):
+            modes += find_modes(smooth, rng) if smooth else []
+    return modes
 
 
 def _proposal(points: Floats, rng: Random) -> _Mixture:
@@ -121,7 +157,7 @@ def _proposal(points: Floats, rng: Random) -> _Mixture:
 
 
 def _importance_sampled(
-    likelihood: LogDensity, posterior: Floats, sampler: Sampler
+    likelihood: LogDensity, posterior: Floats, modes: list[Mode], sampler: Sampler
 ) -> tuple[float, float]:
     """The log of the mean weight, and its error. `posterior` is over (draw, coordinate)."""
     space, rng = likelihood.space, sampler.rng
@@ -130,6 +166,8 @@ def _importance_sampled(
         raise FilterError("The chains never moved.")
     proposal = _proposal((posterior - centre) / scale, rng)
     tail = np.quantile(proposal.log_density((posterior - centre) / scale), _TUNING.tail)
+    scaled = [Mode((x - centre) / scale, root / scale[:, None]) for x, root in modes]
+    proposal = proposal.covering(scaled, tail)
     log_weights, lost = np.empty(0), []
     for count in _TUNING.batches:
         drawn = proposal.draw(count, rng)

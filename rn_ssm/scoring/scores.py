@@ -32,9 +32,7 @@ def scores(observed: float, draws: Floats) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
-def flat_baseline(
-    times: Floats, readings: Floats, time: float, floor: float, rng: Random
-) -> Floats:
+def flat_baseline(times: Floats, readings: Floats, time: float, rng: Random) -> Floats:
     """Sorted draws of a random walk from the last reading, by past changes with either sign."""
     if len(readings) < 2:
         return np.full(_BASELINE_DRAWS, readings[-1] if len(readings) else np.nan)
@@ -45,4 +43,5 @@ def flat_baseline(
     walks = np.zeros(_BASELINE_DRAWS // 2)
     for _ in range(steps):
         walks += rng.choice(changes, len(walks)) * rng.choice([-1, 1], len(walks))
+    floor = 0 if readings.min() >= 0 else -np.inf
     return np.maximum(readings[-1] + np.sort(np.append(walks, -walks)), floor)

@@ -157,8 +157,9 @@ def _require_same_cells(models: Mapping[str, Model], data: Data) -> list[str]:
         bound, panel = bind_data(model, data, takes_snapshots=True)
         cells[name] = _cells(network_of(bound), panel)
         for each in network_of(model).observations:
+            is_mass = each.law.outcomes is COUNT or each.law.family == "Exactly"
             for column in each.columns:
-                is_discrete.setdefault(names.folded(column), set()).add(each.law.outcomes is COUNT)
+                is_discrete.setdefault(names.folded(column), set()).add(is_mass)
     (first, own), *others = cells.items()
     for name, theirs in others:
         if differing := {key[1] for key in own | theirs if own.get(key) != theirs.get(key)}:
