@@ -60,6 +60,12 @@ def test_sigma_points():
     assert found == pytest.approx(stats.norm.logpdf(0, 0, np.sqrt(1.25)), abs=0.01)
 
 
+def test_scores():
+    data = pd.DataFrame({"time": [0.0, 1.0], "y": [0.0, 400.0]})
+    crps = rn.backtest(rn.parse(MODEL), data, 0, 1, "gpf", seed=1).scores["crps"].item()
+    assert crps == pytest.approx(25 * (np.sqrt(2) - 1) / np.sqrt(np.pi), abs=0.5)
+
+
 def test_particles():
     particles = pytest.importorskip("particles")
     smc = particles.SMC(fk=rn.GPF(ssm=rn.StateSpace(rn.parse(MODEL), [1]), data=[[420]]), N=1)

@@ -61,6 +61,18 @@ def test_the_evidence_of_two_unequal_modes_is_that_of_quadrature():
     assert_evidence(row, np.log(integrate.trapezoid(density, grid)))
 
 
+@pytest.mark.slow
+def test_the_default_has_an_evidence_where_paths_cost_too_much():
+    model = rn.parse("0 -> X @ k\nk ~ Normal(1e7, 1e4)\nobserve y ~ Normal(X, 1000)")
+    readings, times = [1.001e7, 2.0015e7, 3.002e7], np.arange(1, 4)
+    covariance = (
+        1e7 * np.minimum.outer(times, times) + 1e8 * np.outer(times, times) + 1e6 * np.eye(3)
+    )
+    exact = stats.multivariate_normal.logpdf(readings, 1e7 * times, covariance)
+    assert_evidence(rn.select([model], frame(readings), workers=1).iloc[0], exact)
+
+
+@pytest.mark.slow
 def test_values_for_each_series_are_integrated_out_and_leave_no_terms():
     model = rn.parse(NORMAL.format("a") + "a ~ Normal(0, 30) per series")
     readings = {"a": 380.0, "b": 450.0}
