@@ -35,8 +35,9 @@ def plot_backtest(scores: pd.DataFrame, summary: pd.DataFrame, ax: Any) -> Figur
         right.set(xlabel="horizon", ylabel="mean WIS", ylim=(0, None))
         if (means.index % 1 == 0).all():
             right.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    axes[0].set_title("Median, 50% and 90% intervals from each origin", fontsize="medium")
-    axes[0].legend(frameon=False)
+    axes[0].set_title(
+        "Readings, and each origin's median, 50% and 90% intervals", fontsize="medium"
+    )
     axes[1].legend(frameon=False)
     return axes[0].figure
 
@@ -49,7 +50,7 @@ def _forecasts(ax: Any, scores: pd.DataFrame) -> None:
         for percent, width in ((90, 2), (50, 6)):
             ends = each[f"low_{percent}"], each[f"high_{percent}"]
             ax.vlines(each[x], *ends, color=colour, linewidth=width, alpha=0.4)
-    ax.plot(scores[x], scores["observed"], ".", color=DATA_COLOUR, label="observed")
+    ax.plot(scores[x], scores["observed"], ".", color=DATA_COLOUR)
     ax.set(xlabel=x)
     if x == "date":
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -167,7 +167,7 @@ def _importance_sampled(
     proposal = _proposal((posterior - centre) / scale, rng)
     tail = np.quantile(proposal.log_density((posterior - centre) / scale), _TUNING.tail)
     scaled = [Mode((x - centre) / scale, root / scale[:, None]) for x, root in modes]
-    proposal = proposal.covering(scaled, tail)
+    proposal = proposal.covering(scaled, float(tail))
     log_weights, lost = np.empty(0), []
     for count in _TUNING.batches:
         drawn = proposal.draw(count, rng)

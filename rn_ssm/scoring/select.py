@@ -52,7 +52,8 @@ def select(
         method: Under 'auto' the figures are the exact likelihood's. A named one is not checked.
         free: What to fit, by the names of models. By default it is the parameters that have
             priors. A model has an evidence only if just those are free.
-        evidence: Whether to work that out. It takes about twice as long as `sample`.
+        evidence: Whether to work that out. It samples the posterior, and then takes 1,000 to
+            16,000 more likelihoods.
         seed: Makes the result repeatable, with any number of workers.
         workers: Processes. None is every core, for long work.
         max_events: A path that needs more between two rows has no likelihood.
