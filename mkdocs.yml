@@ -15,6 +15,7 @@ nav:
       - inference.md
       - posteriors.md
       - paths.md
+      - scoring.md
       - many-series.md
       - snapshots.md
       - indexes.md
