@@ -44,6 +44,12 @@ def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
             f"{where}: a snapshot has no period over which to count firings. Let the reaction "
             "make a species, and observe that."
         )
+    for event in network.events:
+        if event.is_at_rows and names_in(event.trigger.tree).intersection(data_covariates(model)):
+            raise InputError(
+                f"{event.where}: 'at rows where' needs a series, and each row of snapshots is "
+                "another individual. Give the event its times."
+            )
     weights = _weights(table)
     groups, clocked = _groups_and_times(network, table)
     times = clocked.times
@@ -96,11 +102,17 @@ def _unused(network: Network, table: Table) -> list[tuple[str, pd.Series]]:
 
 def _refuse_bars(network: Network, table: Table, readings: Floats, snapshots: Ints) -> None:
     """Readings that mostly rise in equal steps are the bars of a histogram, whatever its header."""
-    steps = np.diff(readings)[np.diff(snapshots) == 0]
-    if len(steps) < _FEWEST_BARS or not steps.min() > 0 or np.median(steps) > 1.001 * steps.min():
+    steps = (np.diff(readings[rows]) for rows in _runs(np.arange(len(readings)), snapshots))
+    if not any(len(x) >= _FEWEST_BARS and 0 < np.median(x) < 1.001 * x.min() for x in steps):
         return
+    if table.notes.get("unnamed"):
+        raise InputError(
+            f"{table.source}: one group rises in equal steps, so it seems to be the bars of "
+            "histograms, or the numbers of rows. Leave it out; or for histograms, give a row to "
+            "each group and bar, and pass by= and weights=."
+        )
     for name, cells in _unused(network, table):
-        if cells.dtype.kind in "fiu" and table.notes.get("unnamed") != name:
+        if cells.dtype.kind in "fiu":
             raise InputError(
                 f"{table.source}: seems to be a histogram. If {name!r} is the number of "
                 f"individuals in each row, pass weights={name!r} or --weights. If each row is "

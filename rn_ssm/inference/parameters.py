@@ -14,7 +14,7 @@ from rn_ssm.errors import InputError
 from rn_ssm.estimation.snapshots import series_by_model
 from rn_ssm.model.bijectors import Bijector
 from rn_ssm.model.domains import PROBABILITY
-from rn_ssm.model.expressions import Values, names_in, symbol
+from rn_ssm.model.expressions import Values, evaluator, names_in, symbol
 from rn_ssm.model.laws import Law
 from rn_ssm.model.model import Model, network_of, values_of, values_with, with_fractional_starts
 from rn_ssm.model.network import Network
@@ -150,9 +150,11 @@ class ParameterSpace:
         return self.series_models[series].with_params(**{each.name: x for each, x in pairs})
 
     def starting_counts(self, point: Floats, series: int) -> Floats:
-        """The fixed start of each species in one series, or 0 where it is random."""
+        """Each species' fixed start in one series, or 0; then the products' fixed numbers."""
         values = values_of(self.model_at(self.values(point), series))
-        return np.array([values.get(name, 0.0) for name in self.network.species])
+        counts = [values.get(name, 0.0) for name in self.network.species]
+        numbers = (law.arguments[0] for *_, law in self.network.bursts if law.family == "Exactly")
+        return np.array([*counts, *(evaluator(tree)(values) for tree in numbers)])
 
     def start_changes(self, point: Floats, step: float) -> Iterator[tuple[int, int, Floats]]:
         """Each place, each series that reads it, and what a step there adds to its starts."""

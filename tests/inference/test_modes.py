@@ -63,3 +63,12 @@ def test_a_low_broad_peak_gets_its_mass_under_a_noisy_likelihood():
         rn.parse(text), table([1], y=[9]), "bootstrap:2", seed=1, workers=1, chains=2
     )
     assert (result.posterior["a"] > 0).mean() == pytest.approx(0.75, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", [8, 13])
+def test_a_mirrored_mode_is_found_when_the_best_scattered_points_share_a_hill(seed):
+    model = rn.parse("0 -> X @ 10\na = 3\na ~ Normal(3, 15)\nobserve y ~ Normal(X + a^2, 15)")
+    data = pd.DataFrame({"time": [1, 2, 3], "y": [110, 125, 128]})
+    draws = rn.sample(model, data, "gpf", 400, 2, seed=seed, workers=1).posterior["a"]
+    # The modes are at ±10, where the prior's ratio is exp(−120 / 450).
+    assert (draws < 0).mean() == pytest.approx(1 / (1 + np.exp(120 / 450)), abs=0.1)

@@ -53,7 +53,6 @@ def test_the_default_gives_the_exact_evidence_of_a_conjugate_model():
 
 def test_the_evidence_of_two_unequal_modes_is_that_of_quadrature():
     model = rn.parse(NORMAL.format("a^2") + "a ~ Normal(3, 15)")
-    # Under this seed the chains find only one of the two.
     with pytest.warns(rn.FilterWarning, match="In model 1: The likelihood has 2 peaks"):
         row = rn.select([model], frame([800.0]), "gpf", workers=1).loc["model 1"]
     grid = np.linspace(-40, 40, 8001)

@@ -41,10 +41,10 @@ def test_geometric_bursts_leave_a_negative_binomial():
         assert [found.mean.item(), found.sd.item()] == pytest.approx([10, law.std()], rel=1e-5)
 
 
-@pytest.mark.parametrize("count", [0, 12, 400])
+@pytest.mark.parametrize("count", [0, 12, 200])
 def test_the_default_has_the_likelihood_of_a_count_however_far_out(count):
     model = rn.parse(BURSTS + "observe y ~ Exactly(P)")
-    found = rn.filter(model, rows([0.5], y=count), "auto" if count < 400 else "exact")
+    found = rn.filter(model, rows([0.5], y=count))
     assert found.loglik == pytest.approx(stats.nbinom.logpmf(count, 2, 1 / 6), abs=1e-4)
 
 
@@ -67,13 +67,14 @@ def test_each_law_of_counts_is_drawn_exactly(number, cells, law, step):
     assert_follows(draws(model, 1, 10_000), law)
 
 
-def test_a_parameter_is_a_whole_number_unless_it_is_fitted():
+def test_a_parameter_is_a_whole_number_also_when_it_is_fitted():
     model = rn.parse("I -> n P @ 1\nI = 40\nn = 7\nobserve y ~ Poisson(P)")
     assert set(draws(model, 50, 5)) == {280}
     with pytest.raises(rn.InputError, match="line 1: the number of 'P' made must be a whole"):
         draws(model.with_params(n=2.5), 1)
-    fitted = rn.fit(model, rows([40, 41], y=[98, 102]), "gpf", ["n"])
-    assert fitted.params["n"] == pytest.approx(2.5, abs=0.03)
+    fitted = rn.fit(model, rows([40, 41], y=[108, 112]), "gpf", ["n"])
+    assert fitted.params["n"] == 3
+    assert set(draws(rn.parse(str(fitted.model)), 50, 5)) == {120}
 
 
 def test_a_burst_breaks_a_total_that_one_product_would_keep():

@@ -157,3 +157,13 @@ def test_columns_of_unequal_length_are_no_decimal_commas(tmp_path):
     (path := tmp_path / "cells.csv").write_text("A,B\n0,4\n1,3\n2,\n3,\n")
     data = rn.read_data(path, by="columns", snapshots=True).dropna()
     assert data.to_numpy().ravel().tolist() == [0, 1, 2, 3, 4, 3]
+
+
+def test_histograms_side_by_side_and_events_at_rows_are_refused():
+    text = "start stationary\n0 -> M @ 3\nM -> 0 @ 1\nobserve n ~ Exactly(M)\n"
+    bars = pd.DataFrame({"bar": range(5), "WT": [5, 20, 30, 22, 9], "KO": [40, 22, 9, 2, 1]})
+    with pytest.raises(rn.InputError, match="bars of histograms"):
+        rn.filter(rn.parse(text), rn.read_data(bars, by="columns", snapshots=True))
+    cells = rn.read_data(pd.DataFrame({"time": 1, "cut": [0, 1, 1], "n": 3}), snapshots=True)
+    with pytest.raises(rn.InputError, match="line 5: 'at rows where' needs a series"):
+        rn.filter(rn.parse(text + "at rows where cut: M = 0"), cells)

@@ -46,7 +46,7 @@ _EVENT = re.compile(r"(at|when)\s(.+):(?!\d)((?:[^:]|:\d)*+)")
 _CHANGE = re.compile(rf"({MEMBER})\s*(=(?!=)|~)(.+)")
 _REACTION = re.compile(rf"(?:({MEMBER})\s*:)?([^@;]*?)(<->|->)([^@;]*)(?:([@;])(.*))?")
 _TERM = re.compile(rf"(?:([0-9.]+)\s*(?:\*\s*)?)?({MEMBER})")
-_BURST = re.compile(rf"(.+?)(?:\s*\*\s*|\s+|(?<=\)))({MEMBER})")
+_BURST = re.compile(rf"({MEMBER}|\w*\s*\(.*\))(?:\s*\*\s*|\s+|(?<=\)))({MEMBER})")
 _AFTER = re.compile(r"(?<=[\w\])])\s+after\b(?=\s*[\w.(])")
 _USAGE = {
     "import": 'write import "model.xml", with the quotes. It may end in "with molecules = 600".',
@@ -418,11 +418,7 @@ def _side(text: str) -> tuple[Side, tuple[tuple[str, str], ...]]:
     )
     for term in () if text.strip() in ("", "0") else terms:
         match = _TERM.fullmatch(term)
-        if (
-            not match
-            and (burst := _BURST.fullmatch(term))
-            and isinstance(_number_or_text(burst[1]), str)
-        ):
+        if not match and (burst := _BURST.fullmatch(term)):
             counts.setdefault(burst[2], 0)
             bursts.append((burst[2], burst[1]))
             continue

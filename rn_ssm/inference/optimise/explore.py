@@ -24,6 +24,8 @@ class _Tuning(NamedTuple):
     most_peaks: int = 24  # the orders of four rates
     symmetric: float = 20.0  # a swap of two values that loses less is always climbed from,
     other_swaps: int = 2  # and so many of the best others, which may need a third value rescaled
+    hills_sought: int = 8  # from so many further points,
+    looks: int = 3  # at so many places on the way to each peak
     sweeps: int = 3  # of a scan through the names
     most_decades: int = 15  # of a scan, on each side
     scan_decline: float = 1.0  # a scan upwards ends when it has lost this much
@@ -112,6 +114,11 @@ def explore(
         return _recombined(objective, distinct(found))
 
     optima = climb_from(points)
+    # The best points may all lie on one hill. Another shows by the dip on the way to it.
+    for each in promising[starts - 1 :][: TUNING.hills_sought] if optima else ():
+        if all(_is_beyond_a_dip(objective, each, x.point) for x in optima):
+            optima = climb_from([each.point])
+            break
     # Rates that act in turn can often be exchanged, so each new peak's swaps are tried too.
     judge = objective_of(surrogate) if surrogate else objective
     seen: list[Optimum] = []
@@ -183,6 +190,15 @@ def _unseen(objective: Objective, optima: list[Optimum], seen: list[Optimum]) ->
         if is_high and all(_dips(objective, each.point, x.point) for x in seen):
             return each
     return None
+
+
+def _is_beyond_a_dip(objective: Objective, start: Optimum, peak: Floats) -> bool:
+    highest = start.height
+    for point in np.linspace(start.point, peak, TUNING.looks + 2)[1:-1]:
+        if (height := objective(point)) < highest - TUNING.valley:
+            return True
+        highest = max(highest, height)
+    return False
 
 
 def _dips(objective: Objective, one: Floats, other: Floats) -> bool:
