@@ -1,5 +1,6 @@
 """Snapshots as a model sees them: for each group and time, its distinct individuals."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from rn_ssm.arrays import Floats, Ints
 from rn_ssm.data import clock, names
-from rn_ssm.data.cells import is_number, row_codes
+from rn_ssm.data.cells import row_codes
 from rn_ssm.data.frames import (
     INDIVIDUALS,
     Groups,
@@ -34,6 +35,7 @@ from rn_ssm.model.model import Model, network_of
 from rn_ssm.model.network import Network
 
 _FEWEST_BARS = 4
+_AMOUNT = re.compile(r"-?[\d.,]+\s*[a-z]*")
 
 
 def bind_snapshots(model: Model, table: Table) -> tuple[Model, Panel]:
@@ -143,7 +145,7 @@ def _groups_and_times(network: Network, table: Table) -> tuple[Groups, clock.Clo
     else:
         moves = network.events or network.varies_in_time or not network.is_stationary
         groups = table.groups()
-        if moves and groups and all(is_number(str(label)) for label in groups.labels):
+        if moves and groups and all(_AMOUNT.fullmatch(str(label)) for label in groups.labels):
             raise InputError(
                 f"{table.source}: has no times, and its groups are numbers. If those are times, "
                 "give a row for each individual, with a column 'time'. If all are at the start "

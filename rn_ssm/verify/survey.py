@@ -11,6 +11,7 @@ from rn_ssm.model.bound import BoundModel
 from rn_ssm.process.draws import jump_moments
 from rn_ssm.process.dwell import Ageing
 from rn_ssm.process.propensities import rate_laws
+from rn_ssm.process.stationary import settling_time
 
 
 class _Costs(NamedTuple):
@@ -78,6 +79,10 @@ class Survey(NamedTuple):
         particle *= COSTS.queued_event if network.dwells else 1
         if bound.step:
             particle = leap_work(bound, times, bound.step)
+        if network.dwells and network.is_stationary:
+            settling = np.array([0, settling_time(bound)])
+            queued = COSTS.queued_event * rates[0].sum() * settling[1]
+            particle += leap_work(bound, settling, bound.step) if bound.step else queued
         particle += COSTS.particle_row * len(gaps)
         jumps, jump_variances = jump_moments(bound)
         spreads = (rates * gaps[:, None]) @ (jumps**2 + jump_variances).T

@@ -141,7 +141,7 @@ def test_an_open_last_bar_is_a_censored_cell(read):
     [
         ("n,occurrences\n0,5\n1,15\n2,22\n3,22\n4,17\n7,1", None, "weights='occurrences'"),
         ("tp,n\n5,0\n5,1\n30,2\n30,2", None, "time='tp'"),
-        ("5,10,30\n0,2,4\n1,3,3", "columns", "its groups are numbers"),
+        ("5 min,10 min,30 min\n0,2,4\n1,3,3", "columns", "its groups are numbers"),
     ],
 )
 def test_weights_and_times_under_any_name_are_not_passed_over(tmp_path, text, by, message):

@@ -24,7 +24,7 @@ class _Tuning(NamedTuple):
     most_peaks: int = 24  # the orders of four rates
     symmetric: float = 20.0  # a swap of two values that loses less is always climbed from,
     other_swaps: int = 2  # and so many of the best others, which may need a third value rescaled
-    hills_sought: int = 8  # from so many further points,
+    hills_sought: int = 10  # another hill is sought from so many points,
     looks: int = 3  # at so many places on the way to each peak
     sweeps: int = 3  # of a scan through the names
     most_decades: int = 15  # of a scan, on each side
@@ -114,11 +114,6 @@ def explore(
         return _recombined(objective, distinct(found))
 
     optima = climb_from(points)
-    # The best points may all lie on one hill. Another shows by the dip on the way to it.
-    for each in promising[starts - 1 :][: TUNING.hills_sought] if optima else ():
-        if all(_is_beyond_a_dip(objective, each, x.point) for x in optima):
-            optima = climb_from([each.point])
-            break
     # Rates that act in turn can often be exchanged, so each new peak's swaps are tried too.
     judge = objective_of(surrogate) if surrogate else objective
     seen: list[Optimum] = []
@@ -189,6 +184,19 @@ def _unseen(objective: Objective, optima: list[Optimum], seen: list[Optimum]) ->
         is_high = each.height > optima[0].height - 2 * TUNING.agreement
         if is_high and all(_dips(objective, each.point, x.point) for x in seen):
             return each
+    return None
+
+
+def on_another_hill(
+    space: ParameterSpace, objective: Objective, optima: list[Optimum], rng: np.random.Generator
+) -> Floats | None:
+    """A scattered point from which the way to each optimum dips. The best may all share a hill."""
+    tries = [space.scattered(rng) for _ in range(2 * TUNING.hills_sought)]
+    for point in tries:
+        point[space.hyperparameters] = space.initial[space.hyperparameters]
+    for each in distinct([Optimum(objective(x), x) for x in tries])[: TUNING.hills_sought]:
+        if all(_is_beyond_a_dip(objective, each, x.point) for x in optima):
+            return each.point
     return None
 
 

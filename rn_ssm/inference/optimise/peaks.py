@@ -8,8 +8,8 @@ import numpy as np
 from rn_ssm.arrays import Floats
 from rn_ssm.inference.log_density import LogDensity
 from rn_ssm.inference.optimise.differences import curvature
-from rn_ssm.inference.optimise.explore import TUNING, explore
-from rn_ssm.inference.optimise.maximise import Optimum, maximise
+from rn_ssm.inference.optimise.explore import TUNING, explore, on_another_hill
+from rn_ssm.inference.optimise.maximise import Optimum, distinct, maximise
 from rn_ssm.inference.optimise.objective import Objective
 
 # From a point, and the coordinates to hold, to the nearest maximum.
@@ -41,7 +41,11 @@ def find_peaks(
     def climb(point: Floats, also_held: Sequence[int]) -> Optimum:
         return maximise(objective, point, [*held, *also_held], True, information(point))
 
-    peaks = separate(objective, explore(density, objective_of, starts, rng, held), climb, depth)
+    optima = explore(density, objective_of, starts, rng, held)
+    judge = objective_of(density.surrogate() or density)
+    if optima and (start := on_another_hill(density.space, judge, optima, rng)) is not None:
+        optima = distinct([*optima, maximise(objective, start, held, True, rival=optima[0].point)])
+    peaks = separate(objective, optima, climb, depth)
     return [Peak(each.point, each.height, information(each.point)) for each in peaks]
 
 
