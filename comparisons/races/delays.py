@@ -20,7 +20,7 @@ SIR = "infection: S -> I ; beta * S * I / 763\nI -> R @ 0.5\nS = 753\nI = 10\nbe
 
 
 def traces(quick):
-    """Twelve traces of 90 frames, fitted by `gpf` from one start, with profile intervals."""
+    """Twelve traces of 90 frames, fitted by `gpf` from one start."""
     cells, frames = (1, 30) if quick else (12, 90)
     model = rn.parse(MS2 + "".join(f"{name} = {x}\n" for name, x in TRUTH.items()))
     paths = rn.simulate(model, np.arange(1, frames + 1) / 3, n=cells, seed=1)
@@ -29,11 +29,8 @@ def traces(quick):
     rn.filter(model, data, "gpf")
     began = time.process_time()
     fitted = rn.fit(model.with_params(**START), data, "gpf", free, starts=1, workers=1)
-    table = [
-        {"": x, "truth": TRUTH[x], "estimate": fitted.params[x]}
-        | dict(zip(("from", "to"), fitted.interval(x), strict=True))
-        for x in free
-    ]
+    figures = fitted.summary()[["estimate", "low", "high"]]
+    table = [{"": x, "truth": TRUTH[x], **figures.loc[x]} for x in free]
     return [*table, {"": "seconds", "estimate": time.process_time() - began}]
 
 

@@ -20,7 +20,7 @@ class _Costs(NamedTuple):
     particle_row: float = 15.0
     leap_draw: float = 4.0
     # With dwell times: an event on an exact path, and a step for each that fits into a mean time.
-    queued_event: float = 12.0
+    queued_event: float = 25.0
     cohorts: float = 30.0
     multiplication: float = 0.3
     # Python's work at each stop, for one particle filter and for the other methods.
