@@ -161,7 +161,8 @@ def check_affine_moments(trial, name):
 @functools.cache
 def outcome(seed, name):
     method = rn.method(name)
-    if method.is_unbiased:
+    # With no index there is nothing to cut, so the block filter is unbiased too.
+    if method.is_unbiased or name == "block":
         check = check_unbiased if method.is_random else check_exact
     else:
         check = check_approximate

@@ -75,6 +75,7 @@ def test_counts_are_whole_and_agree_with_firings_formulas_and_exact_readings(ste
     np.testing.assert_array_equal(found.data(3)["cases"], cases[3])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*effective sample size")
 def test_a_long_series_of_a_real_variable_keeps_many_ancestors():
     text = "step 1\nz ~ OrnsteinUhlenbeck(3, 0.2, 0.5)\nz = 3\nin: 0 -> X ; exp(z)\nX -> 0 @ 1\n"

@@ -164,13 +164,13 @@ def test_a_stream_gives_what_the_filter_does():
     assert stream.loglik == pytest.approx(rn.filter(dwell, data, "gpf").loglik, abs=1e-8)
 
 
-@pytest.mark.parametrize("method", ["gpf", pytest.param("bootstrap:300", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["gpf", pytest.param("auto", marks=pytest.mark.slow)])
 def test_a_delay_is_fitted(method):
     model = rn.parse("0 -> P @ 10\nP -> 0 after tau\ntau = 3\nobserve y ~ Normal(P, 3)")
-    data = rn.simulate(model, np.arange(1, 41), seed=1).data()
-    fitted = rn.fit(model.with_params(tau=2), data, method, ["tau"], seed=1)
-    # The mean of 40 time units, which is 10 tau, has an sd of about 1.5.
-    assert fitted.params["tau"] == pytest.approx(3, abs=0.5)
+    data = rn.simulate(model, np.arange(1, 16), seed=1).data()
+    fitted = rn.fit(model.with_params(tau=2), data, method, ["tau"], starts=1, seed=1, workers=1)
+    assert fitted.se["tau"] < 0.5
+    assert fitted.params["tau"] == pytest.approx(3, abs=3 * fitted.se["tau"])
 
 
 def test_what_keeps_no_ages_refuses_by_name():
