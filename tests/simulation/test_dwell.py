@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from particles import SMC, state_space_models
 from scipy import integrate, stats
 
 import rn_ssm as rn
@@ -180,9 +179,15 @@ def test_what_keeps_no_ages_refuses_by_name():
             rn.filter(model, data, method)
     with pytest.raises(rn.InputError, match="cannot honour a dwell time"):
         model.advance(model.initial(2), 0, 1)
+
+
+def test_the_particle_filters_of_particles_refuse_by_name():
+    particles = pytest.importorskip("particles")
+    models = pytest.importorskip("particles.state_space_models")
+    model, _, data = epidemic(20)
     ssm = rn.StateSpace(model, data.index)
     with pytest.raises(rn.InputError, match="cannot honour a dwell time"):
-        SMC(fk=state_space_models.Bootstrap(ssm, data.to_numpy()), N=10).run()
+        particles.SMC(fk=models.Bootstrap(ssm, data.to_numpy()), N=10).run()
 
 
 def test_too_many_leaving_times_are_refused_at_once():
