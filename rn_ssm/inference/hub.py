@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Floats
-from rn_ssm.data.clock import durations, model_times
+from rn_ssm.data.clock import durations, labelled_period, model_times
 from rn_ssm.data.panel import Panel
 from rn_ssm.data.readings import own_columns
 from rn_ssm.errors import InputError
@@ -76,6 +76,7 @@ class Hub(NamedTuple):
         origin = max(each.times[-1] for each in series) - shift
         if reference_date is not None:
             origin = model_times(self.network, reference_date, "reference_date", False, calendar)[0]
+            origin -= shift if labelled_period(self.network, reference_date) else 0.0
         gaps = np.concatenate([np.diff(each.times) for each in series])
         if step is None and not len(gaps):
             raise InputError("The data have no spacing, so give step, such as '7D'.")

@@ -27,6 +27,7 @@ from rn_ssm.inference.forecast import Forecast, forecast
 from rn_ssm.inference.sample import sample
 from rn_ssm.jobs import Workers
 from rn_ssm.model.covariates import data_covariates
+from rn_ssm.model.expressions import names_in
 from rn_ssm.model.instants import slack
 from rn_ssm.model.model import MAX_EVENTS, Model, network_of
 from rn_ssm.model.network import Network
@@ -138,6 +139,11 @@ def backtest(
     bound, panel = bind_data(model, Until(table, np.inf))
     network = network_of(bound)
     starts = model_times(network, origins, "origins", sort=True, calendar=panel.calendar)
+    if panel.period:  # the last day of a week or month, as hubs name it, has seen its row
+        ends = starts + durations(network, "1D", "origins")[0]
+        rows = np.concatenate([each.times for each in panel.series.values()])
+        is_last_day = np.isclose(ends[:, None], rows, rtol=1e-12, atol=1e-9).any(axis=1)
+        starts = np.unique(np.where(is_last_day, ends, starts))
     lengths = durations(network, horizons, "horizons")
     _check_refit(refit, options or {}, posterior, starts[0])
     first = min(each.times[0] for each in panel.series.values())
@@ -155,6 +161,10 @@ def backtest(
         for x, each in zip(starts, results, strict=True)
         for y in each.warnings
     ]
+    columns = set(data_covariates(model))
+    for event in network.events:
+        if event.is_at_rows and columns & names_in(event.trigger.tree):
+            notes.append(f"{event.where}: no forecast has this event, which later rows decide.")
     if found.empty:
         problem = "No reading lies at any of these horizons after any of these origins."
         raise InputError(" ".join([problem, *notes[:1]]))

@@ -180,3 +180,23 @@ def test_monthly_rows_of_an_indexed_model_in_a_long_table():
     scores = backtest(model, data, "2020-03", [30.4, 60.9]).scores
     assert scores["column"].tolist() == ["y[child]", "y[adult]"] * 2
     assert scores["median"].tolist() == pytest.approx([300, 300, 310, 310], abs=4 * ERROR)
+
+
+def test_a_months_label_and_its_last_day_are_one_origin():
+    model = rn.parse("time = 2024-01-01\nr: 0 -> X @ k\nk = 9\nobserve y ~ Normal(r + X, 20)")
+    months = ["2024-01", "2024-02", "2024-03", "2024-04"]
+    data = pd.DataFrame({"month": months, "y": [560, 800, 1150, 1400]})
+    label, day = (
+        rn.backtest(model, data, [x], [30.4], "gpf", seed=1, workers=1).scores
+        for x in ("2024-03", "2024-03-31")
+    )
+    pd.testing.assert_frame_equal(label, day)
+    table = rn.forecast(model, data[:3], ["2024-04"], "gpf").to_hub(reference_date="2024-03")
+    assert set(table["reference_date"]) == {"2024-03-31"}
+
+
+def test_events_at_later_rows_are_warned_of():
+    model = rn.parse("0 -> X @ 50\nat rows where cut: X = 0\nobserve y ~ Normal(X, 5)")
+    data = pd.DataFrame({"time": [1, 2, 3], "y": [50, 100, 0], "cut": [0, 0, 1]})
+    with pytest.warns(rn.FilterWarning, match="line 2: no forecast has this event"):
+        rn.backtest(model, data, [2], [1], "gpf", workers=1)
