@@ -140,6 +140,19 @@ def frame_columns(frame: pd.DataFrame, source: str) -> list[Column]:
     return [Column(str(name), cells.array, Origin(source)) for name, cells in frame.items()]
 
 
+def readings_of(columns: Sequence[Column]) -> tuple[dict[int, Any], dict[str, str]]:
+    """Readings by position. A column that cannot be read keeps its cells, and gets a message."""
+    cells: dict[int, Any] = {}
+    unreadable = {}
+    for i, column in enumerate(columns):
+        try:
+            cells[i] = column.readings()
+        except CellError as error:
+            cells[i] = column.cells
+            unreadable[column.name] = str(column.error(error.index, error.problem))
+    return cells, unreadable
+
+
 def row_codes(*columns: Any) -> Ints:
     """A whole number for each row, the same for rows that agree in all these arrays or lists."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Ints
 from rn_ssm.data import advice, names, petab, petab_problem, reshape
-from rn_ssm.data.cells import CellError, Column, frame_columns, is_missing, ranks, row_codes
+from rn_ssm.data.cells import Column, frame_columns, is_missing, ranks, readings_of, row_codes
 from rn_ssm.data.dates import parse_duration
 from rn_ssm.data.frames import (
     NOTES,
@@ -396,17 +396,10 @@ def _indexed(
     records: Records, roles: _Roles, replicates: bool, source: str
 ) -> tuple[Table, dict[str, str]]:
     """The table, sorted by series and time; and for each column of text, where it has some."""
-    cells: dict[int, Any] = {}
-    unreadable = {}
     replicate = ranks(records.keys())
     is_replicated = replicates and replicate.any()
     columns = [x for x in records.columns if not (is_replicated and x.name == REPLICATE)]
-    for i, column in enumerate(columns):
-        try:
-            cells[i] = column.readings()
-        except CellError as error:
-            cells[i] = column.cells
-            unreadable[column.name] = str(column.error(error.index, error.problem))
+    cells, unreadable = readings_of(columns)
     levels = [records.times.rename("time")]
     if records.labels is not None:
         levels.insert(0, records.labels.rename(roles.series_name))

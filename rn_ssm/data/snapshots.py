@@ -2,14 +2,21 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rn_ssm.arrays import Ints
 from rn_ssm.data import names, reshape
-from rn_ssm.data.cells import CellError, Column, frame_columns, is_number, ranks, row_codes
+from rn_ssm.data.cells import (
+    CellError,
+    Column,
+    frame_columns,
+    is_number,
+    ranks,
+    readings_of,
+    row_codes,
+)
 from rn_ssm.data.frames import INDIVIDUALS, NOTES, Notes, Table, notes_on, with_notes
 from rn_ssm.data.labels import plain_table
 from rn_ssm.data.layout import COLUMNS, Request
@@ -72,14 +79,7 @@ def read_snapshots(path: PathLike | pd.DataFrame, request: Request) -> Table:
         levels.append(pd.Index(times.values, name="time"))
     counts = _counts(weights[0]) if weights else np.ones(len(columns[0]), dtype=np.int64)
     levels.append(pd.Index(counts, name=INDIVIDUALS))
-    cells: dict[int, Any] = {}
-    unreadable = {}
-    for i, column in enumerate(kept):
-        try:
-            cells[i] = column.readings()
-        except CellError as error:
-            cells[i] = column.cells
-            unreadable[column.name] = str(column.error(error.index, error.problem))
+    cells, unreadable = readings_of(kept)
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     frame = pd.DataFrame(cells, index).set_axis([column.name for column in kept], axis=1)
     notes = Notes() if times is None else notes_on(times._replace(period=None), frame)

@@ -106,8 +106,11 @@ class Simulation:
     @functools.cached_property
     def params(self) -> xr.Dataset:
         """The value of each `per series` name that was used, over the replicates."""
+        return self._params(self._network.per_series)
+
+    def _params(self, names: Iterable[str]) -> xr.Dataset:
         arrays = {}
-        for name in self._network.per_series:
+        for name in names:
             values = [
                 np.full(len(paths), values_of(model).get(name, np.nan))
                 for series in self._runs.values()
@@ -118,9 +121,7 @@ class Simulation:
 
     def data(self, i: int = 0) -> pd.DataFrame:
         """The observations of replicate i, by any series and by time, the same at every call."""
-        index = whole_number(i, "The replicate", least=0)
-        if index >= self._replicates:
-            raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
+        index = self._replicate(i)
         rng = np.random.default_rng([self._noise_key, index])
         is_read = simulated_periods(self._network, self._times)[1]
         frames = {}
@@ -133,6 +134,12 @@ class Simulation:
         frame = frames[None] if self._by is None else pd.concat(frames, names=[self._by])
         counts = [x.columns[0] for x in self._network.own_observations if x.law.outcomes is COUNT]
         return frame.astype({name: np.int64 for name in counts if frame[name].notna().all()})
+
+    def _replicate(self, i: int) -> int:
+        index = whole_number(i, "The replicate", least=0)
+        if index >= self._replicates:
+            raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
+        return index
 
     def _array(self, values: np.ndarray, name: str, **last: Any) -> xr.DataArray:
         """Values of all runs in order, over any series, the replicates and the last dimensions."""

@@ -10,10 +10,9 @@ import xarray as xr
 
 from rn_ssm.arrays import Floats
 from rn_ssm.data.panel import Panel
-from rn_ssm.errors import InputError, whole_number
 from rn_ssm.model.expressions import evaluator
 from rn_ssm.model.instants import earliest
-from rn_ssm.model.model import Model, bind, network_of, values_of
+from rn_ssm.model.model import Model, bind, network_of
 from rn_ssm.process.observations import draw_rows
 from rn_ssm.simulation.simulate import Run, Simulation
 
@@ -127,19 +126,11 @@ class Paths(Simulation):
     @functools.cached_property
     def params(self) -> xr.Dataset:
         """Each path's value of the posterior's names, and of those that are `per series`."""
-        runs = [run for series in self._runs.values() for run in series]
-        arrays = {}
-        for name in dict.fromkeys([*self._free, *self._network.per_series]):
-            values = [np.full(len(x.paths), values_of(x.model).get(name, np.nan)) for x in runs]
-            arrays[name] = self._array(np.concatenate(values), name)
-        return xr.Dataset(arrays)
+        return self._params(dict.fromkeys([*self._free, *self._network.per_series]))
 
     def data(self, i: int = 0) -> pd.DataFrame:
         """The `observations` of replicate i, by any scenario, any series and time."""
-        index = whole_number(i, "The replicate", least=0)
-        if index >= self._replicates:
-            raise InputError(f"There is no replicate {i}: the last is {self._replicates - 1}.")
-        rows = self.observations.isel(replicate=index, drop=True).to_series()
+        rows = self.observations.isel(replicate=self._replicate(i), drop=True).to_series()
         return rows.unstack("column")[self.observations["column"].values].rename_axis(columns=None)
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
